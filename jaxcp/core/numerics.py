@@ -1,0 +1,75 @@
+"""Small numerical pieces that are safe to differentiate and quick inside a scan."""
+
+import math
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+
+def sums(terms: Sequence[Array]) -> Sequence[Array]:
+    """Sum several arrays over their last axis, in one pass."""
+    return _sums(tuple(jnp.broadcast_arrays(*terms)))
+
+
+@jax.custom_jvp
+def _sums(terms: tuple[Array, ...]) -> tuple[Array, ...]:
+    if len(terms) == 1:
+        # XLA rewrites the reduction of one array as a tree that does not vectorise, and leaves
+        # that of several alone.
+        forwards, backwards = _sums((terms[0], -terms[0]))
+        return (0.5 * (forwards - backwards),)
+
+    def add(left: Sequence[Array], right: Sequence[Array]) -> tuple[Array, ...]:
+        return tuple(lax.add(a, b) for a, b in zip(left, right, strict=True))
+
+    zeros = tuple(np.zeros((), term.dtype) for term in terms)
+    return tuple(lax.reduce(terms, zeros, add, (terms[0].ndim - 1,)))
+
+
+@_sums.defjvp
+def _sums_jvp(primals: tuple, tangents: tuple) -> tuple:
+    return _sums(*primals), tuple(jnp.sum(tangent, axis=-1) for tangent in tangents[0])
+
+
+def safe_log(value: Array) -> Array:
+    """The logarithm, with -inf and a gradient of 0 at 0."""
+    zero = value == 0
+    return jnp.where(zero, -jnp.inf, jnp.log(jnp.where(zero, 1, value)))
+
+
+@jax.custom_jvp
+def log1p(value: Array) -> Array:
+    """log(1 + value) for a finite value above -1, in arithmetic that vectorises."""
+    return _log(1 + value, value) if value.dtype == jnp.float64 else jnp.log1p(value)
+
+
+@jax.custom_jvp
+def log(value: Array) -> Array:
+    """The logarithm of a positive, finite value, in arithmetic that vectorises.
+
+    XLA's own float64 logarithm calls the C library once for each element on a CPU.
+    """
+    return _log(value, value - 1) if value.dtype == jnp.float64 else jnp.log(value)
+
+
+log.defjvps(lambda tangent, _, value: tangent / value)
+log1p.defjvps(lambda tangent, _, value: tangent / (1 + value))
+
+
+def _log(value: Array, less_one: Array) -> Array:
+    """Split value = 2^k m with m near 1, and sum the series of 2 atanh((m - 1) / (m + 1))."""
+    bits = lax.bitcast_convert_type(value, jnp.int64)
+    power = lax.shift_right_logical(bits + (0x3FF0000000000000 - 0x3FE6A09E667F3BCD), np.int64(52))
+    mantissa = lax.bitcast_convert_type(bits - ((power - 1023) << 52), jnp.float64)
+    exponent = lax.bitcast_convert_type(power | 0x4330000000000000, jnp.float64) - (2.0**52 + 1023)
+    excess = jnp.where(exponent == 0, less_one, mantissa - 1)
+    ratio = excess / (2 + excess)
+    square = ratio * ratio
+    series = 2 / 19
+    for odd in range(17, 0, -2):
+        series = series * square + 2 / odd
+    # `0 * value` passes a NaN or an infinity on, which the bit arithmetic would turn into a number.
+    return exponent * math.log(2) + ratio * series + 0 * value

@@ -1,0 +1,149 @@
+"""The filter's state and its two moves: take in one point, and prune.
+
+Batch, gradient and online use all run on these. The slots are the capacity, then room for the
+segments born during one block of points. Pruning, at the start of each block, empties that room.
+"""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcp.core.kernel import as_kernel
+from jaxcp.inference.resampling import SOR, Resampling, survivors
+from jaxcp.core.numerics import safe_log, sums
+from jaxcp.models.protocols import Belief, Family, Point
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """What fixes the shape of the filter."""
+
+    capacity: int
+    kinds: int
+    resampling: Resampling = SOR()
+
+    @property
+    def block(self) -> int:
+        """Points between prunings: the longest block whose newborns stay a small part of the slots."""
+        return next((b for b in (16, 8) if 2 * b * self.kinds <= self.capacity), 4)
+
+    @property
+    def slots(self) -> int:
+        return -(-self.capacity // 4) * 4 + self.block * self.kinds
+
+
+class Particles(NamedTuple):
+    """The hypotheses about the current segment, one in each slot.
+
+    Attributes:
+        log_weights: -inf in an empty slot.
+        starts: The index of the segment's first point.
+        kinds: The kind of change that started it; -1 for the first segment.
+        belief: The belief about its parameters.
+    """
+
+    log_weights: Array
+    starts: Array
+    kinds: Array
+    belief: Belief
+
+
+class Change(NamedTuple):
+    """What the filter knew of a change before one point; the smoother walks back over these.
+
+    Attributes:
+        ending: The particles as they stood at that point's x, weighted by their hazard.
+        newborn: The collapsed prior of each kind of new segment.
+    """
+
+    ending: Particles
+    newborn: Belief
+
+
+def first_particles(model: Family, settings: Settings, dtype: jnp.dtype) -> Particles:
+    slots = settings.slots
+    return Particles(
+        log_weights=jnp.where(jnp.arange(slots) == 0, 0, -jnp.inf).astype(dtype),
+        starts=jnp.zeros(slots, jnp.int32),
+        kinds=jnp.full(slots, -1, jnp.int32),
+        belief=jax.tree.map(lambda leaf: jnp.full(slots, leaf, dtype), model.prior()),
+    )
+
+
+def prune(particles: Particles, uniform: Array, settings: Settings) -> tuple[Particles, Array]:
+    """Cut the particles down to the capacity. Also says whether the rule had to give way."""
+    choose = functools.partial(survivors, settings.resampling, settings.capacity, settings.kinds)
+    source, log_factor, gave_way = as_kernel(choose)(uniform, lax.stop_gradient(particles.log_weights), particles.kinds)
+    # Empty slots take a copy of a real particle, so that their arithmetic stays finite.
+    kept = jax.tree.map(lambda leaf: leaf.at[source].get(mode="promise_in_bounds"), particles)
+    # Dividing by a constant, and not setting the weight to the threshold, keeps its gradient.
+    return kept._replace(log_weights=kept.log_weights + log_factor), gave_way
+
+
+def absorb(
+    model: Family, particles: Particles, point: Point, index: Array, settings: Settings
+) -> tuple[Particles, Array, Change]:
+    """Advance to a point, let new segments start there, and weigh everything by its value.
+
+    Returns:
+        The new particles, the point's log predictive density, and the smoother's record.
+    """
+    belief = model.advance(particles.belief, point.gap)
+    hazard = jnp.where(point.gap > 0, model.lengths.hazard(index - particles.starts, point), 0)
+    log_born, newborn = _collapse(model, particles._replace(belief=belief), hazard)
+    ending = particles._replace(log_weights=particles.log_weights + safe_log(hazard), belief=belief)
+
+    count = settings.kinds
+    born = Particles(log_born, jnp.full(count, index), jnp.arange(count, dtype=jnp.int32), newborn)
+    going = particles._replace(log_weights=particles.log_weights + _log_survival(hazard), belief=belief)
+    place = jnp.arange(settings.slots, dtype=jnp.int32) - settings.capacity - index % settings.block * count
+
+    def insert(old: Array, new: Array) -> Array:
+        for kind in range(count):
+            old = jnp.where(place == kind, new[kind], old)
+        return old
+
+    particles = jax.tree.map(insert, going, born)
+    updated, log_density = model.update(particles.belief, point)
+    belief = jax.tree.map(lambda new, old: jnp.where(point.observed, new, old), updated, particles.belief)
+    log_weights = particles.log_weights + jnp.where(point.observed, log_density, 0)
+    log_total = _log_sum_exp(log_weights)
+    counted = point.live & model.is_proper(particles.belief)
+    particles = particles._replace(log_weights=log_weights - log_total, belief=belief)
+    return particles, jnp.where(counted, log_total, 0), Change(ending, newborn)
+
+
+def _collapse(model: Family, particles: Particles, hazard: Array) -> tuple[Array, Belief]:
+    """The log weight and the prior of each kind of new segment."""
+    weights = jnp.exp(particles.log_weights)[None]
+    chances = model.kind_probabilities(particles.kinds)
+    # A factor that all particles share stays outside the sums, so the kinds can share those too.
+    outside = jnp.ones_like(chances[:, 0])
+    for factor in (chances, jnp.reshape(hazard, (1, -1))):
+        if factor.shape[1] == 1:
+            outside = outside * factor[:, 0]
+        else:
+            weights = weights * factor
+    (mass,) = sums([weights])
+    # Below this mass a derivative of 1 / mass overflows. Such a newborn is left empty, with the
+    # parameters of the first slot.
+    empty = mass < jnp.finfo(mass.dtype).tiny ** 0.4
+    mass = jnp.where(empty, 1, mass)
+    fallback = (jnp.arange(weights.shape[1]) == 0).astype(weights.dtype)[None]
+    newborn = model.collapse(particles.belief, jnp.where(empty[:, None], fallback, weights * (1 / mass)[:, None]))
+    newborn = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, outside.shape), newborn)
+    return safe_log(jnp.where(empty, 0, outside * mass)), newborn
+
+
+def _log_survival(hazard: Array) -> Array:
+    certain = hazard >= 1
+    return jnp.where(certain, -jnp.inf, jnp.log1p(-jnp.where(certain, 0, hazard)))
+
+
+def _log_sum_exp(values: Array) -> Array:
+    top = lax.stop_gradient(values).reshape(-1, 4).max(axis=0).max()
+    return top + jnp.log(sums([jnp.exp(values - top)])[0])

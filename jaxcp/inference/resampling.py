@@ -1,0 +1,112 @@
+"""Pruning the particles to a fixed capacity, keeping each one's expected weight."""
+
+import dataclasses
+import math
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcp.errors import InputError
+from jaxcp.core.numerics import sums
+
+
+@dataclasses.dataclass(frozen=True)
+class SOR:
+    """Stratified optimal resampling: keep as many particles as there is room for.
+
+    Attributes:
+        exponent: A light particle survives with probability proportional to its weight to this
+            power. 1 is Fearnhead and Liu's rule. The default spends more of the room on young
+            segments, which are light until their evidence arrives.
+    """
+
+    exponent: float = 0.5
+
+    def __post_init__(self) -> None:
+        if not 0 < self.exponent <= 1:
+            raise InputError(f"SOR: exponent must be above 0 and at most 1, not {self.exponent}")
+
+    def inclusion(self, log_weights: Array, capacity: int) -> tuple[Array, Array]:
+        """Each particle's probability of surviving, and whether the rule had to give way."""
+        return _fill(jnp.exp(self.exponent * log_weights), capacity), jnp.array(False)
+
+
+@dataclasses.dataclass(frozen=True)
+class SRC:
+    """Stratified rejection control: thin only the particles below a fixed weight.
+
+    When the survivors would not fit, the threshold rises to that of `SOR(1)`, and the filter
+    counts the event.
+
+    Attributes:
+        threshold: That weight.
+    """
+
+    threshold: float = 1e-6
+
+    def __post_init__(self) -> None:
+        if not 0 < self.threshold < 1:
+            raise InputError(f"SRC: threshold must be between 0 and 1, not {self.threshold}")
+
+    def inclusion(self, log_weights: Array, capacity: int) -> tuple[Array, Array]:
+        """Each particle's probability of surviving, and whether the rule had to give way."""
+        weights = jnp.exp(log_weights)
+        wanted = jnp.minimum(weights / self.threshold, 1)
+        full = wanted.sum() > capacity
+        return jnp.where(full, _fill(weights, capacity), wanted), full
+
+
+Resampling = SOR | SRC
+
+
+def _fill(sizes: Array, capacity: int) -> Array:
+    """min(1, size / α), with α such that these sum to the capacity.
+
+    From above, α falls to its fixed point in a few passes, with no sort.
+    """
+
+    def lower(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        alpha = carry[0]
+        light = sizes < alpha
+        mass, count = sums([jnp.where(light, sizes, 0), light.astype(sizes.dtype)])
+        room = jnp.maximum(capacity - len(sizes) + count, 1)
+        return jnp.minimum(mass / room, alpha), alpha
+
+    top = jnp.asarray(jnp.inf, sizes.dtype)
+    alpha, _ = lax.while_loop(lambda c: c[0] < c[1], lower, (jnp.asarray(2, sizes.dtype), top))
+    return jnp.where(sizes >= alpha, (sizes > 0).astype(sizes.dtype), sizes / alpha)
+
+
+def survivors(
+    rule: Resampling, capacity: int, kind_count: int, uniform: Array, log_weights: Array, kinds: Array
+) -> tuple[Array, Array, Array]:
+    """Choose the particles to keep, in their order.
+
+    Args:
+        rule: Sets each particle's probability of surviving.
+        capacity: The most particles to keep.
+        kind_count: The number of kinds.
+        uniform: One draw on (0, 1), which decides everything.
+        log_weights: Normalised; -inf in empty slots.
+        kinds: Each particle's kind. The stratified walk goes by kind, then by slot.
+
+    Returns:
+        For each slot, the slot that it takes its particle from and the log of the factor on
+        that particle's weight; and whether the rule had to give way.
+    """
+    chance, gave_way = rule.inclusion(log_weights, capacity)
+    # On this grid the running sums are exact, so rounding can never keep one particle too many.
+    grid = float(jnp.finfo(chance.dtype).eps) * 2 ** math.ceil(math.log2(capacity + 1))
+    chance = jnp.floor(chance / grid) * grid
+    uniform = jnp.floor(uniform / grid) * grid
+
+    member = jnp.maximum(kinds, 0)[None] == jnp.arange(kind_count, dtype=kinds.dtype)[:, None]
+    walk = jnp.cumsum(jnp.where(member, chance[None], 0).reshape(-1)).reshape(member.shape)
+    reached = jnp.where(member, walk, 0).sum(axis=0)
+    keep = jnp.floor(jnp.minimum(reached + uniform, capacity)) > jnp.floor(reached - chance + uniform)
+
+    slots = jnp.arange(len(keep), dtype=jnp.int32)
+    rank = jnp.cumsum(keep, dtype=jnp.int32)
+    filled = slots < rank[-1]
+    source = jnp.where(filled, jnp.searchsorted(rank, slots + 1), 0)
+    return source, jnp.where(filled, -jnp.log(chance[source]), -jnp.inf), gave_way

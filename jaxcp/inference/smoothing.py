@@ -1,0 +1,196 @@
+"""Backward simulation: draws of the whole segmentation, from change to change."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcp.core import algebra
+from jaxcp.core.pytree import cast, pytree, whole_number
+from jaxcp.inference.filtering import STRETCH, Filtered, run_stretch
+from jaxcp.inference.particles import Change
+from jaxcp.core.numerics import safe_log
+from jaxcp.models.protocols import Family, Segments, Value
+
+#: Draws that hop together. Only those whose next hop lies in the current stretch take part.
+_LANES = 64
+
+
+@pytree
+class Draws:
+    """Posterior draws, as tables with a row for each draw and a column for each segment.
+
+    Attributes:
+        starts: The index of each segment's first point; n in unused columns.
+        kinds: An index into `model.kinds`; -1 for the first segment and in unused columns.
+        coefficients: Taylor coefficients at the first point, (draws, max_segments, terms).
+        count: The number of segments, (draws,).
+        noise_sd: σ, (draws,); the last segment's where it changes.
+        segment_noise_sd: σ in each segment.
+        log_weights: Importance weights that remove the collapse's error, (draws,).
+        overflowed: Whether any draw has more than `max_segments` segments. Such a draw keeps its
+            true `count`, and its coefficients and curve are NaN.
+        paths: For a model with drift, AR noise or outliers, the coefficients at every point that
+            is not padding, (draws, at least n, terms).
+        outliers: For a model with outliers, each such point's probability of being one.
+    """
+
+    starts: Array
+    kinds: Array
+    coefficients: Array
+    count: Array
+    noise_sd: Array
+    segment_noise_sd: Array
+    log_weights: Array
+    overflowed: Array
+    paths: Array | None
+    outliers: Array | None
+    knots: Array = dataclasses.field(repr=False)
+
+    def curves(self, x: Any) -> Array:
+        """Each draw's curve at x, without seasons or covariates: shape (draws, len(x))."""
+        x = jnp.asarray(x, self.coefficients.dtype)
+
+        def evaluate(knots: Array, coefficients: Array) -> Array:
+            piece = jnp.maximum(jnp.searchsorted(knots, x, side="right") - 1, 0)
+            return algebra.shift(list(coefficients[piece].T), x - knots[piece])[0]
+
+        if self.paths is None:
+            return jax.vmap(evaluate)(self.knots, self.coefficients)
+        return jax.vmap(evaluate, (None, 0))(self.knots, self.paths)
+
+
+def smooth(key: Array, model: Family, filtered: Filtered, draws: int = 1000, max_segments: int = 64) -> Draws:
+    """Draw from the posterior of the changes and the curve.
+
+    Args:
+        key: A JAX random key.
+        model: The model that `filter` was given.
+        filtered: Its result.
+        draws: The number of draws.
+        max_segments: The columns of each table. Check `overflowed` in the result.
+    """
+    draws = whole_number("draws", draws)
+    return smooth_some(key, model, filtered, draws, draws, whole_number("max_segments", max_segments))
+
+
+class _Walk(NamedTuple):
+    """For each draw: its earliest segment so far, and all its segments from the last backwards."""
+
+    start: Array
+    kind: Array
+    value: Value
+    log_weight: Array
+    table: Segments
+
+
+@functools.partial(jax.jit, static_argnames=("draws", "max_segments"))
+def smooth_some(key: Array, model: Family, filtered: Filtered, wanted: Any, draws: int, max_segments: int) -> Draws:
+    """`smooth`, doing the work of only the first `wanted` draws. The other rows are filler."""
+    points = jax.tree.map(lambda a: a.reshape(-1, *a.shape[3:]), filtered.inputs.points)
+    model = cast(model, points.y.dtype).for_smoothing()
+    last_key, hop_key, curve_key = jax.random.split(key, 3)
+    walk = _last_segments(last_key, model, filtered, points.x, jnp.arange(draws) < wanted, max_segments)
+
+    def back_through_stretch(walk: _Walk) -> _Walk:
+        number = walk.start.max() // STRETCH
+        before, inputs = jax.tree.map(lambda a: a[number], (filtered.history, filtered.inputs))
+        record = run_stretch(model, before, inputs, filtered.settings, record=True)[1][1]
+        record = jax.tree.map(lambda a: a.reshape(STRETCH, *a.shape[2:]), record)
+        first, stretch_key = jnp.maximum(number * STRETCH, 1), jax.random.fold_in(hop_key, number)
+
+        def hop(carry: tuple[_Walk, Array]) -> tuple[_Walk, Array]:
+            walk, turn = carry
+            return _hop(jax.random.fold_in(stretch_key, turn), model, record, points.x, walk, first), turn + 1
+
+        return lax.while_loop(lambda carry: carry[0].start.max() >= first, hop, (walk, jnp.array(0)))[0]
+
+    walk = lax.while_loop(lambda walk: walk.start.max() > 0, back_through_stretch, walk)
+
+    count, columns = walk.table.count, jnp.arange(max_segments)[None]
+    used, lost = columns < count[:, None], count > max_segments
+    source = jnp.clip(count[:, None] - 1 - columns, 0, max_segments - 1)
+    starts, kinds, values = jax.tree.map(
+        lambda a: jnp.take_along_axis(a, source, axis=1), (walk.table.starts, walk.table.kinds, walk.table.values)
+    )
+    segments = Segments(jnp.where(used, starts, len(points.x)), jnp.where(used, kinds, -1), count, values)
+    curves = model.curves(curve_key, segments, points)
+    spoil = jnp.where(lost, jnp.nan, 0).astype(points.y.dtype)[:, None, None]
+    knots = jnp.where(used, points.x[starts], jnp.inf) if curves.paths is None else jnp.where(points.live, points.x, jnp.inf)
+    return Draws(
+        starts=jnp.where(used, filtered.order[starts], len(filtered.log_predictive)),
+        kinds=segments.kinds,
+        coefficients=jnp.where(used[..., None], curves.coefficients, 0) + spoil,
+        count=count,
+        noise_sd=jnp.take_along_axis(curves.noise_sd, jnp.clip(count - 1, 0, max_segments - 1)[:, None], axis=1)[:, 0],
+        segment_noise_sd=curves.noise_sd,
+        log_weights=walk.log_weight,
+        overflowed=lost.any(),
+        paths=None if curves.paths is None else curves.paths + spoil,
+        outliers=curves.outliers,
+        knots=knots,
+    )
+
+
+def _pick(uniform: Array, log_weights: Array) -> tuple[Array, Array]:
+    """An index drawn in proportion to the weights, and the log of their sum."""
+    top = log_weights.max()
+    weights = jnp.exp(log_weights - top)
+    running = jnp.cumsum(weights)
+    # Rounding in the running sum must never land the choice on an empty slot.
+    reached = (running >= uniform * running[-1]) & (weights > 0)
+    return jnp.where(reached.any(), reached.argmax(), weights.argmax()), top + jnp.log(running[-1])
+
+
+def _last_segments(key: Array, model: Family, filtered: Filtered, x: Array, wanted: Array, max_segments: int) -> _Walk:
+    last, draws = filtered.particles, len(wanted)
+    pick_key, draw_key = jax.random.split(key)
+    slots = jax.vmap(_pick, (0, None))(jax.random.uniform(pick_key, (draws,), x.dtype), last.log_weights)[0]
+    chosen = jax.tree.map(lambda leaf: leaf[slots], last)
+
+    def draw(key: Array, belief: Any, span: Array) -> Value:
+        return model.draw(key, belief, -1, model.blank(), span)
+
+    values = jax.vmap(draw)(jax.random.split(draw_key, draws), chosen.belief, x[-1] - x[chosen.starts])
+    starts, kinds, rows = jax.tree.map(
+        lambda a: jnp.broadcast_to(a[:, None], (draws, max_segments)), (chosen.starts, chosen.kinds, values)
+    )
+    table = Segments(starts, kinds, wanted.astype(jnp.int32), rows)
+    return _Walk(jnp.where(wanted, chosen.starts, 0), chosen.kinds, values, jnp.zeros(draws, x.dtype), table)
+
+
+def _hop(key: Array, model: Family, record: Change, x: Array, walk: _Walk, first: Array) -> _Walk:
+    """Draw one more segment for some of the draws whose earliest starts at `first` or later."""
+    draws = len(walk.start)
+    lanes = min(_LANES, draws)
+    rank = jnp.cumsum(walk.start >= first, dtype=jnp.int32)
+    # Spare lanes point past the last draw, so that what they write is dropped.
+    rows = jnp.searchsorted(rank, jnp.arange(1, lanes + 1, dtype=jnp.int32))
+
+    def one(key: Array, uniform: Array, row: Array) -> tuple[Array, Array, Value, Array]:
+        index, kind, following = jax.tree.map(lambda a: a[row], (walk.start, walk.kind, walk.value))
+        ending, newborn = jax.tree.map(lambda a: a[index % STRETCH], record)
+        prior = ending.log_weights + safe_log(model.kind_probabilities(ending.kinds)[kind])
+        slot, log_mixture = _pick(uniform, prior + model.log_carried(ending.belief, kind, following))
+        log_collapsed = model.log_collapsed(jax.tree.map(lambda a: a[kind], newborn), kind, following)
+        chosen = jax.tree.map(lambda a: a[slot], ending)
+        value = model.draw(key, chosen.belief, kind, following, x[index] - x[chosen.starts])
+        return chosen.starts, chosen.kinds, value, log_mixture - jax.nn.logsumexp(prior) - log_collapsed
+
+    pick_key, draw_key = jax.random.split(key)
+    uniforms = jax.random.uniform(pick_key, (lanes,), x.dtype)
+    start, kind, value, log_ratio = jax.vmap(one)(jax.random.split(draw_key, lanes), uniforms, jnp.where(rows < draws, rows, rows[0]))
+    # If the weights are NaN the choice is arbitrary; the walk must still end, and shows the NaN.
+    start = jnp.clip(start, 0, walk.start[jnp.minimum(rows, draws - 1)] - 1)
+
+    table = walk.table
+    column = table.count[jnp.minimum(rows, draws - 1)]
+    starts, kinds, values = jax.tree.map(
+        lambda old, new: old.at[rows, column].set(new, mode="drop"), (table.starts, table.kinds, table.values), (start, kind, value)
+    )
+    earliest = jax.tree.map(lambda old, new: old.at[rows].set(new, mode="drop"), walk[:3], (start, kind, value))
+    table = Segments(starts, kinds, table.count.at[rows].add(1, mode="drop"), values)
+    return _Walk(*earliest, walk.log_weight.at[rows].add(log_ratio, mode="drop"), table)

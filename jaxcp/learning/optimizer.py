@@ -1,0 +1,35 @@
+"""The default optimiser, for a gradient that is noisy and badly scaled."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+
+class _State(NamedTuple):
+    size: Array
+    gradient: Array
+
+
+def secant_steps(first: float = 0.5, largest: float = 1.5) -> optax.GradientTransformation:
+    """Rprop, with each coordinate's step resized by the secant rule and not by fixed factors.
+
+    The curvature of the log evidence runs from about 1, for the scale of a coefficient seen in a
+    few segments, to about n, for a drift. Steps that follow the gradient's sign do not care. The
+    secant puts the next step where the last two gradients say the optimum is, within limits that
+    keep noise from throwing it far; under noise the signs alternate and the steps die away.
+    """
+
+    def init(parameters: Any) -> _State:
+        return _State(jnp.full_like(parameters, first), jnp.zeros_like(parameters))
+
+    def update(gradient: Any, state: Any, params: Any = None) -> tuple[Array, _State]:
+        now, before = abs(gradient), abs(state.gradient)
+        onward = jnp.clip(now / jnp.maximum(before - now, 1e-12), 0.6, 1.6)
+        back = jnp.clip(now / jnp.maximum(before + now, 1e-12), 0.25, 0.6)
+        factor = jnp.where(before == 0, 1, jnp.where(gradient * state.gradient > 0, onward, back))
+        size = jnp.minimum(state.size * factor, largest)
+        return -jnp.sign(gradient) * size, _State(size, gradient)
+
+    return optax.GradientTransformation(init, update)

@@ -1,0 +1,90 @@
+"""Hyperparameters of a piecewise polynomial model that suit a given series."""
+
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcp.core.pytree import replace
+from jaxcp.models.protocols import Point, Summary
+from jaxcp.models.specification import Specification
+
+Model = TypeVar("Model", bound=Specification)
+
+#: The hyperprior expects about this many segments, each with features as large as the series'.
+_SEGMENTS = 3.0
+
+#: Drift for each point, in noise sds, of the level and of each higher coefficient.
+_DRIFT = (0.1, 0.01)
+
+
+def typical(model: Model, summary: Summary) -> Model:
+    """The centre of the default hyperprior."""
+    return _sized(lax.stop_gradient(model), summary, _SEGMENTS)
+
+
+def starts(model: Model, summary: Summary) -> list[Model]:
+    """A coarse grid over how often the curve changes, how steep it is and how much it wanders."""
+    counts = [jnp.minimum(count, jnp.maximum(summary.n / 8, 1)) for count in (_SEGMENTS, 12, 48)]
+    grid = [_sized(model, summary, count) for count in counts]
+    if model.terms > 1:
+        grid += [_sized(model, summary, count, steepness=0.1) for count in counts[:2]]
+    if model.drift is not None:
+        drifts = [(0.003, 0.0003), (2.0, 0.003), (2.0, 0.5), (0.01, 0.1)]
+        grid += [_sized(model, summary, _SEGMENTS, drift=drift) for drift in drifts]
+    return grid
+
+
+def _sized(
+    model: Model, summary: Summary, segments: Any, steepness: float = 1.0, drift: tuple[float, float] = _DRIFT
+) -> Model:
+    """The model with its scales set from the series. A scale of 0 stays 0."""
+    orders = jnp.arange(model.terms, dtype=summary.span.dtype)
+    height = jnp.maximum(jnp.hypot(summary.spread, summary.centre - model.level) / summary.noise, 1)
+    rise = jnp.maximum(summary.spread / summary.noise, 1) * (steepness * segments / summary.span) ** orders
+    scales = jnp.where(orders == 0, height, rise)
+    factor = scales / jnp.where(model.scales > 0, model.scales, 1)
+    kinds = tuple(k if k.scales is None else replace(k, scales=k.scales * factor) for k in model.kinds)
+    changes = {"scales": model.scales * factor, "kinds": kinds, "lengths": model.lengths.typical(summary, segments)}
+    if model.drift is not None:
+        orders = orders[: len(model.drift)]
+        each_point = drift[0] * (orders == 0) + drift[1] ** orders * (orders > 0)
+        rates = each_point * (summary.n / summary.span) ** (orders + 0.5)
+        changes["drift"] = jnp.where(model.drift > 0, rates, 0)
+    return replace(model, **changes)
+
+
+def aligned(model: Model, points: Point) -> Model:
+    """Estimate the seasons and effects from first differences, which changes hardly disturb."""
+    columns = [season.waves(points.x) for season in model.seasons]
+    if model.effects is not None:
+        model.regression(points.x, points.extras)
+        columns.append(points.extras["covariates"])
+    if not columns:
+        return model
+    design = jnp.diff(jnp.concatenate(columns, axis=1), axis=0)
+    usable = (points.observed[1:] & points.observed[:-1]).astype(design.dtype)
+    found = _robust_regression(jnp.concatenate([design, points.gap[1:, None]], axis=1), jnp.diff(points.y), usable)
+    seasons = []
+    for season in model.seasons:
+        amplitudes, found = found[: 2 * season.harmonics], found[2 * season.harmonics :]
+        seasons.append(replace(season, amplitudes=amplitudes.reshape(-1, 2)))
+    return replace(model, seasons=tuple(seasons), effects=None if model.effects is None else found[:-1])
+
+
+def _robust_regression(design: Array, y: Array, usable: Array) -> Array:
+    """Huber's estimate, by reweighted least squares."""
+    norms = jnp.sqrt((usable[:, None] * design**2).sum(axis=0))
+    norms = jnp.where(norms > 1e-6 * norms[:-1].max(), norms, jnp.inf)
+    design = design / norms[None]
+    ridge = jnp.finfo(y.dtype).eps ** 0.5 * jnp.eye(design.shape[1], dtype=y.dtype)
+
+    def refine(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        weighted = carry[1][:, None] * design
+        found = jax.scipy.linalg.solve(weighted.T @ design + ridge, weighted.T @ y, assume_a="pos")
+        errors = abs(y - design @ found)
+        limit = 2 * (carry[1] * errors).sum() / jnp.maximum(carry[1].sum(), 1)
+        return found, usable * jnp.where(errors > limit, limit / errors, 1)
+
+    return lax.fori_loop(0, 5, refine, (jnp.zeros_like(norms), usable))[0] / norms

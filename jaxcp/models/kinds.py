@@ -1,0 +1,74 @@
+"""Kinds of change: what a new segment keeps of the one before."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from jaxcp.errors import InputError
+from jaxcp.core.pytree import (
+    NON_NEGATIVE,
+    Floats,
+    hyperparameter,
+    is_traced,
+    pytree,
+    replace,
+    settle,
+    static,
+    whole_number,
+)
+
+#: More coefficients than any segment has.
+EVERYTHING = 99
+
+_CARRIED_BY_NAME = {"jump": 0, "kink": 1, "bend": 2, "noise": EVERYTHING, "shift": 1}
+
+
+@pytree
+class Kind:
+    """One kind of change.
+
+    Attributes:
+        name: What results call it. Several kinds may share a name, and are then reported as one.
+            `"jump"`, `"kink"`, `"bend"`, `"noise"` and `"shift"` imply the fields below.
+        probability: Its prior weight among the kinds.
+        carries: How many of the lowest coefficients are continuous: 0 for a jump, 1 for a kink,
+            2 for a bend.
+        scales: Prior scales for the coefficients that it draws afresh, in place of the model's.
+            Give one for every coefficient; those of the carried ones are not used.
+        fresh_noise: Whether it draws the noise variance afresh.
+    """
+
+    name: str = static()
+    probability: Floats = hyperparameter("weights", width=1.0, default=1.0)
+    carries: int = static(default=None)
+    scales: Floats = hyperparameter("positive", default=None)
+    fresh_noise: bool = static(default=None)
+
+    def __post_init__(self) -> None:
+        if self.carries is None:
+            if self.name not in _CARRIED_BY_NAME:
+                raise InputError(
+                    f"unknown kind {self.name!r}: use one of {', '.join(_CARRIED_BY_NAME)}, "
+                    "or a Kind that says what it carries"
+                )
+            self.__dict__["carries"] = _CARRIED_BY_NAME[self.name]
+        if self.fresh_noise is None:
+            self.__dict__["fresh_noise"] = self.name == "noise"
+        whole_number("Kind: carries", self.carries, least=0)
+        settle(self, "probability", NON_NEGATIVE)
+        if self.scales is not None:
+            settle(self, "scales", NON_NEGATIVE, ndim=1)
+
+
+def as_kinds(kinds: Any) -> tuple[Kind, ...]:
+    """Expand the shorthand `{name: probability}`, and make the probabilities sum to 1."""
+    if isinstance(kinds, Mapping):
+        kinds = [Kind(name, probability) for name, probability in kinds.items()]
+    if not (isinstance(kinds, Sequence) and kinds and all(isinstance(k, Kind) for k in kinds)):
+        raise InputError(
+            "kinds must be a dict such as {'jump': 0.5, 'kink': 0.5} or a sequence of Kind "
+            f"objects, with at least one entry, not {kinds!r}"
+        )
+    total = sum(kind.probability for kind in kinds)
+    if not is_traced(total) and total == 0:
+        raise InputError("kinds: at least one probability must be above 0")
+    return tuple(replace(kind, probability=kind.probability / total) for kind in kinds)

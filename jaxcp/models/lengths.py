@@ -1,0 +1,176 @@
+"""Length laws: the prior on where segments end."""
+
+from typing import Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcp.errors import InputError
+from jaxcp.models.protocols import LengthLaw, Point, Summary, Units
+from jaxcp.core.pytree import (
+    FINITE,
+    NON_NEGATIVE,
+    POSITIVE,
+    PROBABILITY,
+    Floats,
+    hyperparameter,
+    is_traced,
+    pytree,
+    replace,
+    settle,
+    static,
+    whole_number,
+)
+
+_WIDTH = 1.5
+
+
+@pytree
+class Geometric(LengthLaw):
+    """A change before each point with the same probability.
+
+    Attributes:
+        p: That probability. The mean segment holds 1 / p points.
+    """
+
+    p: Floats = hyperparameter("probability", width=_WIDTH)
+
+    def __post_init__(self) -> None:
+        settle(self, "p", PROBABILITY)
+
+    def hazard(self, age: Array, point: Point) -> Array:
+        return self.p
+
+    def typical(self, summary: Summary, segments: float) -> Self:
+        return replace(self, p=segments / (summary.n + 4 * segments))
+
+
+@pytree
+class NegativeBinomial(LengthLaw):
+    """Lengths of 1 plus the failures before a given success, which makes short segments rare.
+
+    Attributes:
+        p: The probability of a success. The mean length is 1 + shape (1 - p) / p.
+        shape: The number of successes; 1 is the geometric law.
+    """
+
+    p: Floats = hyperparameter("probability", width=_WIDTH)
+    shape: int = static(default=2)
+
+    def __post_init__(self) -> None:
+        settle(self, "p", PROBABILITY)
+        whole_number("NegativeBinomial: shape", self.shape)
+
+    def hazard(self, age: Array, point: Point) -> Array:
+        # A segment that has lasted has had fewer than `shape` successes in age + shape - 2 trials,
+        # and can end only from shape - 1. `odds` is P(at most k successes) / P(exactly k).
+        failures = jnp.maximum(age, 1).astype(point.x.dtype) - 1
+        odds = jnp.ones_like(failures)
+        for k in range(1, self.shape):
+            odds = 1 + odds * k * (1 - self.p) / ((failures + self.shape - k) * self.p)
+        return self.p / odds
+
+    def typical(self, summary: Summary, segments: float) -> Self:
+        successes = self.shape * segments
+        return replace(self, p=successes / (summary.n + 4 * successes))
+
+
+@pytree
+class Tabulated(LengthLaw):
+    """Any law of lengths, up to a longest.
+
+    Attributes:
+        probabilities: The weights of lengths 1, 2, 3, .... A length of weight 0 cannot occur.
+    """
+
+    probabilities: Floats = hyperparameter("weights", width=1.0)
+
+    def __post_init__(self) -> None:
+        settle(self, "probabilities", NON_NEGATIVE, ndim=1)
+        if not is_traced(self.probabilities) and not self.probabilities.any():
+            raise InputError("Tabulated: at least one probability must be above 0")
+
+    def hazard(self, age: Array, point: Point) -> Array:
+        tail = jnp.cumsum(self.probabilities[::-1])[::-1]
+        # Ties can carry a segment past the longest length. It then ends at the first chance.
+        hazards = jnp.where(tail > 0, self.probabilities / jnp.where(tail > 0, tail, 1), 1)
+        return jnp.minimum(hazards, 1)[jnp.clip(age - 1, 0, len(tail) - 1)]
+
+
+@pytree
+class PerUnit(LengthLaw):
+    """Changes at a constant rate in x, so that a long gap is more likely to hold one.
+
+    Attributes:
+        rate: Changes per unit of x.
+    """
+
+    rate: Floats = hyperparameter("positive", width=_WIDTH)
+
+    def __post_init__(self) -> None:
+        settle(self, "rate", POSITIVE)
+
+    def hazard(self, age: Array, point: Point) -> Array:
+        return -jnp.expm1(-self.rate * point.gap)
+
+    def typical(self, summary: Summary, segments: float) -> Self:
+        return replace(self, rate=segments / summary.span)
+
+    def in_units(self, units: Units) -> Self:
+        return replace(self, rate=self.rate / units.x_scale)
+
+
+@pytree
+class Constrained(LengthLaw):
+    """Another law, with what is known beforehand about the changes.
+
+    Attributes:
+        law: The law that holds elsewhere.
+        min_length: No segment ends before it holds this many points, unless a change is required.
+            The last segment is cut off by the end of the data, and may be shorter.
+        required: Positions in x. A segment starts at the first point at or after each.
+        forbidden: Pairs (low, high) in x. No segment starts at a point from low to high.
+    """
+
+    law: LengthLaw
+    min_length: int = static(default=1)
+    required: Floats = ()
+    forbidden: Floats = ()
+
+    def __post_init__(self) -> None:
+        whole_number("Constrained: min_length", self.min_length)
+        if not len(self.forbidden):
+            self.__dict__["forbidden"] = np.zeros((0, 2))
+        settle(self, "required", FINITE, ndim=1)
+        settle(self, "forbidden", FINITE, ndim=2)
+        if self.forbidden.shape[1] != 2:
+            raise InputError("Constrained: forbidden must hold pairs (low, high)")
+        if is_traced((self.required, self.forbidden)):
+            return
+        for low, high in self.forbidden:
+            if low > high or np.any((low <= self.required) & (self.required <= high)):
+                raise InputError(
+                    f"Constrained: the forbidden range ({low}, {high}) must run upwards "
+                    "and hold no required change"
+                )
+
+    def hazard(self, age: Array, point: Point) -> Array:
+        # A position that names a point must still name it after a change of units has rounded both.
+        slack = 1e-3 * point.gap
+        x = point.x + slack
+        required = jnp.any((x - point.gap < self.required) & (self.required <= x))
+        low, high = self.forbidden.T
+        barred = jnp.any((low <= x) & (point.x - slack <= high)) | (age < self.min_length)
+        return jnp.where(required, 1, jnp.where(barred, 0, self.law.hazard(age, point)))
+
+    def typical(self, summary: Summary, segments: float) -> Self:
+        return replace(self, law=self.law.typical(summary, segments))
+
+    def in_units(self, units: Units) -> Self:
+        return replace(
+            self,
+            law=self.law.in_units(units),
+            required=units.x_origin + units.x_scale * self.required,
+            forbidden=units.x_origin + units.x_scale * self.forbidden,
+        )

@@ -1,0 +1,107 @@
+"""The unknown noise variance: σ² ~ IG(ν/2, γ/2)."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcp.errors import InputError
+from jaxcp.core.numerics import log, log1p
+from jaxcp.core.pytree import NON_NEGATIVE, Floats, is_traced, pytree, settle
+
+
+@pytree
+class NoisePrior:
+    """The prior σ² ~ IG(ν/2, γ/2): as if ν residuals had been seen, whose squares sum to γ.
+
+    `NoisePrior(0, 0)` is improper and free of scale. The evidence then conditions on the data
+    through the first point that differs from the model's `level`.
+    """
+
+    nu: Floats = 0.0
+    gamma: Floats = 0.0
+
+    def __post_init__(self) -> None:
+        settle(self, "nu", NON_NEGATIVE)
+        settle(self, "gamma", NON_NEGATIVE)
+        if not is_traced(self) and (self.nu == 0) != (self.gamma == 0):
+            raise InputError("NoisePrior: nu and gamma must both be positive, or both be 0")
+
+    def require_proper(self, purpose: str) -> None:
+        if not is_traced(self) and self.nu == 0:
+            raise InputError(f"{purpose} needs a proper noise prior, such as NoisePrior(4, 4)")
+
+
+class Variance(NamedTuple):
+    """A belief about σ².
+
+    `ratio` is ρ(ν + 1)², with ρ(ν) = Γ((ν + 1)/2) / Γ(ν/2). Since ρ(ν) ρ(ν + 1) = ν/2, carrying
+    it spares each particle a gamma function at each step.
+    """
+
+    nu: Array
+    gamma: Array
+    ratio: Array
+
+    @classmethod
+    def of(cls, nu: Array, gamma: Array) -> "Variance":
+        return cls(nu, gamma, _rho_squared(nu + 1))
+
+    def usable(self) -> tuple[Array, Array]:
+        """(ν, γ), with stand-ins while improper. All particles then agree, so these cancel."""
+        proper = self.gamma > 0
+        return jnp.where(proper, self.nu, 1), jnp.where(proper, self.gamma, 1)
+
+    def log_predictive(self, error: Array, precision: Array) -> Array:
+        """The Student-t log density of an error whose variance is σ² / precision."""
+        proper = self.gamma > 0
+        nu, gamma = self.usable()
+        scaled = precision / gamma
+        excess = error * error * scaled
+        excess = jnp.where(proper | (excess == 0), excess, excess - 1)
+        height = nu * nu * scaled / (4 * math.pi * self.ratio)
+        return 0.5 * (log(height) - (self.nu + 1) * log1p(excess))
+
+    def after(self, gamma: Array) -> "Variance":
+        """The belief after one more residual, which took the sum of squares to `gamma`."""
+        nu = self.nu + 1
+        return Variance(nu, gamma, 0.25 * nu * nu / self.ratio)
+
+    def log_density(self, variance: Array) -> Array:
+        """The log density of log σ², in a form that does not cancel at large ν."""
+        nu, gamma = self.usable()
+        shape, excess = nu / 2, gamma / (nu * variance) - 1
+        excess = jnp.maximum(excess, jnp.finfo(excess.dtype).eps - 1)
+        return shape * (log1p(excess) - excess) + _log_gamma_height(shape)
+
+    def draw(self, key: Array, squares: Array | float = 0.0, count: Array | float = 0.0) -> Array:
+        """Draw σ², having seen `count` more standardised values with this sum of squares."""
+        shape = (self.nu + count) / 2
+        return (self.gamma + squares) / (2 * jax.random.gamma(key, shape, dtype=shape.dtype))
+
+
+def _rho_squared(nu: Array) -> Array:
+    """ρ(ν)², from the asymptotic series at ν + 20 and the recurrence back down."""
+    half = nu / 2
+    factor = jnp.ones_like(half)
+    for pair in range(0, 10, 2):
+        low = half + pair
+        factor = factor * (low * (low + 1) / ((low + 0.5) * (low + 1.5)))
+    inverse = 1 / (half + 10)
+    square = inverse * inverse
+    series = 1 / 8 - square * (1 / 192 - square * (1 / 640 - square * (17 / 14336 - square * 31 / 18432)))
+    return (half + 10) * jnp.exp(-2 * inverse * series) * factor * factor
+
+
+def _log_gamma_height(shape: Array) -> Array:
+    """a log a - a - log Γ(a), from Stirling's series at a + 4."""
+    high = shape + 4
+    inverse = 1 / high
+    square = inverse * inverse
+    remainder = inverse * (1 / 12 - square * (1 / 360 - square * (1 / 1260 - square / 1680)))
+    rising = shape * ((shape + 1) * inverse) * ((shape + 2) * inverse) * ((shape + 3) * inverse)
+    return (
+        4 - shape * log1p(4 / shape) + 0.5 * log(rising * rising * inverse / (2 * math.pi)) - remainder
+    )
