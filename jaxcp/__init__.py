@@ -11,6 +11,20 @@ from jaxcp.errors import FitWarning, InputError, NumericalError
 __version__ = "0.1.0"
 
 _HOMES = {
+    "analysis.changes": ("Changepoint",),
+    "analysis.estimator": ("Detector",),
+    "analysis.fitting": ("fit", "fit_many"),
+    "analysis.forecast": ("Prediction",),
+    "analysis.diagnostics": ("Diagnostics",),
+    "analysis.result": ("FailedFit", "Fit"),
+    "analysis.saving": ("load", "save"),
+    "analysis.stream": ("Alarm", "Readings", "Stream"),
+    "core.cache": ("enable_cache",),
+    "inference.online": ("OnlineState", "init", "step"),
+    "learning.curvature": ("Uncertainty", "uncertainty"),
+    "learning.empirical": ("empirical_bayes",),
+    "models.counts": ("PiecewiseRate",),
+    "plot.batch": ("plot_many",),
     "core.pytree": ("hyperparameter", "pytree", "static"),
     "inference.filtering": ("Filtered", "filter", "log_evidence"),
     "inference.resampling": ("SOR", "SRC"),

@@ -1,0 +1,1 @@
+"""Pytrees, small algebra and compilation: nothing about changepoints."""

@@ -1,0 +1,1 @@
+"""The filter and the smoother: pure JAX, for any family."""

@@ -13,7 +13,7 @@ from jaxcp.core.pytree import cast, pytree, static, whole_number
 from jaxcp.errors import InputError
 from jaxcp.inference.particles import Change, Particles, Settings, absorb, first_particles, prune
 from jaxcp.inference.resampling import SOR, Resampling
-from jaxcp.models.points import Extras, as_points, check_arrays
+from jaxcp.models.points import Extras, as_points, check_arrays, detrended
 from jaxcp.models.protocols import Family, Point
 
 #: The points in a stretch. The filter skips a stretch of padding, and keeps its state only at the
@@ -80,7 +80,7 @@ def filter(
     """
     check_arrays(x, y, mask, extras)
     settings = settings_for(model, particles, resampling, len(x))
-    return _filter(key, model, jnp.asarray(x), jnp.asarray(y), mask, extras, settings)
+    return run_filter(key, model, jnp.asarray(x), jnp.asarray(y), mask, extras, settings)
 
 
 def log_evidence(
@@ -115,10 +115,10 @@ def settings_for(model: Family, particles: int, resampling: Resampling, n: int) 
 
 
 @functools.partial(jax.jit, static_argnames="settings")
-def _filter(key: Array, model: Family, x: Array, y: Array, mask: Any, extras: Extras, settings: Settings) -> Filtered:
+def run_filter(key: Array, model: Family, x: Array, y: Array, mask: Any, extras: Extras, settings: Settings) -> Filtered:
     points, order = as_points(x, y, mask, extras, STRETCH)
     model = cast(model, points.y.dtype).for_smoothing()
-    inputs = _inputs(key, model.prepare(points), settings)
+    inputs = _inputs(key, detrended(model, points), settings)
     last, (history, terms, gave_way) = _run(model, inputs, settings)
     predictive = jnp.zeros(len(x), terms.dtype).at[order].set(terms.reshape(-1), mode="drop")
     return Filtered(terms.sum(), predictive, last, history, gave_way.sum(), inputs, order, settings)
@@ -132,7 +132,7 @@ def _log_evidence(key: Array, model: Family, x: Array, y: Array, mask: Any, extr
 
 def log_predictive(key: Array, model: Family, points: Point, settings: Settings) -> Array:
     """Each point's term of the log evidence, for points already padded to whole stretches."""
-    return _run(model, _inputs(key, model.prepare(points), settings), settings)[1][1].reshape(-1)
+    return _run(model, _inputs(key, detrended(model, points), settings), settings)[1][1].reshape(-1)
 
 
 def pruning_uniform(key: Array, block: Array, dtype: Any) -> Array:

@@ -93,7 +93,7 @@ def absorb(
         The new particles, the point's log predictive density, and the smoother's record.
     """
     belief = model.advance(particles.belief, point.gap)
-    hazard = jnp.where(point.gap > 0, model.lengths.hazard(index - particles.starts, point), 0)
+    hazard = model.hazard(index - particles.starts, particles.kinds, point)
     log_born, newborn = _collapse(model, particles._replace(belief=belief), hazard)
     ending = particles._replace(log_weights=particles.log_weights + safe_log(hazard), belief=belief)
 

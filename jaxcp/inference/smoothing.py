@@ -34,7 +34,7 @@ class Draws:
         overflowed: Whether any draw has more than `max_segments` segments. Such a draw keeps its
             true `count`, and its coefficients and curve are NaN.
         paths: For a model with drift, AR noise or outliers, the coefficients at every point that
-            is not padding, (draws, at least n, terms).
+            is not padding, then the AR noise if there is any: (draws, at least n, entries).
         outliers: For a model with outliers, each such point's probability of being one.
     """
 
@@ -60,7 +60,7 @@ class Draws:
 
         if self.paths is None:
             return jax.vmap(evaluate)(self.knots, self.coefficients)
-        return jax.vmap(evaluate, (None, 0))(self.knots, self.paths)
+        return jax.vmap(evaluate, (None, 0))(self.knots, self.paths[..., : self.coefficients.shape[-1]])
 
 
 def smooth(key: Array, model: Family, filtered: Filtered, draws: int = 1000, max_segments: int = 64) -> Draws:

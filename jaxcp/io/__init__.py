@@ -1,0 +1,1 @@
+"""Arrays and files in; saved work in and out."""

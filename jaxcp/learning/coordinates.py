@@ -70,20 +70,26 @@ def not_fixed(model: Any, fixed: str | Sequence[str]) -> np.ndarray:
     return free
 
 
+def values(model: Any) -> np.ndarray:
+    """The hyperparameters of a concrete model, in the order of `names`."""
+    arrays = jax.tree.leaves(model)
+    return np.concatenate([np.ravel(arrays[leaf.position]) for leaf in leaves(model)])
+
+
 def unconstrain(model: Any) -> Array:
     """The coordinates of a model. One that is at the edge of its range, such as 0, is infinite."""
-    values = jax.tree.leaves(model)
-    parts = [_TRANSFORMS[leaf.support][0](jnp.asarray(values[leaf.position])).reshape(-1) for leaf in leaves(model)]
+    arrays = jax.tree.leaves(model)
+    parts = [_TRANSFORMS[leaf.support][0](jnp.asarray(arrays[leaf.position])).reshape(-1) for leaf in leaves(model)]
     return jnp.concatenate(parts) if parts else jnp.zeros(0)
 
 
 def constrain(model: Any, coordinates: Array, free: Array) -> Any:
     """The model with its free coordinates set."""
-    values, structure = jax.tree.flatten(model)
+    arrays, structure = jax.tree.flatten(model)
     first = 0
     for leaf in leaves(model):
         part = slice(first, first + int(np.prod(leaf.shape)))
         moved = _TRANSFORMS[leaf.support][1](jnp.where(free[part], coordinates[part], 0))
-        values[leaf.position] = jnp.where(free[part].reshape(leaf.shape), moved.reshape(leaf.shape), values[leaf.position])
+        arrays[leaf.position] = jnp.where(free[part].reshape(leaf.shape), moved.reshape(leaf.shape), arrays[leaf.position])
         first = part.stop
-    return jax.tree.unflatten(structure, values)
+    return jax.tree.unflatten(structure, arrays)

@@ -15,7 +15,7 @@ from jaxcp.inference.filtering import STRETCH, log_predictive
 from jaxcp.inference.particles import Settings
 from jaxcp.inference.sharding import sharded
 from jaxcp.learning import coordinates
-from jaxcp.models.points import Extras, as_points, check_arrays, summarise
+from jaxcp.models.points import Extras, as_points, check_arrays, detrended, summarise
 from jaxcp.models.protocols import Family, Point
 
 #: `"weak"`, None, or a function from a model to a log density.
@@ -62,7 +62,7 @@ class Objective:
         aligned = self._average(lambda points: coordinates.unconstrain(self.model.aligned(points)))
         self.model = coordinates.constrain(self.model, aligned, self.free & align)
         self.given = self.locate(self.model)
-        self.summary = self._average(lambda points: summarise(self.model.prepare(points)))
+        self.summary = self._average(lambda points: summarise(detrended(self.model, points)))
         self._centre = self.locate(self.model.typical(self.summary))
         self._width = coordinates.each(model, lambda leaf: leaf.width).astype(self.given.dtype)
         real = coordinates.each(model, lambda leaf: leaf.support == "real").astype(bool)

@@ -1,0 +1,1 @@
+"""Families, kinds, length laws and simulation."""

@@ -49,7 +49,7 @@ def series(
     z = model.fresh_mean()
     if start is not None:
         z[: len(start)] = list(start)
-        if len(start) < model.size:
+        if model.autoregression is not None and len(start) < model.size:
             z[-1] = sd * jnp.sqrt(model.fresh_variances()[-1, -1]) * jax.random.normal(start_key, (), dtype)
     flag = jnp.zeros((), dtype) + (0 if model.outliers is None else model.outliers.probability)
     _, (y, curve, sds) = lax.scan(step, (z, sd, flag), (points, kinds, jnp.arange(len(kinds))))

@@ -6,6 +6,7 @@ from typing import Any
 from jaxcp.errors import InputError
 from jaxcp.core.pytree import (
     NON_NEGATIVE,
+    POSITIVE,
     Floats,
     hyperparameter,
     is_traced,
@@ -19,7 +20,8 @@ from jaxcp.core.pytree import (
 #: More coefficients than any segment has.
 EVERYTHING = 99
 
-_CARRIED_BY_NAME = {"jump": 0, "kink": 1, "bend": 2, "noise": EVERYTHING, "shift": 1}
+#: The kinds that a name alone describes, and how many coefficients each carries.
+BUILT_IN = {"jump": 0, "kink": 1, "bend": 2, "noise": EVERYTHING, "shift": 1}
 
 
 @pytree
@@ -35,6 +37,7 @@ class Kind:
         scales: Prior scales for the coefficients that it draws afresh, in place of the model's.
             Give one for every coefficient; those of the carried ones are not used.
         fresh_noise: Whether it draws the noise variance afresh.
+        pace: A factor on the odds that the segment it starts ends at each point.
     """
 
     name: str = static()
@@ -42,21 +45,24 @@ class Kind:
     carries: int = static(default=None)
     scales: Floats = hyperparameter("positive", default=None)
     fresh_noise: bool = static(default=None)
+    pace: Floats = hyperparameter("positive", width=1.0, default=None)
 
     def __post_init__(self) -> None:
         if self.carries is None:
-            if self.name not in _CARRIED_BY_NAME:
+            if self.name not in BUILT_IN:
                 raise InputError(
-                    f"unknown kind {self.name!r}: use one of {', '.join(_CARRIED_BY_NAME)}, "
+                    f"unknown kind {self.name!r}: use one of {', '.join(BUILT_IN)}, "
                     "or a Kind that says what it carries"
                 )
-            self.__dict__["carries"] = _CARRIED_BY_NAME[self.name]
+            self.__dict__["carries"] = BUILT_IN[self.name]
         if self.fresh_noise is None:
             self.__dict__["fresh_noise"] = self.name == "noise"
         whole_number("Kind: carries", self.carries, least=0)
         settle(self, "probability", NON_NEGATIVE)
         if self.scales is not None:
             settle(self, "scales", NON_NEGATIVE, ndim=1)
+        if self.pace is not None:
+            settle(self, "pace", POSITIVE)
 
 
 def as_kinds(kinds: Any) -> tuple[Kind, ...]:

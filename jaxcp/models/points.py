@@ -3,13 +3,14 @@
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxcp.core.pytree import is_traced
 from jaxcp.errors import InputError
-from jaxcp.models.protocols import Point, Summary
+from jaxcp.models.protocols import Family, Point, Summary
 
 Extras = Mapping[str, Any] | None
 
@@ -64,6 +65,11 @@ def check_arrays(x: Any, y: Any, mask: Any, extras: Extras) -> None:
 
 
 
+def detrended(model: Family, points: Point) -> Point:
+    """The points less the model's seasons and covariates."""
+    return points._replace(y=points.y - model.regression(points.x, points.extras))
+
+
 def summarise(points: Point) -> Summary:
     """Rough sizes of a series. They carry no gradient."""
     points = lax.stop_gradient(points)
@@ -87,4 +93,13 @@ def summarise(points: Point) -> Summary:
     span = points.x[-1] - points.x[0]
     floor = spread * jnp.finfo(dtype).eps ** (1 / 3)
     n = jnp.maximum(points.live.sum(), 1).astype(dtype)
-    return Summary(n, jnp.where(span > 0, span, 1), centre, spread, jnp.maximum(noise, floor))
+    exposure = jnp.where(seen, points.extras.get("exposure", 1.0), 0).sum(dtype=dtype) / count
+    return Summary(n, jnp.where(span > 0, span, 1), centre, spread, jnp.maximum(noise, floor), exposure)
+
+
+@jax.jit
+def describe(model: Family, x: Array, y: Array, mask: Any, extras: Extras) -> tuple[Family, Summary]:
+    """The model with its regression estimated, and the rough sizes of what that leaves."""
+    points, _ = as_points(x, y, mask, extras)
+    model = model.aligned(points)
+    return model, summarise(detrended(model, points))

@@ -60,14 +60,14 @@ def redraw(key: Array, model: Specification, segments: Segments, points: Point) 
         return paths, carry[1] + (flags * new[None]).sum(axis=1)
 
     wanted = (segments.count > 0).sum(dtype=jnp.int32)
-    empty = jnp.zeros((draws, n, model.terms), sds.dtype), jnp.zeros(n, sds.dtype)
+    empty = jnp.zeros((draws, n, model.size), sds.dtype), jnp.zeros(n, sds.dtype)
     paths, flagged = lax.fori_loop(0, (wanted + lanes - 1) // lanes, batch, empty)
-    coefficients = jnp.take_along_axis(paths, jnp.minimum(segments.starts, n - 1)[..., None], axis=1)
+    coefficients = jnp.take_along_axis(paths, jnp.minimum(segments.starts, n - 1)[..., None], axis=1)[..., : model.terms]
     return Curves(coefficients, sds, paths, None if model.outliers is None else flagged / wanted)
 
 
 def _draw(key: Array, model: Specification, sites: _Site) -> tuple[Array, Array]:
-    """Paths (lanes, n, terms) and outlier flags (n, lanes) for one batch of draws."""
+    """Paths (lanes, n, size) and outlier flags (n, lanes) for one batch of draws."""
     zero = jnp.zeros_like(sites.sd[0])
     runs = (sites.point.live.sum(dtype=jnp.int32) + _RUN - 1) // _RUN
     walk = functools.partial(_walk, model, runs)
@@ -93,7 +93,7 @@ def _draw(key: Array, model: Specification, sites: _Site) -> tuple[Array, Array]
         paths, chances = walk(_forwards, ([zero] * model.size, usual), (sites, messages), normals)
         return chances, paths, flags
 
-    paths = jnp.zeros((len(chances), model.terms, len(zero)), zero.dtype)
+    paths = jnp.zeros((len(chances), model.size, len(zero)), zero.dtype)
     _, paths, flags = lax.fori_loop(0, 1 if model.outliers is None else 2, sweep, (chances, paths, chances))
     return jnp.moveaxis(paths, 2, 0), flags
 
@@ -199,4 +199,4 @@ def _forwards(
         error = (point.y - model.level - algebra.total(z[i] for i in model.seen)) / site.sd
         odds = (1 - prior) * jnp.sqrt(wild / calm) * jnp.exp(0.5 * error**2 * (1 / wild - 1 / calm))
         chance = jnp.where(point.observed & (prior > 0), prior / (prior + odds), chance)
-    return (z, chance), (jnp.stack([z[0] + model.level, *z[1 : model.terms]]), chance)
+    return (z, chance), (jnp.stack([z[0] + model.level, *z[1:]]), chance)

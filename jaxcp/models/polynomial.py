@@ -1,6 +1,6 @@
 """Piecewise polynomials with Gaussian noise of unknown variance."""
 
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -42,6 +42,8 @@ class PiecewisePolynomial(Specification, Family):
         seasons: Periodic patterns added to the curve.
         effects: The coefficient of each covariate, in units of y.
     """
+
+    reads: ClassVar = ("yerr", "covariates")
 
     def prior(self) -> Gaussian:
         mean, variances = self.fresh_mean(), self.fresh_variances()[-1]
@@ -117,14 +119,19 @@ class PiecewisePolynomial(Specification, Family):
     def is_proper(self, belief: Gaussian) -> Array:
         return belief.variance.gamma[0] > 0
 
-    def prepare(self, points: Point) -> Point:
-        return points._replace(y=points.y - self.regression(points.x, points.extras))
-
     def for_smoothing(self) -> Self:
         return replace(self, anchored=self.drift is not None or self.autoregression is not None)
 
     def simulate(self, key: Array, kinds: Array, points: Point, noise_sd: Any, start: Any = None) -> tuple[Array, ...]:
         return generate.series(key, self, kinds, points, noise_sd, start)
+
+    def snapshot(self, value: State) -> tuple[Array, Array]:
+        return jnp.stack(value.z), jnp.sqrt(value.variance)
+
+    def moments(self, belief: Gaussian) -> list[tuple[Array, Array]]:
+        nu, gamma = belief.variance.nu, belief.variance.gamma
+        noise = jnp.where(nu > 2, gamma / (nu - 2), jnp.inf)
+        return [(belief.mean[i], noise * at(belief.cov, i, i)) for i in range(min(self.terms, 2))]
 
     def aligned(self, points: Point) -> Self:
         return defaults.aligned(self, points)

@@ -1,6 +1,6 @@
 """What the filter, the smoother and the learner ask of a model."""
 
-from typing import Any, NamedTuple, Protocol, Self
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import jax
 import jax.numpy as jnp
@@ -62,7 +62,7 @@ class Curves(NamedTuple):
         coefficients: Taylor coefficients at each segment's first point, (draws, segments, terms).
         noise_sd: The noise of each segment, (draws, segments).
         paths: For a curve that wanders inside a segment, its coefficients at every point,
-            (draws, n, terms).
+            then any other state: (draws, n, at least terms).
         outliers: Each point's probability of being an outlier, (n,).
     """
 
@@ -81,6 +81,7 @@ class Summary(NamedTuple):
         centre: The mean of y.
         spread: The standard deviation of y.
         noise: A robust estimate of the noise's standard deviation.
+        exposure: The mean exposure; 1 if none is given.
     """
 
     n: Array
@@ -88,6 +89,7 @@ class Summary(NamedTuple):
     centre: Array
     spread: Array
     noise: Array
+    exposure: Array
 
 
 class Units(NamedTuple):
@@ -127,6 +129,9 @@ class Family(Protocol):
 
     lengths: LengthLaw
     kinds: tuple[Kind, ...]
+
+    #: Optional: the names in `Point.extras` that the family reads.
+    reads: ClassVar[tuple[str, ...]] = ()
 
     def prior(self) -> Belief:
         """The belief about the first segment, with scalar leaves."""
@@ -170,6 +175,17 @@ class Family(Protocol):
         """Optional: the density that the collapse put in place of `log_carried`'s mixture."""
         return self.log_carried(newborn, kind, value)
 
+    def hazard(self, age: Array, kind: Array, point: Point) -> Array:
+        """Optional: the length law's hazard, at the pace of the kind that started the segment."""
+        hazard = self.lengths.hazard(age, point)
+        paces = {number: each.pace for number, each in enumerate(self.kinds) if each.pace is not None}
+        if paces:
+            pace = jnp.ones(kind.shape, point.x.dtype)
+            for number, value in paces.items():
+                pace = jnp.where(kind == number, value, pace)
+            hazard = hazard * pace / (1 - hazard + hazard * pace)
+        return jnp.where(point.gap > 0, hazard, 0)
+
     def kind_probabilities(self, previous: Array) -> Array:
         """Optional: P(next kind | previous kind), shape (kinds, particles) or (kinds, 1)."""
         weights = jnp.stack([kind.probability for kind in self.kinds])
@@ -178,10 +194,6 @@ class Family(Protocol):
     def is_proper(self, belief: Belief) -> Array | bool:
         """Optional: False while the belief is improper. The evidence conditions on such points."""
         return True
-
-    def prepare(self, points: Point) -> Point:
-        """Optional: work on the whole series before it is filtered."""
-        return points
 
     def for_smoothing(self) -> Self:
         """Optional: a variant whose beliefs keep what only `draw` needs."""
@@ -195,8 +207,23 @@ class Family(Protocol):
         """
         raise NotImplementedError(f"{type(self).__name__} does not define `simulate`")
 
+    def check(self, y: Any) -> None:
+        """Optional: raise `InputError` for a NumPy array of values that the family cannot give."""
+
+    def snapshot(self, value: Value) -> tuple[Array, Array]:
+        """Optional, for streams: a value as the `start` and the `noise_sd` of `simulate`."""
+        raise NotImplementedError(f"{type(self).__name__} does not define `snapshot`")
+
+    def moments(self, belief: Belief) -> list[tuple[Array, Array]]:
+        """Optional, for streams: the mean and variance of the level, and of the slope if any."""
+        return []
+
+    def regression(self, x: Any, extras: dict[str, Any]) -> Any:
+        """Optional: what is added to the segments' curve at x, a NumPy or JAX array."""
+        return 0.0
+
     def aligned(self, points: Point) -> Self:
-        """Optional: the model with a first estimate of whatever `prepare` takes out of the data."""
+        """Optional: the model with a first estimate of the coefficients in `regression`."""
         return self
 
     def typical(self, summary: Summary) -> Self:

@@ -63,7 +63,7 @@ def draw_changes(key: Array, model: Family, points: Point, counted: Array, age: 
     def step(carry: tuple[Array, Array], inputs: tuple[Point, Array, Array]) -> tuple[tuple[Array, Array], Array]:
         (age, kind), (point, counts, index) = carry, inputs
         ends, pick = jax.random.uniform(jax.random.fold_in(key, index), (2,), point.x.dtype)
-        change = counts & (point.gap > 0) & (ends < model.lengths.hazard(age, point))
+        change = counts & (ends < model.hazard(age, kind, point))
         chances = jnp.cumsum(model.kind_probabilities(kind[None])[:, 0])
         new = (chances[:-1] <= pick * chances[-1]).sum(dtype=jnp.int32)
         carry = jnp.where(change, 1, age + counts), jnp.where(change, new, kind)

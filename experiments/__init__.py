@@ -1,0 +1,1 @@
+"""The paper's results, contests with other tools, and benchmarks."""

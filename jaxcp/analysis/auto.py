@@ -1,0 +1,76 @@
+"""`model="auto"`: try the few models that the data give reason to try, and weigh them."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxcp.analysis import presets, seasons
+from jaxcp.analysis.problem import Candidate, Problem
+from jaxcp.analysis.running import Job
+from jaxcp.analysis.screening import is_plain
+from jaxcp.core.pytree import replace
+from jaxcp.errors import InputError
+from jaxcp.learning import coordinates
+
+#: A candidate with less of the weight than this is left out of the average.
+_LEAST_SHARE = 0.1
+
+#: A candidate that trails by this many nats is not worth simplifying.
+_HOPELESS = 10.0
+
+
+def choose(problem: Problem, outline: Any) -> Job[list[Candidate]]:
+    """Learn the candidates. Each is scored by its evidence, less a charge for its freedom."""
+    if problem.options.fixed:
+        raise InputError("fixed= names the hyperparameters of one model, and auto tries several: choose a preset or a model")
+    covariates = 0 if outline.effects is None else len(outline.effects)
+
+    def learn(name: str, patterns: tuple[Any, ...]) -> Job[Candidate]:
+        model = presets.scaled(*(yield from problem.summary(presets.outline(name, covariates), patterns)))
+        return _charged(problem, (yield from problem.learn(Candidate(name, model, seasons=patterns))))
+
+    def simplify(candidate: Candidate, name: str, orders: Sequence[int]) -> Job[Candidate]:
+        simpler = dataclasses.replace(candidate, name=name, model=presets.without(candidate.model, orders))
+        return _charged(problem, (yield from problem.learn(simpler, search=False)))
+
+    patterns = seasons.outlines(problem, problem.options.periods)
+    if patterns:
+        patterns = (yield from problem.summary(replace(outline, seasons=patterns)))[0].seasons
+    found = [(yield from learn("paper", patterns))]
+    found.append((yield from simplify(found[0], "lines", [2])))
+    if found[1].score > found[0].score - _HOPELESS:
+        found.append((yield from simplify(found[1], "steps", [1, 2])))
+
+    if not (yield from is_plain(problem, _best(found))):
+        found.append((yield from learn("wander", patterns)))
+        if found[0].score > max(found[1].score, found[-1].score - _HOPELESS):
+            found.append((yield from learn("curves", patterns)))
+
+    if patterns and problem.options.periods is None:
+        name = _best(found).name
+        bare = yield from learn("paper" if name in ("steps", "lines") else name, ())
+        if bare.score > _best(found).score:
+            problem.options = dataclasses.replace(problem.options, periods=())
+            return (yield from choose(problem, outline))
+    return found
+
+
+def _best(candidates: list[Candidate]) -> Candidate:
+    return max(candidates, key=lambda candidate: candidate.score)
+
+
+def _charged(problem: Problem, candidate: Candidate) -> Candidate:
+    """Prior odds that fall as 1 / hyperparameters, and Schwarz's charge for seasonal amplitudes."""
+    count = np.count_nonzero(coordinates.values(candidate.model))
+    amplitudes = sum(season.amplitudes.size for season in candidate.seasons)
+    return dataclasses.replace(candidate, score=candidate.score - np.log(count) - 0.5 * amplitudes * np.log(problem.n))
+
+
+def shares(candidates: list[Candidate]) -> np.ndarray:
+    """The share of the draws for each candidate."""
+    scores = np.array([candidate.score for candidate in candidates])
+    weights = np.exp(scores - scores.max())
+    weights *= weights >= _LEAST_SHARE * weights.sum()
+    return weights / weights.sum()

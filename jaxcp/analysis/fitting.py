@@ -1,0 +1,212 @@
+"""`fit` and `fit_many`: from the user's data to results."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
+
+import jax
+import numpy as np
+import pandas as pd
+from jax.sharding import Mesh
+
+from jaxcp.analysis import running
+from jaxcp.analysis.options import Options
+from jaxcp.analysis.pipeline import analyse, check_model, outline_for
+from jaxcp.analysis.problem import Problem
+from jaxcp.analysis.progress import progress_bar
+from jaxcp.analysis.result import FailedFit, Fit
+from jaxcp.analysis.seasons import read_periods
+from jaxcp.core.pytree import whole_number
+from jaxcp.errors import FitWarning, InputError
+from jaxcp.inference.resampling import SOR, Resampling
+from jaxcp.io.series import Series, read_series
+from jaxcp.models.protocols import Units
+
+#: The most series in one batched call on a device that is not a CPU.
+_DEVICE_BATCH = 256
+
+
+def fit(
+    y: Any,
+    *,
+    x: Any = None,
+    model: Any = "auto",
+    learn: bool = True,
+    particles: int | None = None,
+    draws: int = 1000,
+    reweight: bool = False,
+    seed: int = 0,
+    dtype: Any = "float64",
+    period: Any = None,
+    covariates: Any = None,
+    yerr: Any = None,
+    exposure: Any = None,
+    fixed: str | Sequence[str] = (),
+    propagate: bool = False,
+    resampling: Resampling = SOR(),
+    memory: float | None = None,
+    progress: bool | None = None,
+) -> Fit:
+    """Find where a series jumps and kinks, and how sure that is.
+
+    Args:
+        y: The values: a list, an array or a pandas Series. NaN is a missing value.
+        x: Their positions: numbers, or dates, which count in days. They may be uneven, tied or
+            unsorted. By default the Series' index, or else 0, 1, 2, ....
+        model: A model object in the units of x and y, or a preset: `"auto"`, `"paper"`, `"steps"`,
+            `"lines"`, `"curves"`, `"wander"` or `"counts"`.
+        learn: Whether to learn the hyperparameters, or use them as given.
+        particles: The filter's capacity. None picks one, and raises it once if pruning is noisy.
+        draws: The number of posterior draws.
+        reweight: Whether to remove the collapse's error from the draws and the evidence.
+        seed: The same seed gives the same result.
+        dtype: `"float64"` or `"float32"`.
+        period: For a preset, the period of a season or a list of them, in units of x. By default
+            `"auto"` looks for them, and `[]` tells it not to.
+        covariates: Values with a constant linear effect on y, shape (n,) or (n, columns).
+        yerr: Error bars. The noise at each point is σ times its bar, and σ is learnt.
+        exposure: For counts, the time or population behind each.
+        fixed: Hyperparameters not to learn, such as `"lengths"` or `"scales[0]"`.
+        propagate: Whether to carry the hyperparameters' uncertainty into the draws.
+        resampling: The pruning rule.
+        memory: The bytes beyond which work is refused. By default 3/4 of the machine's.
+        progress: Whether to show a bar. By default, on long work at a terminal or in a notebook.
+
+    Raises:
+        InputError: If the data or a setting cannot be used.
+        NumericalError: If a result would not be finite.
+    """
+    check_model(model)
+    options = _options(learn, particles, draws, reweight, seed, dtype, propagate, fixed, period, resampling, memory)
+    series = read_series(y, x, {"covariates": covariates, "yerr": yerr, "exposure": exposure})
+    with progress_bar(None, progress) as bar:
+        result = running.run(analyse(series, model, options), options.dtype, lambda stage: bar.set_description_str(stage, refresh=False))
+    for message in result.diagnostics.warnings(len(series.y)):
+        warnings.warn(message, FitWarning, stacklevel=2)
+    return result
+
+
+def fit_many(
+    ys: Any,
+    *,
+    x: Any = None,
+    errors: Literal["raise", "keep"] = "raise",
+    model: Any = "auto",
+    learn: bool = True,
+    particles: int | None = None,
+    draws: int = 1000,
+    reweight: bool = False,
+    seed: int = 0,
+    dtype: Any = "float64",
+    period: Any = None,
+    covariates: Any = None,
+    yerr: Any = None,
+    exposure: Any = None,
+    fixed: str | Sequence[str] = (),
+    propagate: bool = False,
+    resampling: Resampling = SOR(),
+    memory: float | None = None,
+    progress: bool | None = None,
+    batch_size: int | None = None,
+    mesh: Mesh | None = None,
+) -> list[Any]:
+    """Fit each of many series. Result i equals `fit(ys[i])` with the same keywords, to rounding.
+
+    Args:
+        ys: An array with a series in each row, a list or a dict of series of any lengths, or a
+            DataFrame with a series in each column.
+        x: Positions for all the series, or a list with those of each. So too for `yerr` and
+            `exposure`; `covariates` for each series are a list of 2-D tables.
+        errors: With `"raise"`, unusable series are named before any work starts. With `"keep"`,
+            their places hold a `FailedFit`.
+        batch_size: Series in one vectorised call. By default a CPU takes one on each core, and
+            other devices as many as fit in `memory`.
+        mesh: Devices, on one host or several, across which to split each call.
+
+    The other keywords are those of `fit`.
+    """
+    if errors not in ("raise", "keep"):
+        raise InputError(f"errors must be 'raise' or 'keep', not {errors!r}")
+    check_model(model)
+    options = _options(learn, particles, draws, reweight, seed, dtype, propagate, fixed, period, resampling, memory)
+    names, rows = _split(ys)
+    given = {"x": x, "covariates": covariates, "yerr": yerr, "exposure": exposure}
+    spread = {key: _for_each(key, value, len(rows)) for key, value in given.items()}
+
+    results: list[Any] = [None] * len(rows)
+    ready: dict[int, Series] = {}
+    needed = 1.0
+    for number, row in enumerate(rows):
+        try:
+            extras = {key: values[number] for key, values in spread.items()}
+            series = read_series(row, extras.pop("x"), extras, names[number])
+            outline, problem = outline_for(series, model, options), Problem(series, Units(), options)
+            needed = max(needed, problem.check_memory(outline, problem.capacity(outline)))
+            ready[number] = series
+        except InputError as error:
+            results[number] = FailedFit(str(error), names[number])
+    if errors == "raise" and len(ready) < len(rows):
+        failed = {number: result.error for number, result in enumerate(results) if result is not None}
+        raise InputError(_listing(failed, names, "cannot be used") + "\nPass errors='keep' to fit the others.")
+
+    # Series of similar length go together, since only they can share a batched call.
+    order = sorted(ready, key=lambda number: len(ready[number].y))
+    jobs = [analyse(ready[number], model, options) for number in order]
+    assert options.memory is not None
+    room = max(1, int(options.memory / needed))
+    if batch_size is None and mesh is None and jax.default_backend() == "cpu":
+        outcomes = running.run_on_threads(jobs, options.dtype, min(running.cores(), room))
+    else:
+        size = _DEVICE_BATCH if batch_size is None else whole_number("batch_size", batch_size)
+        outcomes = running.run_in_lockstep(jobs, options.dtype, min(size, room, max(len(jobs), 1)), mesh)
+    with progress_bar(len(jobs), progress) as bar:
+        for number, outcome in zip(order, outcomes, strict=True):
+            if not isinstance(outcome, Fit) and errors == "raise":
+                raise type(outcome)(_listing({number: str(outcome)}, names, "failed") + "\nPass errors='keep' to fit the others.")
+            results[number] = outcome if isinstance(outcome, Fit) else FailedFit(str(outcome), names[number])
+            bar.update()
+
+    doubts = {n: "; ".join(results[n].diagnostics.warnings(len(results[n].y))) for n in ready if results[n].ok}
+    if doubts := {number: text for number, text in doubts.items() if text}:
+        warnings.warn(_listing(doubts, names, "gave a warning"), FitWarning, stacklevel=2)
+    return results
+
+
+def _options(
+    learn: bool, particles: int | None, draws: int, reweight: bool, seed: int, dtype: Any, propagate: bool,
+    fixed: str | Sequence[str], period: Any, resampling: Resampling, memory: float | None,
+) -> Options:
+    names = (fixed,) if isinstance(fixed, str) else tuple(fixed)
+    return Options(learn, particles, draws, reweight, seed, dtype, propagate, names, read_periods(period), resampling, memory)
+
+
+def _split(ys: Any) -> tuple[list[Any], list[Any]]:
+    """The names and the values of the series."""
+    if isinstance(ys, pd.DataFrame | Mapping):
+        pairs = list(ys.items())
+        return [str(name) for name, _ in pairs], [values for _, values in pairs]
+    rows = list(np.asanyarray(ys) if isinstance(ys, jax.Array) else ys) if np.iterable(ys) else [ys]
+    if rows and not any(np.iterable(row) and not isinstance(row, str) for row in rows):
+        raise InputError("ys must hold several series, one in each row; for a single series use fit")
+    return [getattr(row, "name", None) for row in rows], rows
+
+
+def _for_each(name: str, value: Any, count: int) -> list[Any]:
+    """A shared value repeated, or the value of each series."""
+    if isinstance(value, pd.DataFrame) and name != "covariates":
+        value = [column for _, column in value.items()]
+    first = value[0] if isinstance(value, list | tuple | np.ndarray | jax.Array) and np.iterable(value) and len(value) else 0
+    if (first is not None and np.ndim(first) < (2 if name == "covariates" else 1)) or getattr(value, "shape", ())[1:] == (1,):
+        return [value] * count
+    if len(value) != count:
+        raise InputError(f"{name} is given for {len(value)} series, and there are {count}")
+    return list(value)
+
+
+def _listing(problems: dict[int, str], names: list[Any], what: str) -> str:
+    lines = [
+        f"  series {number}{'' if names[number] is None else f' ({names[number]})'}: {text}"
+        for number, text in list(problems.items())[:10]
+    ]
+    more = [f"  and series {', '.join(map(str, list(problems)[10:]))}"] if len(problems) > 10 else []
+    return "\n".join([f"{len(problems)} of {len(names)} series {what}:", *lines, *more])

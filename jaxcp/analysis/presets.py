@@ -1,0 +1,74 @@
+"""Models that scale themselves to the data, in the engine's units."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxcp.core.pytree import replace
+from jaxcp.models.counts import PiecewiseRate
+from jaxcp.models.kinds import Kind
+from jaxcp.models.lengths import Geometric
+from jaxcp.models.noise import NoisePrior
+from jaxcp.models.parts import Autoregression, Outliers
+from jaxcp.models.polynomial import PiecewisePolynomial
+from jaxcp.models.protocols import Summary
+
+NAMES = ("auto", "paper", "steps", "lines", "curves", "wander", "counts")
+
+#: The noise prior is worth this many residuals of the size that the data suggest.
+_NOISE_RESIDUALS = 2.0
+
+#: How much steeper each level of the `curves` model is than the one before, at the start.
+_LEVEL_RATIO = 5.0
+
+
+def outline(name: str, covariates: int = 0) -> Any:
+    """A preset's structure, with hyperparameters that `scaled` has yet to set."""
+    if name == "counts":
+        return PiecewiseRate(1.0, Geometric(0.01))
+    common: dict[str, Any] = {"lengths": Geometric(0.01), "effects": np.zeros(covariates) if covariates else None}
+    if name == "wander":
+        return PiecewisePolynomial((1.0, 1.0), drift=(1.0, 1.0), autoregression=Autoregression(0.3, 0.5), outliers=Outliers(), **common)
+    if name == "curves":
+        return PiecewisePolynomial(np.ones(3), **_levels(), **common)
+    return PiecewisePolynomial(np.ones({"steps": 1, "lines": 2, "paper": 3}[name]), **common)
+
+
+def _levels() -> dict[str, Any]:
+    """Jumps, and kinks and bends at three levels of steepness and pace that tend to persist."""
+    layout = [("jump", 0), *((name, level) for name in ("kink", "bend") for level in (-1, 0, 1))]
+    kinds = [Kind(name, scales=_LEVEL_RATIO ** (level * np.arange(3)), pace=_LEVEL_RATIO**level) for name, level in layout]
+    levels = np.array([level for _, level in layout])
+    return {"kinds": kinds, "transitions": 0.15 ** abs(levels[:, None] - levels[None])}
+
+
+def scaled(model: Any, summary: Summary) -> Any:
+    """An outline with typical hyperparameters for a series, and a weak proper noise prior."""
+    if isinstance(model, PiecewisePolynomial):
+        noise = NoisePrior(_NOISE_RESIDUALS, _NOISE_RESIDUALS * float(summary.noise) ** 2)
+        model = replace(model, level=float(summary.centre), noise=noise)
+    return model.typical(summary)
+
+
+def without(model: PiecewisePolynomial, orders: Sequence[int]) -> PiecewisePolynomial:
+    """The model with some coefficients held at 0. It keeps its shape, and so its compiled code."""
+    kept = np.array([order not in orders for order in range(model.terms)])
+    kinds = tuple(replace(kind, probability=kind.probability * kept[kind.carries :].any()) for kind in model.kinds)
+    drift = None if model.drift is None else model.drift * kept[: len(model.drift)]
+    return replace(model, scales=model.scales * kept, kinds=kinds, drift=drift)
+
+
+def trimmed(model: Any) -> Any:
+    """The same model without the coefficients, kinds and parts that are held at 0."""
+    if not isinstance(model, PiecewisePolynomial) or model.transitions is not None:
+        return model
+    terms = int(np.flatnonzero(model.scales).max(initial=0)) + 1
+    return replace(
+        model,
+        scales=model.scales[:terms],
+        kinds=tuple(kind for kind in model.kinds if kind.probability > 0),
+        drift=model.drift[:terms] if model.drift is not None and model.drift.any() else None,
+        autoregression=model.autoregression if model.autoregression and model.autoregression.share else None,
+        outliers=model.outliers if model.outliers and model.outliers.probability else None,
+    )

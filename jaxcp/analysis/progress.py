@@ -1,0 +1,34 @@
+"""A progress bar that stays out of the way of short work and of programs."""
+
+import contextlib
+import sys
+import threading
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+
+@contextlib.contextmanager
+def progress_bar(total: int | None, show: bool | None) -> Iterator[Any]:
+    """A tqdm bar over `total` series, or a clock with a stage's name. It ticks while JAX compiles."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # A notebook without widgets falls back to text.
+        from tqdm.auto import tqdm
+
+    if show is None:
+        show = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+    layout = "{desc} [{elapsed}]" if total is None else None
+    bar = tqdm(total=total, desc="fitting", unit=" series", bar_format=layout, disable=not show, delay=1, leave=False, miniters=0)
+    done = threading.Event()
+
+    def tick() -> None:
+        while not done.wait(0.5):
+            bar.update(0)
+
+    if show:
+        threading.Thread(target=tick, daemon=True).start()
+    try:
+        yield bar
+    finally:
+        done.set()
+        bar.close()

@@ -1,0 +1,108 @@
+"""Running many analyses: on threads for a CPU, in lockstep batches for other devices.
+
+An analysis is a generator. It yields each `Call` to a compiled program and is sent the result, so
+it can be written for one series, with ordinary `if`s, and still share a `vmap` with others.
+"""
+
+import collections
+import functools
+import operator
+import os
+from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxcp.core.programs import compiled, signature
+from jaxcp.errors import InputError, NumericalError
+from jaxcp.inference.sharding import sharded
+
+T = TypeVar("T")
+
+
+class Call(NamedTuple):
+    """A jitted program, its traced arguments and its static keywords."""
+
+    stage: str
+    program: Callable[..., Any]
+    arguments: tuple[Any, ...]
+    static: dict[str, Any]
+
+
+Job = Generator[Call, Any, T]
+
+#: What can go wrong with one series and leave the others sound.
+Failure = InputError | NumericalError
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def run(job: Job[T], dtype: str, report: Callable[[str], None] = lambda stage: None) -> T:
+    """Run one job to its end."""
+    with jax.enable_x64(dtype == "float64"):
+        result = None
+        while True:
+            try:
+                call = job.send(result)
+            except StopIteration as stop:
+                return stop.value
+            report(call.stage)
+            result = compiled(*call[1:])(*call.arguments)
+
+
+def run_on_threads(jobs: Sequence[Job[T]], dtype: str, workers: int) -> Iterator[T | Failure]:
+    """Run jobs side by side, and give their results in order. Compiled code frees the GIL."""
+
+    def attempt(job: Job[T]) -> T | Failure:
+        try:
+            return run(job, dtype)
+        except (InputError, NumericalError) as error:
+            return error.with_traceback(None)
+
+    pool = ThreadPoolExecutor(workers)
+    try:
+        yield from pool.map(attempt, jobs)
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def run_in_lockstep(jobs: Sequence[Job[T]], dtype: str, size: int, mesh: Mesh | None) -> Iterator[T | Failure]:
+    """Run `size` jobs at a time, joining calls of the same shape into one batched call."""
+    for first in range(0, len(jobs), size):
+        chunk = jobs[first : first + size]
+        replies: dict[int, Any] = dict.fromkeys(range(len(chunk)))
+        results: dict[int, T | Failure] = {}
+        with jax.enable_x64(dtype == "float64"):
+            while replies:
+                groups: dict[Any, dict[int, Call]] = collections.defaultdict(dict)
+                for number, reply in sorted(replies.items()):
+                    try:
+                        call = chunk[number].send(reply)
+                        groups[signature(*call[1:])][number] = call
+                    except StopIteration as stop:
+                        results[number] = stop.value
+                    except (InputError, NumericalError) as error:
+                        results[number] = error.with_traceback(None)
+                replies = {}
+                for group in groups.values():
+                    replies.update(zip(group, _together(list(group.values()), size, mesh), strict=True))
+        yield from (results[number] for number in range(len(chunk)))
+
+
+@functools.lru_cache(maxsize=64)
+def _batched(program: Callable[..., Any], static: tuple, mesh: Mesh | None) -> Callable[..., Any]:
+    one = functools.partial(program, **dict(static))
+    return jax.jit(jax.vmap(one)) if mesh is None else sharded(one, mesh)
+
+
+def _together(calls: list[Call], size: int, mesh: Mesh | None) -> list[Any]:
+    # Groups are padded to a few sizes, each of which compiles once.
+    padded = calls + calls[-1:] * (min(size, 4 ** (((len(calls) - 1).bit_length() + 1) // 2)) - len(calls))
+    arguments = jax.tree.map(lambda *leaves: np.stack(leaves), *(call.arguments for call in padded))
+    result = jax.device_get(_batched(calls[0].program, tuple(calls[0].static.items()), mesh)(*arguments))
+    return [jax.tree.map(operator.itemgetter(row), result) for row in range(len(calls))]

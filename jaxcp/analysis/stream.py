@@ -1,0 +1,313 @@
+"""Online detection, with constant time and memory for each point."""
+
+import dataclasses
+import math
+import os
+from typing import Any, Self
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxcp.analysis import forecast, watching
+from jaxcp.analysis.fitting import fit
+from jaxcp.analysis.forecast import Prediction, Present
+from jaxcp.analysis.options import check_size, default_capacity, key_for, read_dtype
+from jaxcp.analysis.pipeline import check_extras
+from jaxcp.analysis.posterior import check_kind
+from jaxcp.analysis.problem import FILTER, PREDICT
+from jaxcp.analysis.result import Fit
+from jaxcp.core.pytree import replace, whole_number
+from jaxcp.errors import InputError, NumericalError
+from jaxcp.inference import online
+from jaxcp.io import archive
+from jaxcp.io.axis import Axis, read_axis, to_text
+from jaxcp.io.series import check_length, read_extras, read_values
+from jaxcp.models.protocols import Units
+
+_MOST_POINTS = 2**31 - 2
+
+
+@dataclasses.dataclass(frozen=True)
+class Alarm:
+    """A change that has just become probable.
+
+    Attributes:
+        index: The point at which the alarm fired, counted from the stream's first.
+        x: That point's x.
+        start: The most probable first point of the new segment.
+        kind: The most probable kind, as far as can be told so soon.
+        probability: That there has been a change since the last alarm, within the window.
+    """
+
+    index: int
+    x: Any
+    start: int
+    kind: str
+    probability: float
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Readings:
+    """What a stream knew just after each point of one update.
+
+    Attributes:
+        surprise: -log p(y | the points before); 0 for a missing value.
+        level: The mean of the curve, without seasons and covariates.
+        level_sd: Its standard deviation.
+        slope: The mean of the slope, per unit of x.
+        slope_sd: Its standard deviation.
+        alarms: The alarms that fired.
+    """
+
+    surprise: np.ndarray
+    level: np.ndarray
+    level_sd: np.ndarray
+    slope: np.ndarray
+    slope_sd: np.ndarray
+    alarms: list[Alarm]
+
+
+@dataclasses.dataclass(frozen=True)
+class StreamRecord:
+    """All of a stream that is not on the device, and, once saved, that too."""
+
+    model: Any
+    particles: int
+    seed: int
+    dtype: str
+    threshold: float
+    window: int
+    axis: Axis = dataclasses.field(default_factory=Axis)
+    count: int = 0
+    steps: int = 0
+    first: float = 0.0
+    last: float = 0.0
+    log_evidence: float = 0.0
+    reading: tuple[float, ...] = (math.nan,) * 4
+    quiet: int = 1
+    state: tuple[np.ndarray, ...] = ()
+
+
+class Stream:
+    """A monitor that tells jumps from kinks as the data arrive.
+
+    Args:
+        model: A model object, in the units of x and y. With none to hand, see `from_fit` and
+            `from_warmup`.
+        particles: The filter's capacity; None picks one.
+        seed: The same seed and points give the same answers, however the points are chunked.
+        dtype: `"float64"` or `"float32"`.
+        threshold: The probability of a new change at which an alarm fires.
+        window: How many points back that change may lie.
+    """
+
+    def __init__(
+        self, model: Any, particles: int | None = None, seed: int = 0, dtype: Any = "float64", *, threshold: float = 0.95, window: int = 100
+    ) -> None:
+        if not hasattr(model, "collapse"):
+            raise InputError(
+                f"Stream needs a model object, not {model!r:.40}: a preset scales itself to data, "
+                "so use Stream.from_warmup(y, model=...) or Stream.from_fit(fit)"
+            )
+        if not (isinstance(threshold, float) and 0 < threshold < 1):
+            raise InputError(f"threshold must be between 0 and 1, not {threshold!r}")
+        capacity = whole_number("particles", default_capacity(model) if particles is None else particles)
+        seed, window = whole_number("seed", seed, least=0), whole_number("window", window)
+        self._record = StreamRecord(model, capacity, seed, read_dtype(dtype), threshold, window)
+        # The engine sees y from the model's level, so that float32 is not spent on an offset.
+        self._origin = float(getattr(model, "level", 0.0))
+        inner = model.in_units(Units(y_origin=-self._origin))
+        if inner is None:
+            inner, self._origin = model, 0.0
+        with self._precision():
+            self._model = jax.device_put(jax.tree.map(lambda leaf: np.asarray(leaf, self._record.dtype), inner))
+            self._state = _init(key_for(seed, FILTER, 0), self._model, capacity)
+            self._rule = jax.device_put(np.array([threshold, min(window, 2**30)], self._record.dtype))
+            self._quiet = jax.device_put(np.int32(1))
+
+    @classmethod
+    def from_fit(cls, fit: Fit, **options: Any) -> Self:
+        """A stream with the fit's model that has seen the fit's data, ready for what follows."""
+        stream = cls(fit.model, **options)
+        stream._take(fit._series.y, fit._series.x, fit._series.extras, fit._series.axis)
+        return stream
+
+    @classmethod
+    def from_warmup(cls, y: Any, *, x: Any = None, model: Any = "auto", **options: Any) -> Self:
+        """Learn a model on a first stretch of data, and go on from its end.
+
+        A quiet stretch shows how large the noise is but not how large changes are, so the scales
+        of a preset are widened to expect jumps of at least 5 noise sds, and kinks that build up as
+        much within 50 points.
+        """
+        fitted = fit(y, x=x, model=model, seed=options.get("seed", 0))
+        if isinstance(model, str) and hasattr(fitted.model, "scales"):
+            least = 5 * np.array([1, 1 / (50 * fitted._series.spacing), 0, 0])[: fitted.model.terms]
+            fitted.model = replace(fitted.model, scales=np.maximum(fitted.model.scales, least))
+        return cls.from_fit(fitted, **options)
+
+    def _precision(self) -> Any:
+        return jax.enable_x64(self._record.dtype == "float64")
+
+    def update(self, y: Any, *, x: Any = None, covariates: Any = None, yerr: Any = None, exposure: Any = None) -> Readings:
+        """Take in one point or many. After an error the stream is as it was.
+
+        Args:
+            y: A value or a sequence of values; NaN is a missing one.
+            x: Their positions, which must not go backwards. By default a Series' index, or else
+                steps of the mean spacing so far, starting from 0, 1, 2, ....
+            covariates: A row for each point, if the model has any.
+            yerr: Error bars.
+            exposure: For counts, the exposure of each.
+        """
+        record, single = self._record, np.ndim(y) == 0 if not isinstance(y, list | tuple) else False
+        values = read_values(np.array([y]) if isinstance(y, float) else [y] if single else y)
+        x = y.index if x is None and isinstance(y, pd.Series | pd.DataFrame) else x
+        axis = record.axis
+        if x is None:
+            numbers = record.last + self._spacing * (np.arange(len(values)) + bool(record.count))
+        elif record.count:
+            numbers = axis.numbers(x)
+        else:
+            numbers, axis = read_axis([x] if np.ndim(x) == 0 else x)
+        check_length("x", numbers, values)
+        covariates = np.reshape(covariates, (1, -1)) if single and covariates is not None else covariates
+        return self._take(values, numbers, read_extras({"covariates": covariates, "yerr": yerr, "exposure": exposure}, values), axis)
+
+    @property
+    def _spacing(self) -> float:
+        record = self._record
+        return (record.last - record.first) / record.steps if record.steps else 1.0
+
+    def _take(self, y: np.ndarray, x: np.ndarray, extras: dict[str, np.ndarray], axis: Axis) -> Readings:
+        record, model = self._record, self._record.model
+        if not len(y):
+            return Readings(*np.zeros((5, 0)), alarms=[])
+        check_extras(model, extras)
+        model.check(y)
+        gaps = x - np.concatenate([[record.last if record.count else x[0]], x[:-1]])
+        if gaps.min() < 0:
+            at = int(np.argmax(gaps < 0))
+            now, before = to_text(axis.label(x[at])), to_text(axis.label(x[at] - gaps[at]))
+            raise InputError(f"x goes backwards at position {at}, from {before} to {now}: a stream takes points in order")
+        if record.count + len(y) > _MOST_POINTS:
+            raise InputError(f"a stream takes at most {_MOST_POINTS:,} points: start a new one from this one's model")
+
+        readings, state, quiet = self._filter(x, gaps, y - self._origin - model.regression(x, extras), extras)
+        if not np.isfinite(readings[:, watching.LOG_PREDICTIVE]).all():
+            raise NumericalError("the log evidence is not finite: check that the model's scales suit the data, and use float64")
+        readings[:, watching.LEVEL] += self._origin
+        terms, summaries = readings[:, watching.LOG_PREDICTIVE], readings[:, watching.LEVEL : watching.ALARM]
+        alarms = [self._alarm(record.count + row, axis.label(x[row]), readings[row]) for row in np.flatnonzero(readings[:, watching.ALARM])]
+        self._state, self._quiet, self._record = state, quiet, replace(
+            record,
+            axis=axis,
+            count=record.count + len(y),
+            steps=record.steps + int(np.count_nonzero(gaps)),
+            first=record.first if record.count else float(x[0]),
+            last=float(x[-1]),
+            log_evidence=float(np.cumsum(np.concatenate([[record.log_evidence], terms]))[-1]),
+            reading=tuple(summaries[-1].tolist()),
+        )
+        return Readings(np.where(np.isnan(y), 0, -terms), *summaries.T, alarms=alarms)
+
+    def _filter(self, x: np.ndarray, gaps: np.ndarray, y: np.ndarray, extras: dict[str, np.ndarray]) -> tuple[np.ndarray, Any, Any]:
+        state, quiet, parts, dtype = self._state, self._quiet, [], self._record.dtype
+        with self._precision():
+            for first in range(0, len(y), watching.CHUNK):
+                rows, count = slice(first, first + watching.CHUNK), min(watching.CHUNK, len(y) - first)
+                table = np.zeros((watching.CHUNK, 4), dtype)
+                table[:count, 0], table[:count, 1], table[:count, 2], table[:count, 3] = x[rows], gaps[rows], y[rows], 1
+                more = {name: np.resize(a[rows], (watching.CHUNK, *a.shape[1:])).astype(dtype) for name, a in extras.items()}
+                state, quiet, readings = watching.watch(self._model, state, quiet, self._rule, table, more)
+                parts.append(np.asarray(readings)[:count])
+        return np.concatenate(parts, dtype=float), state, quiet
+
+    def _alarm(self, index: int, x: Any, reading: np.ndarray) -> Alarm:
+        chances: dict[str, float] = {}
+        for kind, chance in zip(self.model.kinds, reading[watching.KINDS :], strict=True):
+            chances[kind.name] = chances.get(kind.name, 0.0) + float(chance)
+        start = index - reading[watching.DELAY]
+        return Alarm(int(index), x, int(start), max(chances, key=chances.__getitem__), min(sum(chances.values()), 1.0))
+
+    @property
+    def model(self) -> Any:
+        return self._record.model
+
+    @property
+    def count(self) -> int:
+        """The number of points so far, missing ones included."""
+        return self._record.count
+
+    @property
+    def log_evidence(self) -> float:
+        """The log marginal likelihood of the points so far."""
+        return self._record.log_evidence
+
+    @property
+    def level(self) -> tuple[float, float]:
+        """The mean and standard deviation of the curve at the last point, without seasons."""
+        return self._record.reading[0], self._record.reading[1]
+
+    @property
+    def slope(self) -> tuple[float, float]:
+        """The mean and standard deviation of the slope at the last point, per unit of x."""
+        return self._record.reading[2], self._record.reading[3]
+
+    def start_probabilities(self, kind: str | None = None) -> pd.Series:
+        """P(the current segment started at each index), with a change of this kind or in any way."""
+        check_kind(kind, [each.name for each in self.model.kinds])
+        log_weights, starts, kinds = (np.asarray(part) for part in self._state.particles[:3])
+        chosen = np.array([*(kind in (None, each.name) for each in self.model.kinds), kind is None])[kinds] & (log_weights > -np.inf)
+        places, which = np.unique(starts[chosen], return_inverse=True)
+        chances = np.bincount(which, np.exp(log_weights[chosen].astype(float)), len(places))
+        return pd.Series(chances, pd.Index(places, name="start"), float, name="probability")
+
+    def change_probability(self, within: int = 10, kind: str | None = None) -> float:
+        """P(a change in the last `within` points); with `kind`, that the latest was of that kind."""
+        chances = self.start_probabilities(kind)
+        recent = chances.index.to_numpy() >= max(self.count - whole_number("within", within), 1)
+        return min(float(chances.to_numpy()[recent].sum()), 1.0)
+
+    def predict(self, x: Any, *, draws: int = 1000, covariates: Any = None, yerr: Any = None, exposure: Any = None) -> Prediction:
+        """The curve at and beyond the last point, allowing for changes yet to come.
+
+        A stream keeps no history, so before the last point it can only carry the current segment
+        back. Use `fit` to look into the past.
+        """
+        record = self._record
+        if not (record.count and np.isfinite(record.reading[1] or 0)):
+            raise InputError("the stream has not yet seen enough points to predict: update it first")
+        places = record.axis.numbers(x)
+        check_size(whole_number("draws", draws), len(places))
+        extras = read_extras({"covariates": covariates, "yerr": yerr, "exposure": exposure}, places)
+        with self._precision():
+            state, sd, age, kind = jax.device_get(watching.present(key_for(record.seed, PREDICT, 2), self._model, self._state, draws))
+        state = state + self._origin * np.eye(state.shape[1])[0]
+        back = places[places <= record.last] - record.last
+        terms = getattr(self.model, "terms", 1)
+        past = state[:, :terms] @ back ** np.arange(terms)[:, None], np.outer(sd, np.ones(len(back)))
+        now = Present(state, sd.astype(float), age, kind)
+        return forecast.predict(self.model, record.axis.labels(places), places, extras, past, now, record.last, self._spacing, record.seed)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the stream to a file from which `jaxcp.load` resumes it exactly."""
+        state = tuple(np.asarray(leaf) for leaf in jax.tree.leaves(self._state.particles))
+        archive.write(path, replace(self._record, state=state, quiet=int(self._quiet)))
+
+    @classmethod
+    def _restored(cls, record: StreamRecord) -> Self:
+        stream = cls(record.model, record.particles, record.seed, record.dtype, threshold=record.threshold, window=record.window)
+        with stream._precision():
+            particles = jax.tree.unflatten(jax.tree.structure(stream._state.particles), record.state)
+            stream._state = jax.device_put(replace(stream._state, particles=particles, count=np.int32(record.count)))
+            stream._quiet = jax.device_put(np.int32(record.quiet))
+        stream._record = replace(record, state=())
+        return stream
+
+    def __repr__(self) -> str:
+        return f"<Stream: {self.count:,} points, log evidence {self.log_evidence:.1f}>"
+
+
+_init = jax.jit(online.init, static_argnums=2)

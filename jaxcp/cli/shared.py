@@ -1,0 +1,49 @@
+"""What both commands do."""
+
+import argparse
+import sys
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future
+from pathlib import Path
+from typing import Any, TypeVar
+
+import jaxcp
+from jaxcp.errors import InputError
+
+T = TypeVar("T")
+
+
+def say(message: str) -> None:
+    print(f"jaxcp: {message}", file=sys.stderr, flush=True)
+
+
+def start_engine(arguments: argparse.Namespace) -> Any:
+    """Turn the cache on, and return the preset's name or what the model's file holds."""
+    from jaxcp.analysis.presets import NAMES
+
+    if not arguments.no_cache:
+        jaxcp.enable_cache()
+    if arguments.model in NAMES:
+        return arguments.model
+    if not Path(arguments.model).exists():
+        raise InputError(f"unknown model {arguments.model!r}: use one of {', '.join(NAMES)}, or the path of a saved model or fit")
+    saved = jaxcp.load(arguments.model)
+    return getattr(saved, "model", saved)
+
+
+def interruptible(work: Callable[[], T]) -> T:
+    """Do work on another thread, so that Ctrl-C is heard while XLA compiles."""
+    future: Future[T] = Future()
+
+    def attempt() -> None:
+        try:
+            future.set_result(work())
+        except BaseException as error:
+            future.set_exception(error)
+
+    thread = threading.Thread(target=attempt, daemon=True)
+    thread.start()
+    while thread.is_alive():
+        thread.join(0.1)
+    return future.result()

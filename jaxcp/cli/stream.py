@@ -1,0 +1,136 @@
+"""`jaxcp stream`."""
+
+import argparse
+import contextlib
+import dataclasses
+import json
+import math
+import sys
+import time
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import jaxcp
+from jaxcp.analysis.stream import Stream
+from jaxcp.cli.shared import interruptible, say, start_engine
+from jaxcp.errors import FitWarning, InputError
+from jaxcp.io import archive
+from jaxcp.io.axis import read_axis, to_json, to_text
+from jaxcp.io.lines import LineReader
+from jaxcp.io.series import Series
+
+_SECONDS_BETWEEN_SAVES = 2.0
+
+
+def command(arguments: argparse.Namespace) -> int:
+    if arguments.warmup < 5 or arguments.every < 0 or not 0 < arguments.threshold < 1:
+        raise InputError("--warmup must be 5 or more, --every 0 or more, and --threshold between 0 and 1")
+    monitor = _Monitor(arguments)
+    reader = LineReader(arguments.x, arguments.y, arguments.decimal, arguments.dates)
+    seen, status = monitor.count * arguments.skip_seen, 0
+    with contextlib.ExitStack() as stack:
+        source = sys.stdin.buffer if arguments.file == "-" else stack.enter_context(Path(arguments.file).open("rb"))
+        stack.callback(monitor.save)
+        for number, line in enumerate(source, start=1):
+            try:
+                point = reader.read(line.decode(errors="replace"), number)
+                if point is not None and (seen := seen - 1) < 0:
+                    monitor.take(*point, number)
+            except InputError as error:
+                if not arguments.keep_going:
+                    raise
+                say(f"skipped {error}")
+                status = 2
+        monitor.finish()
+    return status
+
+
+def _emit(event: str, **fields: Any) -> None:
+    finite = {name: None if isinstance(v, float) and not math.isfinite(v) else v for name, v in fields.items()}
+    print(json.dumps({"event": event, **finite}), flush=True)
+
+
+class _Monitor:
+    """A stream, or before it the warm-up points, and the file that keeps either."""
+
+    def __init__(self, arguments: argparse.Namespace) -> None:
+        self._arguments, self._model = arguments, start_engine(arguments)
+        self._options = {name: getattr(arguments, name) for name in ("particles", "seed", "threshold")}
+        self._held: Stream | Series | None = None
+        if arguments.state and Path(arguments.state).exists():
+            self._held = jaxcp.load(arguments.state)
+            if not isinstance(self._held, Stream | Series):
+                raise InputError(f"--state {arguments.state} holds no stream: pass a saved fit or model as --model")
+            say(f"going on from point {self.count:,}, with the model and settings in {arguments.state}")
+        elif not isinstance(self._model, str):
+            self._held = Stream(self._model, **self._options)
+        self._saved_at, self._saved = time.monotonic(), (self.count, type(self._held))
+
+    @property
+    def count(self) -> int:
+        held = self._held
+        return 0 if held is None else held.count if isinstance(held, Stream) else len(held.y)
+
+    def take(self, x: Any, y: float, number: int) -> None:
+        try:
+            if isinstance(self._held, Stream):
+                self._report(self._held, x, y)
+            else:
+                self._held = _extended(self._held, x, y)
+                if self.count >= self._arguments.warmup and self._held.observed.sum() >= 5:
+                    self._learn(self._held)
+        except InputError as error:
+            raise InputError(f"line {number}: {error}") from None
+        if time.monotonic() - self._saved_at > _SECONDS_BETWEEN_SAVES:
+            self.save()
+
+    def _report(self, stream: Stream, x: Any, y: float) -> None:
+        readings, every = stream.update(y, x=x), self._arguments.every
+        if every and stream.count % every == 0:
+            now = {name: float(values[0]) for name, values in vars(readings).items() if name != "alarms"}
+            index = stream.count - 1
+            _emit("point", index=index, x=index if x is None else to_json(x), y=y, **now, change_probability=stream.change_probability())
+        for alarm in readings.alarms:
+            _emit("alarm", **vars(alarm) | {"x": to_json(alarm.x)})
+
+    def _learn(self, warmup: Series) -> None:
+        with warnings.catch_warnings(record=True, category=FitWarning, action="always") as caught:
+            x = warmup.axis.labels(warmup.x)
+            self._held = interruptible(lambda: Stream.from_warmup(warmup.y, x=x, model=self._model, **self._options))
+        for warning in caught:
+            say(f"warning: {warning.message}")
+        _emit("ready", points=self.count)
+
+    def finish(self) -> None:
+        held = self._held
+        if not isinstance(held, Stream):
+            if not self._arguments.state:
+                raise InputError(
+                    f"the input ended after {self.count} points, and the warm-up takes {self._arguments.warmup}: "
+                    "lower --warmup, pass --state to go on later, or use jaxcp fit"
+                )
+            _emit("warming_up", points=self.count)
+            return
+        recent = held.change_probability()
+        _emit("end", points=held.count, log_evidence=held.log_evidence, level=held.level[0], slope=held.slope[0], change_probability=recent)
+
+    def save(self) -> None:
+        if self._arguments.state and self._saved != (self.count, type(self._held)):
+            if isinstance(self._held, Stream):
+                self._held.save(self._arguments.state)
+            else:
+                archive.write(self._arguments.state, self._held)
+        self._saved_at, self._saved = time.monotonic(), (self.count, type(self._held))
+
+
+def _extended(series: Series | None, x: Any, y: float) -> Series:
+    if series is None:
+        numbers, axis = read_axis([0.0 if x is None else x])
+        return Series(numbers, np.array([y]), {}, axis)
+    place = series.x[-1] + series.spacing if x is None else series.axis.numbers(x)[0]
+    if place < series.x[-1]:
+        raise InputError(f"x goes backwards, from {to_text(series.axis.label(series.x[-1]))} to {to_text(x)}: a stream takes points in order")
+    return dataclasses.replace(series, x=np.append(series.x, place), y=np.append(series.y, y))

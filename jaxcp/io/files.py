@@ -1,0 +1,191 @@
+"""From a file to series: which column is x, which is y, and which separates the series."""
+
+import dataclasses
+import re
+import unicodedata
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxcp.errors import InputError
+from jaxcp.io import parsing
+from jaxcp.io.axis import to_text
+from jaxcp.io.cells import read_grid
+from jaxcp.io.table import Column, find_table
+
+_X_NAMES = re.compile(r"(x|t|i|index|time|timestamp|epoch|date|year|month|week|day|hour|step|position|depth)s?\b.*")
+
+
+@dataclasses.dataclass(frozen=True)
+class Request:
+    """What the user said about a file. Everything left as None is worked out or asked for."""
+
+    x: str | None = None
+    y: Sequence[str] = ()
+    by: str | None = None
+    separator: str | None = None
+    decimal: str | None = None
+    dates: str | None = None
+    sheet: str | None = None
+
+
+class Reading(NamedTuple):
+    """The series in a file, each indexed by its x, and one line on how they were read."""
+
+    series: list[pd.Series]
+    account: str
+
+
+def plain(label: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", label).casefold().split())
+
+
+def _listed(columns: Sequence[Column]) -> str:
+    return ", ".join(repr(column.name) for column in columns[:20]) + (", ..." if len(columns) > 20 else "")
+
+
+def _named(columns: list[Column], name: str, flag: str) -> Column:
+    """A column by its exact name, by its name loosely, or by its number from 1."""
+    for matches in (
+        [column for column in columns if column.name == name],
+        [column for column in columns if plain(name) in map(plain, (column.name, *column.labels))],
+        [column for column in columns if name == str(column.place + 1)],
+    ):
+        if len(matches) > 1:
+            raise InputError(f"{flag} {name}: columns {' and '.join(str(c.place + 1) for c in matches)} share that name; give the number")
+        if matches:
+            return matches[0]
+    raise InputError(f"{flag} {name}: there is no such column; the columns are {_listed(columns)}")
+
+
+class _Reader:
+    def __init__(self, path: str, request: Request) -> None:
+        grid = read_grid(path, request.separator, request.decimal, request.sheet)
+        self.columns, notes = find_table(grid)
+        self.request, self.separator, self.notes = request, grid.separator, grid.notes + notes
+        self.by = None if request.by is None else _named(self.columns, request.by, "--by")
+
+    def numbers(self, column: Column) -> np.ndarray:
+        mark = self.request.decimal or self._decimal_mark(column)
+        if column.cells.str.contains(",", regex=False).any():
+            self.notes.append("decimal commas" if mark == "," else "commas between thousands")
+        return parsing.numbers(column.cells, mark, column.name)
+
+    def _decimal_mark(self, column: Column) -> str:
+        marked = column.cells[column.cells.str.contains(r"\d[.,]|[.,]\d")]
+        marks = parsing.decimal_marks(marked)
+        if len(marked) and len(marks) == 2:
+            others = [parsing.decimal_marks(c.cells.iloc[:1000]) for c in self.columns if c.kind == "number"]
+            marks = marks.intersection(*(other for other in others if other))
+            if len(marks) != 1 and self.separator not in (",", None) and (self.separator == ";" or "," in marked.iloc[0]):
+                raise InputError(
+                    f"line {marked.index[0]}: in {marked.iloc[0]!r} (column {column.name!r}) the mark may be a decimal one or "
+                    "lie between thousands: pass --decimal , or --decimal ."
+                )
+        return "," if marks == {","} else "."
+
+    def positions(self, column: Column) -> pd.Index:
+        if (absent := column.cells.map(parsing.is_missing)).any():
+            raise InputError(f"line {absent.idxmax()}: x is missing in column {column.name!r}: fill it in, remove the row, or pass --x none")
+        if column.kind == "time":
+            clock = parsing.dates("1970-01-01 " + column.cells, None, column.name)[0]
+            return (clock - pd.Timestamp(0)).rename(column.name)
+        if column.kind != "number" or column.cells.str.fullmatch(r"(1[89]|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])").all():
+            dates, how = parsing.dates(column.cells, self.request.dates, column.name)
+            self.notes += [f"dates {how}"] if how else []
+            return dates.rename(column.name)
+        return pd.Index(self.numbers(column), name=column.name)
+
+    def is_ordered(self, column: Column) -> bool:
+        """Whether a column runs one way in each series, as an x does."""
+        values = pd.to_numeric(column.cells.str.replace(",", ".", regex=False), errors="coerce")
+        groups = [values] if self.by is None else [group for _, group in values.groupby(self.by.cells)]
+        return all(group.is_monotonic_increasing or group.is_monotonic_decreasing for group in groups)
+
+    def choose(self) -> tuple[Column | None, list[Column]]:
+        request = self.request
+        ys = [_named(self.columns, name, "--y") for name in request.y]
+        free = [column for column in self.columns if column not in ys and column is not self.by]
+        if request.x is None:
+            x = self._find_x(free, spare=bool(ys))
+        else:
+            x = None if request.x == "none" else _named(self.columns, request.x, "--x")
+        if ys:
+            return x, ys
+        numeric = [column for column in free if column.kind == "number" and column is not x]
+        options = [column for column in numeric if column.varies] or numeric
+        options = [column for column in options if not _counts_rows(column)] or options
+        if not options:
+            raise InputError(f"no column of numbers is left for y; the columns are {_listed(self.columns)}")
+        if len(options) > 1:
+            raise InputError(f"several columns could be y: {_listed(options)}. Choose with --y, and with --x if one of them is x")
+        return x, options
+
+    def _find_x(self, free: list[Column], spare: bool) -> Column | None:
+        dated = [column for column in free if column.kind in ("date", "time") and column.varies]
+        if len(dated) > 1:
+            raise InputError(f"several columns hold dates: {_listed(dated)}. Choose with --x")
+        numeric = [column for column in free if column.kind == "number"]
+        if dated or len(numeric) < (1 if spare else 2):
+            return next(iter(dated), None)
+        named = [column for column in numeric if column.varies and _X_NAMES.fullmatch(plain(column.name).replace("_", " "))]
+        if len(named) > 1 and not any(self.is_ordered(column) and column.cells.is_unique for column in named):
+            raise InputError(f"several columns could be x: {_listed(named)}. Choose with --x, or pass --x none to count rows")
+        named.sort(key=lambda column: (_counts_rows(column), not (self.is_ordered(column) and column.cells.is_unique)))
+        ordered = [column for column in numeric[:2] if column.varies and self.is_ordered(column)]
+        if len(numeric) > 2 and len(ordered) == 2 and _counts_rows(ordered[0]):
+            ordered.reverse()
+        return next(iter(named + ordered), None)
+
+    def check_single(self, x: pd.Index, used: list[Any]) -> None:
+        """Repeated x that one column tells apart is several series, not ties."""
+        if self.by is not None or x.is_unique:
+            return
+        for column in self.columns:
+            few = 1 < column.cells.nunique() <= len(x) / 2
+            if column not in used and few and not pd.MultiIndex.from_arrays([x, column.cells]).has_duplicates:
+                raise InputError(
+                    f"x repeats because the file holds {column.cells.nunique()} series, told apart by {column.name!r}: "
+                    f"pass --by {column.name!r} to fit each, or remove that column to fit them as one"
+                )
+
+
+def _counts_rows(column: Column) -> bool:
+    """Whether a column is only the row numbers that pandas, R or a spreadsheet added."""
+    unnamed = not column.labels or plain(column.name) in ("id", "#", "no", "no.", "row", "index", "unnamed: 0")
+    return unnamed and column.cells.iloc[:50].tolist() in [[str(i + s) for i in range(min(50, len(column.cells)))] for s in (0, 1)]
+
+
+def read_file(path: str, request: Request) -> Reading:
+    """Read every series that the request asks for."""
+    reader = _Reader(path, request)
+    x_column, y_columns = reader.choose()
+    x = None if x_column is None else reader.positions(x_column)
+    if x is not None:
+        reader.check_single(x, [x_column, *y_columns])
+    groups = {"": np.arange(len(y_columns[0].cells))}
+    if reader.by is not None:
+        groups = reader.by.cells.groupby(reader.by.cells.to_numpy(), sort=False).indices
+    series, missing = [], 0
+    for column in y_columns:
+        values = reader.numbers(column)
+        missing += int(np.isnan(values).sum())
+        for group, rows in groups.items():
+            parts = ([] if reader.by is None else [group or "(blank)"]) + ([column.name] if reader.by is None or len(y_columns) > 1 else [])
+            name = ": ".join(parts) if column.labels or len(groups) * len(y_columns) > 1 else None
+            series.append(pd.Series(values[rows], None if x is None else x[rows], name=name))
+
+    facts = [f"{len(y_columns[0].cells):,} rows", f"y = {_listed(y_columns)}"]
+    if x is None:
+        facts.append("x = the row, from 0")
+    else:
+        facts.append(f"x = {x.name!r}, {to_text(x.min())} to {to_text(x.max())}")
+    if reader.by is not None:
+        facts.append(f"{len(groups):,} series by {reader.by.name!r}")
+    if x is not None and not all(each.index.is_monotonic_increasing for each in series):
+        facts.append("sorted by x")
+    if unused := [column for column in reader.columns if column not in (x_column, reader.by, *y_columns)]:
+        reader.notes.append(f"not used: {_listed(unused)}")
+    return Reading(series, "; ".join([*facts, f"{missing:,} missing", *dict.fromkeys(reader.notes)]))

@@ -1,0 +1,92 @@
+"""How well the data determine the hyperparameters."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcp.inference.filtering import settings_for
+from jaxcp.inference.particles import Settings
+from jaxcp.inference.resampling import SOR
+from jaxcp.learning import coordinates
+from jaxcp.learning.objective import Hyperprior, Objective, check_series
+from jaxcp.models.points import Extras
+from jaxcp.models.protocols import Family
+
+#: Pruning makes the gradient rough on a small scale, so it is differenced over a wide step.
+_STEP = 0.25
+
+
+class Uncertainty(NamedTuple):
+    """A normal approximation to the posterior of the hyperparameters.
+
+    Attributes:
+        model: Its centre.
+        standard_errors: A pytree like the model, in the same units; 0 for what is not learnt.
+        covariance: In unconstrained coordinates, in the order of `names`.
+        free: Which coordinates are learnt.
+    """
+
+    model: Any
+    standard_errors: Any
+    covariance: Array
+    free: Array
+
+    @property
+    def names(self) -> list[str]:
+        return coordinates.names(self.model)
+
+    def sample(self, key: Array) -> Any:
+        """Draw a model. Use `vmap` over keys for many."""
+        return self.displaced(jax.random.normal(key, self.free.shape, self.covariance.dtype))
+
+    def displaced(self, scores: Array) -> Any:
+        """The model at these standard normal scores."""
+        root = jnp.linalg.cholesky(self.covariance + jnp.diag(~self.free).astype(self.covariance.dtype))
+        return coordinates.constrain(self.model, coordinates.unconstrain(self.model) + root @ scores, self.free)
+
+
+def uncertainty(
+    key: Array,
+    model: Family,
+    x: Any,
+    y: Any,
+    *,
+    fixed: str | Sequence[str] = (),
+    hyperprior: Hyperprior = "weak",
+    particles: int = 128,
+    mask: Any = None,
+    extras: Extras = None,
+) -> Uncertainty:
+    """Standard errors of a learnt model, from the curvature of what `learn` maximised.
+
+    The arguments are those of `learn`. Along a direction in which the curvature is less than the
+    default hyperprior's, as it is where the data say nothing, the hyperprior's is used.
+    """
+    check_series(x, y, mask, extras, hyperprior)
+    settings = settings_for(model, particles, SOR(), np.shape(y)[-1])
+    data = jnp.asarray(x), jnp.asarray(y), mask, extras
+    return curvature(key, model, data, coordinates.not_fixed(model, fixed), settings=settings, hyperprior=hyperprior)
+
+
+@functools.partial(jax.jit, static_argnames=("settings", "hyperprior"))
+def curvature(
+    key: Array, model: Family, data: tuple, free: Array, *, settings: Settings, hyperprior: Hyperprior = "weak"
+) -> Uncertainty:
+    """`uncertainty`, after its checks."""
+    objective = Objective(model, data, free, hyperprior, settings, None, align=False)
+    centre, free, step = objective.given, objective.free, _STEP * objective.unit
+    offsets = jnp.diag(step)
+    slopes = lax.map(lambda offset: objective.with_gradient(key, centre + offset)[2], jnp.concatenate([offsets, -offsets]))
+    precision = (slopes[len(step) :] - slopes[: len(step)]) / (2 * step[:, None])
+
+    widths = coordinates.each(model, lambda leaf: leaf.width).astype(centre.dtype)
+    widths = jnp.where(jnp.isfinite(widths), widths, 1e3 * objective.unit) * free
+    values, vectors = jnp.linalg.eigh(precision * jnp.outer(widths, widths))
+    covariance = (vectors / jnp.maximum(values, 1)[None]) @ vectors.T * jnp.outer(widths, widths)
+    errors = jax.jvp(objective.at, (centre,), (jnp.sqrt(jnp.diag(covariance)),))[1]
+    return Uncertainty(objective.model, errors, covariance, free)

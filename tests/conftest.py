@@ -1,0 +1,59 @@
+import os
+import shutil
+import tempfile
+from pathlib import Path
+
+import jax
+import matplotlib
+import numpy as np
+import pytest
+from hypothesis import settings
+
+import jaxcp
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=15, database=None)
+settings.load_profile("seeded")
+matplotlib.use("agg")
+
+
+def pytest_configure(config):
+    # Compiling is most of the run, so the workers and the commands that they start share a cache.
+    if "JAXCP_CACHE_DIR" not in os.environ:
+        folder = os.environ["JAXCP_CACHE_DIR"] = tempfile.mkdtemp(prefix="jaxcp-tests-")
+        config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+    jaxcp.enable_cache()
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Keep the tests that share compiled programs on one worker."""
+    for item in items:
+        through_fit = item.path.parent.name in ("analysis", "cli", "plot")
+        item.add_marker(pytest.mark.xdist_group("fit" if through_fit else item.path.stem))
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture(scope="session")
+def step():
+    """200 points of unit noise with a step of 6 at index 120."""
+    y = np.random.default_rng(0).normal(size=200) + 6 * (np.arange(200) >= 120)
+    y.flags.writeable = False
+    return y
+
+
+@pytest.fixture(scope="session")
+def step_fit(step):
+    return jaxcp.fit(step)
+
+
+@pytest.fixture(scope="session")
+def public_data():
+    folder = Path(os.environ.get("JAXCP_DATA", Path(__file__).parents[2] / "shared" / "data"))
+    if not folder.is_dir():
+        pytest.skip("the public data are absent: set JAXCP_DATA to their folder")
+    return folder
