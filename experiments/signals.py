@@ -18,7 +18,9 @@ class Signal(NamedTuple):
     def noisy(self, count: int, first_seed: int = 0) -> np.ndarray:
         """One data set in each row. Row i depends only on its seed, `first_seed + i`."""
         seeds = range(first_seed, first_seed + count)
-        return self.curve + self.noise_sd * np.stack([np.random.default_rng(s).normal(size=len(self.x)) for s in seeds])
+        return self.curve + self.noise_sd * np.stack(
+            [np.random.default_rng(s).normal(size=len(self.x)) for s in seeds]
+        )
 
 
 def dms_b(n: int = 200) -> Signal:

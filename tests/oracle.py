@@ -40,7 +40,11 @@ class Dense:
                 if kind is None:
                     prior, age = prior * (1 - hazard), age + 1
                 else:
-                    row = self.chances if previous is None or self.transitions is None else self.transitions[previous]
+                    row = (
+                        self.chances
+                        if previous is None or self.transitions is None
+                        else self.transitions[previous]
+                    )
                     prior, age, previous = prior * hazard * row[kind], 1, kind
             if prior > 0:
                 yield (None, *kinds), prior
@@ -53,7 +57,9 @@ class Dense:
         nodes, weights = np.polynomial.legendre.leggauss(4)
 
         def pascal(d):
-            return np.array([[math.comb(j, i) * d ** max(j - i, 0) for j in range(terms)] for i in range(terms)])
+            return np.array(
+                [[math.comb(j, i) * d ** max(j - i, 0) for j in range(terms)] for i in range(terms)]
+            )
 
         for t in range(1, n):
             gap = self.x[t] - self.x[t - 1]
@@ -112,4 +118,9 @@ def mix(kinds, log_joint, means, kind_count, variances=0.0):
     marks = np.array([[[each == kind for each in row] for kind in range(kind_count)] for row in kinds])
     mean = np.einsum("cd,cdn->dn", weights, means)
     variance = np.einsum("cd,cdn->dn", weights, variances + (means - mean) ** 2)
-    return Exact(special.logsumexp(log_joint, axis=0), np.einsum("cd,ckn->dkn", weights, marks), mean, np.sqrt(variance))
+    return Exact(
+        special.logsumexp(log_joint, axis=0),
+        np.einsum("cd,ckn->dkn", weights, marks),
+        mean,
+        np.sqrt(variance),
+    )

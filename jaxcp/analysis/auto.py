@@ -24,7 +24,10 @@ _HOPELESS = 10.0
 def choose(problem: Problem, outline: Any) -> Job[list[Candidate]]:
     """Learn the candidates. Each is scored by its evidence, less a charge for its freedom."""
     if problem.options.fixed:
-        raise InputError("fixed= names the hyperparameters of one model, and auto tries several: choose a preset or a model")
+        raise InputError(
+            "fixed= names the hyperparameters of one model, and auto tries several: choose a preset or a "
+            "model"
+        )
     covariates = 0 if outline.effects is None else len(outline.effects)
 
     def learn(name: str, patterns: tuple[Any, ...]) -> Job[Candidate]:
@@ -64,8 +67,12 @@ def _best(candidates: list[Candidate]) -> Candidate:
 def _charged(problem: Problem, candidate: Candidate) -> Candidate:
     """Prior odds that fall as 1 / hyperparameters, and Schwarz's charge for seasonal amplitudes."""
     count = np.count_nonzero(coordinates.values(candidate.model))
-    amplitudes = sum(season.amplitudes.size for season in candidate.seasons)
-    return dataclasses.replace(candidate, score=candidate.score - np.log(count) - 0.5 * amplitudes * np.log(problem.n))
+    # A period that was searched for is determined to n^(-3/2), and so counts as three.
+    searched = 3 * (problem.options.periods is None)
+    amplitudes = sum(season.amplitudes.size + searched for season in candidate.seasons)
+    return dataclasses.replace(
+        candidate, score=candidate.score - np.log(count) - 0.5 * amplitudes * np.log(problem.n)
+    )
 
 
 def shares(candidates: list[Candidate]) -> np.ndarray:

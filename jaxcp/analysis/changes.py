@@ -64,7 +64,9 @@ def locate(posterior: Posterior, axis: Axis, smooth: bool) -> list[tuple[Changep
     visible = scores > _VISIBLE
 
     def between(low: int, high: int) -> np.ndarray:
-        return by_start[np.searchsorted(sorted_starts, low) : np.searchsorted(sorted_starts, high, side="right")]
+        return by_start[
+            np.searchsorted(sorted_starts, low) : np.searchsorted(sorted_starts, high, side="right")
+        ]
 
     found = []
     for low, high in sorted(_windows(draws[visible], starts[visible], posterior.draws, len(posterior.x))):
@@ -129,7 +131,9 @@ def _windows(draws: np.ndarray, starts: np.ndarray, total: int, n: int) -> Itera
 
     def far_edge(keys: np.ndarray, near: int, least: int, most: int) -> int:
         following = np.searchsorted(keys, origins + near)[None] + np.array([[0], [1]])
-        ones, twos = np.sort(keys.take(following, mode="clip") - origins + 2 * n * (following >= len(keys)) * total, axis=1)
+        ones, twos = np.sort(
+            keys.take(following, mode="clip") - origins + 2 * n * (following >= len(keys)) * total, axis=1
+        )
         edges = np.append(least, ones[(ones > least) & (ones <= most)])
         singles = np.searchsorted(ones, edges, side="right") - np.searchsorted(twos, edges, side="right")
         return int(edges[np.argmax(singles / total - charge * edges)])

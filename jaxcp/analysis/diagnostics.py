@@ -77,10 +77,17 @@ def misfit(scores: np.ndarray, correlated: bool) -> tuple[str, ...]:
     if n < 20 or scores.std() < 0.2:
         return ()
     if not correlated and (lagged := autocorrelation(scores)) > max(3.5 / np.sqrt(n), 0.1):
-        found.append(f"the residuals are correlated ({lagged:.2f} at lag 1), so some changes may only be wander")
+        found.append(
+            f"the residuals are correlated ({lagged:.2f} at lag 1), so some changes may only be wander"
+        )
     if (wild := int((abs(scores) > -special.ndtri(0.0005 / n)).sum())) > 0:
-        found.append(f"{wild} of the residuals are too large for normal noise, so outliers may pass for changes")
+        found.append(
+            f"{wild} of the residuals are too large for normal noise, so outliers may pass for changes"
+        )
     spreads = [np.median(abs(part)) for part in np.array_split(scores, 3)]
     if min(spreads) > 0 and np.log(max(spreads) / min(spreads)) > max(13 / np.sqrt(n), 0.5):
-        found.append(f"the noise is {max(spreads) / min(spreads):.1f} times larger in one third of the series than in another")
+        found.append(
+            f"the noise is {max(spreads) / min(spreads):.1f} times larger in one third of the series "
+            "than in another"
+        )
     return tuple(found)

@@ -38,7 +38,7 @@ class Detector:
         self.result_ = fit(values, x=x, model=self.model, draws=self.draws, seed=self.seed)
         return self
 
-    def predict(self, X: Any = None) -> Any:  # noqa: N803 - scikit-learn's name
+    def predict(self, X: Any = None) -> Any:
         """The end of each segment, the last being n, as in ruptures; given X, the curve there."""
         if not hasattr(self, "result_"):
             raise InputError("call fit before predict")

@@ -77,10 +77,16 @@ def fit(
         NumericalError: If a result would not be finite.
     """
     check_model(model)
-    options = _options(learn, particles, draws, reweight, seed, dtype, propagate, fixed, period, resampling, memory)
+    options = _options(
+        learn, particles, draws, reweight, seed, dtype, propagate, fixed, period, resampling, memory
+    )
     series = read_series(y, x, {"covariates": covariates, "yerr": yerr, "exposure": exposure})
     with progress_bar(None, progress) as bar:
-        result = running.run(analyse(series, model, options), options.dtype, lambda stage: bar.set_description_str(stage, refresh=False))
+        result = running.run(
+            analyse(series, model, options),
+            options.dtype,
+            lambda stage: bar.set_description_str(stage, refresh=False),
+        )
     for message in result.diagnostics.warnings(len(series.y)):
         warnings.warn(message, FitWarning, stacklevel=2)
     return result
@@ -128,7 +134,9 @@ def fit_many(
     if errors not in ("raise", "keep"):
         raise InputError(f"errors must be 'raise' or 'keep', not {errors!r}")
     check_model(model)
-    options = _options(learn, particles, draws, reweight, seed, dtype, propagate, fixed, period, resampling, memory)
+    options = _options(
+        learn, particles, draws, reweight, seed, dtype, propagate, fixed, period, resampling, memory
+    )
     names, rows = _split(ys)
     given = {"x": x, "covariates": covariates, "yerr": yerr, "exposure": exposure}
     spread = {key: _for_each(key, value, len(rows)) for key, value in given.items()}
@@ -147,7 +155,9 @@ def fit_many(
             results[number] = FailedFit(str(error), names[number])
     if errors == "raise" and len(ready) < len(rows):
         failed = {number: result.error for number, result in enumerate(results) if result is not None}
-        raise InputError(_listing(failed, names, "cannot be used") + "\nPass errors='keep' to fit the others.")
+        raise InputError(
+            _listing(failed, names, "cannot be used") + "\nPass errors='keep' to fit the others."
+        )
 
     # Series of similar length go together, since only they can share a batched call.
     order = sorted(ready, key=lambda number: len(ready[number].y))
@@ -162,22 +172,48 @@ def fit_many(
     with progress_bar(len(jobs), progress) as bar:
         for number, outcome in zip(order, outcomes, strict=True):
             if not isinstance(outcome, Fit) and errors == "raise":
-                raise type(outcome)(_listing({number: str(outcome)}, names, "failed") + "\nPass errors='keep' to fit the others.")
+                raise type(outcome)(
+                    _listing({number: str(outcome)}, names, "failed")
+                    + "\nPass errors='keep' to fit the others."
+                )
             results[number] = outcome if isinstance(outcome, Fit) else FailedFit(str(outcome), names[number])
             bar.update()
 
-    doubts = {n: "; ".join(results[n].diagnostics.warnings(len(results[n].y))) for n in ready if results[n].ok}
+    doubts = {
+        n: "; ".join(results[n].diagnostics.warnings(len(results[n].y))) for n in ready if results[n].ok
+    }
     if doubts := {number: text for number, text in doubts.items() if text}:
         warnings.warn(_listing(doubts, names, "gave a warning"), FitWarning, stacklevel=2)
     return results
 
 
 def _options(
-    learn: bool, particles: int | None, draws: int, reweight: bool, seed: int, dtype: Any, propagate: bool,
-    fixed: str | Sequence[str], period: Any, resampling: Resampling, memory: float | None,
+    learn: bool,
+    particles: int | None,
+    draws: int,
+    reweight: bool,
+    seed: int,
+    dtype: Any,
+    propagate: bool,
+    fixed: str | Sequence[str],
+    period: Any,
+    resampling: Resampling,
+    memory: float | None,
 ) -> Options:
     names = (fixed,) if isinstance(fixed, str) else tuple(fixed)
-    return Options(learn, particles, draws, reweight, seed, dtype, propagate, names, read_periods(period), resampling, memory)
+    return Options(
+        learn,
+        particles,
+        draws,
+        reweight,
+        seed,
+        dtype,
+        propagate,
+        names,
+        read_periods(period),
+        resampling,
+        memory,
+    )
 
 
 def _split(ys: Any) -> tuple[list[Any], list[Any]]:
@@ -195,8 +231,14 @@ def _for_each(name: str, value: Any, count: int) -> list[Any]:
     """A shared value repeated, or the value of each series."""
     if isinstance(value, pd.DataFrame) and name != "covariates":
         value = [column for _, column in value.items()]
-    first = value[0] if isinstance(value, list | tuple | np.ndarray | jax.Array) and np.iterable(value) and len(value) else 0
-    if (first is not None and np.ndim(first) < (2 if name == "covariates" else 1)) or getattr(value, "shape", ())[1:] == (1,):
+    first = (
+        value[0]
+        if isinstance(value, list | tuple | np.ndarray | jax.Array) and np.iterable(value) and len(value)
+        else 0
+    )
+    if (first is not None and np.ndim(first) < (2 if name == "covariates" else 1)) or getattr(
+        value, "shape", ()
+    )[1:] == (1,):
         return [value] * count
     if len(value) != count:
         raise InputError(f"{name} is given for {len(value)} series, and there are {count}")

@@ -101,7 +101,9 @@ def predict(
     def observe() -> np.ndarray:
         if not ahead.all():
             with jax.enable_x64(True):
-                observations[:, ~ahead] = _observations(key_for(seed, PREDICT, 1), model, x[~ahead], at(~ahead), *past)
+                observations[:, ~ahead] = _observations(
+                    key_for(seed, PREDICT, 1), model, x[~ahead], at(~ahead), *past
+                )
         return observations
 
     return Prediction(labels, curves.mean(axis=0), curves, observe)
@@ -124,10 +126,16 @@ def _future_points(
     merged = np.concatenate([grid, x])
     order = np.argsort(merged, kind="stable")
     places = np.argsort(order)[count:]
-    order = np.pad(order, (0, max(64, 1 << (len(order) - 1).bit_length()) - len(order)), constant_values=order[-1])
+    order = np.pad(
+        order, (0, max(64, 1 << (len(order) - 1).bit_length()) - len(order)), constant_values=order[-1]
+    )
     more = {name: values[np.maximum(order - count, 0)] for name, values in extras.items()}
     yes = np.ones(len(order), bool)
-    return Point(merged[order], np.diff(merged[order], prepend=last), 0.0 * yes, yes, yes, more), order < count, places
+    return (
+        Point(merged[order], np.diff(merged[order], prepend=last), 0.0 * yes, yes, yes, more),
+        order < count,
+        places,
+    )
 
 
 @jax.jit
@@ -143,7 +151,9 @@ def _futures(key: Array, model: Any, points: Point, counted: Array, present: Pre
 
 
 @jax.jit
-def _observations(key: Array, model: Any, x: Array, extras: dict[str, Array], trend: Array, noise_sd: Array) -> Array:
+def _observations(
+    key: Array, model: Any, x: Array, extras: dict[str, Array], trend: Array, noise_sd: Array
+) -> Array:
     model = cast(model, x.dtype)
 
     def one(key: Array, x: Array, extras: dict[str, Array], level: Array, sd: Array) -> Array:
@@ -151,4 +161,6 @@ def _observations(key: Array, model: Any, x: Array, extras: dict[str, Array], tr
         point = Point(x[None], zero, zero, yes, yes, {name: value[None] for name, value in extras.items()})
         return model.simulate(key, jnp.full(1, NO_CHANGE), point, sd, level[None])[0][0]
 
-    return jax.vmap(jax.vmap(one), (0, None, None, 0, 0))(jax.random.split(key, trend.shape), x, extras, trend, noise_sd)
+    return jax.vmap(jax.vmap(one), (0, None, None, 0, 0))(
+        jax.random.split(key, trend.shape), x, extras, trend, noise_sd
+    )

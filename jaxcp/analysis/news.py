@@ -18,7 +18,9 @@ _CROWD, _NEIGHBOURHOOD = 2.5, 15
 _LEAST_JUMP = 0.02
 
 
-def is_clear_cut(index: int, order: int, size: float, probability: np.ndarray, extent: float, restless: bool) -> bool:
+def is_clear_cut(
+    index: int, order: int, size: float, probability: np.ndarray, extent: float, restless: bool
+) -> bool:
     """Whether a change stands alone, and is not the sort of thing that the curve does anyway.
 
     Args:

@@ -83,7 +83,8 @@ class Options:
         assert self.memory is not None
         if needed > self.memory:
             raise InputError(
-                f"{work} needs about {needed / 1e9:,.2f} GB of memory and the limit is {self.memory / 1e9:,.2f} GB: "
+                f"{work} needs about {needed / 1e9:,.2f} GB of memory and the limit is "
+                f"{self.memory / 1e9:,.2f} GB: "
                 f"{remedy}, or raise the limit with memory="
             )
 
@@ -92,7 +93,11 @@ def working_memory(model: Any, n: int, capacity: int, draws: int, max_segments: 
     """Roughly the peak bytes that one series takes while it is filtered and smoothed."""
     terms, size, points = getattr(model, "terms", 1), np.dtype(dtype).itemsize, padded_length(n)
     state = 2 * capacity * (terms + 3) ** 2 / 2
-    numbers = state * (2 * points / STRETCH + 4 * STRETCH) + points * (20 + 12 * terms) + draws * max_segments * (terms + 3) ** 2
+    numbers = (
+        state * (2 * points / STRETCH + 4 * STRETCH)
+        + points * (20 + 12 * terms)
+        + draws * max_segments * (terms + 3) ** 2
+    )
     numbers += 4 * draws * capacity
     if getattr(model, "is_pointwise", False):
         numbers += points * (64 * 40 + 2 * draws * (terms + 1))

@@ -27,7 +27,9 @@ _REPEATS = 4
 
 def check_model(model: Any) -> None:
     if not (model in presets.NAMES if isinstance(model, str) else hasattr(model, "collapse")):
-        raise InputError(f"unknown model {model!r:.60}: use one of {', '.join(presets.NAMES)}, or a model object")
+        raise InputError(
+            f"unknown model {model!r:.60}: use one of {', '.join(presets.NAMES)}, or a model object"
+        )
 
 
 def check_extras(model: Any, names: Any) -> None:
@@ -74,7 +76,10 @@ def _check_identified(problem: Problem, model: Any) -> None:
     if hasattr(model, "noise") and model.noise.nu == 0:
         residuals = problem.y - model.regression(problem.x, problem.series.extras) - model.level
         if not np.nan_to_num(residuals).any():
-            raise InputError("every y equals the model's level, so NoisePrior(0, 0) leaves σ undefined: give a proper prior")
+            raise InputError(
+                "every y equals the model's level, so NoisePrior(0, 0) leaves σ undefined: give a proper "
+                "prior"
+            )
 
 
 def _settled_filter(problem: Problem, candidate: Candidate) -> Job[tuple[Filtered, float]]:
@@ -101,16 +106,26 @@ def _conclude(problem: Problem, candidates: list[Candidate], preset: bool) -> Jo
 
     sources = list(zip(candidates, shares, strict=True))
     if options.propagate:
-        sources[:1] = [(each, share * shares[0]) for each, share in (yield from propagation.around(problem, best))]
+        sources[:1] = [
+            (each, share * shares[0]) for each, share in (yield from propagation.around(problem, best))
+        ]
     counts = np.bincount(systematic(np.array([share for _, share in sources]), options.draws, 0.5))
     samples: list[Sample] = []
     for number in np.flatnonzero(counts):
         candidate = sources[number][0]
-        run = filtered if candidate is best else (yield from problem.filter(candidate, problem.capacity(candidate.model)))
+        run = (
+            filtered
+            if candidate is best
+            else (yield from problem.filter(candidate, problem.capacity(candidate.model)))
+        )
         samples.append((yield from problem.smooth(candidate, run, int(counts[number]), int(number))))
     posterior = Posterior.pooled([sample.posterior for sample in samples])
     portions = counts[counts > 0] / options.draws
-    flagged = [p * sample.outliers for p, sample in zip(portions, samples, strict=True) if sample.outliers is not None]
+    flagged = [
+        p * sample.outliers
+        for p, sample in zip(portions, samples, strict=True)
+        if sample.outliers is not None
+    ]
 
     # Under an improper prior the first terms are conditioned on, and have no unit.
     terms = np.asarray(filtered.log_predictive)[: problem.n][series.observed]
@@ -127,13 +142,18 @@ def _conclude(problem: Problem, candidates: list[Candidate], preset: bool) -> Jo
         particles=filtered.settings.capacity,
         trace=best.trace - jacobian,
         gave_way=int(filtered.gave_way),
-        candidates={candidate.name: float(share) for candidate, share in zip(candidates, shares, strict=True)},
+        candidates={
+            candidate.name: float(share) for candidate, share in zip(candidates, shares, strict=True)
+        },
         misfit=(),
     )
     fit = Fit(
         series,
         posterior,
-        jax.tree.map(lambda leaf: np.asarray(leaf) if np.ndim(leaf) else float(leaf), presets.trimmed(model) if preset else model),
+        jax.tree.map(
+            lambda leaf: np.asarray(leaf) if np.ndim(leaf) else float(leaf),
+            presets.trimmed(model) if preset else model,
+        ),
         float(filtered.log_evidence) - float(jacobian) + options.reweight * samples[0].log_correction,
         diagnostics,
         np.sum(flagged, axis=0) if flagged else None,

@@ -88,12 +88,18 @@ class Posterior:
         if any(part.paths is not None for part in parts):
             paths = np.concatenate([widened(np.stack(part.at(x), axis=-1)) for part in parts])
         if any(part.residual is not None for part in parts):
-            residual = np.concatenate([np.zeros(p.draws) if p.residual is None else p.residual for p in parts])
+            residual = np.concatenate(
+                [np.zeros(p.draws) if p.residual is None else p.residual for p in parts]
+            )
         return cls(
             x=x,
-            offsets=np.cumsum(np.concatenate([[0], *(np.diff(part.offsets) for part in parts)])).astype(np.int32),
+            offsets=np.cumsum(np.concatenate([[0], *(np.diff(part.offsets) for part in parts)])).astype(
+                np.int32
+            ),
             starts=np.concatenate([part.starts for part in parts]),
-            kinds=np.concatenate([np.where(p.kinds < 0, -1, p.kinds + k) for p, k in zip(parts, firsts, strict=False)]).astype(np.int16),
+            kinds=np.concatenate(
+                [np.where(p.kinds < 0, -1, p.kinds + k) for p, k in zip(parts, firsts, strict=False)]
+            ).astype(np.int16),
             coefficients=np.concatenate([widened(part.coefficients) for part in parts]),
             noise_sd=np.concatenate([part.noise_sd for part in parts]),
             names=sum((part.names for part in parts), ()),
@@ -138,11 +144,18 @@ class Posterior:
 
     def derivative(self, x: np.ndarray, order: int) -> np.ndarray:
         """One derivative of each draw at x: (draws, len(x))."""
-        return self.at(x)[order] * math.factorial(order) if order < self.terms else np.zeros((self.draws, len(x)))
+        return (
+            self.at(x)[order] * math.factorial(order)
+            if order < self.terms
+            else np.zeros((self.draws, len(x)))
+        )
 
     def quantiles(self, x: np.ndarray, levels: Sequence[float], order: int = 0) -> np.ndarray:
         chunks = np.array_split(x, len(x) * self.draws // _CHUNK + 1)
-        return np.concatenate([np.quantile(self.derivative(chunk, order), levels, axis=0) for chunk in chunks if len(chunk)], axis=1)
+        return np.concatenate(
+            [np.quantile(self.derivative(chunk, order), levels, axis=0) for chunk in chunks if len(chunk)],
+            axis=1,
+        )
 
     def steps(self) -> np.ndarray:
         """The change in each coefficient where each segment starts; meaningless for a first one."""
@@ -151,7 +164,9 @@ class Posterior:
             earlier, origin = np.roll(self.coefficients, 1, axis=0), np.roll(self.starts, 1)
         else:
             earlier, origin = self.paths[self.draw_of, before], before
-        return self.coefficients - np.stack(algebra.shift(earlier.T, self.x[self.starts] - self.x[origin]), axis=1)
+        return self.coefficients - np.stack(
+            algebra.shift(earlier.T, self.x[self.starts] - self.x[origin]), axis=1
+        )
 
     def mean(self) -> np.ndarray:
         """The mean of each Taylor coefficient at each point: (terms, n).
@@ -169,7 +184,9 @@ class Posterior:
         starts = self.starts[inside]
         steps = algebra.shift(self.steps()[inside].T, origins[starts // run] - self.x[starts])
         added = np.stack([np.bincount(starts, step / self.draws, len(origins) * run) for step in steps])
-        totals = (first[..., None] + added.reshape(self.terms, -1, run).cumsum(axis=-1)).reshape(self.terms, -1)
+        totals = (first[..., None] + added.reshape(self.terms, -1, run).cumsum(axis=-1)).reshape(
+            self.terms, -1
+        )
         return np.stack(algebra.shift(totals[:, :n], self.x - np.repeat(origins, run)[:n]))
 
 

@@ -27,9 +27,18 @@ def outline(name: str, covariates: int = 0) -> Any:
     """A preset's structure, with hyperparameters that `scaled` has yet to set."""
     if name == "counts":
         return PiecewiseRate(1.0, Geometric(0.01))
-    common: dict[str, Any] = {"lengths": Geometric(0.01), "effects": np.zeros(covariates) if covariates else None}
+    common: dict[str, Any] = {
+        "lengths": Geometric(0.01),
+        "effects": np.zeros(covariates) if covariates else None,
+    }
     if name == "wander":
-        return PiecewisePolynomial((1.0, 1.0), drift=(1.0, 1.0), autoregression=Autoregression(0.3, 0.5), outliers=Outliers(), **common)
+        return PiecewisePolynomial(
+            (1.0, 1.0),
+            drift=(1.0, 1.0),
+            autoregression=Autoregression(0.3, 0.5),
+            outliers=Outliers(),
+            **common,
+        )
     if name == "curves":
         return PiecewisePolynomial(np.ones(3), **_levels(), **common)
     return PiecewisePolynomial(np.ones({"steps": 1, "lines": 2, "paper": 3}[name]), **common)
@@ -38,7 +47,10 @@ def outline(name: str, covariates: int = 0) -> Any:
 def _levels() -> dict[str, Any]:
     """Jumps, and kinks and bends at three levels of steepness and pace that tend to persist."""
     layout = [("jump", 0), *((name, level) for name in ("kink", "bend") for level in (-1, 0, 1))]
-    kinds = [Kind(name, scales=_LEVEL_RATIO ** (level * np.arange(3)), pace=_LEVEL_RATIO**level) for name, level in layout]
+    kinds = [
+        Kind(name, scales=_LEVEL_RATIO ** (level * np.arange(3)), pace=_LEVEL_RATIO**level)
+        for name, level in layout
+    ]
     levels = np.array([level for _, level in layout])
     return {"kinds": kinds, "transitions": 0.15 ** abs(levels[:, None] - levels[None])}
 
@@ -54,7 +66,9 @@ def scaled(model: Any, summary: Summary) -> Any:
 def without(model: PiecewisePolynomial, orders: Sequence[int]) -> PiecewisePolynomial:
     """The model with some coefficients held at 0. It keeps its shape, and so its compiled code."""
     kept = np.array([order not in orders for order in range(model.terms)])
-    kinds = tuple(replace(kind, probability=kind.probability * kept[kind.carries :].any()) for kind in model.kinds)
+    kinds = tuple(
+        replace(kind, probability=kind.probability * kept[kind.carries :].any()) for kind in model.kinds
+    )
     drift = None if model.drift is None else model.drift * kept[: len(model.drift)]
     return replace(model, scales=model.scales * kept, kinds=kinds, drift=drift)
 

@@ -79,7 +79,9 @@ class Problem:
     def adjusted(self, seasons: tuple[Any, ...]) -> np.ndarray:
         return self.y - sum(season.waves(self.x) @ season.amplitudes.reshape(-1) for season in seasons)
 
-    def data(self, seasons: tuple[Any, ...] = ()) -> tuple[np.ndarray, np.ndarray, np.ndarray, dict[str, np.ndarray]]:
+    def data(
+        self, seasons: tuple[Any, ...] = ()
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, dict[str, np.ndarray]]:
         """x, y, mask and extras, padded."""
         rows = np.arange(padded_length(self.n))
 
@@ -116,13 +118,24 @@ class Problem:
         model, options = candidate.model, self.options
         settings = learning_settings(model, None, options.resampling, padded_length(self.n))
         free = coordinates.not_fixed(model, options.fixed)
-        arguments = self.key(LEARN), self.ready(model), self.data(candidate.seasons), free, np.float32(0.1), np.bool_(search)
-        learnt = jax.device_get((yield Call(f"learning {candidate.name}", climb, arguments, {"settings": settings})))
+        arguments = (
+            self.key(LEARN),
+            self.ready(model),
+            self.data(candidate.seasons),
+            free,
+            np.float32(0.1),
+            np.bool_(search),
+        )
+        learnt = jax.device_get(
+            (yield Call(f"learning {candidate.name}", climb, arguments, {"settings": settings}))
+        )
         if not learnt.finite:
             raise self.failure("the gradient of the log evidence")
         trace = np.array(learnt.trace[: learnt.steps], float)
         score = float(trace[-2:].mean() + learnt.log_hyperprior)
-        return dataclasses.replace(candidate, model=learnt.model, converged=bool(learnt.converged), trace=trace, score=score)
+        return dataclasses.replace(
+            candidate, model=learnt.model, converged=bool(learnt.converged), trace=trace, score=score
+        )
 
     def filter(self, candidate: Candidate, capacity: int, repeat: int = 0) -> Job[Filtered]:
         # Past the padded length, room that a short series cannot fill is not even compiled.
@@ -160,11 +173,17 @@ class Problem:
         return Sample(posterior, outliers, float(log_weights.max() + np.log(weights.mean())), ess)
 
     def failure(self, what: str) -> NumericalError:
-        remedy = "use dtype='float64'" if self.options.dtype == "float32" else "check that the model's scales suit the data"
+        remedy = (
+            "use dtype='float64'"
+            if self.options.dtype == "float32"
+            else "check that the model's scales suit the data"
+        )
         return NumericalError(f"{what} is not finite: {remedy}")
 
 
 def systematic(weights: np.ndarray, count: int, uniform: float) -> np.ndarray:
     """`count` indices, each appearing in proportion to its weight."""
     running = np.cumsum(weights)
-    return np.minimum(np.searchsorted(running, (np.arange(count) + uniform) / count * running[-1]), len(weights) - 1)
+    return np.minimum(
+        np.searchsorted(running, (np.arange(count) + uniform) / count * running[-1]), len(weights) - 1
+    )

@@ -18,7 +18,16 @@ def progress_bar(total: int | None, show: bool | None) -> Iterator[Any]:
     if show is None:
         show = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
     layout = "{desc} [{elapsed}]" if total is None else None
-    bar = tqdm(total=total, desc="fitting", unit=" series", bar_format=layout, disable=not show, delay=1, leave=False, miniters=0)
+    bar = tqdm(
+        total=total,
+        desc="fitting",
+        unit=" series",
+        bar_format=layout,
+        disable=not show,
+        delay=1,
+        leave=False,
+        miniters=0,
+    )
     done = threading.Event()
 
     def tick() -> None:

@@ -33,15 +33,27 @@ class Report(NamedTuple):
             table = [_COLUMNS, *self.rows]
             widths = [max(len(row[i]) for row in table) for i in range(len(_COLUMNS))]
             aligned = (zip(row, "><<><<", widths, strict=True) for row in table)
-            lines += ["", *("  ".join(f"{cell:{side}{width}}" for cell, side, width in row).rstrip() for row in aligned)]
-        return "\n".join(lines + ([""] if self.warnings else []) + [f"Warning: {text}." for text in self.warnings])
+            lines += [
+                "",
+                *(
+                    "  ".join(f"{cell:{side}{width}}" for cell, side, width in row).rstrip()
+                    for row in aligned
+                ),
+            ]
+        return "\n".join(
+            lines + ([""] if self.warnings else []) + [f"Warning: {text}." for text in self.warnings]
+        )
 
     def html(self) -> str:
         def tags(name: str, texts: Any) -> str:
             return "".join(f"<{name}>{html.escape(text)}</{name}>" for text in texts)
 
         rows = "".join(f"<tr>{tags('td', row)}</tr>" for row in self.rows)
-        table = f"<table><thead><tr>{tags('th', _COLUMNS)}</tr></thead><tbody>{rows}</tbody></table>" if rows else ""
+        table = (
+            f"<table><thead><tr>{tags('th', _COLUMNS)}</tr></thead><tbody>{rows}</tbody></table>"
+            if rows
+            else ""
+        )
         warnings = tags("p", (f"Warning: {text}." for text in self.warnings))
         return f'<div class="tex2jax_ignore mathjax_ignore">{tags("strong", [self.heading])}{tags("p", self.facts)}{table}{warnings}</div>'
 
@@ -64,7 +76,8 @@ def describe(fit: Any, series: Series, threshold: float = 0.5, prominence: float
     facts = [
         f"x from {first} to {last}" + (f"; {plural(missing, 'value')} missing." if missing else "."),
         f"Model: {'; '.join(_parts(fit, series))}.",
-        (f"Noise sd {fit.noise_sd.mean():.3g}; log" if hasattr(fit.model, "noise") else "Log") + f" evidence {fit.log_evidence:.1f}; effective share of the draws {fit.diagnostics.ess:.0%}.",
+        (f"Noise sd {fit.noise_sd.mean():.3g}; log" if hasattr(fit.model, "noise") else "Log")
+        + f" evidence {fit.log_evidence:.1f}; effective share of the draws {fit.diagnostics.ess:.0%}.",
     ]
     changes = fit.changepoints(None, threshold, prominence=prominence)
     if slight := len(fit.changepoints(None, threshold, prominence=0)) - len(changes):
@@ -74,11 +87,20 @@ def describe(fit: Any, series: Series, threshold: float = 0.5, prominence: float
 
 
 def _row(change: Changepoint, unit: str) -> tuple[str, ...]:
-    what = {-1: "noise sd", 0: "level", 1: "slope", 2: "curvature"}.get(change.order, f"derivative {change.order}")
+    what = {-1: "noise sd", 0: "level", 1: "slope", 2: "curvature"}.get(
+        change.order, f"derivative {change.order}"
+    )
     per = "" if change.order < 1 else f" per {unit}" + (f"^{change.order}" if change.order > 1 else "")
     size, low, high = (_signed(value) for value in (change.size, *change.size_interval))
     interval = " to ".join(dict.fromkeys(to_text(edge) for edge in change.interval))
-    return str(change.index), to_text(change.x), change.kind, f"{change.probability:.2f}", interval, f"{what} {size}{per} ({low} to {high})"
+    return (
+        str(change.index),
+        to_text(change.x),
+        change.kind,
+        f"{change.probability:.2f}",
+        interval,
+        f"{what} {size}{per} ({low} to {high})",
+    )
 
 
 def _signed(value: float) -> str:
@@ -96,7 +118,10 @@ def _parts(fit: Any, series: Series) -> list[str]:
     if model.autoregression is None:
         parts.append("independent noise")
     else:
-        parts.append(f"noise correlated by {model.autoregression.correlation * model.autoregression.share:.2f} at lag 1")
+        parts.append(
+            f"noise correlated by {model.autoregression.correlation * model.autoregression.share:.2f} at "
+            "lag 1"
+        )
     if model.outliers is not None:
         parts.append(f"outliers ({np.count_nonzero(fit.outliers > 0.5):,} found)")
     days = "" if series.axis.kind == "number" else " days"

@@ -118,7 +118,9 @@ class Fit:
 
     def probability_between(self, low: Any, high: Any, kind: str | None = None) -> float:
         """P(at least one segment starts at an x from `low` to `high`, both included)."""
-        low, high = (self._series.axis.numbers(edge, name)[0] for edge, name in ((low, "low"), (high, "high")))
+        low, high = (
+            self._series.axis.numbers(edge, name)[0] for edge, name in ((low, "low"), (high, "high"))
+        )
         if low > high:
             raise InputError("low must not be above high")
         rows = self._posterior.changes(kind)
@@ -128,9 +130,14 @@ class Fit:
     def count_probabilities(self, kind: str | None = None) -> np.ndarray:
         """P(there are exactly 0, 1, 2, ... changes), however slight they are."""
         posterior = self._posterior
-        return np.bincount(np.bincount(posterior.draw_of[posterior.changes(kind)], minlength=posterior.draws)) / posterior.draws
+        return (
+            np.bincount(np.bincount(posterior.draw_of[posterior.changes(kind)], minlength=posterior.draws))
+            / posterior.draws
+        )
 
-    def changepoints(self, kind: str | None = None, threshold: float = 0.5, *, prominence: float | None = None) -> list[Changepoint]:
+    def changepoints(
+        self, kind: str | None = None, threshold: float = 0.5, *, prominence: float | None = None
+    ) -> list[Changepoint]:
         """The changes worth reporting, in order, each once.
 
         Args:
@@ -146,10 +153,14 @@ class Fit:
                 raise InputError(f"{name} must be from 0 to 1, not {value!r}")
         pairs = zip(self._posterior.names, self._posterior.orders, strict=True)
         smooth = kind is not None and all(order > 1 for name, order in pairs if name == kind)
-        located = changes.locate(self._posterior, self._series.axis, smooth) if smooth else self._sharp_changes
+        located = (
+            changes.locate(self._posterior, self._series.axis, smooth) if smooth else self._sharp_changes
+        )
         probable = [change for change, visible in located if min(change.probability, visible) >= threshold]
         shares = news.prominences(self._series.x, self.trend, [change.index for change in probable])
-        restless = getattr(self.model, "drift", None) is not None or any(order > 1 for order in self._posterior.orders)
+        restless = getattr(self.model, "drift", None) is not None or any(
+            order > 1 for order in self._posterior.orders
+        )
         context = self.probability(), np.ptp(self.trend), restless
         return [
             dataclasses.replace(change, prominence=float(share))
@@ -157,7 +168,10 @@ class Fit:
             if kind in (None, change.kind)
             and (
                 share >= (news.PROMINENCE if prominence is None else prominence)
-                or (prominence is None and news.is_clear_cut(change.index, change.order, change.size, *context))
+                or (
+                    prominence is None
+                    and news.is_clear_cut(change.index, change.order, change.size, *context)
+                )
             )
         ]
 
@@ -175,9 +189,13 @@ class Fit:
 
     def segments(self, threshold: float = 0.5, *, prominence: float | None = None) -> pd.DataFrame:
         """A row for each stretch between the reported changes: its ends, level and slope."""
-        return tables.segments(self._series, self.trend, self.changepoints(None, threshold, prominence=prominence))
+        return tables.segments(
+            self._series, self.trend, self.changepoints(None, threshold, prominence=prominence)
+        )
 
-    def predict(self, x: Any, *, covariates: Any = None, yerr: Any = None, exposure: Any = None) -> Prediction:
+    def predict(
+        self, x: Any, *, covariates: Any = None, yerr: Any = None, exposure: Any = None
+    ) -> Prediction:
         """The curve between and beyond the data, allowing for changes yet to come.
 
         Args:
@@ -194,7 +212,17 @@ class Fit:
         rows = posterior.rows_at(np.maximum(np.searchsorted(series.x, inside, side="right") - 1, 0))
         past = posterior.derivative(inside, 0), posterior.noise_sd[rows]
         labels = series.axis.labels(places)
-        return forecast.predict(self.model, labels, places, extras, past, self._present(), series.x[-1], series.spacing, self._seed)
+        return forecast.predict(
+            self.model,
+            labels,
+            places,
+            extras,
+            past,
+            self._present(),
+            series.x[-1],
+            series.spacing,
+            self._seed,
+        )
 
     def _present(self) -> Present:
         """Draws from other candidates than the best go on under the best one's model."""
@@ -209,7 +237,16 @@ class Fit:
         """The model, the changes that `changepoints` lists, and any warnings, in words."""
         return report.Text(report.describe(self, self._series, threshold, prominence).text())
 
-    def plot(self, ax: Any = None, *, level: float = 0.9, forecast: Any = None, parts: bool = False, threshold: float = 0.5, prominence: float | None = None) -> Any:
+    def plot(
+        self,
+        ax: Any = None,
+        *,
+        level: float = 0.9,
+        forecast: Any = None,
+        parts: bool = False,
+        threshold: float = 0.5,
+        prominence: float | None = None,
+    ) -> Any:
         """Draw the data, the curve with its band, the changes, and their probability.
 
         Args:
@@ -223,15 +260,21 @@ class Fit:
         Returns:
             The axes given, or else an array of new ones.
         """
-        prediction = forecast if forecast is None or isinstance(forecast, Prediction) else self.predict(forecast)
+        prediction = (
+            forecast if forecast is None or isinstance(forecast, Prediction) else self.predict(forecast)
+        )
         return figures.draw_fit(self._picture(level, threshold, prominence), ax, prediction, parts)
 
-    def _picture(self, level: float = 0.9, threshold: float = 0.5, prominence: float | None = None) -> figures.Picture:
+    def _picture(
+        self, level: float = 0.9, threshold: float = 0.5, prominence: float | None = None
+    ) -> figures.Picture:
         series, found = self._series, self.changepoints(None, threshold, prominence=prominence)
         shown = figures.thinned(len(series.x), [change.index for change in found])
         band = self._posterior.quantiles(series.x[shown], tails(level))
         chances = {name: self.probability(name) for name in dict.fromkeys(self._posterior.names)}
-        return figures.Picture(series, shown, self.trend, self.season, band, level, self.outliers, found, chances)
+        return figures.Picture(
+            series, shown, self.trend, self.season, band, level, self.outliers, found, chances
+        )
 
     def plot_learning(self, ax: Any = None) -> Any:
         """Draw the log evidence at each step of learning, and return the axes."""
@@ -242,13 +285,26 @@ class Fit:
     def to_frame(self, level: float = 0.9) -> pd.DataFrame:
         """A row for each point: x, y, the curve and its band, its parts, and the probabilities."""
         lower, upper = self.band(level)
-        columns = {"x": self.x, "y": self.y, "mean": self.mean, "lower": lower, "upper": upper, "trend": self.trend}
+        columns = {
+            "x": self.x,
+            "y": self.y,
+            "mean": self.mean,
+            "lower": lower,
+            "upper": upper,
+            "trend": self.trend,
+        }
         columns |= {"season": self.season, "outlier": self.outliers, "probability": self.probability()}
-        return pd.DataFrame(columns | {f"probability_{name}": self.probability(name) for name in self._posterior.names})
+        return pd.DataFrame(
+            columns | {f"probability_{name}": self.probability(name) for name in self._posterior.names}
+        )
 
     def to_arviz(self) -> Any:
         """The draws of the curve, σ and the number of changes, as ArviZ's container."""
-        draws = {"curve": self.curves(), "noise_sd": self.noise_sd, "changes": np.diff(self._posterior.offsets) - 1}
+        draws = {
+            "curve": self.curves(),
+            "noise_sd": self.noise_sd,
+            "changes": np.diff(self._posterior.offsets) - 1,
+        }
         return tables.to_arviz(draws, self.x, self.y)
 
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -71,7 +71,9 @@ def run_on_threads(jobs: Sequence[Job[T]], dtype: str, workers: int) -> Iterator
         pool.shutdown(wait=False, cancel_futures=True)
 
 
-def run_in_lockstep(jobs: Sequence[Job[T]], dtype: str, size: int, mesh: Mesh | None) -> Iterator[T | Failure]:
+def run_in_lockstep(
+    jobs: Sequence[Job[T]], dtype: str, size: int, mesh: Mesh | None
+) -> Iterator[T | Failure]:
     """Run `size` jobs at a time, joining calls of the same shape into one batched call."""
     for first in range(0, len(jobs), size):
         chunk = jobs[first : first + size]

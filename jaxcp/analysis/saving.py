@@ -29,7 +29,9 @@ def save(value: Any, path: str | os.PathLike[str]) -> None:
     elif hasattr(value, "collapse"):
         archive.write(path, value)
     else:
-        raise InputError(f"save takes a Fit, a model or a Stream, and then a path; not a {type(value).__name__}")
+        raise InputError(
+            f"save takes a Fit, a model or a Stream, and then a path; not a {type(value).__name__}"
+        )
 
 
 def load(path: str | os.PathLike[str], *, classes: Iterable[type] = ()) -> Any:

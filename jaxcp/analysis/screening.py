@@ -30,7 +30,8 @@ def is_plain(problem: Problem, candidate: Candidate) -> Job[bool]:
     reach = (lengths * series.spacing)[:, None] ** np.arange(posterior.terms)
     visible = (steps * reach).max(axis=1, initial=0) * np.sqrt(lengths) > 4
     count, brief, gradual = (
-        np.count_nonzero(visible & chosen) / posterior.draws for chosen in (True, lengths < 8, steps[:, 0] < 3)
+        np.count_nonzero(visible & chosen) / posterior.draws
+        for chosen in (True, lengths < 8, steps[:, 0] < 3)
     )
     noisy = scores.std() > 0.2
     return not (

@@ -23,9 +23,12 @@ def read_periods(period: Any) -> tuple[float, ...] | None:
     periods = []
     for each in period if isinstance(period, list | tuple | np.ndarray) else [period]:
         if isinstance(each, datetime.timedelta | np.timedelta64):
-            each = pd.Timedelta(each) / pd.Timedelta(days=1)  # noqa: PLW2901
+            each = pd.Timedelta(each) / pd.Timedelta(days=1)
         if not (isinstance(each, int | float | np.number) and 0 < each < np.inf):
-            raise InputError(f"period must be a positive number in units of x (days for dates), or a list of them, not {period!r}")
+            raise InputError(
+                "period must be a positive number in units of x (days for dates), or a list of them, "
+                f"not {period!r}"
+            )
         periods.append(float(each))
     return tuple(periods)
 
@@ -58,7 +61,9 @@ class _Spectrum:
         coarse = pd.Series(power[::_PADDING])
         wide = coarse.rolling(int(np.clip(self.n // 6, 15, 61)), center=True, min_periods=1).median()
         narrow = coarse.rolling(13, center=True, min_periods=1).median()
-        background = np.interp(np.arange(len(power)) / _PADDING, coarse.index, np.maximum(wide, narrow) / np.log(2))
+        background = np.interp(
+            np.arange(len(power)) / _PADDING, coarse.index, np.maximum(wide, narrow) / np.log(2)
+        )
         self.ratios = power / np.maximum(background, 1e-12 * power.mean() + 1e-30)
 
     def lines(self, frequency: Any) -> np.ndarray:
@@ -93,10 +98,13 @@ def outlines(problem: Problem, periods: tuple[float, ...] | None) -> tuple[Seaso
         for period in periods:
             if not 1.99 * spectrum.step * scale <= period <= np.ptp(problem.series.x):
                 raise InputError(
-                    f"period {period:g} must be at least two steps of x ({2 * spectrum.step * scale:g}) and at most its "
+                    f"period {period:g} must be at least two steps of x ({2 * spectrum.step * scale:g}) "
+                    "and at most its "
                     f"range ({np.ptp(problem.series.x):g}); dates count in days"
                 )
-        return tuple(Season(p / scale, int(spectrum.gains(spectrum.step * scale / p).argmax()) + 1) for p in periods)
+        return tuple(
+            Season(p / scale, int(spectrum.gains(spectrum.step * scale / p).argmax()) + 1) for p in periods
+        )
 
     found: list[Season] = []
     while len(found) < _MOST_SEASONS and (frequency := spectrum.strongest()) is not None:
@@ -104,7 +112,11 @@ def outlines(problem: Problem, periods: tuple[float, ...] | None) -> tuple[Seaso
         if problem.series.axis.kind != "number":
             rounded = [spectrum.step * scale / days for days in _CALENDAR_DAYS] + rounded
         best = spectrum.gains(frequency).max()
-        close = (f for f in rounded if abs(f - frequency) < 0.5 / spectrum.n and spectrum.gains(f).max() > 0.9 * best - 1)
+        close = (
+            f
+            for f in rounded
+            if abs(f - frequency) < 0.5 / spectrum.n and spectrum.gains(f).max() > 0.9 * best - 1
+        )
         chosen = next(close, frequency)
         harmonics = int(spectrum.gains(chosen).argmax()) + 1
         found.append(Season(spectrum.step / chosen, harmonics))

@@ -17,9 +17,9 @@ from jaxcp.analysis.pipeline import check_extras
 from jaxcp.analysis.posterior import check_kind
 from jaxcp.analysis.problem import FILTER, PREDICT
 from jaxcp.analysis.result import Fit
+from jaxcp.analysis.watching import Packed
 from jaxcp.core.pytree import replace, whole_number
 from jaxcp.errors import InputError, NumericalError
-from jaxcp.inference import online
 from jaxcp.io import archive
 from jaxcp.io.axis import Axis, read_axis, to_text
 from jaxcp.io.series import check_length, read_extras, read_values
@@ -103,7 +103,14 @@ class Stream:
     """
 
     def __init__(
-        self, model: Any, particles: int | None = None, seed: int = 0, dtype: Any = "float64", *, threshold: float = 0.95, window: int = 100
+        self,
+        model: Any,
+        particles: int | None = None,
+        seed: int = 0,
+        dtype: Any = "float64",
+        *,
+        threshold: float = 0.95,
+        window: int = 100,
     ) -> None:
         if not hasattr(model, "collapse"):
             raise InputError(
@@ -121,10 +128,9 @@ class Stream:
         if inner is None:
             inner, self._origin = model, 0.0
         with self._precision():
-            self._model = jax.device_put(jax.tree.map(lambda leaf: np.asarray(leaf, self._record.dtype), inner))
-            self._state = _init(key_for(seed, FILTER, 0), self._model, capacity)
-            self._rule = jax.device_put(np.array([threshold, min(window, 2**30)], self._record.dtype))
-            self._quiet = jax.device_put(np.int32(1))
+            inner = jax.tree.map(lambda leaf: np.asarray(leaf, self._record.dtype), inner)
+            rule = np.array([threshold, min(window, 2**30)], self._record.dtype)
+            self._packed = watching.begin(key_for(seed, FILTER, 0), inner, rule, capacity)
 
     @classmethod
     def from_fit(cls, fit: Fit, **options: Any) -> Self:
@@ -150,7 +156,9 @@ class Stream:
     def _precision(self) -> Any:
         return jax.enable_x64(self._record.dtype == "float64")
 
-    def update(self, y: Any, *, x: Any = None, covariates: Any = None, yerr: Any = None, exposure: Any = None) -> Readings:
+    def update(
+        self, y: Any, *, x: Any = None, covariates: Any = None, yerr: Any = None, exposure: Any = None
+    ) -> Readings:
         """Take in one point or many. After an error the stream is as it was.
 
         Args:
@@ -173,7 +181,12 @@ class Stream:
             numbers, axis = read_axis([x] if np.ndim(x) == 0 else x)
         check_length("x", numbers, values)
         covariates = np.reshape(covariates, (1, -1)) if single and covariates is not None else covariates
-        return self._take(values, numbers, read_extras({"covariates": covariates, "yerr": yerr, "exposure": exposure}, values), axis)
+        return self._take(
+            values,
+            numbers,
+            read_extras({"covariates": covariates, "yerr": yerr, "exposure": exposure}, values),
+            axis,
+        )
 
     @property
     def _spacing(self) -> float:
@@ -190,46 +203,70 @@ class Stream:
         if gaps.min() < 0:
             at = int(np.argmax(gaps < 0))
             now, before = to_text(axis.label(x[at])), to_text(axis.label(x[at] - gaps[at]))
-            raise InputError(f"x goes backwards at position {at}, from {before} to {now}: a stream takes points in order")
+            raise InputError(
+                f"x goes backwards at position {at}, from {before} to {now}: a stream takes points in order"
+            )
         if record.count + len(y) > _MOST_POINTS:
-            raise InputError(f"a stream takes at most {_MOST_POINTS:,} points: start a new one from this one's model")
+            raise InputError(
+                f"a stream takes at most {_MOST_POINTS:,} points: start a new one from this one's model"
+            )
 
-        readings, state, quiet = self._filter(x, gaps, y - self._origin - model.regression(x, extras), extras)
+        readings, packed = self._filter(x, gaps, y - self._origin - model.regression(x, extras), extras)
         if not np.isfinite(readings[:, watching.LOG_PREDICTIVE]).all():
-            raise NumericalError("the log evidence is not finite: check that the model's scales suit the data, and use float64")
+            raise NumericalError(
+                "the log evidence is not finite: check that the model's scales suit the data, and use float64"
+            )
         readings[:, watching.LEVEL] += self._origin
         terms, summaries = readings[:, watching.LOG_PREDICTIVE], readings[:, watching.LEVEL : watching.ALARM]
-        alarms = [self._alarm(record.count + row, axis.label(x[row]), readings[row]) for row in np.flatnonzero(readings[:, watching.ALARM])]
-        self._state, self._quiet, self._record = state, quiet, replace(
-            record,
-            axis=axis,
-            count=record.count + len(y),
-            steps=record.steps + int(np.count_nonzero(gaps)),
-            first=record.first if record.count else float(x[0]),
-            last=float(x[-1]),
-            log_evidence=float(np.cumsum(np.concatenate([[record.log_evidence], terms]))[-1]),
-            reading=tuple(summaries[-1].tolist()),
+        alarms = [
+            self._alarm(record.count + row, axis.label(x[row]), readings[row])
+            for row in np.flatnonzero(readings[:, watching.ALARM])
+        ]
+        self._packed, self._record = (
+            packed,
+            replace(
+                record,
+                axis=axis,
+                count=record.count + len(y),
+                steps=record.steps + int(np.count_nonzero(gaps)),
+                first=record.first if record.count else float(x[0]),
+                last=float(x[-1]),
+                log_evidence=float(np.cumsum(np.concatenate([[record.log_evidence], terms]))[-1]),
+                reading=tuple(summaries[-1].tolist()),
+            ),
         )
         return Readings(np.where(np.isnan(y), 0, -terms), *summaries.T, alarms=alarms)
 
-    def _filter(self, x: np.ndarray, gaps: np.ndarray, y: np.ndarray, extras: dict[str, np.ndarray]) -> tuple[np.ndarray, Any, Any]:
-        state, quiet, parts, dtype = self._state, self._quiet, [], self._record.dtype
+    def _filter(
+        self, x: np.ndarray, gaps: np.ndarray, y: np.ndarray, extras: dict[str, np.ndarray]
+    ) -> tuple[np.ndarray, Packed]:
+        packed, parts, dtype = self._packed, [], self._record.dtype
         with self._precision():
             for first in range(0, len(y), watching.CHUNK):
                 rows, count = slice(first, first + watching.CHUNK), min(watching.CHUNK, len(y) - first)
                 table = np.zeros((watching.CHUNK, 4), dtype)
-                table[:count, 0], table[:count, 1], table[:count, 2], table[:count, 3] = x[rows], gaps[rows], y[rows], 1
-                more = {name: np.resize(a[rows], (watching.CHUNK, *a.shape[1:])).astype(dtype) for name, a in extras.items()}
-                state, quiet, readings = watching.watch(self._model, state, quiet, self._rule, table, more)
+                table[:count, 0], table[:count, 1], table[:count, 2], table[:count, 3] = (
+                    x[rows],
+                    gaps[rows],
+                    y[rows],
+                    1,
+                )
+                more = {
+                    name: np.resize(a[rows], (watching.CHUNK, *a.shape[1:])).astype(dtype)
+                    for name, a in extras.items()
+                }
+                packed, readings = watching.watch(packed, table, more)
                 parts.append(np.asarray(readings)[:count])
-        return np.concatenate(parts, dtype=float), state, quiet
+        return np.concatenate(parts, dtype=float), packed
 
     def _alarm(self, index: int, x: Any, reading: np.ndarray) -> Alarm:
         chances: dict[str, float] = {}
         for kind, chance in zip(self.model.kinds, reading[watching.KINDS :], strict=True):
             chances[kind.name] = chances.get(kind.name, 0.0) + float(chance)
         start = index - reading[watching.DELAY]
-        return Alarm(int(index), x, int(start), max(chances, key=chances.__getitem__), min(sum(chances.values()), 1.0))
+        return Alarm(
+            int(index), x, int(start), max(chances, key=chances.__getitem__), min(sum(chances.values()), 1.0)
+        )
 
     @property
     def model(self) -> Any:
@@ -258,8 +295,10 @@ class Stream:
     def start_probabilities(self, kind: str | None = None) -> pd.Series:
         """P(the current segment started at each index), with a change of this kind or in any way."""
         check_kind(kind, [each.name for each in self.model.kinds])
-        log_weights, starts, kinds = (np.asarray(part) for part in self._state.particles[:3])
-        chosen = np.array([*(kind in (None, each.name) for each in self.model.kinds), kind is None])[kinds] & (log_weights > -np.inf)
+        log_weights, starts, kinds = jax.device_get(self._packed).parts()[1].particles[:3]
+        chosen = np.array([*(kind in (None, each.name) for each in self.model.kinds), kind is None])[
+            kinds
+        ] & (log_weights > -np.inf)
         places, which = np.unique(starts[chosen], return_inverse=True)
         chances = np.bincount(which, np.exp(log_weights[chosen].astype(float)), len(places))
         return pd.Series(chances, pd.Index(places, name="start"), float, name="probability")
@@ -270,7 +309,9 @@ class Stream:
         recent = chances.index.to_numpy() >= max(self.count - whole_number("within", within), 1)
         return min(float(chances.to_numpy()[recent].sum()), 1.0)
 
-    def predict(self, x: Any, *, draws: int = 1000, covariates: Any = None, yerr: Any = None, exposure: Any = None) -> Prediction:
+    def predict(
+        self, x: Any, *, draws: int = 1000, covariates: Any = None, yerr: Any = None, exposure: Any = None
+    ) -> Prediction:
         """The curve at and beyond the last point, allowing for changes yet to come.
 
         A stream keeps no history, so before the last point it can only carry the current segment
@@ -283,31 +324,49 @@ class Stream:
         check_size(whole_number("draws", draws), len(places))
         extras = read_extras({"covariates": covariates, "yerr": yerr, "exposure": exposure}, places)
         with self._precision():
-            state, sd, age, kind = jax.device_get(watching.present(key_for(record.seed, PREDICT, 2), self._model, self._state, draws))
+            state, sd, age, kind = jax.device_get(
+                watching.present(key_for(record.seed, PREDICT, 2), self._packed, draws)
+            )
         state = state + self._origin * np.eye(state.shape[1])[0]
         back = places[places <= record.last] - record.last
         terms = getattr(self.model, "terms", 1)
         past = state[:, :terms] @ back ** np.arange(terms)[:, None], np.outer(sd, np.ones(len(back)))
         now = Present(state, sd.astype(float), age, kind)
-        return forecast.predict(self.model, record.axis.labels(places), places, extras, past, now, record.last, self._spacing, record.seed)
+        return forecast.predict(
+            self.model,
+            record.axis.labels(places),
+            places,
+            extras,
+            past,
+            now,
+            record.last,
+            self._spacing,
+            record.seed,
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the stream to a file from which `jaxcp.load` resumes it exactly."""
-        state = tuple(np.asarray(leaf) for leaf in jax.tree.leaves(self._state.particles))
-        archive.write(path, replace(self._record, state=state, quiet=int(self._quiet)))
+        _, state, _, quiet = jax.device_get(self._packed).parts()
+        archive.write(
+            path, replace(self._record, state=tuple(jax.tree.leaves(state.particles)), quiet=int(quiet))
+        )
 
     @classmethod
     def _restored(cls, record: StreamRecord) -> Self:
-        stream = cls(record.model, record.particles, record.seed, record.dtype, threshold=record.threshold, window=record.window)
-        with stream._precision():
-            particles = jax.tree.unflatten(jax.tree.structure(stream._state.particles), record.state)
-            stream._state = jax.device_put(replace(stream._state, particles=particles, count=np.int32(record.count)))
-            stream._quiet = jax.device_put(np.int32(record.quiet))
+        stream = cls(
+            record.model,
+            record.particles,
+            record.seed,
+            record.dtype,
+            threshold=record.threshold,
+            window=record.window,
+        )
+        model, state, rule, _ = jax.device_get(stream._packed).parts()
+        particles = jax.tree.unflatten(jax.tree.structure(state.particles), record.state)
+        state = replace(state, particles=particles, count=np.array(record.count, np.int32))
+        stream._packed = Packed.of(model, state, rule, np.array(record.quiet, np.int32))
         stream._record = replace(record, state=())
         return stream
 
     def __repr__(self) -> str:
         return f"<Stream: {self.count:,} points, log evidence {self.log_evidence:.1f}>"
-
-
-_init = jax.jit(online.init, static_argnums=2)

@@ -19,11 +19,15 @@ def segmentation(series: Series, posterior: Posterior) -> pd.DataFrame:
     _, which, counts = np.unique(events, return_inverse=True, return_counts=True)
     log_odds = np.log(counts / (posterior.draws - counts + 0.5))
     agreement = np.bincount(posterior.draw_of[rows], log_odds[which], posterior.draws)
-    draws = [tuple(part) for part in np.split(events, (posterior.offsets - np.arange(posterior.draws + 1))[1:-1])]
+    draws = [
+        tuple(part) for part in np.split(events, (posterior.offsets - np.arange(posterior.draws + 1))[1:-1])
+    ]
     repeats = collections.Counter(draws)
     best = np.array(draws[max(range(len(draws)), key=lambda d: (repeats[draws[d]], agreement[d]))], np.int64)
     index = best // len(names)
-    return pd.DataFrame({"index": index, "x": series.axis.labels(series.x[index]), "kind": names[best % len(names)]})
+    return pd.DataFrame(
+        {"index": index, "x": series.axis.labels(series.x[index]), "kind": names[best % len(names)]}
+    )
 
 
 def segments(series: Series, trend: np.ndarray, changes: list[Changepoint]) -> pd.DataFrame:

@@ -1,6 +1,7 @@
 """The compiled loop behind `Stream`: filter some points, read off the state, raise alarms."""
 
 import functools
+import math
 from typing import Any
 
 import jax
@@ -8,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcp.core.kernel import as_kernel
-from jaxcp.core.pytree import cast
-from jaxcp.inference.online import OnlineState, take
+from jaxcp.core.pytree import pytree, static
+from jaxcp.inference.online import OnlineState, init, take
 from jaxcp.models.protocols import Point
 
 #: Points in one call. Single points use the same program, so chunking cannot change a result.
@@ -19,35 +20,81 @@ CHUNK = 64
 LOG_PREDICTIVE, LEVEL, LEVEL_SD, SLOPE, SLOPE_SD, ALARM, DELAY, KINDS = range(8)
 
 
-@jax.jit
-def watch(
-    model: Any, state: OnlineState, quiet: Array, rule: Array, table: Array, extras: dict[str, Array]
-) -> tuple[OnlineState, Array, Array]:
-    """Take in the rows (x, gap, y, live) of a table, up to the first that is not live.
+@pytree
+class Packed:
+    """A model and a filter's state as two flat arrays. A call costs microseconds for each array.
 
-    Args:
-        quiet: Changes before this index have had their alarm.
-        rule: The probability that raises an alarm, and how many points back a change may lie.
+    Beside them go `rule`, the alarm's threshold and window, and `quiet`, the first index at which
+    a change has had no alarm.
     """
+
+    numbers: Array
+    labels: Array
+    layout: Any = static()
+
+    @classmethod
+    def of(cls, model: Any, state: OnlineState, rule: Any, quiet: Any) -> "Packed":
+        leaves, structure = jax.tree.flatten((rule, quiet, model, state))
+        numbers = [leaf.ravel() for leaf in leaves if leaf.dtype.kind == "f"]
+        labels = [leaf.ravel().view("int32") for leaf in leaves if leaf.dtype.kind != "f"]
+        join = rule.__array_namespace__().concat
+        return cls(
+            join(numbers), join(labels), (structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
+        )
+
+    def parts(self) -> tuple[Any, OnlineState, Array, Array]:
+        """The arguments of `of`."""
+        used, leaves = {True: 0, False: 0}, []
+        for shape, dtype in self.layout[1]:
+            real = dtype.kind == "f"
+            first, used[real] = used[real], used[real] + math.prod(shape)
+            leaves.append(
+                (self.numbers if real else self.labels)[first : used[real]].view(dtype).reshape(shape)
+            )
+        rule, quiet, model, state = jax.tree.unflatten(self.layout[0], leaves)
+        return model, state, rule, quiet
+
+
+@functools.partial(jax.jit, static_argnames="capacity")
+def begin(key: Array, model: Any, rule: Array, capacity: int) -> Packed:
+    return Packed.of(model, init(key, model, capacity, dtype=rule.dtype), rule, jnp.int32(1))
+
+
+@jax.jit
+@as_kernel
+def watch(packed: Packed, table: Array, extras: dict[str, Array]) -> tuple[Packed, Array]:
+    """Take in the rows (x, gap, y, live) of a table, up to the first that is not live."""
+    model, state, rule, quiet = packed.parts()
 
     def body(row: Array, carry: tuple[OnlineState, Array, Array]) -> tuple[OnlineState, Array, Array]:
         state, quiet, readings = carry
         x, gap, y, _ = table[row]
-        point = Point(x, gap, jnp.nan_to_num(y), ~jnp.isnan(y), jnp.array(True), {k: v[row] for k, v in extras.items()})
+        seen = ~jnp.isnan(y)
+        point = Point(
+            x, gap, jnp.where(seen, y, 0), seen, jnp.array(True), {k: v[row] for k, v in extras.items()}
+        )
         state, term = take(model, state, point)
-        reading, quiet = as_kernel(_read)(model, state.particles, state.count, quiet, rule, term)
-        return state, quiet, readings.at[row].set(reading)
+        reading, quiet = _read(model, state.particles, state.count, quiet, rule, term)
+        return state, quiet, lax.dynamic_update_index_in_dim(readings, reading, row, 0)
 
     readings = jnp.zeros((len(table), KINDS + len(model.kinds)), table.dtype)
-    return lax.fori_loop(0, table[:, 3].sum().astype(jnp.int32), body, (state, quiet, readings))
+    state, quiet, readings = lax.fori_loop(
+        0, table[:, 3].astype(jnp.int32).sum(), body, (state, quiet, readings)
+    )
+    return Packed.of(model, state, rule, quiet), readings
 
 
-def _read(model: Any, particles: Any, count: Array, quiet: Array, rule: Array, term: Array) -> tuple[Array, Array]:
+def _read(
+    model: Any, particles: Any, count: Array, quiet: Array, rule: Array, term: Array
+) -> tuple[Array, Array]:
     weights = jnp.exp(particles.log_weights)
     summaries = []
     for means, variances in model.moments(particles.belief):
         mean = (weights * means).sum()
-        summaries += [mean, jnp.sqrt(jnp.where(weights > 0, weights * (variances + (means - mean) ** 2), 0).sum())]
+        summaries += [
+            mean,
+            jnp.sqrt(jnp.where(weights > 0, weights * (variances + (means - mean) ** 2), 0).sum()),
+        ]
     summaries += [jnp.zeros_like(term) + (0 if summaries else jnp.nan)] * (4 - len(summaries))
 
     news = jnp.where(particles.starts >= jnp.maximum(quiet, count - rule[1].astype(count.dtype)), weights, 0)
@@ -62,13 +109,17 @@ def _read(model: Any, particles: Any, count: Array, quiet: Array, rule: Array, t
 
 
 @functools.partial(jax.jit, static_argnames="draws")
-def present(key: Array, model: Any, state: OnlineState, draws: int) -> tuple[Array, ...]:
+def present(key: Array, packed: Packed, draws: int) -> tuple[Array, ...]:
     """Draws of the current segment: its state, σ, age and kind."""
-    model, (pick_key, draw_key) = cast(model, state.x.dtype), jax.random.split(key)
+    (model, state, _, _), (pick_key, draw_key) = packed.parts(), jax.random.split(key)
     slots = jax.random.categorical(pick_key, state.particles.log_weights, shape=(draws,))
     chosen = jax.tree.map(lambda leaf: leaf[slots], state.particles)
 
     def draw(key: Array, belief: Any) -> tuple[Array, Array]:
         return model.snapshot(model.draw(key, belief, -1, model.blank(), jnp.zeros_like(state.x)))
 
-    return *jax.vmap(draw)(jax.random.split(draw_key, draws), chosen.belief), state.count - chosen.starts, chosen.kinds
+    return (
+        *jax.vmap(draw)(jax.random.split(draw_key, draws), chosen.belief),
+        state.count - chosen.starts,
+        chosen.kinds,
+    )

@@ -23,46 +23,121 @@ examples:
 def parser() -> argparse.ArgumentParser:
     plain = argparse.RawDescriptionHelpFormatter
     top = argparse.ArgumentParser(
-        prog="jaxcp", description="Find where a series jumps, where it kinks, and how sure that is.", epilog=_FIT_EXAMPLES, formatter_class=plain
+        prog="jaxcp",
+        description="Find where a series jumps, where it kinks, and how sure that is.",
+        epilog=_FIT_EXAMPLES,
+        formatter_class=plain,
     )
     top.add_argument("--version", action="version", version=f"jaxcp {jaxcp.__version__}")
     commands = top.add_subparsers(dest="command", required=True)
-    fit = commands.add_parser("fit", help="analyse a file", epilog=_FIT_EXAMPLES, formatter_class=plain, allow_abbrev=False)
-    stream = commands.add_parser("stream", help="watch values as they arrive", epilog=_STREAM_EXAMPLES, formatter_class=plain, allow_abbrev=False)
+    fit = commands.add_parser(
+        "fit", help="analyse a file", epilog=_FIT_EXAMPLES, formatter_class=plain, allow_abbrev=False
+    )
+    stream = commands.add_parser(
+        "stream",
+        help="watch values as they arrive",
+        epilog=_STREAM_EXAMPLES,
+        formatter_class=plain,
+        allow_abbrev=False,
+    )
 
     source = fit.add_mutually_exclusive_group(required=True)
-    source.add_argument("file", nargs="?", metavar="FILE", help="text, .xlsx, .parquet or .npy; - for standard input")
-    source.add_argument("--example", action="store_true", help="use the simulated series that comes with jaxcp")
-    fit.add_argument("--x", metavar="COLUMN", help="the column of positions or dates, by name or number; none to count rows")
-    fit.add_argument("--y", metavar="COLUMN", action="append", default=[], help="the column of values; repeat it for several")
+    source.add_argument(
+        "file", nargs="?", metavar="FILE", help="text, .xlsx, .parquet or .npy; - for standard input"
+    )
+    source.add_argument(
+        "--example", action="store_true", help="use the simulated series that comes with jaxcp"
+    )
+    fit.add_argument(
+        "--x",
+        metavar="COLUMN",
+        help="the column of positions or dates, by name or number; none to count rows",
+    )
+    fit.add_argument(
+        "--y",
+        metavar="COLUMN",
+        action="append",
+        default=[],
+        help="the column of values; repeat it for several",
+    )
     fit.add_argument("--by", metavar="COLUMN", help="fit a series for each value in this column")
     fit.add_argument("--sep", metavar="CHAR", help="the separator, or tab, space or none")
     fit.add_argument("--sheet", metavar="NAME", help="the sheet of a workbook")
-    fit.add_argument("--period", type=float, action="append", help="a season's period in units of x (days for dates); 0 for none")
-    fit.add_argument("--threshold", type=float, default=0.5, help="the least probability of a listed change (default 0.5)")
-    fit.add_argument("--prominence", type=float, help="the least share of the trend's shape that a listed change explains; 0 lists all")
+    fit.add_argument(
+        "--period",
+        type=float,
+        action="append",
+        help="a season's period in units of x (days for dates); 0 for none",
+    )
+    fit.add_argument(
+        "--threshold", type=float, default=0.5, help="the least probability of a listed change (default 0.5)"
+    )
+    fit.add_argument(
+        "--prominence",
+        type=float,
+        help="the least share of the trend's shape that a listed change explains; 0 lists all",
+    )
     fit.add_argument("--draws", type=int, default=1000, metavar="N", help="posterior draws (default 1000)")
     fit.add_argument("--no-learn", action="store_true", help="keep the model's hyperparameters as they are")
     fit.add_argument("--reweight", action="store_true", help="remove the collapse's error from the draws")
     fit.add_argument("--json", action="store_true", help="print JSON in place of the table")
-    fit.add_argument("--out", metavar="FILE", help="write .csv (a row for each point), .json (the changes) or .jaxcp (the whole fit)")
+    fit.add_argument(
+        "--out",
+        metavar="FILE",
+        help="write .csv (a row for each point), .json (the changes) or .jaxcp (the whole fit)",
+    )
     fit.add_argument("--plot", metavar="FILE", help="draw a figure: .png, .svg or .pdf")
 
-    stream.add_argument("file", nargs="?", default="-", metavar="FILE", help="text; by default standard input")
-    stream.add_argument("--x", metavar="COLUMN", help="the column of positions or dates, by name or number; none to count lines")
+    stream.add_argument(
+        "file", nargs="?", default="-", metavar="FILE", help="text; by default standard input"
+    )
+    stream.add_argument(
+        "--x",
+        metavar="COLUMN",
+        help="the column of positions or dates, by name or number; none to count lines",
+    )
     stream.add_argument("--y", metavar="COLUMN", help="the column of values")
-    stream.add_argument("--state", metavar="FILE", help="go on from this file if it exists, and keep it up to date")
-    stream.add_argument("--skip-seen", action="store_true", help="the input starts from the beginning: skip the points that the state holds")
-    stream.add_argument("--warmup", type=int, default=100, metavar="N", help="points on which a preset is learnt (default 100)")
-    stream.add_argument("--threshold", type=float, default=0.95, help="the probability at which an alarm fires (default 0.95)")
-    stream.add_argument("--every", type=int, default=0, metavar="N", help="also report the level and slope at every Nth point")
-    stream.add_argument("--keep-going", action="store_true", help="report a bad line and go on; the exit status is still 2")
+    stream.add_argument(
+        "--state", metavar="FILE", help="go on from this file if it exists, and keep it up to date"
+    )
+    stream.add_argument(
+        "--skip-seen",
+        action="store_true",
+        help="the input starts from the beginning: skip the points that the state holds",
+    )
+    stream.add_argument(
+        "--warmup",
+        type=int,
+        default=100,
+        metavar="N",
+        help="points on which a preset is learnt (default 100)",
+    )
+    stream.add_argument(
+        "--threshold", type=float, default=0.95, help="the probability at which an alarm fires (default 0.95)"
+    )
+    stream.add_argument(
+        "--every", type=int, default=0, metavar="N", help="also report the level and slope at every Nth point"
+    )
+    stream.add_argument(
+        "--keep-going", action="store_true", help="report a bad line and go on; the exit status is still 2"
+    )
 
     for command in (fit, stream):
-        command.add_argument("--model", default="auto", metavar="PRESET", help=f"{_PRESETS}; or a saved model or fit (default auto)")
+        command.add_argument(
+            "--model",
+            default="auto",
+            metavar="PRESET",
+            help=f"{_PRESETS}; or a saved model or fit (default auto)",
+        )
         command.add_argument("--decimal", choices=[".", ","], metavar="CHAR", help="the decimal mark: . or ,")
-        command.add_argument("--dates", choices=["dmy", "mdy"], help="whether the day or the month comes first")
-        command.add_argument("--seed", type=int, default=0, metavar="N", help="the same seed gives the same result (default 0)")
+        command.add_argument(
+            "--dates", choices=["dmy", "mdy"], help="whether the day or the month comes first"
+        )
+        command.add_argument(
+            "--seed", type=int, default=0, metavar="N", help="the same seed gives the same result (default 0)"
+        )
         command.add_argument("--particles", type=int, metavar="N", help="the filter's capacity")
-        command.add_argument("--no-cache", action="store_true", help="do not keep compiled programs in the user's cache folder")
+        command.add_argument(
+            "--no-cache", action="store_true", help="do not keep compiled programs in the user's cache folder"
+        )
     return top

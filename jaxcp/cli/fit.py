@@ -24,7 +24,15 @@ def command(arguments: argparse.Namespace) -> int:
     for name in ("threshold", "prominence"):
         if not 0 <= (getattr(arguments, name) or 0) <= 1:
             raise InputError(f"--{name} must be from 0 to 1")
-    request = Request(arguments.x, arguments.y, arguments.by, arguments.sep, arguments.decimal, arguments.dates, arguments.sheet)
+    request = Request(
+        arguments.x,
+        arguments.y,
+        arguments.by,
+        arguments.sep,
+        arguments.decimal,
+        arguments.dates,
+        arguments.sheet,
+    )
     series, account = read_file(arguments.file, request)
     say(f"read {'standard input' if arguments.file == '-' else Path(arguments.file).name}: {account}")
     batch, suffix = arguments.by is not None or len(series) > 1, Path(arguments.out or "").suffix.lower()
@@ -46,7 +54,11 @@ def command(arguments: argparse.Namespace) -> int:
             np.ravel(axes)[0].figure.savefig(file, format=Path(arguments.plot).suffix[1:].lower(), dpi=150)
 
     for fit, record in zip(fits, records, strict=True):
-        for message in [f"error: {fit.error}"] if not fit.ok else [f"warning: {text}" for text in record["warnings"] * arguments.json]:
+        for message in (
+            [f"error: {fit.error}"]
+            if not fit.ok
+            else [f"warning: {text}" for text in record["warnings"] * arguments.json]
+        ):
             say(f"{message} ({fit.name})" if batch else message)
     print(document if arguments.json else "\n\n".join(fit.summary(**dials) for fit in fits if fit.ok))
     return 0 if all(fit.ok for fit in fits) else 2
@@ -59,7 +71,9 @@ def _fit(series: list[pd.Series], batch: bool, arguments: argparse.Namespace) ->
         options["period"] = [period for period in arguments.period if period]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)  # They are printed with each result.
-        return jaxcp.fit_many(series, errors="keep", **options) if batch else [jaxcp.fit(series[0], **options)]
+        return (
+            jaxcp.fit_many(series, errors="keep", **options) if batch else [jaxcp.fit(series[0], **options)]
+        )
 
 
 def _record(fit: Any, dials: dict[str, Any]) -> dict[str, Any]:
@@ -78,7 +92,9 @@ def _record(fit: Any, dials: dict[str, Any]) -> dict[str, Any]:
         "log_evidence": fit.log_evidence,
         "noise_sd": float(fit.noise_sd.mean()),
         "changepoints": changes,
-        "diagnostics": {name: getattr(diagnostics, name) for name in ("converged", "ess", "evidence_sd", "candidates")},
+        "diagnostics": {
+            name: getattr(diagnostics, name) for name in ("converged", "ess", "evidence_sd", "candidates")
+        },
         "warnings": [*diagnostics.warnings(len(fit.y)), *diagnostics.misfit],
     }
 
@@ -95,4 +111,6 @@ def _csv(fits: list[Any], batch: bool) -> str:
     if not frames:
         raise InputError(f"no series could be fitted, so there is nothing to write: {fits[0].error}")
     table = pd.concat(frames)
-    return table.fillna(dict.fromkeys(table.filter(like="probability_"), 0.0)).to_csv(index=False, lineterminator="\n")
+    return table.fillna(dict.fromkeys(table.filter(like="probability_"), 0.0)).to_csv(
+        index=False, lineterminator="\n"
+    )

@@ -14,7 +14,11 @@ from jaxcp.cli.arguments import parser
 from jaxcp.core.extras import MissingExtraError
 from jaxcp.errors import InputError, NumericalError
 
-_SUFFIXES = {"out": (".csv", ".json", ".jaxcp"), "plot": (".png", ".svg", ".pdf", ".jpg", ".jpeg"), "state": None}
+_SUFFIXES = {
+    "out": (".csv", ".json", ".jaxcp"),
+    "plot": (".png", ".svg", ".pdf", ".jpg", ".jpeg"),
+    "state": None,
+}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -52,14 +56,20 @@ def _check_paths(arguments: argparse.Namespace) -> None:
         arguments.file = str(Path(__file__).parents[1] / "data" / "example.csv")
     source = Path(arguments.file)
     if arguments.file != "-" and (not source.exists() or source.is_dir()):
-        raise InputError(f"cannot read {source}: {'it is a folder' if source.is_dir() else 'there is no such file'}")
+        raise InputError(
+            f"cannot read {source}: {'it is a folder' if source.is_dir() else 'there is no such file'}"
+        )
     for flag, suffixes in _SUFFIXES.items():
         if (name := getattr(arguments, flag, None)) is None:
             continue
         target = Path(name)
-        if target.exists() and os.path.samestat(target.stat(), os.fstat(0) if arguments.file == "-" else source.stat()):
+        if target.exists() and os.path.samestat(
+            target.stat(), os.fstat(0) if arguments.file == "-" else source.stat()
+        ):
             raise InputError(f"--{flag} {name} is the input file: choose another name")
         if suffixes and target.suffix.lower() not in suffixes:
             raise InputError(f"--{flag} {name}: the name must end in {', '.join(suffixes)}")
         if target.is_dir() or not os.access(target.resolve().parent, os.W_OK):
-            raise InputError(f"--{flag} {name}: cannot write there; check that its folder exists and may be written to")
+            raise InputError(
+                f"--{flag} {name}: cannot write there; check that its folder exists and may be written to"
+            )

@@ -27,7 +27,10 @@ def start_engine(arguments: argparse.Namespace) -> Any:
     if arguments.model in NAMES:
         return arguments.model
     if not Path(arguments.model).exists():
-        raise InputError(f"unknown model {arguments.model!r}: use one of {', '.join(NAMES)}, or the path of a saved model or fit")
+        raise InputError(
+            f"unknown model {arguments.model!r}: use one of {', '.join(NAMES)}, or the path of a saved "
+            "model or fit"
+        )
     saved = jaxcp.load(arguments.model)
     return getattr(saved, "model", saved)
 

@@ -32,7 +32,11 @@ def command(arguments: argparse.Namespace) -> int:
     reader = LineReader(arguments.x, arguments.y, arguments.decimal, arguments.dates)
     seen, status = monitor.count * arguments.skip_seen, 0
     with contextlib.ExitStack() as stack:
-        source = sys.stdin.buffer if arguments.file == "-" else stack.enter_context(Path(arguments.file).open("rb"))
+        source = (
+            sys.stdin.buffer
+            if arguments.file == "-"
+            else stack.enter_context(Path(arguments.file).open("rb"))
+        )
         stack.callback(monitor.save)
         for number, line in enumerate(source, start=1):
             try:
@@ -49,7 +53,9 @@ def command(arguments: argparse.Namespace) -> int:
 
 
 def _emit(event: str, **fields: Any) -> None:
-    finite = {name: None if isinstance(v, float) and not math.isfinite(v) else v for name, v in fields.items()}
+    finite = {
+        name: None if isinstance(v, float) and not math.isfinite(v) else v for name, v in fields.items()
+    }
     print(json.dumps({"event": event, **finite}), flush=True)
 
 
@@ -63,7 +69,9 @@ class _Monitor:
         if arguments.state and Path(arguments.state).exists():
             self._held = jaxcp.load(arguments.state)
             if not isinstance(self._held, Stream | Series):
-                raise InputError(f"--state {arguments.state} holds no stream: pass a saved fit or model as --model")
+                raise InputError(
+                    f"--state {arguments.state} holds no stream: pass a saved fit or model as --model"
+                )
             say(f"going on from point {self.count:,}, with the model and settings in {arguments.state}")
         elif not isinstance(self._model, str):
             self._held = Stream(self._model, **self._options)
@@ -92,14 +100,23 @@ class _Monitor:
         if every and stream.count % every == 0:
             now = {name: float(values[0]) for name, values in vars(readings).items() if name != "alarms"}
             index = stream.count - 1
-            _emit("point", index=index, x=index if x is None else to_json(x), y=y, **now, change_probability=stream.change_probability())
+            _emit(
+                "point",
+                index=index,
+                x=index if x is None else to_json(x),
+                y=y,
+                **now,
+                change_probability=stream.change_probability(),
+            )
         for alarm in readings.alarms:
             _emit("alarm", **vars(alarm) | {"x": to_json(alarm.x)})
 
     def _learn(self, warmup: Series) -> None:
         with warnings.catch_warnings(record=True, category=FitWarning, action="always") as caught:
             x = warmup.axis.labels(warmup.x)
-            self._held = interruptible(lambda: Stream.from_warmup(warmup.y, x=x, model=self._model, **self._options))
+            self._held = interruptible(
+                lambda: Stream.from_warmup(warmup.y, x=x, model=self._model, **self._options)
+            )
         for warning in caught:
             say(f"warning: {warning.message}")
         _emit("ready", points=self.count)
@@ -109,13 +126,21 @@ class _Monitor:
         if not isinstance(held, Stream):
             if not self._arguments.state:
                 raise InputError(
-                    f"the input ended after {self.count} points, and the warm-up takes {self._arguments.warmup}: "
+                    f"the input ended after {self.count} points, and the warm-up takes "
+                    f"{self._arguments.warmup}: "
                     "lower --warmup, pass --state to go on later, or use jaxcp fit"
                 )
             _emit("warming_up", points=self.count)
             return
         recent = held.change_probability()
-        _emit("end", points=held.count, log_evidence=held.log_evidence, level=held.level[0], slope=held.slope[0], change_probability=recent)
+        _emit(
+            "end",
+            points=held.count,
+            log_evidence=held.log_evidence,
+            level=held.level[0],
+            slope=held.slope[0],
+            change_probability=recent,
+        )
 
     def save(self) -> None:
         if self._arguments.state and self._saved != (self.count, type(self._held)):
@@ -132,5 +157,8 @@ def _extended(series: Series | None, x: Any, y: float) -> Series:
         return Series(numbers, np.array([y]), {}, axis)
     place = series.x[-1] + series.spacing if x is None else series.axis.numbers(x)[0]
     if place < series.x[-1]:
-        raise InputError(f"x goes backwards, from {to_text(series.axis.label(series.x[-1]))} to {to_text(x)}: a stream takes points in order")
+        raise InputError(
+            f"x goes backwards, from {to_text(series.axis.label(series.x[-1]))} to {to_text(x)}: a "
+            "stream takes points in order"
+        )
     return dataclasses.replace(series, x=np.append(series.x, place), y=np.append(series.y, y))

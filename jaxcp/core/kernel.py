@@ -25,15 +25,18 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
-_SIMPLE = frozenset(
-    """abs add add_any and bitcast_convert_type broadcast_in_dim ceil clamp closed_call concatenate
-    cond convert_element_type copy cos cumsum custom_jvp_call custom_vjp_call digamma div dynamic_slice
-    dynamic_update_slice eq erf_inv exp expm1 floor gather ge gt integer_pow iota is_finite jit le
-    le_to lgamma log log1p logistic lt lt_to max min mul ne neg not optimization_barrier or pad pow reduce reduce_and
-    reduce_max reduce_min reduce_or reduce_precision reduce_sum rem remat2 reshape rev rsqrt scan
-    select_n shift_left shift_right_logical sign sin slice split sqrt square squeeze stack stop_gradient
-    sub tanh transpose unstack while xor""".split()
-)
+_NAMES = """
+    abs add add_any and bitcast_convert_type broadcast_in_dim ceil clamp closed_call concatenate
+    cond convert_element_type copy cos cumsum custom_jvp_call custom_vjp_call digamma div
+    dynamic_slice dynamic_update_slice eq erf_inv exp expm1 floor gather ge gt integer_pow iota
+    is_finite jit le le_to lgamma log log1p logistic lt lt_to max min mul ne neg not
+    optimization_barrier or pad pow random_bits random_fold_in random_unwrap random_wrap reduce
+    reduce_and reduce_max reduce_min reduce_or reduce_precision reduce_sum rem remat2 reshape rev
+    rsqrt scan select_n shift_left shift_right_logical sign sin slice split sqrt square squeeze
+    stack stop_gradient sub tanh transpose unstack while xor
+"""
+#: The primitives that the kernel emitter is known to take.
+_SIMPLE = frozenset(_NAMES.split())
 
 #: XLA hands reductions of this many elements to a library, which a single kernel cannot call.
 _LARGE_REDUCTION = 4096
@@ -42,6 +45,7 @@ _LARGE_REDUCTION = 4096
 def as_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Wrap a pure function of pytrees, which must close over no traced value."""
 
+    @functools.wraps(function)
     def wrapped(*arguments: Any) -> Any:
         jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
         results = _kernel.bind(*jax.tree.leaves(arguments), program=_Plain(jaxpr))
@@ -165,6 +169,9 @@ class _Mapped(_Program):
 def _is_simple(jaxpr: Any) -> bool:
     for equation in jaxpr.eqns:
         name = equation.primitive.name
+        program = equation.params.get("program")
+        if isinstance(program, _Plain) and _is_simple(program.jaxpr.jaxpr):
+            continue
         if name not in _SIMPLE:
             return False
         if name.startswith(("reduce_", "cum")) and equation.invars[0].aval.size >= _LARGE_REDUCTION:
@@ -178,7 +185,9 @@ def _differentiate(primals: Sequence[Any], tangents: Sequence[Any], *, program: 
     moving = tuple(not isinstance(t, ad.Zero) and _is_float(t) for t in tangents)
     results = _kernel.bind(*primals, program=program)
     pushed = iter(_kernel.bind(*primals, *_chosen(tangents, moving), program=program.tangent(moving)))
-    return results, [next(pushed) if _is_float(r) else ad.Zero(jax.typeof(r).to_tangent_aval()) for r in results]
+    return results, [
+        next(pushed) if _is_float(r) else ad.Zero(jax.typeof(r).to_tangent_aval()) for r in results
+    ]
 
 
 def _reversed(program: _Program) -> tuple[_Program, int]:

@@ -10,6 +10,7 @@ import hashlib
 import os
 import pickle
 import platform
+import secrets
 import threading
 from collections.abc import Callable
 from pathlib import Path
@@ -53,11 +54,24 @@ def _load_or_compile(program: Any, arguments: Any, static: dict[str, Any], entry
         with contextlib.suppress(Exception):
             content = entry.read_bytes()
             if hashlib.sha256(content[32:]).digest() == content[:32]:
-                return serialize_executable.deserialize_and_load(*pickle.loads(content[32:]), execution_devices=jax.local_devices()[:1])
-    lowered = program.lower(*arguments, **static)
+                return serialize_executable.deserialize_and_load(
+                    *pickle.loads(content[32:]), execution_devices=jax.local_devices()[:1]
+                )
+
+    def call(*arguments: Any) -> Any:
+        return program(*arguments, **static)
+
+    # Code that JAX loads from its own cache cannot be serialised again. A new name keeps it from
+    # being found there.
+    call.__name__ = program.__name__ if entry is None else f"{program.__name__}_{secrets.token_hex(8)}"
+    lowered = jax.jit(call).lower(*arguments)
     result = lowered.compile(_CPU_OPTIONS if jax.default_backend() == "cpu" else None)
-    if entry is not None:
-        with contextlib.suppress(InputError, ValueError, jax.errors.JaxRuntimeError), replacing(entry) as file:
+    # A library routine is set up as a program that calls it is lowered, which loading would skip.
+    if entry is not None and "custom_call" not in lowered.as_text():
+        with (
+            contextlib.suppress(InputError, ValueError, jax.errors.JaxRuntimeError),
+            replacing(entry) as file,
+        ):
             content = pickle.dumps(serialize_executable.serialize(result))
             file.write(hashlib.sha256(content).digest() + content)
     return result
@@ -82,7 +96,11 @@ def _is_ours(structure: Any) -> bool:
 def _environment() -> tuple[Any, ...]:
     """All else that shapes the machine code."""
     package, device = Path(__file__).parents[1], jax.local_devices()[0]
-    files = sorted(file for layer in ("core", "models", "inference", "learning") for file in (package / layer).glob("*.py"))
+    files = sorted(
+        file
+        for layer in ("core", "models", "inference", "learning")
+        for file in (package / layer).glob("*.py")
+    )
     source = hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
     features = ""
     with contextlib.suppress(OSError), Path("/proc/cpuinfo").open() as lines:

@@ -115,7 +115,9 @@ def settings_for(model: Family, particles: int, resampling: Resampling, n: int) 
 
 
 @functools.partial(jax.jit, static_argnames="settings")
-def run_filter(key: Array, model: Family, x: Array, y: Array, mask: Any, extras: Extras, settings: Settings) -> Filtered:
+def run_filter(
+    key: Array, model: Family, x: Array, y: Array, mask: Any, extras: Extras, settings: Settings
+) -> Filtered:
     points, order = as_points(x, y, mask, extras, STRETCH)
     model = cast(model, points.y.dtype).for_smoothing()
     inputs = _inputs(key, detrended(model, points), settings)
@@ -125,7 +127,9 @@ def run_filter(key: Array, model: Family, x: Array, y: Array, mask: Any, extras:
 
 
 @functools.partial(jax.jit, static_argnames="settings")
-def _log_evidence(key: Array, model: Family, x: Array, y: Array, mask: Any, extras: Extras, settings: Settings) -> Array:
+def _log_evidence(
+    key: Array, model: Family, x: Array, y: Array, mask: Any, extras: Extras, settings: Settings
+) -> Array:
     points, _ = as_points(x, y, mask, extras, STRETCH)
     return log_predictive(key, cast(model, points.y.dtype), points, settings).sum()
 
@@ -142,12 +146,16 @@ def pruning_uniform(key: Array, block: Array, dtype: Any) -> Array:
 
 def _inputs(key: Array, points: Point, settings: Settings) -> Inputs:
     n, shape = len(points.x), (-1, STRETCH // settings.block, settings.block)
-    uniforms = jax.vmap(lambda block: pruning_uniform(key, block, points.y.dtype))(jnp.arange(n // settings.block))
+    uniforms = jax.vmap(lambda block: pruning_uniform(key, block, points.y.dtype))(
+        jnp.arange(n // settings.block)
+    )
     shaped = jax.tree.map(lambda a: a.reshape(*shape, *a.shape[1:]), (points, jnp.arange(n, dtype=jnp.int32)))
     return Inputs(*shaped, uniforms.reshape(shape[:2]))
 
 
-def _run(model: Family, inputs: Inputs, settings: Settings) -> tuple[Particles, tuple[Particles, Array, Array]]:
+def _run(
+    model: Family, inputs: Inputs, settings: Settings
+) -> tuple[Particles, tuple[Particles, Array, Array]]:
     def work(particles: Particles, inputs: Inputs) -> tuple[Particles, Array, Array]:
         particles, (terms, _, gave_way) = run_stretch(model, particles, inputs, settings, record=False)
         return particles, terms, gave_way

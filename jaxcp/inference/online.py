@@ -36,17 +36,30 @@ class OnlineState:
         """P(the current segment started in the last `within` points), for each kind: (kinds,)."""
         last = self.particles
         recent = jnp.where(last.starts >= self.count - within, jnp.exp(last.log_weights), 0)
-        return jnp.where(last.kinds[None] == jnp.arange(self.settings.kinds)[:, None], recent[None], 0).sum(axis=1)
+        return jnp.where(last.kinds[None] == jnp.arange(self.settings.kinds)[:, None], recent[None], 0).sum(
+            axis=1
+        )
 
 
-def init(key: Array, model: Family, particles: int = 128, *, dtype: Any = float, resampling: Resampling = SOR()) -> OnlineState:
+def init(
+    key: Array, model: Family, particles: int = 128, *, dtype: Any = float, resampling: Resampling = SOR()
+) -> OnlineState:
     """The state before any data. With the same key, stepping through a series equals `filter`."""
     settings = settings_for(model, particles, resampling, 2**31)
     zero = jnp.zeros((), jnp.result_type(dtype))
-    return OnlineState(first_particles(cast(model, zero.dtype), settings, zero.dtype), jnp.int32(0), zero, zero, key, settings)
+    return OnlineState(
+        first_particles(cast(model, zero.dtype), settings, zero.dtype),
+        jnp.int32(0),
+        zero,
+        zero,
+        key,
+        settings,
+    )
 
 
-def step(model: Family, state: OnlineState, x: Any, y: Any, *, extras: Extras = None) -> tuple[OnlineState, Array]:
+def step(
+    model: Family, state: OnlineState, x: Any, y: Any, *, extras: Extras = None
+) -> tuple[OnlineState, Array]:
     """Take in one point; NaN in y is a missing value.
 
     Returns:
@@ -54,8 +67,14 @@ def step(model: Family, state: OnlineState, x: Any, y: Any, *, extras: Extras = 
     """
     model, x, y, extras = cast((model, x, y, dict(extras or {})), state.x.dtype)
     gap, observed = jnp.where(state.count > 0, x - state.x, 0), ~jnp.isnan(y)
-    y = jnp.where(observed, y, 0) - jnp.sum(model.regression(x[None], jax.tree.map(lambda a: a[None], extras)))
-    return take(model, state, Point(x, gap, jnp.where(gap >= 0, y, jnp.nan), observed | ~(gap >= 0), jnp.array(True), extras))
+    y = jnp.where(observed, y, 0) - jnp.sum(
+        model.regression(x[None], jax.tree.map(lambda a: a[None], extras))
+    )
+    return take(
+        model,
+        state,
+        Point(x, gap, jnp.where(gap >= 0, y, jnp.nan), observed | ~(gap >= 0), jnp.array(True), extras),
+    )
 
 
 def take(model: Family, state: OnlineState, point: Point) -> tuple[OnlineState, Array]:
@@ -63,8 +82,12 @@ def take(model: Family, state: OnlineState, point: Point) -> tuple[OnlineState, 
     settings = state.settings
 
     def pruned(particles: Particles) -> Particles:
-        return prune(particles, pruning_uniform(state.key, state.count // settings.block, state.x.dtype), settings)[0]
+        return prune(
+            particles, pruning_uniform(state.key, state.count // settings.block, state.x.dtype), settings
+        )[0]
 
     particles = lax.cond(state.count % settings.block == 0, pruned, lambda same: same, state.particles)
     particles, term, _ = absorb(model, particles, point, state.count, settings)
-    return replace(state, particles=particles, count=state.count + 1, x=point.x, log_evidence=state.log_evidence + term), term
+    return replace(
+        state, particles=particles, count=state.count + 1, x=point.x, log_evidence=state.log_evidence + term
+    ), term

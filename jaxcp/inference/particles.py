@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcp.core.kernel import as_kernel
-from jaxcp.inference.resampling import SOR, Resampling, survivors
 from jaxcp.core.numerics import safe_log, sums
+from jaxcp.inference.resampling import SOR, Resampling, survivors
 from jaxcp.models.protocols import Belief, Family, Point
 
 
@@ -77,7 +77,9 @@ def first_particles(model: Family, settings: Settings, dtype: jnp.dtype) -> Part
 def prune(particles: Particles, uniform: Array, settings: Settings) -> tuple[Particles, Array]:
     """Cut the particles down to the capacity. Also says whether the rule had to give way."""
     choose = functools.partial(survivors, settings.resampling, settings.capacity, settings.kinds)
-    source, log_factor, gave_way = as_kernel(choose)(uniform, lax.stop_gradient(particles.log_weights), particles.kinds)
+    source, log_factor, gave_way = as_kernel(choose)(
+        uniform, lax.stop_gradient(particles.log_weights), particles.kinds
+    )
     # Empty slots take a copy of a real particle, so that their arithmetic stays finite.
     kept = jax.tree.map(lambda leaf: leaf.at[source].get(mode="promise_in_bounds"), particles)
     # Dividing by a constant, and not setting the weight to the threshold, keeps its gradient.
@@ -134,7 +136,9 @@ def _collapse(model: Family, particles: Particles, hazard: Array) -> tuple[Array
     empty = mass < jnp.finfo(mass.dtype).tiny ** 0.4
     mass = jnp.where(empty, 1, mass)
     fallback = (jnp.arange(weights.shape[1]) == 0).astype(weights.dtype)[None]
-    newborn = model.collapse(particles.belief, jnp.where(empty[:, None], fallback, weights * (1 / mass)[:, None]))
+    newborn = model.collapse(
+        particles.belief, jnp.where(empty[:, None], fallback, weights * (1 / mass)[:, None])
+    )
     newborn = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, outside.shape), newborn)
     return safe_log(jnp.where(empty, 0, outside * mass)), newborn
 

@@ -6,8 +6,8 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcp.errors import InputError
 from jaxcp.core.numerics import sums
+from jaxcp.errors import InputError
 
 
 @dataclasses.dataclass(frozen=True)

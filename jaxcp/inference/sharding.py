@@ -26,7 +26,9 @@ def sharded(function: Callable[..., Any], mesh: Mesh | None = None) -> Callable[
     def local(*arguments: Any) -> Any:
         return lax.all_gather(jax.vmap(function)(*arguments), "series", tiled=True)
 
-    spread = jax.shard_map(local, mesh=flat, in_specs=PartitionSpec("series"), out_specs=PartitionSpec(), check_vma=False)
+    spread = jax.shard_map(
+        local, mesh=flat, in_specs=PartitionSpec("series"), out_specs=PartitionSpec(), check_vma=False
+    )
 
     @jax.jit
     def mapped(*arguments: Any) -> Any:

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcp.core import algebra
+from jaxcp.core.numerics import safe_log
 from jaxcp.core.pytree import cast, pytree, whole_number
 from jaxcp.inference.filtering import STRETCH, Filtered, run_stretch
 from jaxcp.inference.particles import Change
-from jaxcp.core.numerics import safe_log
 from jaxcp.models.protocols import Family, Segments, Value
 
-#: Draws that hop together. Only those whose next hop lies in the current stretch take part.
+#: The fewest draws that hop together. Only those whose next hop lies in the current stretch take part.
 _LANES = 64
 
 
@@ -88,7 +88,9 @@ class _Walk(NamedTuple):
 
 
 @functools.partial(jax.jit, static_argnames=("draws", "max_segments"))
-def smooth_some(key: Array, model: Family, filtered: Filtered, wanted: Any, draws: int, max_segments: int) -> Draws:
+def smooth_some(
+    key: Array, model: Family, filtered: Filtered, wanted: Any, draws: int, max_segments: int
+) -> Draws:
     """`smooth`, doing the work of only the first `wanted` draws. The other rows are filler."""
     points = jax.tree.map(lambda a: a.reshape(-1, *a.shape[3:]), filtered.inputs.points)
     model = cast(model, points.y.dtype).for_smoothing()
@@ -114,18 +116,25 @@ def smooth_some(key: Array, model: Family, filtered: Filtered, wanted: Any, draw
     used, lost = columns < count[:, None], count > max_segments
     source = jnp.clip(count[:, None] - 1 - columns, 0, max_segments - 1)
     starts, kinds, values = jax.tree.map(
-        lambda a: jnp.take_along_axis(a, source, axis=1), (walk.table.starts, walk.table.kinds, walk.table.values)
+        lambda a: jnp.take_along_axis(a, source, axis=1),
+        (walk.table.starts, walk.table.kinds, walk.table.values),
     )
     segments = Segments(jnp.where(used, starts, len(points.x)), jnp.where(used, kinds, -1), count, values)
     curves = model.curves(curve_key, segments, points)
     spoil = jnp.where(lost, jnp.nan, 0).astype(points.y.dtype)[:, None, None]
-    knots = jnp.where(used, points.x[starts], jnp.inf) if curves.paths is None else jnp.where(points.live, points.x, jnp.inf)
+    knots = (
+        jnp.where(used, points.x[starts], jnp.inf)
+        if curves.paths is None
+        else jnp.where(points.live, points.x, jnp.inf)
+    )
     return Draws(
         starts=jnp.where(used, filtered.order[starts], len(filtered.log_predictive)),
         kinds=segments.kinds,
         coefficients=jnp.where(used[..., None], curves.coefficients, 0) + spoil,
         count=count,
-        noise_sd=jnp.take_along_axis(curves.noise_sd, jnp.clip(count - 1, 0, max_segments - 1)[:, None], axis=1)[:, 0],
+        noise_sd=jnp.take_along_axis(
+            curves.noise_sd, jnp.clip(count - 1, 0, max_segments - 1)[:, None], axis=1
+        )[:, 0],
         segment_noise_sd=curves.noise_sd,
         log_weights=walk.log_weight,
         overflowed=lost.any(),
@@ -145,7 +154,9 @@ def _pick(uniform: Array, log_weights: Array) -> tuple[Array, Array]:
     return jnp.where(reached.any(), reached.argmax(), weights.argmax()), top + jnp.log(running[-1])
 
 
-def _last_segments(key: Array, model: Family, filtered: Filtered, x: Array, wanted: Array, max_segments: int) -> _Walk:
+def _last_segments(
+    key: Array, model: Family, filtered: Filtered, x: Array, wanted: Array, max_segments: int
+) -> _Walk:
     last, draws = filtered.particles, len(wanted)
     pick_key, draw_key = jax.random.split(key)
     slots = jax.vmap(_pick, (0, None))(jax.random.uniform(pick_key, (draws,), x.dtype), last.log_weights)[0]
@@ -165,7 +176,7 @@ def _last_segments(key: Array, model: Family, filtered: Filtered, x: Array, want
 def _hop(key: Array, model: Family, record: Change, x: Array, walk: _Walk, first: Array) -> _Walk:
     """Draw one more segment for some of the draws whose earliest starts at `first` or later."""
     draws = len(walk.start)
-    lanes = min(_LANES, draws)
+    lanes = min(max(_LANES, draws // 16), draws)
     rank = jnp.cumsum(walk.start >= first, dtype=jnp.int32)
     # Spare lanes point past the last draw, so that what they write is dropped.
     rows = jnp.searchsorted(rank, jnp.arange(1, lanes + 1, dtype=jnp.int32))
@@ -182,15 +193,21 @@ def _hop(key: Array, model: Family, record: Change, x: Array, walk: _Walk, first
 
     pick_key, draw_key = jax.random.split(key)
     uniforms = jax.random.uniform(pick_key, (lanes,), x.dtype)
-    start, kind, value, log_ratio = jax.vmap(one)(jax.random.split(draw_key, lanes), uniforms, jnp.where(rows < draws, rows, rows[0]))
+    start, kind, value, log_ratio = jax.vmap(one)(
+        jax.random.split(draw_key, lanes), uniforms, jnp.where(rows < draws, rows, rows[0])
+    )
     # If the weights are NaN the choice is arbitrary; the walk must still end, and shows the NaN.
     start = jnp.clip(start, 0, walk.start[jnp.minimum(rows, draws - 1)] - 1)
 
     table = walk.table
     column = table.count[jnp.minimum(rows, draws - 1)]
     starts, kinds, values = jax.tree.map(
-        lambda old, new: old.at[rows, column].set(new, mode="drop"), (table.starts, table.kinds, table.values), (start, kind, value)
+        lambda old, new: old.at[rows, column].set(new, mode="drop"),
+        (table.starts, table.kinds, table.values),
+        (start, kind, value),
     )
-    earliest = jax.tree.map(lambda old, new: old.at[rows].set(new, mode="drop"), walk[:3], (start, kind, value))
+    earliest = jax.tree.map(
+        lambda old, new: old.at[rows].set(new, mode="drop"), walk[:3], (start, kind, value)
+    )
     table = Segments(starts, kinds, table.count.at[rows].add(1, mode="drop"), values)
     return _Walk(*earliest, walk.log_weight.at[rows].add(log_ratio, mode="drop"), table)

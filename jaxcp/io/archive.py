@@ -12,12 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxcp.errors import InputError
 from jaxcp.core.atomic import replacing
+from jaxcp.errors import InputError
 
 VERSION = 1
 _DOCUMENT = "jaxcp.json"
-
 
 
 def write(path: str | os.PathLike[str], value: Any) -> None:
@@ -28,7 +27,10 @@ def write(path: str | os.PathLike[str], value: Any) -> None:
         if node is None or isinstance(node, bool | int | float | str):
             return node
         if dataclasses.is_dataclass(node):
-            fields = {field.name.lstrip("_"): encode(getattr(node, field.name)) for field in dataclasses.fields(node)}
+            fields = {
+                field.name.lstrip("_"): encode(getattr(node, field.name))
+                for field in dataclasses.fields(node)
+            }
             return {"class": type(node).__name__, "fields": fields}
         if isinstance(node, Mapping):
             return {"mapping": {key: encode(item) for key, item in node.items()}}
@@ -36,7 +38,10 @@ def write(path: str | os.PathLike[str], value: Any) -> None:
             return [encode(item) for item in node]
         array = np.asarray(node)
         if array.dtype.kind not in "biuf":
-            raise InputError(f"cannot save a {type(node).__name__}: only numbers, text and dataclasses of them can be saved")
+            raise InputError(
+                f"cannot save a {type(node).__name__}: only numbers, text and dataclasses of them can be "
+                "saved"
+            )
         if not array.ndim:
             return array.item()
         arrays.append(array)
@@ -71,8 +76,19 @@ def read(path: str | os.PathLike[str], classes: Mapping[str, Callable[..., Any]]
             return _decode(document["content"], bundle, classes)
     except InputError:
         raise
-    except (zipfile.BadZipFile, zlib.error, OSError, EOFError, LookupError, TypeError, ValueError, RuntimeError) as error:
-        raise InputError(f"{path} is truncated or damaged ({error}): save it again, or restore a copy") from None
+    except (
+        zipfile.BadZipFile,
+        zlib.error,
+        OSError,
+        EOFError,
+        LookupError,
+        TypeError,
+        ValueError,
+        RuntimeError,
+    ) as error:
+        raise InputError(
+            f"{path} is truncated or damaged ({error}): save it again, or restore a copy"
+        ) from None
 
 
 def _decode(node: Any, bundle: zipfile.ZipFile, classes: Mapping[str, Any]) -> Any:
@@ -82,11 +98,15 @@ def _decode(node: Any, bundle: zipfile.ZipFile, classes: Mapping[str, Any]) -> A
         return node
     if "array" in node:
         return np.load(io.BytesIO(bundle.read(node["array"])), allow_pickle=False)
-    items = {key: _decode(item, bundle, classes) for key, item in node.get("fields", node.get("mapping")).items()}
+    items = {
+        key: _decode(item, bundle, classes) for key, item in node.get("fields", node.get("mapping")).items()
+    }
     if "class" not in node:
         return items
     if node["class"] not in classes:
-        raise InputError(f"the file holds a {node['class']}, which is not part of jaxcp: pass that class in classes=[...]")
+        raise InputError(
+            f"the file holds a {node['class']}, which is not part of jaxcp: pass that class in classes=[...]"
+        )
     built = object.__new__(classes[node["class"]])
     built.__dict__.update({field.name: items[field.name.lstrip("_")] for field in dataclasses.fields(built)})
     return built

@@ -66,7 +66,9 @@ def read_axis(x: Any, name: str = "x", zone: str | None = None) -> tuple[np.ndar
         axis, numbers = Axis(), as_floats(index, name)
     if not np.isfinite(numbers).all():
         position = np.flatnonzero(~np.isfinite(numbers))[0]
-        raise InputError(f"{name} is missing or infinite at position {position}: drop that point, or give its {name}")
+        raise InputError(
+            f"{name} is missing or infinite at position {position}: drop that point, or give its {name}"
+        )
     return numbers, axis
 
 
@@ -133,15 +135,25 @@ def as_floats(values: Any, name: str) -> np.ndarray:
             floats[position] = float(value)
         except (TypeError, ValueError):
             what = "text" if isinstance(value, str | bytes) else f"a {type(value).__name__}"
-            raise InputError(f"{name} holds {what} at position {position}, {value!r:.40}: it must hold real numbers") from None
+            raise InputError(
+                f"{name} holds {what} at position {position}, {value!r:.40}: it must hold real numbers"
+            ) from None
     return floats
 
 
 def to_text(label: Any) -> str:
     """One x for people: a date with no needless midnight, or a number with no needless digits."""
     if isinstance(label, pd.Timestamp):
-        return label.date().isoformat() if label == label.normalize() and label.tz is None else label.isoformat()
-    return str(label) if isinstance(label, pd.Timedelta) else f"{label:.12g}" if abs(label) >= 1e5 else f"{label:.6g}"
+        return (
+            label.date().isoformat() if label == label.normalize() and label.tz is None else label.isoformat()
+        )
+    return (
+        str(label)
+        if isinstance(label, pd.Timedelta)
+        else f"{label:.12g}"
+        if abs(label) >= 1e5
+        else f"{label:.6g}"
+    )
 
 
 def to_json(label: Any) -> Any:

@@ -42,7 +42,9 @@ def read_grid(path: str, separator: str | None, decimal: str | None, sheet: str 
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     if content is None or len(content) > MOST_BYTES:
-        raise InputError(f"{path} is larger than the limit of {MOST_BYTES >> 20} MB: load it in Python and call jaxcp.fit")
+        raise InputError(
+            f"{path} is larger than the limit of {MOST_BYTES >> 20} MB: load it in Python and call jaxcp.fit"
+        )
     if not content.startswith((b"\x93NUMPY", b"PAR1", b"PK\x03\x04")):
         return _read_text(content, separator, decimal)
     try:
@@ -59,11 +61,22 @@ def _read_binary(content: bytes, sheet: str | None) -> Grid:
         optional("openpyxl", "files")
         book = pd.ExcelFile(source, engine="openpyxl")
         if sheet is not None and sheet not in book.sheet_names:
-            raise InputError(f"there is no sheet {sheet!r}: the sheets are {', '.join(map(str, book.sheet_names))}")
-        sheets = {n: book.parse(n, header=None, dtype=object, keep_default_na=False) for n in ([sheet] if sheet else book.sheet_names)}
-        filled = [name for name, table in sheets.items() if any(_as_text(table).map(classify).eq("number").sum() > 1)]
+            raise InputError(
+                f"there is no sheet {sheet!r}: the sheets are {', '.join(map(str, book.sheet_names))}"
+            )
+        sheets = {
+            n: book.parse(n, header=None, dtype=object, keep_default_na=False)
+            for n in ([sheet] if sheet else book.sheet_names)
+        }
+        filled = [
+            name
+            for name, table in sheets.items()
+            if any(_as_text(table).map(classify).eq("number").sum() > 1)
+        ]
         if len(filled) > 1:
-            raise InputError(f"several sheets hold numbers ({', '.join(map(str, filled))}): choose one with --sheet")
+            raise InputError(
+                f"several sheets hold numbers ({', '.join(map(str, filled))}): choose one with --sheet"
+            )
         name = filled[0] if filled else next(iter(sheets))
         return Grid(_as_text(sheets[name]), None, [f"sheet {name!r}"])
     if content.startswith(b"PAR1"):
@@ -100,7 +113,9 @@ def _decode(content: bytes) -> tuple[str, list[str]]:
         except UnicodeDecodeError:
             continue
         if not re.search(r"[\x00-\x08]", text):
-            return text.replace("\ufeff", "").replace("\u200b", ""), [] if encoding == "utf-8-sig" else [f"encoding {encoding}"]
+            return text.replace("\ufeff", "").replace("\u200b", ""), [] if encoding == "utf-8-sig" else [
+                f"encoding {encoding}"
+            ]
     raise InputError("the file is not text, .xlsx, .parquet or .npy: unpack it, or save it as CSV")
 
 
@@ -109,7 +124,9 @@ def _read_text(content: bytes, separator: str | None, decimal: str | None) -> Gr
     lines = re.split(r"\r+\n|\r|\n", text.rstrip("\r\n"))
     separator = {"tab": "\t", "\\t": "\t", "space": _SPACES, "none": _NOTHING}.get(separator or "", separator)
     if separator is None:
-        separator = _find_separator([line for line in lines[:300] if line.strip() and not line.startswith("#")], decimal)
+        separator = _find_separator(
+            [line for line in lines[:300] if line.strip() and not line.startswith("#")], decimal
+        )
     elif len(separator) != 1:
         raise InputError(f"--sep must be one character, or tab, space or none, not {separator!r}")
     # A quoted empty cell alone on a line is how a single column says "missing".
@@ -117,7 +134,10 @@ def _read_text(content: bytes, separator: str | None, decimal: str | None) -> Gr
     lines = ["#" if line.startswith("# ") else line for line in lines]
     width = 1 + max(len(line.split()) if separator == _SPACES else line.count(separator) for line in lines)
     if width * len(lines) > MOST_BYTES // 8:
-        raise InputError(f"the table has {len(lines):,} rows of up to {width:,} cells, and the limit is {MOST_BYTES // 8:,} cells")
+        raise InputError(
+            f"the table has {len(lines):,} rows of up to {width:,} cells, and the limit is "
+            f"{MOST_BYTES // 8:,} cells"
+        )
     try:
         cells = pd.read_csv(
             io.StringIO("\n".join(lines) + "\n"),
@@ -129,14 +149,22 @@ def _read_text(content: bytes, separator: str | None, decimal: str | None) -> Gr
             skipinitialspace=True,
         )
     except (pd.errors.ParserError, pd.errors.EmptyDataError) as error:
-        raise InputError(f"cannot split the file into cells ({str(error).strip()}): look for an unclosed quote") from None
+        raise InputError(
+            f"cannot split the file into cells ({str(error).strip()}): look for an unclosed quote"
+        ) from None
     cells.index += 1
     return Grid(cells.map(str.strip), separator, notes)
 
 
 def _split(lines: list[str], separator: str) -> list[list[str]]:
     spaced = (" ".join(line.split()) if separator == _SPACES else line for line in lines)
-    return [[cell.strip() for cell in next(csv.reader([line[:50_000]], delimiter=separator, skipinitialspace=True))] for line in spaced]
+    return [
+        [
+            cell.strip()
+            for cell in next(csv.reader([line[:50_000]], delimiter=separator, skipinitialspace=True))
+        ]
+        for line in spaced
+    ]
 
 
 def _find_separator(lines: list[str], decimal: str | None) -> str:
@@ -155,13 +183,21 @@ def _find_separator(lines: list[str], decimal: str | None) -> str:
             return separator
         first = next(number for number, row in enumerate(kinds) if "number" in row and len(row) == width)
         headed = first > 0 and len(rows[first - 1]) == width and (width > 1 or "," not in lines[first - 1])
-        readable = sum(np.mean([kind != "text" for kind in row]) for row in filled if len(row) == width) / len(lines)
-        scores[separator], tables[separator] = readable + headed * (0.7 if separator == "," else 0.3), rows[first:]
+        readable = sum(
+            np.mean([kind != "text" for kind in row]) for row in filled if len(row) == width
+        ) / len(lines)
+        scores[separator], tables[separator] = (
+            readable + headed * (0.7 if separator == "," else 0.3),
+            rows[first:],
+        )
     best = max(scores, key=scores.__getitem__, default=_NOTHING)
     if best == _NOTHING and decimal is None and scores.get(",") == scores.get(_NOTHING, 0):
         # "12,5" is one number or two. It is two if the first ones count upwards.
         firsts = pd.to_numeric(pd.Series([row[0] for row in tables[","]]), errors="coerce")
         if firsts.is_unique and (firsts.is_monotonic_increasing or firsts.is_monotonic_decreasing):
             return ","
-        raise InputError(f"{lines[-1]!r:.40} may be one number or two: pass --sep , for two columns, or --decimal , for one")
+        raise InputError(
+            f"{lines[-1]!r:.40} may be one number or two: pass --sep , for two columns, or --decimal , "
+            "for one"
+        )
     return best

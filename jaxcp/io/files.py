@@ -15,7 +15,9 @@ from jaxcp.io.axis import to_text
 from jaxcp.io.cells import read_grid
 from jaxcp.io.table import Column, find_table
 
-_X_NAMES = re.compile(r"(x|t|i|index|time|timestamp|epoch|date|year|month|week|day|hour|step|position|depth)s?\b.*")
+_X_NAMES = re.compile(
+    r"(x|t|i|index|time|timestamp|epoch|date|year|month|week|day|hour|step|position|depth)s?\b.*"
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,7 +56,10 @@ def _named(columns: list[Column], name: str, flag: str) -> Column:
         [column for column in columns if name == str(column.place + 1)],
     ):
         if len(matches) > 1:
-            raise InputError(f"{flag} {name}: columns {' and '.join(str(c.place + 1) for c in matches)} share that name; give the number")
+            raise InputError(
+                f"{flag} {name}: columns {' and '.join(str(c.place + 1) for c in matches)} share that "
+                "name; give the number"
+            )
         if matches:
             return matches[0]
     raise InputError(f"{flag} {name}: there is no such column; the columns are {_listed(columns)}")
@@ -79,20 +84,31 @@ class _Reader:
         if len(marked) and len(marks) == 2:
             others = [parsing.decimal_marks(c.cells.iloc[:1000]) for c in self.columns if c.kind == "number"]
             marks = marks.intersection(*(other for other in others if other))
-            if len(marks) != 1 and self.separator not in (",", None) and (self.separator == ";" or "," in marked.iloc[0]):
+            if (
+                len(marks) != 1
+                and self.separator not in (",", None)
+                and (self.separator == ";" or "," in marked.iloc[0])
+            ):
                 raise InputError(
-                    f"line {marked.index[0]}: in {marked.iloc[0]!r} (column {column.name!r}) the mark may be a decimal one or "
+                    f"line {marked.index[0]}: in {marked.iloc[0]!r} (column {column.name!r}) the mark "
+                    "may be a decimal one or "
                     "lie between thousands: pass --decimal , or --decimal ."
                 )
         return "," if marks == {","} else "."
 
     def positions(self, column: Column) -> pd.Index:
         if (absent := column.cells.map(parsing.is_missing)).any():
-            raise InputError(f"line {absent.idxmax()}: x is missing in column {column.name!r}: fill it in, remove the row, or pass --x none")
+            raise InputError(
+                f"line {absent.idxmax()}: x is missing in column {column.name!r}: fill it in, remove the "
+                "row, or pass --x none"
+            )
         if column.kind == "time":
             clock = parsing.dates("1970-01-01 " + column.cells, None, column.name)[0]
             return (clock - pd.Timestamp(0)).rename(column.name)
-        if column.kind != "number" or column.cells.str.fullmatch(r"(1[89]|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])").all():
+        if (
+            column.kind != "number"
+            or column.cells.str.fullmatch(r"(1[89]|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])").all()
+        ):
             dates, how = parsing.dates(column.cells, self.request.dates, column.name)
             self.notes += [f"dates {how}"] if how else []
             return dates.rename(column.name)
@@ -120,7 +136,10 @@ class _Reader:
         if not options:
             raise InputError(f"no column of numbers is left for y; the columns are {_listed(self.columns)}")
         if len(options) > 1:
-            raise InputError(f"several columns could be y: {_listed(options)}. Choose with --y, and with --x if one of them is x")
+            raise InputError(
+                f"several columns could be y: {_listed(options)}. Choose with --y, and with --x if one "
+                "of them is x"
+            )
         return x, options
 
     def _find_x(self, free: list[Column], spare: bool) -> Column | None:
@@ -130,10 +149,22 @@ class _Reader:
         numeric = [column for column in free if column.kind == "number"]
         if dated or len(numeric) < (1 if spare else 2):
             return next(iter(dated), None)
-        named = [column for column in numeric if column.varies and _X_NAMES.fullmatch(plain(column.name).replace("_", " "))]
+        named = [
+            column
+            for column in numeric
+            if column.varies and _X_NAMES.fullmatch(plain(column.name).replace("_", " "))
+        ]
         if len(named) > 1 and not any(self.is_ordered(column) and column.cells.is_unique for column in named):
-            raise InputError(f"several columns could be x: {_listed(named)}. Choose with --x, or pass --x none to count rows")
-        named.sort(key=lambda column: (_counts_rows(column), not (self.is_ordered(column) and column.cells.is_unique)))
+            raise InputError(
+                f"several columns could be x: {_listed(named)}. Choose with --x, or pass --x none to "
+                "count rows"
+            )
+        named.sort(
+            key=lambda column: (
+                _counts_rows(column),
+                not (self.is_ordered(column) and column.cells.is_unique),
+            )
+        )
         ordered = [column for column in numeric[:2] if column.varies and self.is_ordered(column)]
         if len(numeric) > 2 and len(ordered) == 2 and _counts_rows(ordered[0]):
             ordered.reverse()
@@ -147,15 +178,26 @@ class _Reader:
             few = 1 < column.cells.nunique() <= len(x) / 2
             if column not in used and few and not pd.MultiIndex.from_arrays([x, column.cells]).has_duplicates:
                 raise InputError(
-                    f"x repeats because the file holds {column.cells.nunique()} series, told apart by {column.name!r}: "
+                    f"x repeats because the file holds {column.cells.nunique()} series, told apart by "
+                    f"{column.name!r}: "
                     f"pass --by {column.name!r} to fit each, or remove that column to fit them as one"
                 )
 
 
 def _counts_rows(column: Column) -> bool:
     """Whether a column is only the row numbers that pandas, R or a spreadsheet added."""
-    unnamed = not column.labels or plain(column.name) in ("id", "#", "no", "no.", "row", "index", "unnamed: 0")
-    return unnamed and column.cells.iloc[:50].tolist() in [[str(i + s) for i in range(min(50, len(column.cells)))] for s in (0, 1)]
+    unnamed = not column.labels or plain(column.name) in (
+        "id",
+        "#",
+        "no",
+        "no.",
+        "row",
+        "index",
+        "unnamed: 0",
+    )
+    return unnamed and column.cells.iloc[:50].tolist() in [
+        [str(i + s) for i in range(min(50, len(column.cells)))] for s in (0, 1)
+    ]
 
 
 def read_file(path: str, request: Request) -> Reading:
@@ -173,7 +215,9 @@ def read_file(path: str, request: Request) -> Reading:
         values = reader.numbers(column)
         missing += int(np.isnan(values).sum())
         for group, rows in groups.items():
-            parts = ([] if reader.by is None else [group or "(blank)"]) + ([column.name] if reader.by is None or len(y_columns) > 1 else [])
+            parts = ([] if reader.by is None else [group or "(blank)"]) + (
+                [column.name] if reader.by is None or len(y_columns) > 1 else []
+            )
             name = ": ".join(parts) if column.labels or len(groups) * len(y_columns) > 1 else None
             series.append(pd.Series(values[rows], None if x is None else x[rows], name=name))
 

@@ -27,14 +27,21 @@ class LineReader:
             return None
         cells = self._split(line)
         if len(cells) != self._width:
-            raise InputError(f"line {number}: {line!r:.40} has {len(cells)} cells, and the first line had {self._width}")
+            raise InputError(
+                f"line {number}: {line!r:.40} has {len(cells)} cells, and the first line had {self._width}"
+            )
         y = self._number(cells[self._y], number, "y")
         if self._x is None:
             return None, y
         cell = cells[self._x]
         if parsing.classify(cell) == "number":
             return self._number(cell, number, "x"), y
-        if self._dates is None and re.match(r"\d\d?[/.-]", cell) and parsing.classify(cell) == "date" and not re.search("[a-zA-Z]{3}", cell):
+        if (
+            self._dates is None
+            and re.match(r"\d\d?[/.-]", cell)
+            and parsing.classify(cell) == "date"
+            and not re.search("[a-zA-Z]{3}", cell)
+        ):
             raise InputError(f"line {number}: for a date like {cell!r}, pass --dates dmy or --dates mdy")
         return parsing.dates(pd.Series([cell], [number], object), self._dates, "x")[0][0], y
 
@@ -64,7 +71,9 @@ class LineReader:
             raise InputError(f"{flag} {name}: line {number} has no such column: {line!r:.80}")
 
         if len(cells) > 2 and self._y_name is None:
-            raise InputError(f"line {number} has {len(cells)} columns ({line!r:.80}): choose with --y, and with --x")
+            raise InputError(
+                f"line {number} has {len(cells)} columns ({line!r:.80}): choose with --y, and with --x"
+            )
         self._y = len(cells) - 1 if self._y_name is None else place(self._y_name, "--y")
         if self._x_name not in (None, "none"):
             self._x = place(str(self._x_name), "--x")

@@ -9,7 +9,23 @@ import pandas as pd
 from jaxcp.errors import InputError
 
 _MISSING = frozenset(
-    {"", "na", "n/a", "n.a.", "nan", "-nan", "nat", "null", "none", "nil", "missing", "#n/a", "#na", "<na>", "\\n"}
+    {
+        "",
+        "na",
+        "n/a",
+        "n.a.",
+        "nan",
+        "-nan",
+        "nat",
+        "null",
+        "none",
+        "nil",
+        "missing",
+        "#n/a",
+        "#na",
+        "<na>",
+        "\\n",
+    }
     | {":", ".", "..", "...", "-", "--", "\u2013", "\u2014", "?"}
 )
 _TRUTH = {"true": "1", "false": "0"}
@@ -20,15 +36,20 @@ _DAY_AND_MONTH = rf"(\d{{1,2}})[/.-] ?(\d{{1,2}})[/.-] ?(\d{{4}}|\d\d)({_TIME})"
 _DATE = re.compile(
     rf"\d{{4}}[/.-]\d{{1,2}}[/.-]\d{{1,2}}{_TIME}|{_DAY_AND_MONTH}|\d{{4}}[/m-]\d{{1,2}}|\d{{1,2}}[/-]\d{{4}}|\d{{8}}t\d{{4,6}}z?"
     rf"|\d{{4}}[ -]?q[1-4]|q[1-4][ -]?\d{{4}}|\d{{4}}-?w\d\d"
-    rf"|(?:[a-z]{{3,9}},? )?(?:\d{{1,4}}(?:st|nd|rd|th)?[ ./-]*)?(?:{_MONTHS})[a-z]{{0,6}}[\d ,./-]*?(?:(?:st|nd|rd|th),? \d{{4}})?(?<=[\da-z]){_TIME}",
+    rf"|(?:[a-z]{{3,9}},? )?(?:\d{{1,4}}(?:st|nd|rd|th)?[ ./-]*)?(?:{_MONTHS})[a-z]{{0,6}}[\d "
+    rf",./-]*?(?:(?:st|nd|rd|th),? \d{{4}})?(?<=[\da-z]){_TIME}",
     re.IGNORECASE,
 )
-_ORNAMENTS = re.compile(r"[$€£¥%]|^'|(?<=\d)[ '\u2019\u00a0\u202f\u2009](?=\d{3}(?!\d))|^(?:USD|EUR|GBP|CHF)|(?:USD|EUR|GBP|CHF)$")
+_ORNAMENTS = re.compile(
+    r"[$€£¥%]|^'|(?<=\d)[ '\u2019\u00a0\u202f\u2009](?=\d{3}(?!\d))|^(?:USD|EUR|GBP|CHF)|(?:USD|EUR|GBP|CHF)$"
+)
 
 
 def _number_pattern(point: str, group: str) -> re.Pattern[str]:
     whole = rf"(?:[1-9]\d{{0,2}}(?:[{group}]\d{{2,3}})*[{group}]\d{{3}}|\d+)"
-    return re.compile(rf"[+-]?(?:(?:{whole}(?:[{point}]\d*)?|[{point}]\d+)(?:[ed][+-]?\d+)?|inf(?:inity)?)", re.IGNORECASE)
+    return re.compile(
+        rf"[+-]?(?:(?:{whole}(?:[{point}]\d*)?|[{point}]\d+)(?:[ed][+-]?\d+)?|inf(?:inity)?)", re.IGNORECASE
+    )
 
 
 _NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
@@ -79,11 +100,20 @@ def numbers(cells: pd.Series, mark: str, name: str) -> np.ndarray:
         if not is_missing(cell):
             bare = _bare(cell)
             if not _NUMBER[mark].fullmatch(bare):
-                remedy = "correct it, or set the decimal mark with --decimal" if classify(cell) == "number" else "correct it, or empty the cell"
+                remedy = (
+                    "correct it, or set the decimal mark with --decimal"
+                    if classify(cell) == "number"
+                    else "correct it, or empty the cell"
+                )
                 raise InputError(f"line {line}: {cell!r:.40} in column {name!r} is not a number: {remedy}")
-            values[row] = float(bare.replace("," if mark == "." else ".", "").replace(",", ".").lower().replace("d", "e"))
+            values[row] = float(
+                bare.replace("," if mark == "." else ".", "").replace(",", ".").lower().replace("d", "e")
+            )
     if np.isinf(values).any():
-        raise InputError(f"line {cells.index[np.isinf(values)][0]}: column {name!r} is infinite: empty the cell to mark it missing")
+        raise InputError(
+            f"line {cells.index[np.isinf(values)][0]}: column {name!r} is infinite: empty the cell to "
+            "mark it missing"
+        )
     return values
 
 
@@ -97,7 +127,8 @@ def dates(cells: pd.Series, order: str | None, name: str) -> tuple[pd.DatetimeIn
             if first.max() <= 12 and second.max() <= 12 and (first != second).any():
                 line = (first != second).idxmax()
                 raise InputError(
-                    f"line {line}: in {cells[line]!r} (column {name!r}) the day and the month cannot be told apart: "
+                    f"line {line}: in {cells[line]!r} (column {name!r}) the day and the month cannot be "
+                    "told apart: "
                     "pass --dates dmy or --dates mdy"
                 )
             order = "dmy" if first.max() > 12 else "mdy"
@@ -105,7 +136,9 @@ def dates(cells: pd.Series, order: str | None, name: str) -> tuple[pd.DatetimeIn
         short = parts[2].str.len() == 2
         year = parts[2].mask(short, np.where(parts[2].fillna("") < "69", "20", "19") + parts[2])
         text = text.mask(numeric, year + "-" + month + "-" + day + parts[3])
-        how = ("day first" if order == "dmy" else "month first") + (", years from 1969 to 2068" if short.any() else "")
+        how = ("day first" if order == "dmy" else "month first") + (
+            ", years from 1969 to 2068" if short.any() else ""
+        )
     for pattern, standard in (
         (r"^(\d{4})[M/](\d\d?)$", r"\1-\2"),
         (r"^(\d\d?)[/-](\d{4})$", r"\2-\1"),
@@ -118,7 +151,10 @@ def dates(cells: pd.Series, order: str | None, name: str) -> tuple[pd.DatetimeIn
     parsed = _timestamps(text)
     if parsed.hasnans:
         line = cells.index[parsed.isna()][0]
-        raise InputError(f"line {line}: {cells[line]!r:.40} in column {name!r} is not a date: correct it, or remove the row")
+        raise InputError(
+            f"line {line}: {cells[line]!r:.40} in column {name!r} is not a date: correct it, or remove "
+            "the row"
+        )
     return parsed, how
 
 
@@ -128,7 +164,9 @@ def _all_iso(text: pd.Series) -> bool:
 
 def _timestamps(text: pd.Series) -> pd.DatetimeIndex:
     if text.str.fullmatch(r"\d{4}-?W\d\d").all():
-        return pd.DatetimeIndex(pd.to_datetime(text.str.replace("-", "") + "1", format="%GW%V%u", errors="coerce"))
+        return pd.DatetimeIndex(
+            pd.to_datetime(text.str.replace("-", "") + "1", format="%GW%V%u", errors="coerce")
+        )
     for layout in ("ISO8601", "mixed"):
         try:
             with warnings.catch_warnings():

@@ -39,7 +39,9 @@ class Series:
 def read_series(y: Any, x: Any, extras: Mapping[str, Any], name: Any = None) -> Series:
     """Check a series and sort it by x. Tied points keep their order."""
     if getattr(y, "size", 0) > MOST_POINTS and np.ndim(y) == 1:
-        raise InputError(f"y has {y.size:,} points and the limit is {MOST_POINTS:,}: average it in bins first")
+        raise InputError(
+            f"y has {y.size:,} points and the limit is {MOST_POINTS:,}: average it in bins first"
+        )
     values = read_values(y)
     if not len(values):
         raise InputError("y is empty: at least 1 point is needed")

@@ -49,7 +49,9 @@ def leaves(model: Any) -> Iterator[Leaf]:
 def names(model: Any) -> list[str]:
     """The name of each coordinate, such as `scales[1]` or `lengths.p`."""
     return [
-        leaf.name + "".join(f"[{i}]" for i in index) for leaf in leaves(model) for index in np.ndindex(leaf.shape)
+        leaf.name + "".join(f"[{i}]" for i in index)
+        for leaf in leaves(model)
+        for index in np.ndindex(leaf.shape)
     ]
 
 
@@ -79,7 +81,9 @@ def values(model: Any) -> np.ndarray:
 def unconstrain(model: Any) -> Array:
     """The coordinates of a model. One that is at the edge of its range, such as 0, is infinite."""
     arrays = jax.tree.leaves(model)
-    parts = [_TRANSFORMS[leaf.support][0](jnp.asarray(arrays[leaf.position])).reshape(-1) for leaf in leaves(model)]
+    parts = [
+        _TRANSFORMS[leaf.support][0](jnp.asarray(arrays[leaf.position])).reshape(-1) for leaf in leaves(model)
+    ]
     return jnp.concatenate(parts) if parts else jnp.zeros(0)
 
 
@@ -90,6 +94,8 @@ def constrain(model: Any, coordinates: Array, free: Array) -> Any:
     for leaf in leaves(model):
         part = slice(first, first + int(np.prod(leaf.shape)))
         moved = _TRANSFORMS[leaf.support][1](jnp.where(free[part], coordinates[part], 0))
-        arrays[leaf.position] = jnp.where(free[part].reshape(leaf.shape), moved.reshape(leaf.shape), arrays[leaf.position])
+        arrays[leaf.position] = jnp.where(
+            free[part].reshape(leaf.shape), moved.reshape(leaf.shape), arrays[leaf.position]
+        )
         first = part.stop
     return jax.tree.unflatten(structure, arrays)

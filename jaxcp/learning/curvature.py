@@ -47,7 +47,9 @@ class Uncertainty(NamedTuple):
     def displaced(self, scores: Array) -> Any:
         """The model at these standard normal scores."""
         root = jnp.linalg.cholesky(self.covariance + jnp.diag(~self.free).astype(self.covariance.dtype))
-        return coordinates.constrain(self.model, coordinates.unconstrain(self.model) + root @ scores, self.free)
+        return coordinates.constrain(
+            self.model, coordinates.unconstrain(self.model) + root @ scores, self.free
+        )
 
 
 def uncertainty(
@@ -70,18 +72,28 @@ def uncertainty(
     check_series(x, y, mask, extras, hyperprior)
     settings = settings_for(model, particles, SOR(), np.shape(y)[-1])
     data = jnp.asarray(x), jnp.asarray(y), mask, extras
-    return curvature(key, model, data, coordinates.not_fixed(model, fixed), settings=settings, hyperprior=hyperprior)
+    return curvature(
+        key, model, data, coordinates.not_fixed(model, fixed), settings=settings, hyperprior=hyperprior
+    )
 
 
 @functools.partial(jax.jit, static_argnames=("settings", "hyperprior"))
 def curvature(
-    key: Array, model: Family, data: tuple, free: Array, *, settings: Settings, hyperprior: Hyperprior = "weak"
+    key: Array,
+    model: Family,
+    data: tuple,
+    free: Array,
+    *,
+    settings: Settings,
+    hyperprior: Hyperprior = "weak",
 ) -> Uncertainty:
     """`uncertainty`, after its checks."""
     objective = Objective(model, data, free, hyperprior, settings, None, align=False)
     centre, free, step = objective.given, objective.free, _STEP * objective.unit
     offsets = jnp.diag(step)
-    slopes = lax.map(lambda offset: objective.with_gradient(key, centre + offset)[2], jnp.concatenate([offsets, -offsets]))
+    slopes = lax.map(
+        lambda offset: objective.with_gradient(key, centre + offset)[2], jnp.concatenate([offsets, -offsets])
+    )
     precision = (slopes[len(step) :] - slopes[: len(step)]) / (2 * step[:, None])
 
     widths = coordinates.each(model, lambda leaf: leaf.width).astype(centre.dtype)

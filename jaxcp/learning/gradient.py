@@ -186,10 +186,28 @@ def climb(
         )
 
     zero, no = jnp.zeros_like(start), jnp.array(False)
-    first = _Progress(jnp.array(0), zero, stepper.init(zero), zero, jnp.full(len(zero), _MEMORY), jnp.zeros(steps, zero.dtype), no, ~no)
+    first = _Progress(
+        jnp.array(0),
+        zero,
+        stepper.init(zero),
+        zero,
+        jnp.full(len(zero), _MEMORY),
+        jnp.zeros(steps, zero.dtype),
+        no,
+        ~no,
+    )
     last = lax.while_loop(lambda state: (state.step < steps) & ~state.converged & state.finite, step, first)
     place = jnp.where(last.finite, start + objective.unit * last.place, jnp.nan)
     learnt = objective.at(place)
     total = sum(kind.probability for kind in learnt.kinds)
-    learnt = replace(learnt, kinds=tuple(replace(kind, probability=kind.probability / total) for kind in learnt.kinds))
-    return Learnt(learnt, last.trace, last.converged & last.finite, last.step, objective.log_hyperprior(place), last.finite)
+    learnt = replace(
+        learnt, kinds=tuple(replace(kind, probability=kind.probability / total) for kind in learnt.kinds)
+    )
+    return Learnt(
+        learnt,
+        last.trace,
+        last.converged & last.finite,
+        last.step,
+        objective.log_hyperprior(place),
+        last.finite,
+    )

@@ -97,7 +97,9 @@ class Objective:
         count = len(self._points.y)
         place, shared = jax.tree.map(lambda a: jnp.broadcast_to(a, (count, *a.shape)), (place, shared))
         mapped = jax.vmap(function) if self._mesh is None else sharded(function, self._mesh)
-        return jax.tree.map(lambda a: a.sum(axis=0), mapped(place, jax.random.split(key, count), self._points, *shared))
+        return jax.tree.map(
+            lambda a: a.sum(axis=0), mapped(place, jax.random.split(key, count), self._points, *shared)
+        )
 
     def _log_evidence(self, place: Array, key: Array, points: Point, model: Family, free: Array) -> Array:
         return log_predictive(key, coordinates.constrain(model, place, free), points, self._settings).sum()

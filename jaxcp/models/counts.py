@@ -71,7 +71,9 @@ class PiecewiseRate(Family):
         exposure = point.extras.get("exposure", 1.0)
         after = Gamma(belief.count + point.y, belief.exposure + exposure)
         ways = -jax.scipy.special.betaln(belief.count, point.y + 1) - jnp.log(after.count)
-        return after, ways - belief.count * jnp.log1p(exposure / belief.exposure) + xlogy(point.y, exposure / after.exposure)
+        return after, ways - belief.count * jnp.log1p(exposure / belief.exposure) + xlogy(
+            point.y, exposure / after.exposure
+        )
 
     def collapse(self, belief: Gamma, weights: Array) -> Gamma:
         rates = belief.count / belief.exposure
@@ -92,10 +94,14 @@ class PiecewiseRate(Family):
         root = jnp.sqrt(order**2 + 4 * exposure * pull)
         mode = jnp.where(order > 0, (order + root) / (2 * exposure), 2 * pull / (root - order))
         spacing = 14 / (nodes - 1) / jnp.sqrt(jnp.maximum(root, 0.2))
-        steps = jnp.arange(nodes, dtype=mode.dtype).reshape((1,) * belief.count.ndim + (-1,)) - (nodes - 1) / 2
+        steps = (
+            jnp.arange(nodes, dtype=mode.dtype).reshape((1,) * belief.count.ndim + (-1,)) - (nodes - 1) / 2
+        )
         logs = jnp.log(mode) + spacing * steps
         rates = jnp.exp(logs)
-        joint = Gamma(count, exposure).log_density(rates) + Gamma(self.stiffness, self.stiffness / rates).log_density(following)
+        joint = Gamma(count, exposure).log_density(rates) + Gamma(
+            self.stiffness, self.stiffness / rates
+        ).log_density(following)
         return logs, joint + logs + jnp.log(spacing)
 
     def log_carried(self, belief: Gamma, kind: Array, following: Array) -> Array:
@@ -112,7 +118,9 @@ class PiecewiseRate(Family):
         logs, masses = self._earlier(belief, following, 129)
         jitter = (jax.random.uniform(jitter_key, (), dtype) - 0.5) * (logs[1] - logs[0])
         tied = jnp.exp(logs[jax.random.categorical(node_key, masses)] + jitter)
-        return jnp.maximum(jnp.where(jnp.asarray(self._shifts())[kind], tied, free), jnp.finfo(dtype).tiny ** 0.5)
+        return jnp.maximum(
+            jnp.where(jnp.asarray(self._shifts())[kind], tied, free), jnp.finfo(dtype).tiny ** 0.5
+        )
 
     def blank(self) -> Array:
         return self.rate
@@ -120,7 +128,9 @@ class PiecewiseRate(Family):
     def curves(self, key: Array, segments: Segments, points: Point) -> Curves:
         return Curves(segments.values[..., None], jnp.sqrt(segments.values))
 
-    def simulate(self, key: Array, kinds: Array, points: Point, noise_sd: Any, start: Any = None) -> tuple[Array, ...]:
+    def simulate(
+        self, key: Array, kinds: Array, points: Point, noise_sd: Any, start: Any = None
+    ) -> tuple[Array, ...]:
         dtype, (factor_key, count_key) = points.x.dtype, jax.random.split(key)
         shifts = jnp.asarray(self._shifts())[jnp.maximum(kinds, -1)]
         shapes = jnp.where(shifts, self.stiffness, self.shape)

@@ -46,7 +46,11 @@ def _sized(
     scales = jnp.where(orders == 0, height, rise)
     factor = scales / jnp.where(model.scales > 0, model.scales, 1)
     kinds = tuple(k if k.scales is None else replace(k, scales=k.scales * factor) for k in model.kinds)
-    changes = {"scales": model.scales * factor, "kinds": kinds, "lengths": model.lengths.typical(summary, segments)}
+    changes = {
+        "scales": model.scales * factor,
+        "kinds": kinds,
+        "lengths": model.lengths.typical(summary, segments),
+    }
     if model.drift is not None:
         orders = orders[: len(model.drift)]
         each_point = drift[0] * (orders == 0) + drift[1] ** orders * (orders > 0)
@@ -65,7 +69,9 @@ def aligned(model: Model, points: Point) -> Model:
         return model
     design = jnp.diff(jnp.concatenate(columns, axis=1), axis=0)
     usable = (points.observed[1:] & points.observed[:-1]).astype(design.dtype)
-    found = _robust_regression(jnp.concatenate([design, points.gap[1:, None]], axis=1), jnp.diff(points.y), usable)
+    found = _robust_regression(
+        jnp.concatenate([design, points.gap[1:, None]], axis=1), jnp.diff(points.y), usable
+    )
     seasons = []
     for season in model.seasons:
         amplitudes, found = found[: 2 * season.harmonics], found[2 * season.harmonics :]
@@ -82,7 +88,7 @@ def _robust_regression(design: Array, y: Array, usable: Array) -> Array:
 
     def refine(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         weighted = carry[1][:, None] * design
-        found = jax.scipy.linalg.solve(weighted.T @ design + ridge, weighted.T @ y, assume_a="pos")
+        found, _ = jax.scipy.sparse.linalg.cg(weighted.T @ design + ridge, weighted.T @ y, carry[0], tol=1e-9)
         errors = abs(y - design @ found)
         limit = 2 * (carry[1] * errors).sum() / jnp.maximum(carry[1].sum(), 1)
         return found, usable * jnp.where(errors > limit, limit / errors, 1)

@@ -18,8 +18,8 @@ from jax.scipy.special import gammaln
 
 from jaxcp.core import algebra
 from jaxcp.core.algebra import Symmetric, Vector, at, symmetric
-from jaxcp.models.noise import Variance
 from jaxcp.core.numerics import log, safe_log, sums
+from jaxcp.models.noise import Variance
 
 
 class Gaussian(NamedTuple):
@@ -81,7 +81,9 @@ def observe(
     return Gaussian(mean, cov, variance.after(gamma), outlier), log_density
 
 
-def match(belief: Gaussian, weights: Array, carried: Sequence[int]) -> tuple[dict, dict, Array, Array, Array | None]:
+def match(
+    belief: Gaussian, weights: Array, carried: Sequence[int]
+) -> tuple[dict, dict, Array, Array, Array | None]:
     """Match the moments of a mixture, weighting the state by its precision 1 / σ².
 
     Returns:
@@ -153,10 +155,15 @@ def log_student(known: Conditioned, variance: Variance) -> Array:
     )
 
 
-def sample(key: Array, mean: Vector, cov: Symmetric, variance: Array, floors: Vector, entries: Sequence[int]) -> list[Array]:
+def sample(
+    key: Array, mean: Vector, cov: Symmetric, variance: Array, floors: Vector, entries: Sequence[int]
+) -> list[Array]:
     """Draw some entries of z, one after another. The covariance may be singular."""
     shocks = jax.random.normal(key, (len(entries),), variance.dtype)
-    mean, cov = [mean[i] for i in entries], symmetric(len(entries), lambda i, j: at(cov, entries[i], entries[j]))
+    mean, cov = (
+        [mean[i] for i in entries],
+        symmetric(len(entries), lambda i, j: at(cov, entries[i], entries[j])),
+    )
     for i, entry in enumerate(entries):
         value = mean[i] + shocks[i] * jnp.sqrt(variance * jnp.maximum(at(cov, i, i), 0))
         mean, cov, _, _ = algebra.condition(mean, cov, i, value, True, floors[entry])

@@ -33,7 +33,9 @@ class Message(NamedTuple):
 
     def only(self, kept: Vector) -> "Message":
         """The message about a state whose other entries are about to be replaced."""
-        precision = symmetric(len(kept), lambda i, j: jnp.where(kept[i] & kept[j], at(self.precision, i, j), 0))
+        precision = symmetric(
+            len(kept), lambda i, j: jnp.where(kept[i] & kept[j], at(self.precision, i, j), 0)
+        )
         return Message(precision, tuple(jnp.where(k, h, 0) for k, h in zip(kept, self.pull, strict=True)))
 
 
@@ -50,7 +52,9 @@ def before(message: Message, shocks: list[Shock]) -> tuple[Message, list[Conditi
     conditionals = []
     for shock in reversed(shocks):
         size = len(message.pull)
-        lever = [algebra.total(at(message.precision, i, j) * g for j, g in shock.items()) for i in range(size)]
+        lever = [
+            algebra.total(at(message.precision, i, j) * g for j, g in shock.items()) for i in range(size)
+        ]
         pull = algebra.total(message.pull[j] * g for j, g in shock.items())
         variance = 1 / (1 + jnp.maximum(algebra.total(lever[j] * g for j, g in shock.items()), 0))
         pulls = tuple(h - a * (variance * pull) for h, a in zip(message.pull, lever, strict=True))
@@ -76,7 +80,10 @@ def renewal(kept_table: Array, variances: Array, kind: Array, sd: Array) -> tupl
         keeps, scale = jnp.ones(kind.shape, bool), jnp.zeros_like(sd)
         for row in range(-1, len(variances) - 1):
             if not kept_table[row, i]:
-                keeps, scale = keeps & (kind != row), jnp.where(kind == row, jnp.sqrt(variances[row, i]), scale)
+                keeps, scale = (
+                    keeps & (kind != row),
+                    jnp.where(kind == row, jnp.sqrt(variances[row, i]), scale),
+                )
         kept.append(keeps)
         shocks.append({i: scale * sd})
     return kept, shocks

@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from jaxcp.errors import InputError
 from jaxcp.core.pytree import (
     NON_NEGATIVE,
     POSITIVE,
@@ -16,6 +15,7 @@ from jaxcp.core.pytree import (
     static,
     whole_number,
 )
+from jaxcp.errors import InputError
 
 #: More coefficients than any segment has.
 EVERYTHING = 99

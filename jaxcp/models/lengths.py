@@ -6,8 +6,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcp.errors import InputError
-from jaxcp.models.protocols import LengthLaw, Point, Summary, Units
 from jaxcp.core.pytree import (
     FINITE,
     NON_NEGATIVE,
@@ -22,6 +20,8 @@ from jaxcp.core.pytree import (
     static,
     whole_number,
 )
+from jaxcp.errors import InputError
+from jaxcp.models.protocols import LengthLaw, Point, Summary, Units
 
 _WIDTH = 1.5
 

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcp.errors import InputError
 from jaxcp.core.numerics import log, log1p
 from jaxcp.core.pytree import NON_NEGATIVE, Floats, is_traced, pytree, settle
+from jaxcp.errors import InputError
 
 
 @pytree
@@ -102,6 +102,4 @@ def _log_gamma_height(shape: Array) -> Array:
     square = inverse * inverse
     remainder = inverse * (1 / 12 - square * (1 / 360 - square * (1 / 1260 - square / 1680)))
     rising = shape * ((shape + 1) * inverse) * ((shape + 2) * inverse) * ((shape + 3) * inverse)
-    return (
-        4 - shape * log1p(4 / shape) + 0.5 * log(rising * rising * inverse / (2 * math.pi)) - remainder
-    )
+    return 4 - shape * log1p(4 / shape) + 0.5 * log(rising * rising * inverse / (2 * math.pi)) - remainder

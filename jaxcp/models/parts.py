@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcp.errors import InputError
 from jaxcp.core.pytree import (
     FINITE,
     POSITIVE,
@@ -19,6 +18,7 @@ from jaxcp.core.pytree import (
     static,
     whole_number,
 )
+from jaxcp.errors import InputError
 
 
 @pytree

@@ -30,7 +30,11 @@ def as_points(x: Any, y: Any, mask: Any, extras: Extras, multiple: int = 1) -> t
         mask = jnp.asarray(mask, bool)
         rank = jnp.cumsum(mask, dtype=jnp.int32)
         count = rank[-1]
-        order = jnp.full(len(slots), n, jnp.int32).at[jnp.where(mask, rank - 1, len(slots))].set(slots[:n], mode="drop")
+        order = (
+            jnp.full(len(slots), n, jnp.int32)
+            .at[jnp.where(mask, rank - 1, len(slots))]
+            .set(slots[:n], mode="drop")
+        )
     live = slots < count
     source = jnp.where(live, order, order[jnp.maximum(count - 1, 0)] % n)
     x, y = jnp.where(count > 0, x.astype(dtype)[source], 0), y.astype(dtype)[source]
@@ -39,7 +43,10 @@ def as_points(x: Any, y: Any, mask: Any, extras: Extras, multiple: int = 1) -> t
     # Traced code cannot raise, so x that is out of order makes every result NaN instead.
     y = jnp.where(gap >= 0, jnp.where(observed, y, 0), jnp.nan)
     more = {name: jnp.asarray(values, dtype)[source] for name, values in (extras or {}).items()}
-    more = {name: jnp.where(jnp.isnan(v) & ~observed.reshape(-1, *[1] * (v.ndim - 1)), 1, v) for name, v in more.items()}
+    more = {
+        name: jnp.where(jnp.isnan(v) & ~observed.reshape(-1, *[1] * (v.ndim - 1)), 1, v)
+        for name, v in more.items()
+    }
     return Point(x, gap, y, observed | ~(gap >= 0), live, more), order
 
 
@@ -47,10 +54,14 @@ def check_arrays(x: Any, y: Any, mask: Any, extras: Extras) -> None:
     """Check the shapes, and the values where they are not traced."""
     shape, extras = np.shape(x), extras or {}
     if len(shape) != 1 or not shape[0]:
-        raise InputError(f"x must have one axis and at least one point, but has shape {shape}; use vmap for a batch")
+        raise InputError(
+            f"x must have one axis and at least one point, but has shape {shape}; use vmap for a batch"
+        )
     for name, values in {"y": y, "mask": mask, **extras}.items():
         if values is not None and np.shape(values)[: 1 if name in extras else None] != shape:
-            raise InputError(f"{name} has shape {np.shape(values)} but x has shape {shape}; use vmap for a batch")
+            raise InputError(
+                f"{name} has shape {np.shape(values)} but x has shape {shape}; use vmap for a batch"
+            )
     if is_traced(mask):
         return
     live = np.arange(shape[0]) if mask is None else np.flatnonzero(mask)
@@ -58,11 +69,11 @@ def check_arrays(x: Any, y: Any, mask: Any, extras: Extras) -> None:
         values = np.asarray(x, float)[live]
         wrong = ~np.isfinite(values) | (np.diff(values, prepend=values[:1]) < 0)
         if wrong.any():
-            raise InputError(f"x must be finite and in increasing order, and is not at index {live[wrong][0]}")
+            raise InputError(
+                f"x must be finite and in increasing order, and is not at index {live[wrong][0]}"
+            )
     if y is not None and not is_traced(y) and (infinite := np.isinf(np.asarray(y, float)[live])).any():
         raise InputError(f"y is infinite at index {live[infinite][0]}; use NaN for a missing value")
-
-
 
 
 def detrended(model: Family, points: Point) -> Point:
@@ -80,7 +91,11 @@ def summarise(points: Point) -> Summary:
     spread = jnp.where(spread > 0, spread, jnp.where(centre != 0, abs(centre), 1))
 
     slots = jnp.arange(len(seen))
-    packed = jnp.zeros_like(points.y).at[jnp.where(seen, jnp.cumsum(seen) - 1, len(seen))].set(points.y, mode="drop")
+    packed = (
+        jnp.zeros_like(points.y)
+        .at[jnp.where(seen, jnp.cumsum(seen) - 1, len(seen))]
+        .set(points.y, mode="drop")
+    )
     bends = abs(packed - 2 * jnp.roll(packed, 1) + jnp.roll(packed, 2)) / 6**0.5
     usable = (slots >= 2) & (slots < count)
 

@@ -46,7 +46,8 @@ def redraw(key: Array, model: Specification, segments: Segments, points: Point) 
     def batch(number: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         first = jnp.minimum(number * lanes, draws - lanes)
         starts, kinds, sd, count = (
-            lax.dynamic_slice_in_dim(table, first, lanes) for table in (segments.starts, segments.kinds, sds, segments.count)
+            lax.dynamic_slice_in_dim(table, first, lanes)
+            for table in (segments.starts, segments.kinds, sds, segments.count)
         )
         lane = jnp.arange(lanes)[:, None]
         kind = jnp.full((n, lanes), NO_CHANGE, jnp.int32).at[starts, lane].set(kinds, mode="drop")
@@ -62,7 +63,9 @@ def redraw(key: Array, model: Specification, segments: Segments, points: Point) 
     wanted = (segments.count > 0).sum(dtype=jnp.int32)
     empty = jnp.zeros((draws, n, model.size), sds.dtype), jnp.zeros(n, sds.dtype)
     paths, flagged = lax.fori_loop(0, (wanted + lanes - 1) // lanes, batch, empty)
-    coefficients = jnp.take_along_axis(paths, jnp.minimum(segments.starts, n - 1)[..., None], axis=1)[..., : model.terms]
+    coefficients = jnp.take_along_axis(paths, jnp.minimum(segments.starts, n - 1)[..., None], axis=1)[
+        ..., : model.terms
+    ]
     return Curves(coefficients, sds, paths, None if model.outliers is None else flagged / wanted)
 
 
@@ -75,7 +78,9 @@ def _draw(key: Array, model: Specification, sites: _Site) -> tuple[Array, Array]
     chances, usual = jnp.zeros_like(sites.sd), zero
     if model.outliers is not None:
         usual = zero + model.outliers.probability
-        nothing = Gaussian((zero,) * model.size, symmetric(model.size, lambda i, j: zero), Variance(zero, zero, zero), usual)
+        nothing = Gaussian(
+            (zero,) * model.size, symmetric(model.size, lambda i, j: zero), Variance(zero, zero, zero), usual
+        )
         chances = walk(_screen, nothing, sites)
 
     def sweep(number: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -120,7 +125,9 @@ def _walk(
     def body(count: Array, state: tuple[Any, Any]) -> tuple[Any, Any]:
         number = runs - 1 - count if reverse else count
         carry, outputs = jitted(number, state[0])
-        return carry, jax.tree.map(lambda a, b: lax.dynamic_update_slice_in_dim(a, b, number * _RUN, 0), state[1], outputs)
+        return carry, jax.tree.map(
+            lambda a, b: lax.dynamic_update_slice_in_dim(a, b, number * _RUN, 0), state[1], outputs
+        )
 
     jitted, n = jax.jit(run), len(jax.tree.leaves(inputs)[0])
     shapes = jax.eval_shape(jitted, runs, carry)[1]
@@ -143,13 +150,17 @@ def _screen(model: Specification, belief: Gaussian, site: _Site, _: None) -> tup
     kept, shocks = _renewal(model, site)
 
     def entry(i: int, j: int) -> Array:
-        return jnp.where(kept[i] & kept[j], at(belief.cov, i, j), (shocks[i][i] / site.sd) ** 2 if i == j else 0)
+        return jnp.where(
+            kept[i] & kept[j], at(belief.cov, i, j), (shocks[i][i] / site.sd) ** 2 if i == j else 0
+        )
 
     mean = tuple(jnp.where(k, m, 0) for k, m in zip(kept, belief.mean, strict=True))
     known = Variance(jnp.full_like(site.sd, _KNOWN), _KNOWN * site.sd**2, jnp.ones_like(site.sd))
     belief = Gaussian(mean, symmetric(model.size, entry), known, belief.outlier)
     outliers = model.outliers.chance(belief.outlier), model.outliers.scale**2
-    updated, _density = gaussian.observe(belief, point.y - model.level, model.seen, model.white_noise(point), outliers)
+    updated, _density = gaussian.observe(
+        belief, point.y - model.level, model.seen, model.white_noise(point), outliers
+    )
     belief = jax.tree.map(lambda new, old: jnp.where(point.observed, new, old), updated, belief)
     return belief, belief.outlier
 
@@ -165,7 +176,9 @@ def _backwards(
             jnp.where(next_flag < 0, 1, jnp.where(next_flag > 0, onward, 1 - onward))
             for onward in (model.outliers.chance(1), model.outliers.chance(0))
         )
-        flag = (point.observed & (uniform * (chance * wild + (1 - chance) * calm) < chance * wild)).astype(flag.dtype)
+        flag = (point.observed & (uniform * (chance * wild + (1 - chance) * calm) < chance * wild)).astype(
+            flag.dtype
+        )
         noise, next_flag = noise + flag * model.outliers.scale**2, jnp.where(point.observed, flag, next_flag)
 
     weight = jnp.where(point.observed, 1 / (noise * site.sd**2), 0)

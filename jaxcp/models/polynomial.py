@@ -7,14 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcp.errors import InputError
 from jaxcp.core import algebra
-from jaxcp.models import defaults, gaussian, generate, pointwise, redraw
 from jaxcp.core.algebra import Vector, at, symmetric
+from jaxcp.core.pytree import pytree, replace
+from jaxcp.models import defaults, gaussian, generate, pointwise, redraw
 from jaxcp.models.gaussian import Gaussian, State
 from jaxcp.models.noise import Variance
-from jaxcp.models.protocols import Curves, Family, Point, Segments, Summary, Units
-from jaxcp.core.pytree import pytree, replace
+from jaxcp.models.protocols import Curves, Family, Point, Segments, Summary
 from jaxcp.models.specification import Specification
 
 
@@ -73,7 +72,9 @@ class PiecewisePolynomial(Specification, Family):
             afresh = variances[:, i] if i == j else jnp.zeros_like(variances[:, i])
             return jnp.where(kept[:, i] & kept[:, j], cov[i, j], afresh) if (i, j) in cov else afresh
 
-        centre = [jnp.where(kept[:, i], mean[i], m) if i in mean else m for i, m in enumerate(self.fresh_mean())]
+        centre = [
+            jnp.where(kept[:, i], mean[i], m) if i in mean else m for i, m in enumerate(self.fresh_mean())
+        ]
         return self._born(centre, symmetric(self.size, entry), Variance.of(nu, gamma), outlier)
 
     def log_carried(self, belief: Gaussian, kind: Array, following: State) -> Array:
@@ -122,7 +123,9 @@ class PiecewisePolynomial(Specification, Family):
     def for_smoothing(self) -> Self:
         return replace(self, anchored=self.drift is not None or self.autoregression is not None)
 
-    def simulate(self, key: Array, kinds: Array, points: Point, noise_sd: Any, start: Any = None) -> tuple[Array, ...]:
+    def simulate(
+        self, key: Array, kinds: Array, points: Point, noise_sd: Any, start: Any = None
+    ) -> tuple[Array, ...]:
         return generate.series(key, self, kinds, points, noise_sd, start)
 
     def snapshot(self, value: State) -> tuple[Array, Array]:

@@ -199,7 +199,9 @@ class Family(Protocol):
         """Optional: a variant whose beliefs keep what only `draw` needs."""
         return self
 
-    def simulate(self, key: Array, kinds: Array, points: Point, noise_sd: Any, start: Any = None) -> tuple[Array, ...]:
+    def simulate(
+        self, key: Array, kinds: Array, points: Point, noise_sd: Any, start: Any = None
+    ) -> tuple[Array, ...]:
         """Optional: draw (y, curve, noise sd), each of shape (n,).
 
         `kinds` holds the kind of change at each point: -1 for a first segment, and `NO_CHANGE`

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcp.core import algebra
-from jaxcp.models import information
 from jaxcp.core.algebra import symmetric
+from jaxcp.models import information
 from jaxcp.models.information import Message
 from jaxcp.models.protocols import NO_CHANGE, Curves, Point, Segments
 from jaxcp.models.specification import Specification
@@ -49,9 +49,13 @@ def redraw(key: Array, model: Specification, segments: Segments, points: Point) 
         normals = jax.random.normal(jax.random.fold_in(key, slot), (terms, sds.shape[1]), sds.dtype)
         z = [jnp.where(keeps, value, 0) for keeps, value in zip(kept, z, strict=True)]
         z = information.after(z, jax.tree.map(lambda rows: rows[slot], store), shocks, normals)
-        return algebra.shift(z, span(slot)), table.at[slot].set(jnp.stack([z[0] + model.level, *z[1:]], axis=-1))
+        return algebra.shift(z, span(slot)), table.at[slot].set(
+            jnp.stack([z[0] + model.level, *z[1:]], axis=-1)
+        )
 
-    _, table = lax.fori_loop(0, used, forwards, (list(silent.pull), jnp.zeros((*sds.shape, terms), sds.dtype)))
+    _, table = lax.fori_loop(
+        0, used, forwards, (list(silent.pull), jnp.zeros((*sds.shape, terms), sds.dtype))
+    )
     return Curves(table.swapaxes(0, 1), sds.T)
 
 
@@ -74,7 +78,9 @@ def _moment_tree(model: Specification, points: Point) -> Array:
     zero = jnp.zeros_like(weight)
     rows = [weight, *[zero] * (2 * terms - 2), weight * (points.y - model.level), *[zero] * (terms - 1)]
     spare = 2**levels - n
-    leaves = jnp.stack([jnp.pad(points.x, (0, spare), mode="edge"), *(jnp.pad(row, (0, spare)) for row in rows)])
+    leaves = jnp.stack(
+        [jnp.pad(points.x, (0, spare), mode="edge"), *(jnp.pad(row, (0, spare)) for row in rows)]
+    )
 
     def merge(_: Array, heap: Array) -> Array:
         left, right = heap[:, 0::2], heap[:, 1::2]

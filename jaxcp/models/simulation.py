@@ -60,7 +60,9 @@ def draw_changes(key: Array, model: Family, points: Point, counted: Array, age: 
     Points that are not `counted` only look at the curve: they take no change and add no age.
     """
 
-    def step(carry: tuple[Array, Array], inputs: tuple[Point, Array, Array]) -> tuple[tuple[Array, Array], Array]:
+    def step(
+        carry: tuple[Array, Array], inputs: tuple[Point, Array, Array]
+    ) -> tuple[tuple[Array, Array], Array]:
         (age, kind), (point, counts, index) = carry, inputs
         ends, pick = jax.random.uniform(jax.random.fold_in(key, index), (2,), point.x.dtype)
         change = counts & (ends < model.hazard(age, kind, point))

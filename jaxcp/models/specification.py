@@ -7,15 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcp.errors import InputError
 from jaxcp.core import algebra
-from jaxcp.models import drift
 from jaxcp.core.algebra import Vector, at, symmetric
-from jaxcp.models.gaussian import Gaussian
-from jaxcp.models.kinds import Kind, as_kinds
-from jaxcp.models.noise import NoisePrior
-from jaxcp.models.parts import Autoregression, Outliers, Season
-from jaxcp.models.protocols import LengthLaw, Point, Units
 from jaxcp.core.pytree import (
     FINITE,
     NON_NEGATIVE,
@@ -27,6 +20,13 @@ from jaxcp.core.pytree import (
     settle,
     static,
 )
+from jaxcp.errors import InputError
+from jaxcp.models import drift
+from jaxcp.models.gaussian import Gaussian
+from jaxcp.models.kinds import Kind, as_kinds
+from jaxcp.models.noise import NoisePrior
+from jaxcp.models.parts import Autoregression, Outliers, Season
+from jaxcp.models.protocols import LengthLaw, Point, Units
 
 
 @pytree
@@ -60,9 +60,14 @@ class Specification:
             raise InputError(f"lengths must be a length law, such as Geometric(0.01), not {self.lengths!r}")
         default = {"jump": 1.0, "kink": 1.0} if self.terms > 1 else {"jump": 1.0}
         self.__dict__["kinds"] = as_kinds(default if self.kinds is None else self.kinds)
-        self.__dict__["seasons"] = (self.seasons,) if isinstance(self.seasons, Season) else tuple(self.seasons)
+        self.__dict__["seasons"] = (
+            (self.seasons,) if isinstance(self.seasons, Season) else tuple(self.seasons)
+        )
         parts = [("noise", self.noise, NoisePrior), *(("seasons", s, Season) for s in self.seasons)]
-        parts += [("autoregression", self.autoregression, Autoregression), ("outliers", self.outliers, Outliers)]
+        parts += [
+            ("autoregression", self.autoregression, Autoregression),
+            ("outliers", self.outliers, Outliers),
+        ]
         for name, part, wanted in parts:
             if not isinstance(part, wanted) and (part is not None or name == "noise"):
                 raise InputError(f"{name} must be a jaxcp.{wanted.__name__}, not {part!r}")
@@ -73,7 +78,9 @@ class Specification:
         if self.drift is not None:
             settle(self, "drift", NON_NEGATIVE, ndim=1)
             if not 0 < len(self.drift) <= self.terms:
-                raise InputError(f"drift must hold from 1 to {self.terms} numbers, as scales has {self.terms}")
+                raise InputError(
+                    f"drift must hold from 1 to {self.terms} numbers, as scales has {self.terms}"
+                )
         if self.effects is not None:
             settle(self, "effects", FINITE, ndim=1)
 
@@ -84,7 +91,9 @@ class Specification:
                 "drop that kind, or give more scales"
             )
         if kind.scales is not None and len(kind.scales) != self.terms:
-            raise InputError(f"the scales of kind {kind.name!r} must hold {self.terms} numbers, as the model's do")
+            raise InputError(
+                f"the scales of kind {kind.name!r} must hold {self.terms} numbers, as the model's do"
+            )
         if kind.fresh_noise:
             self.noise.require_proper(f"kind {kind.name!r}, which draws the noise afresh,")
 

@@ -28,10 +28,14 @@ def plot_many(fits: Sequence[Any], ax: Any = None) -> Any:
         return _draw_map(fits, names, ax)
     columns = 1 if len(fits) <= 4 else 2
     rows = -(-len(fits) // columns)
-    figure, grid = pyplot().subplots(rows, columns, figsize=(10, 0.6 + 2 * rows), layout="constrained", squeeze=False)
+    figure, grid = pyplot().subplots(
+        rows, columns, figsize=(10, 0.6 + 2 * rows), layout="constrained", squeeze=False
+    )
     axes, legend = grid.ravel(), {}
     for panel, name, fit in zip(axes, names, fits, strict=False):
-        panel.set_title(name if fit.ok else f"{name}: not fitted", loc="left", fontsize="medium", parse_math=False)
+        panel.set_title(
+            name if fit.ok else f"{name}: not fitted", loc="left", fontsize="medium", parse_math=False
+        )
         if fit.ok:
             picture = fit._picture()
             draw_curve(picture, panel)
@@ -48,7 +52,9 @@ def _draw_map(fits: Sequence[Any], names: list[str], ax: Any) -> Any:
     ax = pyplot().subplots(figsize=(10, 6), layout="constrained")[1] if ax is None else ax
     series = [fit._series for fit in fits if fit.ok]
     low, high = min(s.x[0] for s in series), max(s.x[-1] for s in series)
-    edges = np.linspace(low, max(high, np.nextafter(low + 1e-6, np.inf)), min(200, max(len(s.x) for s in series)) + 1)
+    edges = np.linspace(
+        low, max(high, np.nextafter(low + 1e-6, np.inf)), min(200, max(len(s.x) for s in series)) + 1
+    )
     image = np.full((len(fits), len(edges) - 1), np.nan)
     for row, fit in zip(image, fits, strict=True):
         if fit.ok:
@@ -57,7 +63,9 @@ def _draw_map(fits: Sequence[Any], names: list[str], ax: Any) -> Any:
             row[covered] = np.histogram(x, edges, weights=fit.probability())[0][covered]
     places = series[0].axis.labels(edges) if series[0].axis.kind == "date" else edges
     colours = pyplot().get_cmap("magma_r").with_extremes(bad="0.85")
-    mesh = ax.pcolormesh(places, np.arange(len(fits) + 1) - 0.5, image, cmap=colours, vmin=0, vmax=1, rasterized=True)
+    mesh = ax.pcolormesh(
+        places, np.arange(len(fits) + 1) - 0.5, image, cmap=colours, vmin=0, vmax=1, rasterized=True
+    )
     ax.figure.colorbar(mesh, ax=ax, label="expected changes in a cell")
     ax.set(ylim=(len(fits) - 0.5, -0.5), ylabel="series")
     if len(fits) <= 40:

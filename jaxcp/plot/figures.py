@@ -11,7 +11,12 @@ from jaxcp.errors import InputError
 from jaxcp.io.series import Series
 
 #: Okabe and Ito's colours, each with a line and a marker that tell the kinds apart without it.
-_STYLES = {"jump": ("#D55E00", "-", "v"), "kink": ("#009E73", "--", "o"), "bend": ("#E69F00", ":", "d"), "noise": ("#CC79A7", "-.", "s")}
+_STYLES = {
+    "jump": ("#D55E00", "-", "v"),
+    "kink": ("#009E73", "--", "o"),
+    "bend": ("#E69F00", ":", "d"),
+    "noise": ("#CC79A7", "-.", "s"),
+}
 _OTHER = ("#56B4E9", (0, (5, 1, 1, 1, 1, 1)), "P")
 _CURVE, _DATA = "#0072B2", "0.55"
 
@@ -47,7 +52,9 @@ def draw_fit(picture: Picture, ax: Any, prediction: Any, parts: bool) -> Any:
     heights = [3, 1.5, 1.5, 1] if parts else [3, 1]
     if ax is None:
         size = (10, 1.25 * sum(heights))
-        ax = pyplot().subplots(len(heights), sharex=True, figsize=size, height_ratios=heights, layout="constrained")[1]
+        ax = pyplot().subplots(
+            len(heights), sharex=True, figsize=size, height_ratios=heights, layout="constrained"
+        )[1]
     panels = list(np.ravel(ax))
     if len(panels) not in (1, len(heights)):
         raise InputError(f"ax must be one axes or {len(heights)}, not {len(panels)}")
@@ -55,12 +62,17 @@ def draw_fit(picture: Picture, ax: Any, prediction: Any, parts: bool) -> Any:
     draw_curve(picture, panels[0])
     if prediction is not None:
         _draw_prediction(prediction, picture.level, panels[0])
-    panels[0].legend(loc="lower left", bbox_to_anchor=(0, 1.02), ncols=8, frameon=False, fontsize="small", borderaxespad=0)
+    panels[0].legend(
+        loc="lower left", bbox_to_anchor=(0, 1.02), ncols=8, frameon=False, fontsize="small", borderaxespad=0
+    )
     panels[0].set_ylabel(series.name or "y", parse_math=False)
     if len(panels) > 2:
         x = _positions(series, series.x[shown])
         panels[1].fill_between(x, *picture.band, color=_CURVE, alpha=0.25, linewidth=0)
-        for panel, label, values in ((panels[1], "trend", picture.trend), (panels[2], "season", picture.season)):
+        for panel, label, values in (
+            (panels[1], "trend", picture.trend),
+            (panels[2], "season", picture.season),
+        ):
             panel.plot(x, values[shown], color=_CURVE, linewidth=1)
             panel.set_ylabel(label)
     if len(panels) > 1:
@@ -77,7 +89,10 @@ def label_x(series: Series, ax: Any) -> None:
     default = {"number": "x", "date": "", "duration": "days"}[series.axis.kind]
     ax.set_xlabel(series.x_name or default, parse_math=False)
     if series.axis.kind == "date":
-        dates, zone = optional("matplotlib.dates", "plot"), getattr(series.axis.labels(series.x[:1]), "tz", None)
+        dates, zone = (
+            optional("matplotlib.dates", "plot"),
+            getattr(series.axis.labels(series.x[:1]), "tz", None),
+        )
         locator = dates.AutoDateLocator(tz=zone)
         ax.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator, tz=zone))
 
@@ -87,24 +102,83 @@ def draw_curve(picture: Picture, ax: Any) -> None:
     n, x, wild = len(series.x), _positions(series, series.x[shown]), picture.outliers > 0.5
     if n <= 8 * _COLUMNS:
         size = float(np.clip(60 / np.sqrt(n), 1.5, 7))
-        ax.plot(_positions(series, series.x[~wild]), series.y[~wild], ".", color=_DATA, markersize=size, label="data")
+        ax.plot(
+            _positions(series, series.x[~wild]),
+            series.y[~wild],
+            ".",
+            color=_DATA,
+            markersize=size,
+            label="data",
+        )
     else:
         firsts = np.linspace(0, n, _COLUMNS, endpoint=False).astype(int)
-        low, high = (extreme.reduceat(np.where(wild, np.nan, series.y), firsts) for extreme in (np.fmin, np.fmax))
-        ax.fill_between(_positions(series, series.x[firsts]), low, high, color="0.8", linewidth=0, step="post", label="data (range)")
+        low, high = (
+            extreme.reduceat(np.where(wild, np.nan, series.y), firsts) for extreme in (np.fmin, np.fmax)
+        )
+        ax.fill_between(
+            _positions(series, series.x[firsts]),
+            low,
+            high,
+            color="0.8",
+            linewidth=0,
+            step="post",
+            label="data (range)",
+        )
     if wild.any():
-        ax.plot(_positions(series, series.x[wild]), series.y[wild], "x", color="k", markersize=4, markeredgewidth=0.7, label="outlier")
+        ax.plot(
+            _positions(series, series.x[wild]),
+            series.y[wild],
+            "x",
+            color="k",
+            markersize=4,
+            markeredgewidth=0.7,
+            label="outlier",
+        )
     season = picture.season[shown]
-    ax.fill_between(x, *(picture.band + season), color=_CURVE, alpha=0.25, linewidth=0, label=f"{picture.level:.0%} band", zorder=2.1)
-    ax.plot(x, picture.trend[shown] + season, color=_CURVE, linewidth=0.8 if season.any() else 1.4, label="mean", zorder=2.2)
+    ax.fill_between(
+        x,
+        *(picture.band + season),
+        color=_CURVE,
+        alpha=0.25,
+        linewidth=0,
+        label=f"{picture.level:.0%} band",
+        zorder=2.1,
+    )
+    ax.plot(
+        x,
+        picture.trend[shown] + season,
+        color=_CURVE,
+        linewidth=0.8 if season.any() else 1.4,
+        label="mean",
+        zorder=2.2,
+    )
     if season.any():
         ax.plot(x, picture.trend[shown], color="k", linewidth=1.1, label="trend", zorder=2.3)
     for kind in dict.fromkeys(change.kind for change in picture.changes):
         colour, line, marker = _STYLES.get(kind, _OTHER)
-        places = _positions(series, series.x[[change.index for change in picture.changes if change.kind == kind]])
+        places = _positions(
+            series, series.x[[change.index for change in picture.changes if change.kind == kind]]
+        )
         top, crowded = ax.get_xaxis_transform(), len(picture.changes) > 60
-        ax.vlines(places, 0.96 if crowded else 0, 1, transform=top, color=colour, linestyle=line, linewidth=0.9, zorder=1.5)
-        ax.plot(places, np.ones(len(places)), marker, transform=top, color=colour, markersize=3 if crowded else 5, clip_on=False)
+        ax.vlines(
+            places,
+            0.96 if crowded else 0,
+            1,
+            transform=top,
+            color=colour,
+            linestyle=line,
+            linewidth=0.9,
+            zorder=1.5,
+        )
+        ax.plot(
+            places,
+            np.ones(len(places)),
+            marker,
+            transform=top,
+            color=colour,
+            markersize=3 if crowded else 5,
+            clip_on=False,
+        )
         ax.plot([], [], marker=marker, linestyle=line, color=colour, linewidth=0.9, markersize=5, label=kind)
 
 
@@ -126,13 +200,29 @@ def _draw_probabilities(picture: Picture, ax: Any) -> None:
     edges, below = _positions(series, bounds[np.append(firsts, n)]), np.zeros(len(firsts) + 1)
     for kind, chances in picture.probabilities.items():
         if chances.any():
-            colour, above = _STYLES.get(kind, _OTHER)[0], np.minimum(below + np.append(np.add.reduceat(chances, firsts), 0), 1)
-            look = {"facecolor": colour} if kind == "jump" else {"facecolor": (colour, 0.3), "hatch": "////" if kind == "kink" else "...."}
-            ax.fill_between(edges, below, above, step="post", edgecolor=colour, linewidth=0.4, label=kind, **look)
+            colour, above = (
+                _STYLES.get(kind, _OTHER)[0],
+                np.minimum(below + np.append(np.add.reduceat(chances, firsts), 0), 1),
+            )
+            look = (
+                {"facecolor": colour}
+                if kind == "jump"
+                else {"facecolor": (colour, 0.3), "hatch": "////" if kind == "kink" else "...."}
+            )
+            ax.fill_between(
+                edges, below, above, step="post", edgecolor=colour, linewidth=0.4, label=kind, **look
+            )
             below = above
     ax.set(ylim=(0, 1.05), ylabel="P(change)" if width == 1 else f"P(change) per\n{width:,} points")
     if below.any():
-        ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=4, frameon=False, fontsize="x-small", borderaxespad=0)
+        ax.legend(
+            loc="lower left",
+            bbox_to_anchor=(0, 1),
+            ncols=4,
+            frameon=False,
+            fontsize="x-small",
+            borderaxespad=0,
+        )
 
 
 def draw_trace(trace: np.ndarray, ax: Any) -> Any:

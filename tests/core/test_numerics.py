@@ -22,9 +22,14 @@ def test_logarithms_are_as_precise_as_numpys():
 @pytest.mark.parametrize(("dtype", "tolerance"), [("f8", 1e-8), ("f4", 2e-4)])
 def test_noise_densities_hold_from_few_residuals_to_many(dtype, tolerance):
     nu = np.array([0.5, 1, 4, 30, 1e3, 1e5])
-    belief, variance = Variance.of(jnp.asarray(nu, dtype), jnp.asarray(2 * nu, dtype)), jnp.asarray(2.01, dtype)
+    belief, variance = (
+        Variance.of(jnp.asarray(nu, dtype), jnp.asarray(2 * nu, dtype)),
+        jnp.asarray(2.01, dtype),
+    )
     student = stats.t.logpdf(1.5, nu, scale=np.sqrt(2 / 0.25))
-    np.testing.assert_allclose(belief.log_predictive(*jnp.asarray([1.5, 0.25], dtype)), student, atol=tolerance)
+    np.testing.assert_allclose(
+        belief.log_predictive(*jnp.asarray([1.5, 0.25], dtype)), student, atol=tolerance
+    )
     exact = nu / 2 * np.log(nu / 2.01) - nu / 2.01 - special.gammaln(nu / 2)
     np.testing.assert_allclose(belief.log_density(variance), exact, atol=tolerance)
 

@@ -39,15 +39,19 @@ def test_evidence_is_exact_for_jumps_with_pinned_noise():
 def test_improper_prior_conditions_on_the_data_through_the_first_that_differs(leading):
     y = np.where(np.arange(8) < leading, 0.0, Y)
     exact = Dense(X, SCALES, hazard=0.0, nu=0, gamma=0).posterior(y).log_evidence[0]
-    start = Dense(X[: leading + 1], SCALES, hazard=0.0, nu=0, gamma=0).posterior(y[: leading + 1]).log_evidence[0]
+    start = (
+        Dense(X[: leading + 1], SCALES, hazard=0.0, nu=0, gamma=0).posterior(y[: leading + 1]).log_evidence[0]
+    )
     assert jaxcp.log_evidence(KEY, paper_model(1e-18), X, y) == pytest.approx(exact - start, abs=1e-10)
 
 
 def test_collapse_error_is_small_on_data_from_the_model(study):
     model, ys, exact = study
-    answers = [engine(model, X, y)[0] for y in ys]
+    answers = [engine(model, X, y, 5000)[0] for y in ys]
     evidence = abs(np.array([answer.log_evidence for answer in answers]) - exact.log_evidence)
-    probability = abs(np.array([answer.probabilities for answer in answers]) - exact.probabilities).max(axis=(1, 2))
+    probability = abs(np.array([answer.probabilities for answer in answers]) - exact.probabilities).max(
+        axis=(1, 2)
+    )
     print(f"median and worst error: log evidence {np.median(evidence):.4f}, {evidence.max():.3f}; ", end="")
     print(f"probabilities {np.median(probability):.4f}, {probability.max():.3f}")
     assert np.median(evidence) < 0.02

@@ -17,11 +17,15 @@ UNIFORMS = (np.arange(20_000) + 0.5) / 20_000
 
 def outcomes(rule, capacity, dtype=float):
     choose = jax.jit(jax.vmap(functools.partial(survivors, rule, capacity, 2), (0, None, None)))
-    source, log_factor, gave_way = jax.device_get(choose(UNIFORMS.astype(dtype), LOG_WEIGHTS.astype(dtype), KINDS))
+    source, log_factor, gave_way = jax.device_get(
+        choose(UNIFORMS.astype(dtype), LOG_WEIGHTS.astype(dtype), KINDS)
+    )
     return source, np.exp(LOG_WEIGHTS[source] + log_factor), gave_way
 
 
-@pytest.mark.parametrize(("rule", "dtype"), [(jaxcp.SOR(), float), (jaxcp.SOR(1), "f4"), (jaxcp.SRC(0.05), float)])
+@pytest.mark.parametrize(
+    ("rule", "dtype"), [(jaxcp.SOR(), float), (jaxcp.SOR(1), "f4"), (jaxcp.SRC(0.05), float)]
+)
 def test_keeps_expected_weights_order_and_capacity(rule, dtype):
     source, weights, gave_way = outcomes(rule, 12, dtype)
     expected = np.bincount(source.ravel(), weights.ravel(), 40) / len(UNIFORMS)
@@ -52,6 +56,10 @@ def test_pruned_evidence_and_gradient_are_unbiased_for_independent_segments():
         return jax.numpy.exp(jaxcp.log_evidence(key, model, x, y, particles) + 145)
 
     exact = np.array(jax.value_and_grad(likelihood)(0.05, KEY, 100))
-    runs = np.array(jax.jit(jax.vmap(lambda key: jax.value_and_grad(likelihood)(0.05, key, 8)))(jax.random.split(KEY, 2000)))
+    runs = np.array(
+        jax.jit(jax.vmap(lambda key: jax.value_and_grad(likelihood)(0.05, key, 8)))(
+            jax.random.split(KEY, 2000)
+        )
+    )
     assert np.all(runs.std(axis=1) > 0.01 * abs(exact))
     assert np.all(abs(runs.mean(axis=1) - exact) < 4 * runs.std(axis=1) / np.sqrt(2000))

@@ -1,0 +1,209 @@
+"""The speed table: each of our timings as a ratio to a yardstick from the same run."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+import jaxcp
+from experiments import peers
+from experiments.harness import Run
+from experiments.study import true_model
+from experiments.timing import in_own_process, machine, series, timed
+from jaxcp.analysis.running import cores
+
+Timings = dict[str, dict[str, float]]
+
+#: (work, yardstick, the ratio to meet, the ratio hoped for)
+_ROWS = [
+    ("`log_evidence`, `vmap` over 64 series, each", "the C floor", 4, 1.5),
+    ("the same in float32", "the C floor", 2, 0.75),
+    ("`log_evidence`, one series", "the C floor", 8, 2.5),
+    ("value and gradient", "`log_evidence`, one series", 5, 3),
+    ("`fit(learn=False)`", "Rbeast", 1 / 3, 0.1),
+    ('`fit(model="paper")`', "Rbeast", 1.5, 0.5),
+    ("`fit()`", "Rbeast", 8, 1),
+    ("`fit()`, with AR noise", "Rbeast", 8, 1),
+    ('`fit_many(model="paper")`, 256 series of 512', "Rbeast on them, on every core", 1, 0.2),
+    ("`Stream.update`, each of 4,096 points", "`Bocpd.step`", 0.5, 0.1),
+    ("`jaxcp fit`, 500 points, warm cache", "importing JAX and adding", 4, 2),
+    ("`jaxcp fit`, 500 points, empty cache", "importing JAX and adding", 25, 10),
+    ("fit at n = 1,000,000", "fit at n = 100,000", 13, 10),
+    ("gradient at n = 1,000,000", "gradient at n = 100,000", 13, 10),
+    ('`fit(model="paper")`', "ruptures `Pelt`, quadratic cost", None, None),
+    ('`fit(model="paper")`', "ruptures `KernelCPD`, mean shifts", None, None),
+]
+
+
+def _core(n: int, count: int) -> Timings:
+    (x, ys), model, key = series(n, count), true_model(n), jax.random.key(0)
+
+    def evidence(model: Any, x: Any, y: Any) -> Any:
+        return jaxcp.log_evidence(key, model, x, y)
+
+    one, gradient, batch = map(
+        jax.jit, (evidence, jax.value_and_grad(evidence), jax.vmap(evidence, (None, None, 0)))
+    )
+    with jax.enable_x64(True):
+        results = {
+            _ROWS[0][0]: timed(lambda: batch(model, x, ys)),
+            _ROWS[1][0]: timed(lambda: batch(model, x.astype("f4"), ys.astype("f4"))),
+            _ROWS[2][0]: timed(lambda: one(model, x, ys[0]), 20),
+            _ROWS[3][0]: timed(lambda: gradient(model, x, ys[0]), 20),
+        }
+        difference = np.array(batch(model, x, ys)) - np.array(batch(model, x.astype("f4"), ys.astype("f4")))
+        keys = np.array([jaxcp.log_evidence(jax.random.key(1), model, x, y) for y in ys]) - np.array(
+            batch(model, x, ys)
+        )
+    for name, *_ in _ROWS[:2]:
+        results[name]["seconds"] /= count
+    results[_ROWS[1][0]] |= {
+        "rms from float64": float(np.sqrt(np.mean(difference**2))),
+        "rms between keys": float(np.sqrt(np.mean(keys**2))),
+    }
+    if shutil.which("cc"):
+        with tempfile.TemporaryDirectory() as folder:
+            source, program = Path(__file__).with_name("filter_floor.c"), Path(folder, "floor")
+            subprocess.run(
+                ["cc", "-O3", "-march=native", "-ffast-math", source, "-lm", "-o", program], check=True
+            )
+            nanoseconds = float(subprocess.run([program], check=True, capture_output=True).stdout)
+        results["the C floor"] = {"seconds": 1e-9 * nanoseconds * 128 * n}
+    return results
+
+
+def _beast_quietly(y: np.ndarray) -> None:
+    peers.beast(y)
+
+
+def _fits(n: int, count: int) -> Timings:
+    (x, (y,)), (_, rows) = series(n), series(min(n, 512), count)
+    correlated = y + np.convolve(np.random.default_rng(0).normal(size=n), 0.7 ** np.arange(30))[:n]
+    results = {
+        _ROWS[4][0]: timed(lambda: jaxcp.fit(y, x=x, model=true_model(n), learn=False).mean),
+        _ROWS[5][0]: timed(lambda: jaxcp.fit(y, x=x, model="paper").mean),
+        _ROWS[6][0]: timed(lambda: jaxcp.fit(y, x=x).mean, 2),
+        _ROWS[7][0]: timed(lambda: jaxcp.fit(correlated, x=x).mean, 2),
+        _ROWS[8][0]: timed(lambda: [fit.mean for fit in jaxcp.fit_many(rows, model="paper")], 1),
+    }
+    if peers.rbeast:
+        results["Rbeast"] = timed(lambda: _beast_quietly(y), 3)
+        with ProcessPoolExecutor(cores(), get_context("spawn")) as pool:
+            results[_ROWS[8][1]] = timed(lambda: list(pool.map(_beast_quietly, rows)), 1)
+    if peers.ruptures:
+        design = np.column_stack([y, x**0, x, x**2])
+        results[_ROWS[14][1]] = timed(
+            lambda: peers.ruptures.Pelt("linear", min_size=10).fit(design).predict(4 * np.log(n)), 1
+        )
+        results[_ROWS[15][1]] = timed(
+            lambda: peers.ruptures.KernelCPD("linear").fit(y).predict(pen=3 * np.log(n))
+        )
+    return results
+
+
+def _streams(n: int) -> Timings:
+    y = series(n)[1][0].tolist()
+
+    def feed(take: Any) -> None:
+        for value in y:
+            take(value)
+
+    model = jaxcp.PiecewisePolynomial(true_model(n).scales / float(n) ** np.arange(3), jaxcp.Geometric(4 / n))
+    results = {_ROWS[9][0]: timed(lambda: feed(jaxcp.Stream(model).update), 3)}
+    if peers.changepoint:
+        results[_ROWS[9][1]] = timed(lambda: feed(peers.bocpd(np.array(y)).step), 3)
+    return {name: result | {"seconds": result["seconds"] / n} for name, result in results.items()}
+
+
+def _commands() -> Timings:
+    with tempfile.TemporaryDirectory() as folder:
+        lengths = iter(range(500, 600))
+
+        def call(*arguments: str) -> None:
+            subprocess.run(
+                [sys.executable, *arguments],
+                check=True,
+                capture_output=True,
+                env=os.environ | {"JAXCP_CACHE_DIR": folder},
+            )
+
+        def fit() -> None:
+            n, path = next(lengths), f"{folder}/y.txt"
+            np.savetxt(path, np.random.default_rng(0).normal(size=n) + 6 * (np.arange(n) >= 300))
+            call("-m", "jaxcp", "fit", path)
+
+        ours = timed(fit, 3)
+        baseline = timed(
+            lambda: call("-c", "import jax.numpy as j; (j.ones(2) + j.ones(2)).block_until_ready()")
+        )
+    return {
+        _ROWS[10][0]: {"seconds": ours["seconds"]},
+        _ROWS[11][0]: {"seconds": ours["seconds"] + ours["compile"]},
+        _ROWS[10][1]: baseline,
+    }
+
+
+def _duration(seconds: float) -> str:
+    return next(
+        f"{seconds * factor:.3g} {unit}"
+        for factor, unit in ((1, "s"), (1e3, "ms"), (1e6, "µs"))
+        if seconds * factor >= 1 or factor > 1e3
+    )
+
+
+def main(run: Run) -> None:
+    n = run.size(4096, 128)
+    groups = {
+        "core": lambda: _core(n, run.size(64, 2)),
+        "fits": lambda: _fits(n, run.size(256, 2)),
+        "streams": lambda: _streams(n),
+    }
+    if not run.quick:
+        groups["commands"] = _commands
+        groups["long"] = lambda: {
+            f"{task} at n = {size:,}": in_own_process(task, size)
+            for task in ("fit", "gradient")
+            for size in (10**5, 10**6)
+        }
+    results: Timings = {}
+    for name, group in groups.items():
+        results |= json.loads(
+            str(run.cached(f"benchmark {name}", lambda group: {"json": json.dumps(group())}, group)["json"])
+        )
+    (run.work / "benchmark.json").write_text(json.dumps({"machine": machine(), "timings": results}, indent=2))
+
+    rows = []
+    for work, yardstick, must, goal in _ROWS:
+        if work in results and yardstick in results:
+            ours, theirs = results[work], results[yardstick]["seconds"]
+            ratio = ours["seconds"] / theirs
+            memory = f", {ours['bytes'] / 1e9:.2f} GB" if "bytes" in ours else ""
+            target = f"{must:.2g} ({goal:.2g}){'' if ratio <= must else ' **missed**'}" if must else ""
+            compiling = f"{ours['compile']:.0f} s" if ours.get("compile", 0) > 1 else ""
+            rows.append(
+                [
+                    work,
+                    _duration(ours["seconds"]) + memory,
+                    f"{yardstick}: {_duration(theirs)}",
+                    f"**{ratio:.3g}**",
+                    target,
+                    compiling,
+                ]
+            )
+    run.table("speed", ["Work", "Time", "Yardstick", "Ratio", "Target (goal)", "First call, extra"], rows)
+    single = results[_ROWS[1][0]]
+    run.table(
+        "float32",
+        ["float32 against float64", "One key against another"],
+        [[f"{single[f'rms {k}']:.2f}" for k in ("from float64", "between keys")]],
+    )
+    run.table("machine", list(machine()), [list(machine().values())])

@@ -1,0 +1,93 @@
+"""Time and memory against n, K and the batch; a long stream; and accuracy against time."""
+
+import time
+
+import matplotlib.pyplot as plt
+import numpy as np
+import psutil
+
+import jaxcp
+from experiments import peers
+from experiments.harness import Arrays, Run
+from experiments.signals import signals
+from experiments.timing import in_own_process, timed
+
+
+def _long_stream(n: int) -> Arrays:
+    stream, random = (
+        jaxcp.Stream(jaxcp.PiecewisePolynomial((5.0, 0.01), jaxcp.Geometric(1e-3))),
+        np.random.default_rng(0),
+    )
+    stream.update(random.normal(size=10))
+    seconds, memory = [], []
+    for _ in range(10):
+        y = random.normal(size=n // 10) + np.repeat(4 * random.normal(size=n // 1000), 100)
+        start = time.perf_counter()
+        stream.update(y)
+        seconds.append((time.perf_counter() - start) / len(y))
+        memory.append(psutil.Process().memory_info().rss)
+    return {"seconds": seconds, "bytes": memory}
+
+
+def _frontier(name: str, tool: str, n: int) -> Arrays:
+    signal, means = signals(n)[name], []
+    ys = signal.noisy(3)
+
+    def estimate() -> None:
+        means[:] = [
+            np.ravel(peers.beast(y).Y) if tool == "Rbeast" else jaxcp.fit(y, model=tool).mean for y in ys
+        ]
+
+    return {
+        "seconds": timed(estimate, 1)["seconds"] / len(ys),
+        "mse": np.mean((np.array(means) - signal.curve) ** 2),
+    }
+
+
+def main(run: Run) -> None:
+    sweeps = {
+        "n, in fit(learn=False)": {n: ("fit", n) for n in run.size((10**3, 10**4, 10**5, 10**6), ())},
+        "capacity K, in log_evidence": {
+            k: ("evidence", 4096, k) for k in run.size((32, 128, 512, 2048), (32,))
+        },
+        "series under vmap, in log_evidence": {
+            count: ("evidence", 4096, 128, count) for count in run.size((1, 4, 16, 64, 256), ())
+        },
+    }
+    figure, axes = plt.subplots(2, 3, figsize=(11, 5.5), sharex="col", layout="constrained")
+    for (top, bottom), (label, sweep) in zip(axes.T, sweeps.items(), strict=True):
+        if results := [run.cached(f"scaling {task}", in_own_process, *task) for task in sweep.values()]:
+            sizes, seconds = np.array(list(sweep)), np.array([result["seconds"] for result in results])
+            top.loglog(sizes, seconds[-1] * sizes / sizes[-1], ":", color="0.6", label="in proportion")
+            top.loglog(sizes, seconds, "o-", label="measured")
+            bottom.semilogx(sizes, [result["bytes"] / 1e9 for result in results], "o-")
+            bottom.set(xlabel=label, ylim=(0, None))
+            top.legend()
+    axes[0, 0].set_ylabel("seconds")
+    axes[1, 0].set_ylabel("peak of the process, GB")
+    run.figure("scaling", figure)
+
+    stream = run.cached("long stream", _long_stream, run.size(10**6, 1000))
+    rows = [
+        [part, f"{1e6 * stream['seconds'][i]:.1f} µs", f"{stream['bytes'][i] / 1e6:.0f} MB"]
+        for part, i in (("first", 0), ("fifth", 4), ("last", 9))
+    ]
+    run.table("long_stream", ["Tenth of the points", "Time for each point", "Memory of the process"], rows)
+
+    figure, ax = plt.subplots(figsize=(6.5, 4), layout="constrained")
+    for number, name in enumerate(list(signals())[: run.size(4, 1)]):
+        for tool, marker in (("paper", "o"), ("auto", "s"), ("Rbeast", "x"))[: 3 if peers.rbeast else 2]:
+            point = run.cached(f"frontier {name} {tool}", _frontier, name, tool, run.size(2048, 128))
+            ax.loglog(point["seconds"], point["mse"], marker, color=f"C{number}")
+            ax.plot([], [], marker, color="k", label=None if number else tool)
+        ax.plot([], [], linewidth=6, color=f"C{number}", label=name)
+    ax.set(xlabel="seconds for one series", ylabel="MSE")
+    figure.legend(loc="outside right center", frameon=False)
+    run.figure("frontier", figure)
+    if not run.quick:
+        many = run.cached("ten thousand", in_own_process, "many", 512, 128, 10_000)
+        run.table(
+            "ten_thousand",
+            ["Series", "Time", "Peak memory"],
+            [[f"{many['fits']:,}", f"{many['seconds']:.0f} s", f"{many['bytes'] / 1e9:.2f} GB"]],
+        )

@@ -1,0 +1,27 @@
+"""Gradient learning against the paper's empirical Bayes, from its default start and its bad ones."""
+
+from experiments import study
+from experiments.harness import Run
+
+_STARTS = {"default": (1, 1), "p × 10": (10, 1), "p × 20": (20, 1), "D0 × 10": (1, 10), "D0 × 100": (1, 100)}
+
+
+def main(run: Run) -> None:
+    data, rows = study.datasets(run, 256), []
+    methods = {
+        "gradient": lambda start: study.gradient_scores(data, start),
+        "gradient, no search": lambda start: study.gradient_scores(data, start, search=False),
+        "empirical Bayes, 1 pass": lambda start: study.empirical_scores(data, start),
+        "empirical Bayes, 3 passes": lambda start: study.empirical_scores(data, start, 3),
+    }
+    for method, compute in methods.items():
+        results = [
+            run.cached(f"{method} from {name}", compute, study.default_start(256, *factors))
+            for name, factors in _STARTS.items()
+        ]
+        cells = [
+            f"{r['mse'].mean():.4f}, {r['log_evidence'].mean():.1f}, {1e3 * r['seconds']:.0f} ms"
+            for r in results
+        ]
+        rows.append([method, *cells])
+    run.table("starts", ["Method", *_STARTS], rows)

@@ -1,0 +1,109 @@
+"""Timing and memory, measured the same way for everything."""
+
+import importlib.metadata
+import json
+import os
+import platform
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import psutil
+
+import jaxcp
+from experiments.study import true_model
+
+
+def timed(work: Callable[[], Any], repeats: int = 5) -> dict[str, float]:
+    """The best of several runs, each blocked on; and how much longer the first took, to compile."""
+    seconds = []
+    for _ in range(repeats + 1):
+        start = time.perf_counter()
+        jax.block_until_ready(work())
+        seconds.append(time.perf_counter() - start)
+    return {"seconds": min(seconds[1:]), "compile": max(seconds[0] - min(seconds[1:]), 0)}
+
+
+def series(n: int, count: int = 1) -> tuple[np.ndarray, np.ndarray]:
+    """x, and rows of y from the paper's model."""
+    x = np.linspace(0, 1, n)
+    with jax.enable_x64(True):
+        keys = jax.random.split(jax.random.key(0), count)
+        return x, np.array(jax.vmap(lambda key: jaxcp.simulate(key, true_model(n), x).y)(keys))
+
+
+def machine() -> dict[str, Any]:
+    versions = {}
+    for package in ("jaxcp", "jax", "jaxlib", "numpy", "Rbeast", "ruptures", "changepoint"):
+        try:
+            versions[package] = importlib.metadata.version(package)
+        except importlib.metadata.PackageNotFoundError:
+            continue
+    info = Path("/proc/cpuinfo")
+    names = (
+        [line.split(":")[1].strip() for line in info.read_text().splitlines() if "model name" in line]
+        if info.exists()
+        else []
+    )
+    processor = names[0] if names else platform.processor()
+    return {
+        "processor": processor,
+        "cores": os.cpu_count(),
+        "device": jax.devices()[0].device_kind,
+        "python": platform.python_version(),
+        **versions,
+    }
+
+
+def in_own_process(task: str, n: int, particles: int = 128, count: int = 1) -> dict[str, float]:
+    """Time a task in a new process, so that the peak memory is its own."""
+    command = [sys.executable, "-m", "experiments.timing", task, str(n), str(particles), str(count)]
+    return json.loads(
+        subprocess.run(command, check=True, capture_output=True, cwd=Path(__file__).parents[1]).stdout
+    )
+
+
+def _peak_bytes() -> float:
+    status = Path("/proc/self/status")
+    if status.exists():
+        return next(
+            1024.0 * int(line.split()[1])
+            for line in status.read_text().splitlines()
+            if line.startswith("VmHWM")
+        )
+    return float(psutil.Process().memory_info().rss)
+
+
+def _measure(task: str, n: int, particles: int, count: int) -> dict[str, float]:
+    x, ys = series(n, min(count, 256))
+    model, key = true_model(n), jax.random.key(0)
+    if task == "many":
+        start = time.perf_counter()
+        fits = jaxcp.fit_many([ys[row % len(ys)] for row in range(count)], model="paper")
+        return {
+            "seconds": time.perf_counter() - start,
+            "compile": 0.0,
+            "bytes": _peak_bytes(),
+            "fits": len(fits),
+        }
+
+    def evidence(model: Any, x: Any, y: Any) -> Any:
+        return jaxcp.log_evidence(key, model, x, y, particles)
+
+    gradient, batch = jax.jit(jax.value_and_grad(evidence)), jax.jit(jax.vmap(evidence, (None, None, 0)))
+    tasks = {
+        "fit": lambda: jaxcp.fit(ys[0], x=x, model="paper", learn=False, particles=particles).mean,
+        "gradient": lambda: gradient(model, x, ys[0]),
+        "evidence": lambda: batch(model, x, ys),
+    }
+    with jax.enable_x64(True):
+        return timed(tasks[task], 1 if n > 200_000 else 2) | {"bytes": _peak_bytes()}
+
+
+if __name__ == "__main__":
+    print(json.dumps(_measure(sys.argv[1], *map(int, sys.argv[2:]))))

@@ -1,0 +1,109 @@
+"""The well log: the paper's models A and B on cleaned data, and `auto` on the raw data."""
+
+import dataclasses
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+
+import jaxcp
+from experiments.harness import Arrays, Run
+
+_HALF_WINDOW = 0.001
+
+
+def _analyse(raw: np.ndarray, cleaned: np.ndarray, x: np.ndarray) -> Arrays:
+    a = jaxcp.fit(cleaned, x=x, model="paper")
+    fits = {
+        "A": a,
+        "B": jaxcp.fit(cleaned, x=x, model=dataclasses.replace(a.model, kinds={"jump": 1.0, "kink": 0.0})),
+    }
+    results = {}
+    for name, fit in fits.items():
+        results[f"{name} window"] = [
+            fit.probability_between(t - _HALF_WINDOW, t + _HALF_WINDOW, "jump") for t in x
+        ]
+        results[f"{name} count"] = fit.probability("jump").sum()
+        results[f"{name} evidence"] = fit.log_evidence
+    for name, y in (("raw", raw), ("cleaned", cleaned)):
+        fit = jaxcp.fit(y)
+        results[name] = [change.index for change in fit.changepoints("jump")]
+        results[f"{name} outliers"] = fit.outliers
+    return results
+
+
+def _peaks(window: np.ndarray) -> np.ndarray:
+    """The middle of each run of points whose window holds a jump with probability above a half."""
+    edges = np.flatnonzero(np.diff(np.concatenate([[0], window > 0.5, [0]])))
+    return (edges[::2] + edges[1::2]) // 2
+
+
+def main(run: Run) -> None:
+    path = run.well_log or (run.data and run.data / "datasets" / "well_log" / "well_log.txt")
+    if not (path and path.exists()):
+        print("well_log: skipped; give the file with --well-log")
+        return
+    raw = np.loadtxt(path)[: run.size(None, 300)]
+    wild = abs(raw - pd.Series(raw).rolling(65, center=True, min_periods=1).median().to_numpy()) > 8000
+    x = np.linspace(0, 1, len(raw))
+    results = run.cached("well log", _analyse, raw, np.where(wild, np.nan, raw), x)
+
+    figure, axes = plt.subplots(
+        4, sharex=True, figsize=(11, 8), height_ratios=[2.5, 1, 1, 2.5], layout="constrained"
+    )
+    axes[0].plot(x[~wild], raw[~wild], ".", color="0.5", markersize=1.5)
+    axes[0].set_title(
+        f"Cleaned of {wild.sum()} points, with the jumps of model A (solid) and model B (dotted)"
+    )
+    rows = []
+    for ax, name, colour, style in ((axes[1], "A", "#D55E00", "-"), (axes[2], "B", "#0072B2", ":")):
+        peaks = _peaks(results[f"{name} window"])
+        axes[0].vlines(
+            x[peaks],
+            0,
+            1,
+            transform=axes[0].get_xaxis_transform(),
+            color=colour,
+            linestyle=style,
+            linewidth=1,
+        )
+        ax.plot(x, results[f"{name} window"], color=colour, linewidth=0.8)
+        ax.set_ylabel(f"P(jump), {name}")
+        rows.append(
+            [name, f"{results[f'{name} count']:.1f}", len(peaks), f"{results[f'{name} evidence']:.1f}"]
+        )
+    flagged = results["raw outliers"] > 0.5
+    axes[3].plot(x[~flagged], raw[~flagged], ".", color="0.5", markersize=1.5)
+    axes[3].plot(x[flagged], raw[flagged], "kx", markersize=3)
+    axes[3].vlines(
+        x[results["raw"].astype(int)],
+        0,
+        1,
+        transform=axes[3].get_xaxis_transform(),
+        color="#D55E00",
+        linewidth=1,
+    )
+    axes[3].set(title="Raw, with the jumps and outliers (crosses) that auto finds", xlabel="time")
+    run.figure("well_log", figure)
+    run.table("well_log", ["Model", "Posterior mean number of jumps", "Jumps marked", "Log evidence"], rows)
+    shared = sum(abs(results["cleaned"] - index).min(initial=99) <= 5 for index in results["raw"])
+    header = [
+        "Jumps, raw",
+        "Jumps, cleaned",
+        "Shared, within 5 points",
+        "Outliers found",
+        "Of the points that cleaning drops",
+    ]
+    run.table(
+        "strata",
+        header,
+        [
+            [
+                len(results["raw"]),
+                len(results["cleaned"]),
+                shared,
+                flagged.sum(),
+                f"{(flagged & wild).sum()} of {wild.sum()}",
+            ]
+        ],
+    )

@@ -1,0 +1,59 @@
+"""`auto` on what real series bring."""
+
+import numpy as np
+import pytest
+
+import jaxcp
+from experiments.backgrounds import BACKGROUNDS
+from experiments.signals import signals
+from tests.helpers import found
+
+
+@pytest.mark.parametrize("name", BACKGROUNDS)
+def test_backgrounds_seldom_give_a_change_and_a_step_on_them_is_found(name):
+    quiet = np.stack([BACKGROUNDS[name].draw(np.random.default_rng(seed), 300) for seed in range(3)])
+    stepped = quiet + BACKGROUNDS[name].step * (np.arange(300) >= 170)
+    assert sum(bool(found(fit)) for fit in jaxcp.fit_many(quiet, draws=200)) <= 1
+    assert (
+        sum(
+            any(abs(index - 170) <= 5 for index, _ in found(fit))
+            for fit in jaxcp.fit_many(stepped, draws=200)
+        )
+        >= 2
+    )
+
+
+def test_clean_data_try_nothing_costly(step_fit):
+    assert set(step_fit.diagnostics.candidates) == {"steps", "lines", "paper"}
+    assert not step_fit.diagnostics.misfit
+
+
+def test_the_parts_are_recovered_and_named():
+    random, t = np.random.default_rng(0), np.arange(600)
+    season, y = 2 * np.sin(2 * np.pi * t / 12), BACKGROUNDS["AR(1) at 0.7"].draw(random, 600)
+    spikes = [50, 200, 201, 202, 450]
+    y[spikes] -= 15
+    fit = jaxcp.fit(y + season + 8 * (t >= 333))
+    assert found(fit) == [(333, "jump")]
+    assert np.flatnonzero(fit.outliers > 0.5).tolist() == spikes
+    assert abs(fit.season - season).max() < 0.6
+    assert fit.model.autoregression.correlation == pytest.approx(0.7, abs=0.12)
+    assert all(
+        words in fit.summary() for words in ("season of period 12", "outliers (5 found)", "correlated")
+    )
+    np.testing.assert_allclose(fit.predict([611, 615]).mean, 8 + season[[11, 3]], atol=1)
+    stream = jaxcp.Stream.from_fit(fit)
+    assert stream.log_evidence == pytest.approx(fit.log_evidence, abs=1e-6)
+
+
+def test_a_wrong_model_is_called_out():
+    y = np.random.default_rng(0).normal(size=400) * np.where(np.arange(400) < 260, 1, 3)
+    assert "times larger in one third" in jaxcp.fit(y, model="paper", learn=False).summary()
+
+
+def test_smooth_curves_are_not_news():
+    tests = signals(1024)
+    doppler, heavisine = (jaxcp.fit(tests[name].noisy(1)[0], draws=200) for name in ("Doppler", "Heavisine"))
+    assert max(doppler.diagnostics.candidates, key=doppler.diagnostics.candidates.get) == "curves"
+    assert len(found(doppler)) <= 3 < 30 < doppler.diagnostics.changes
+    assert [index for index, kind in found(heavisine) if kind == "jump"] == pytest.approx([307, 737], abs=2)

@@ -1,0 +1,142 @@
+"""Files as people bring them."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxcp
+from jaxcp.io import cells
+from jaxcp.io.files import Request, read_file
+from jaxcp.io.lines import LineReader
+
+VALUES = [1234.5, -0.25, np.nan, 1e6]
+DAYS = pd.to_datetime(["2024-01-02", "2024-01-13", "2024-02-01", "2024-03-04"])
+PLAIN = "date,value\n2024-01-02,1234.5\n2024-01-13,-0.25\n2024-02-01,\n2024-03-04,1e6\n"
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, **request):
+        (tmp_path / "data").write_bytes(content.encode() if isinstance(content, str) else content)
+        return read_file(str(tmp_path / "data"), Request(**request))
+
+    return read
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        PLAIN,
+        PLAIN.replace(",", "\t").replace("\n", "\r\n"),
+        PLAIN.replace(",\n", ",NA\n").replace(",", "   "),
+        PLAIN.replace(",\n", ",#N/A\n").encode("utf-8-sig"),
+        PLAIN.encode("utf-16"),
+        PLAIN.replace("value", "caf\u00e9").encode("cp1252"),
+        "Report 2024\n\n" + PLAIN.replace("\n2024-02", "\n\n,\n2024-02") + "Total,1001234.25\nSource: us\n",
+        "date;value\n02.01.2024;1.234,5\n13.01.2024;\u22120,25\n01.02.2024;:\n04.03.2024;1.000.000\n",
+        'date,value\n1/2/24,"$1,234.50"\n1/13/24,(0.25)\n2/1/24,n/a\n3/4/24,"1,000,000"\n',
+        ',date,value\n0,2 Jan 2024,1234.5\n1,"January 13, 2024",-.25\n2,01-Feb-24,\n3,4 March 2024,1E+06\n',
+        "20240102 1234.5\n20240113 -0.25\n20240201 nan\n20240304 1000000\n",
+    ],
+)
+def test_many_spellings_of_one_table(read, content):
+    (series,), account = read(content)
+    np.testing.assert_array_equal(series, VALUES)
+    assert list(series.index) == list(DAYS)
+    assert "4 rows" in account
+    assert "1 missing" in account
+
+
+def test_binary_formats(tmp_path):
+    table = pd.DataFrame({"date": DAYS, "value": VALUES})
+    table.to_excel(tmp_path / "a.xlsx", index=False)
+    table.set_index("date").to_parquet(tmp_path / "a.parquet")
+    np.save(tmp_path / "a.npy", VALUES)
+    for name, index in (("a.xlsx", DAYS), ("a.parquet", DAYS), ("a.npy", range(4))):
+        (series,), _ = read_file(str(tmp_path / name), Request())
+        np.testing.assert_array_equal(series, VALUES)
+        assert list(series.index) == list(index)
+
+
+def test_what_is_left_out_is_said(read):
+    account = read("Report\n" + PLAIN + "\nSource: us\n").account
+    assert all(note in account for note in ("line 1 (title)", "line 7 (empty)", "line 8 (footer)"))
+
+
+@pytest.mark.parametrize(
+    ("content", "message", "flags", "values"),
+    [
+        ("d,v\n01/02/2024,1\n03/04/2024,2\n", "--dates dmy", {"dates": "dmy"}, [[1, 2]]),
+        ("t;v\n1;1,234\n2;5,678\n", "--decimal", {"decimal": ","}, [[1.234, 5.678]]),
+        ("3,5\n1,7\n3,25\n", "one number or two", {"decimal": ","}, [[3.5, 1.7, 3.25]]),
+        (
+            "t,a,b\n1,5,2\n2,3,9\n3,4,1\n",
+            "'a', 'b'. Choose with --y",
+            {"y": ["B", "2"]},
+            [[2, 9, 1], [5, 3, 4]],
+        ),
+        ("t,g,v\n1,a,5\n1,b,6\n2,a,7\n2,b,1\n", "--by 'g'", {"by": "g"}, [[5, 7], [6, 1]]),
+    ],
+)
+def test_a_doubt_names_the_flag_that_settles_it(read, content, message, flags, values):
+    with pytest.raises(jaxcp.InputError, match=message):
+        read(content)
+    assert [series.tolist() for series in read(content, **flags).series] == values
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "empty"),
+        ("a\nb\nc\n", "no column of numbers"),
+        (b"\x1f\x8b\x08\x00\x01", "not text"),
+        (PLAIN.replace("-0.25", "oops"), "line 3: 'oops'"),
+        (PLAIN.replace("1234.5", "oops"), "line 2: 'oops'"),
+        (PLAIN.replace("1e6", "oops"), "line 5: 'oops'"),
+        (PLAIN.replace("-0.25", "inf"), "line 3.*infinite"),
+        (PLAIN.replace("01-13", "13-45"), "line 3.*not a date"),
+        (PLAIN.replace("2024-01-13", ""), "line 3: x is missing"),
+        (PLAIN.replace("1234.5", "1,234.5"), "line 2 has more cells"),
+    ],
+)
+def test_a_flaw_is_named_with_its_line(read, content, message):
+    with pytest.raises(jaxcp.InputError, match=message):
+        read(content)
+
+
+def test_a_huge_file_is_refused_unread(read, monkeypatch):
+    monkeypatch.setattr(cells, "MOST_BYTES", 10)
+    with pytest.raises(jaxcp.InputError, match="larger than the limit"):
+        read(PLAIN)
+
+
+@pytest.mark.parametrize(
+    ("name", "flags", "shapes", "span"),
+    [
+        ("files/brent.csv", {}, [(8195, 0)], "1987-05-20 to 2019-08-26"),
+        ("files/us_population.csv", {}, [(816, 0)], "y = 'value'; x = 'date'"),
+        ("files/debt_ireland.csv", {}, [(21, 0)], "2000 to 2020"),
+        ("files/uk_coal.csv", {"x": "year"}, [(105, 2)], "1913 to 2017"),
+        ("files/run_log.csv", {"y": ["Pace"]}, [(376, 0)], "2018-07-31T18:22:28+00:00"),
+        ("files/exchange_rates.csv", {"by": "CURRENCY"}, [(295, 48), (295, 0)], "1995-01-01 to 2019-07-01"),
+        ("files/ozone.csv", {"by": "Entity"}, [(54, 0), (54, 0)], "1961 to 2014"),
+        ("well_log.txt", {}, [(4050, 0)], "x = the row"),
+    ],
+)
+def test_public_files(public_data, name, flags, shapes, span):
+    series, account = read_file(str(public_data / name), Request(**flags))
+    assert [(len(each), each.isna().sum()) for each in series] == shapes
+    assert span in account
+    for flag in flags.keys() & {"y", "by"}:
+        with pytest.raises(jaxcp.InputError, match=f"--{flag}"):
+            read_file(str(public_data / name), Request())
+
+
+def test_lines_as_they_arrive():
+    reader = LineReader(None, None, None, None)
+    points = [reader.read(line, number) for number, line in enumerate(PLAIN.splitlines(), 1)]
+    assert points[0] is None
+    assert [x for x, _ in points[1:]] == list(DAYS)
+    np.testing.assert_array_equal([y for _, y in points[1:]], VALUES)
+    with pytest.raises(jaxcp.InputError, match="line 9"):
+        reader.read("2024-05-05,oops", 9)
