@@ -14,7 +14,7 @@ from experiments.harness import Run
 GROUPS = {
     "paper": ("calibration", "tables", "starts", "curves", "power", "well_log", "resampling"),
     "accuracy": ("contest", "tcpd", "false_alarms", "online"),
-    "speed": ("benchmark", "scaling"),
+    "speed": ("benchmark", "scaling", "memory"),
 }
 
 

@@ -84,10 +84,3 @@ def main(run: Run) -> None:
     ax.set(xlabel="seconds for one series", ylabel="MSE")
     figure.legend(loc="outside right center", frameon=False)
     run.figure("frontier", figure)
-    if not run.quick:
-        many = run.cached("ten thousand", in_own_process, "many", 512, 128, 10_000)
-        run.table(
-            "ten_thousand",
-            ["Series", "Time", "Peak memory"],
-            [[f"{many['fits']:,}", f"{many['seconds']:.0f} s", f"{many['bytes'] / 1e9:.2f} GB"]],
-        )

@@ -8,6 +8,7 @@ _STARTS = {"default": (1, 1), "p × 10": (10, 1), "p × 20": (20, 1), "D0 × 10"
 
 def main(run: Run) -> None:
     data, rows = study.datasets(run, 256), []
+    data |= {name: data[name][:100] for name in ("y", "curve")}
     methods = {
         "gradient": lambda start: study.gradient_scores(data, start),
         "gradient, no search": lambda start: study.gradient_scores(data, start, search=False),

@@ -83,14 +83,8 @@ def _measure(task: str, n: int, particles: int, count: int) -> dict[str, float]:
     x, ys = series(n, min(count, 256))
     model, key = true_model(n), jax.random.key(0)
     if task == "many":
-        start = time.perf_counter()
         fits = jaxcp.fit_many([ys[row % len(ys)] for row in range(count)], model="paper")
-        return {
-            "seconds": time.perf_counter() - start,
-            "compile": 0.0,
-            "bytes": _peak_bytes(),
-            "fits": len(fits),
-        }
+        return {"bytes": _peak_bytes(), "fits": len(fits)}
 
     def evidence(model: Any, x: Any, y: Any) -> Any:
         return jaxcp.log_evidence(key, model, x, y, particles)

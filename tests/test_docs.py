@@ -12,7 +12,11 @@ import jaxcp
 from jaxcp.cli.main import main
 
 BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
-PAGES = [page for page in sorted((Path(__file__).parents[1] / "docs").glob("*.md")) if BLOCK.search(page.read_text())]
+PAGES = [
+    page
+    for page in sorted((Path(__file__).parents[1] / "docs").glob("*.md"))
+    if BLOCK.search(page.read_text())
+]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)

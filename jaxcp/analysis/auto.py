@@ -20,6 +20,10 @@ _LEAST_SHARE = 0.1
 #: A candidate that trails by this many nats is not worth simplifying.
 _HOPELESS = 10.0
 
+#: The evidence can hardly tell a burst of outliers from a pair of jumps. Once it has called for
+#: outliers, a level that lasts less than 1% of the series, and less than 20 points, is a burst.
+_POINTS_PER_BURST, _LONGEST_BURST = 100, 20
+
 
 def choose(problem: Problem, outline: Any) -> Job[list[Candidate]]:
     """Learn the candidates. Each is scored by its evidence, less a charge for its freedom."""
@@ -57,6 +61,11 @@ def choose(problem: Problem, outline: Any) -> Job[list[Candidate]]:
         if bare.score > _best(found).score:
             problem.options = dataclasses.replace(problem.options, periods=())
             return (yield from choose(problem, outline))
+    best, burst = _best(found), min(problem.n // _POINTS_PER_BURST, _LONGEST_BURST)
+    if best.name == "wander" and burst > 1:
+        model = replace(best.model, lengths=replace(best.model.lengths, min_length=float(burst)))
+        final = yield from problem.learn(dataclasses.replace(best, model=model), search=False)
+        found[found.index(best)] = dataclasses.replace(final, score=best.score)
     return found
 
 

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,9 @@ from jaxcp.io.axis import Axis
 
 #: A change smaller than this many standard errors came from the prior, not from the data.
 _VISIBLE = 2.0
+
+#: The points on either side of a change in which others crowd it.
+NEIGHBOURHOOD = 15
 
 #: Windows that hold a change in a smaller share of the draws are not looked into.
 _FAINT = 0.02
@@ -45,8 +48,21 @@ class Changepoint:
     prominence: float
 
 
-def locate(posterior: Posterior, axis: Axis, smooth: bool) -> list[tuple[Changepoint, float]]:
-    """Every cluster of changes, with the share of the draws in which it stands out of the noise.
+class Cluster(NamedTuple):
+    """A change, with how many draws show it and how busy the curve is around it.
+
+    Attributes:
+        visible: The share of the draws in which it stands out of the noise.
+        crowd: The expected number of other such changes within `NEIGHBOURHOOD` points.
+    """
+
+    change: Changepoint
+    visible: float
+    crowd: float
+
+
+def locate(posterior: Posterior, axis: Axis, smooth: bool) -> list[Cluster]:
+    """Every cluster of changes.
 
     Prominence depends on which changes are kept, so it is left at 0.
 
@@ -94,7 +110,8 @@ def locate(posterior: Posterior, axis: Axis, smooth: bool) -> list[tuple[Changep
             order=order,
             prominence=0.0,
         )
-        found.append((change, len(inside) / posterior.draws))
+        nearby = np.count_nonzero(visible[between(index - NEIGHBOURHOOD, index + NEIGHBOURHOOD)])
+        found.append(Cluster(change, len(inside) / posterior.draws, (nearby - len(inside)) / posterior.draws))
     return found
 
 

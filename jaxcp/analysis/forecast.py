@@ -131,11 +131,8 @@ def _future_points(
     )
     more = {name: values[np.maximum(order - count, 0)] for name, values in extras.items()}
     yes = np.ones(len(order), bool)
-    return (
-        Point(merged[order], np.diff(merged[order], prepend=last), 0.0 * yes, yes, yes, more),
-        order < count,
-        places,
-    )
+    fields: Any = merged[order], np.diff(merged[order], prepend=last), 0.0 * yes, yes, yes, more
+    return Point(*fields), order < count, places
 
 
 @jax.jit

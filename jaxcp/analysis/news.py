@@ -4,36 +4,46 @@ A flexible model follows a wandering or smooth curve with many changes, all quit
 them news. A change is reported if it is clear-cut, or else if it is prominent.
 """
 
+import dataclasses
 import heapq
 
 import numpy as np
 
+from jaxcp.analysis.changes import Changepoint, Cluster
+
 #: The prominence that a change needs if it is not clear-cut.
 PROMINENCE = 0.1
 
-#: A change is not clear-cut with this many others expected within this many points on either side.
-_CROWD, _NEIGHBOURHOOD = 2.5, 15
+#: A change with this many others expected nearby is not clear-cut.
+_CROWD = 2.5
 
 #: On a curve that moves by itself, a jump below this share of its range cannot be seen in a plot.
 _LEAST_JUMP = 0.02
 
 
-def is_clear_cut(
-    index: int, order: int, size: float, probability: np.ndarray, extent: float, restless: bool
-) -> bool:
-    """Whether a change stands alone, and is not the sort of thing that the curve does anyway.
+def worth_reporting(
+    clusters: list[Cluster], x: np.ndarray, trend: np.ndarray, restless: bool, least: float | None
+) -> list[Changepoint]:
+    """The probable changes that are news, each with its prominence.
 
     Args:
-        index: Where it is.
-        order: The derivative that it breaks.
-        size: By how much.
-        probability: Of any change, at each point.
-        extent: The range of the trend.
+        clusters: The probable changes.
+        x: The positions of the points.
+        trend: The posterior mean.
         restless: Whether the model lets the curve drift or bend between jumps and kinks.
+        least: The prominence that every change needs, or None for the default rule.
     """
-    nearby = probability[max(index - _NEIGHBOURHOOD, 0) : index + _NEIGHBOURHOOD + 1].sum()
-    routine = restless and (order > 0 or (order == 0 and abs(size) < _LEAST_JUMP * extent))
-    return nearby - 1 < _CROWD and not routine
+    shares, smallest = (
+        prominences(x, trend, [cluster.change.index for cluster in clusters]),
+        _LEAST_JUMP * np.ptp(trend),
+    )
+    chosen = []
+    for (change, _, crowd), share in zip(clusters, shares, strict=True):
+        routine = restless and (change.order > 0 or (change.order == 0 and abs(change.size) < smallest))
+        clear_cut = least is None and crowd < _CROWD and not routine
+        if clear_cut or share >= (PROMINENCE if least is None else least):
+            chosen.append(dataclasses.replace(change, prominence=float(share)))
+    return chosen
 
 
 def prominences(x: np.ndarray, trend: np.ndarray, indices: list[int]) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxcp.core.pytree import replace
 from jaxcp.models.counts import PiecewiseRate
 from jaxcp.models.kinds import Kind
-from jaxcp.models.lengths import Geometric
+from jaxcp.models.lengths import Constrained, Geometric
 from jaxcp.models.noise import NoisePrior
 from jaxcp.models.parts import Autoregression, Outliers
 from jaxcp.models.polynomial import PiecewisePolynomial
@@ -27,21 +27,13 @@ def outline(name: str, covariates: int = 0) -> Any:
     """A preset's structure, with hyperparameters that `scaled` has yet to set."""
     if name == "counts":
         return PiecewiseRate(1.0, Geometric(0.01))
-    common: dict[str, Any] = {
-        "lengths": Geometric(0.01),
-        "effects": np.zeros(covariates) if covariates else None,
-    }
+    law, effects = Geometric(0.01), np.zeros(covariates) if covariates else None
     if name == "wander":
-        return PiecewisePolynomial(
-            (1.0, 1.0),
-            drift=(1.0, 1.0),
-            autoregression=Autoregression(0.3, 0.5),
-            outliers=Outliers(),
-            **common,
-        )
+        parts: dict[str, Any] = {"autoregression": Autoregression(0.3, 0.5), "outliers": Outliers()}
+        return PiecewisePolynomial((1.0, 1.0), Constrained(law), drift=(1.0, 1.0), effects=effects, **parts)
     if name == "curves":
-        return PiecewisePolynomial(np.ones(3), **_levels(), **common)
-    return PiecewisePolynomial(np.ones({"steps": 1, "lines": 2, "paper": 3}[name]), **common)
+        return PiecewisePolynomial(np.ones(3), law, effects=effects, **_levels())
+    return PiecewisePolynomial(np.ones({"steps": 1, "lines": 2, "paper": 3}[name]), law, effects=effects)
 
 
 def _levels() -> dict[str, Any]:
@@ -61,6 +53,12 @@ def scaled(model: Any, summary: Summary) -> Any:
         noise = NoisePrior(_NOISE_RESIDUALS, _NOISE_RESIDUALS * float(summary.noise) ** 2)
         model = replace(model, level=float(summary.centre), noise=noise)
     return model.typical(summary)
+
+
+def expected_changes(model: Any, n: int) -> float:
+    """The prior mean number of changes, roughly, for a geometric law; 0 for any other."""
+    law = getattr(model.lengths, "law", model.lengths)
+    return n * float(law.p) if isinstance(law, Geometric) else 0.0
 
 
 def without(model: PiecewisePolynomial, orders: Sequence[int]) -> PiecewisePolynomial:

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxcp.analysis.options import Options, default_capacity, key_for, padded_length, working_memory
 from jaxcp.analysis.posterior import Posterior
+from jaxcp.analysis.presets import expected_changes
 from jaxcp.analysis.running import Call, Job
 from jaxcp.errors import NumericalError
 from jaxcp.inference.filtering import Filtered, run_filter, settings_for
@@ -149,15 +150,18 @@ class Problem:
 
     def smooth(self, candidate: Candidate, filtered: Filtered, wanted: int, number: int = 0) -> Job[Sample]:
         model, options, max_segments = candidate.model, self.options, 64
+        # Each width of table compiles, so there are few, and the first guess is generous.
+        needed = min(2 * expected_changes(model, self.n) + 20, self.n)
         while True:
+            while max_segments < needed:
+                max_segments *= 4 if max_segments > 64 else 16
             self.check_memory(model, filtered.settings.capacity, max_segments)
             arguments = self.key(SMOOTH, number), self.ready(model), filtered, np.int32(wanted)
             static = {"draws": options.rows, "max_segments": max_segments}
             draws = jax.device_get((yield Call("drawing", smooth_some, arguments, static)))
             if not draws.overflowed:
                 break
-            while max_segments < draws.count.max():
-                max_segments *= 4
+            needed = draws.count.max()
 
         log_weights = draws.log_weights[:wanted].astype(float)
         weights = np.exp(log_weights - log_weights.max())

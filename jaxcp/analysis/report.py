@@ -55,7 +55,8 @@ class Report(NamedTuple):
             else ""
         )
         warnings = tags("p", (f"Warning: {text}." for text in self.warnings))
-        return f'<div class="tex2jax_ignore mathjax_ignore">{tags("strong", [self.heading])}{tags("p", self.facts)}{table}{warnings}</div>'
+        content = tags("strong", [self.heading]) + tags("p", self.facts) + table + warnings
+        return f'<div class="tex2jax_ignore mathjax_ignore">{content}</div>'
 
 
 def plural(count: int, noun: str) -> str:
@@ -76,8 +77,8 @@ def describe(fit: Any, series: Series, threshold: float = 0.5, prominence: float
     facts = [
         f"x from {first} to {last}" + (f"; {plural(missing, 'value')} missing." if missing else "."),
         f"Model: {'; '.join(_parts(fit, series))}.",
-        (f"Noise sd {fit.noise_sd.mean():.3g}; log" if hasattr(fit.model, "noise") else "Log")
-        + f" evidence {fit.log_evidence:.1f}; effective share of the draws {fit.diagnostics.ess:.0%}.",
+        (f"Noise sd {_signed(fit.noise_sd.mean())[1:]}; log" if hasattr(fit.model, "noise") else "Log")
+        + f" evidence {fit.log_evidence:.1f}; effective share of the draws {fit.diagnostics.ess:.2g}.",
     ]
     changes = fit.changepoints(None, threshold, prominence=prominence)
     if slight := len(fit.changepoints(None, threshold, prominence=0)) - len(changes):

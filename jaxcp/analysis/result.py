@@ -156,27 +156,13 @@ class Fit:
         located = (
             changes.locate(self._posterior, self._series.axis, smooth) if smooth else self._sharp_changes
         )
-        probable = [change for change, visible in located if min(change.probability, visible) >= threshold]
-        shares = news.prominences(self._series.x, self.trend, [change.index for change in probable])
-        restless = getattr(self.model, "drift", None) is not None or any(
-            order > 1 for order in self._posterior.orders
-        )
-        context = self.probability(), np.ptp(self.trend), restless
-        return [
-            dataclasses.replace(change, prominence=float(share))
-            for change, share in zip(probable, shares, strict=True)
-            if kind in (None, change.kind)
-            and (
-                share >= (news.PROMINENCE if prominence is None else prominence)
-                or (
-                    prominence is None
-                    and news.is_clear_cut(change.index, change.order, change.size, *context)
-                )
-            )
-        ]
+        probable = [each for each in located if min(each.change.probability, each.visible) >= threshold]
+        restless = getattr(self.model, "drift", None) is not None or max(self._posterior.orders) > 1
+        listed = news.worth_reporting(probable, self._series.x, self.trend, restless, prominence)
+        return [change for change in listed if kind in (None, change.kind)]
 
     @functools.cached_property
-    def _sharp_changes(self) -> list[tuple[Changepoint, float]]:
+    def _sharp_changes(self) -> list[changes.Cluster]:
         return changes.locate(self._posterior, self._series.axis, smooth=False)
 
     def segmentation(self) -> pd.DataFrame:

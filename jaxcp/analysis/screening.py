@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxcp.analysis.diagnostics import autocorrelation
+from jaxcp.analysis.presets import expected_changes
 from jaxcp.analysis.problem import Candidate, Problem
 from jaxcp.analysis.running import Job
 
@@ -15,6 +16,8 @@ def is_plain(problem: Problem, candidate: Candidate) -> Job[bool]:
     Wander, smooth curvature and outliers that the model has no place for show up either in the
     residuals or as changes that it spent on them. The tests err towards looking further.
     """
+    if expected_changes(candidate.model, problem.n) > np.clip(problem.n / 20, 6, 22):
+        return False
     filtered = yield from problem.filter(candidate, problem.capacity(candidate.model))
     posterior = (yield from problem.smooth(candidate, filtered, min(_DRAWS, problem.options.rows))).posterior
     series, units = problem.series, problem.units

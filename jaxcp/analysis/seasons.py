@@ -50,7 +50,8 @@ class _Spectrum:
         changes = np.diff(np.interp(grid, x, y))
         self.n = len(changes)
         if self.n < 2 * _LEAST_CYCLES:
-            self.frequencies = self.ratios = np.zeros(1)
+            self.frequencies: np.ndarray = np.zeros(1)
+            self.ratios: np.ndarray = np.zeros(1)
             return
         changes -= np.median(changes)
         limit = 2 * np.quantile(abs(changes), 0.9)

@@ -1,6 +1,7 @@
 """Online detection, with constant time and memory for each point."""
 
 import dataclasses
+import itertools
 import math
 import os
 from typing import Any, Self
@@ -169,18 +170,21 @@ class Stream:
             yerr: Error bars.
             exposure: For counts, the exposure of each.
         """
-        record, single = self._record, np.ndim(y) == 0 if not isinstance(y, list | tuple) else False
-        values = read_values(np.array([y]) if isinstance(y, float) else [y] if single else y)
+        record, values = self._record, read_values(y)
         x = y.index if x is None and isinstance(y, pd.Series | pd.DataFrame) else x
         axis = record.axis
         if x is None:
-            numbers = record.last + self._spacing * (np.arange(len(values)) + bool(record.count))
+            numbers = np.array(
+                [record.last + self._spacing * (i + bool(record.count)) for i in range(len(values))]
+            )
         elif record.count:
             numbers = axis.numbers(x)
         else:
             numbers, axis = read_axis([x] if np.ndim(x) == 0 else x)
         check_length("x", numbers, values)
-        covariates = np.reshape(covariates, (1, -1)) if single and covariates is not None else covariates
+        covariates = (
+            np.reshape(covariates, (1, -1)) if covariates is not None and len(values) == 1 else covariates
+        )
         return self._take(
             values,
             numbers,
@@ -196,12 +200,16 @@ class Stream:
     def _take(self, y: np.ndarray, x: np.ndarray, extras: dict[str, np.ndarray], axis: Axis) -> Readings:
         record, model = self._record, self._record.model
         if not len(y):
-            return Readings(*np.zeros((5, 0)), alarms=[])
+            return Readings(y, y, y, y, y, [])
         check_extras(model, extras)
         model.check(y)
-        gaps = x - np.concatenate([[record.last if record.count else x[0]], x[:-1]])
-        if gaps.min() < 0:
-            at = int(np.argmax(gaps < 0))
+        # A live stream takes one point at a time, and for that plain Python is quicker than NumPy.
+        places = x.tolist()
+        gaps = [
+            b - a for a, b in zip([record.last if record.count else places[0], *places], places, strict=False)
+        ]
+        if min(gaps) < 0:
+            at = next(row for row, gap in enumerate(gaps) if gap < 0)
             now, before = to_text(axis.label(x[at])), to_text(axis.label(x[at] - gaps[at]))
             raise InputError(
                 f"x goes backwards at position {at}, from {before} to {now}: a stream takes points in order"
@@ -211,61 +219,54 @@ class Stream:
                 f"a stream takes at most {_MOST_POINTS:,} points: start a new one from this one's model"
             )
 
-        readings, packed = self._filter(x, gaps, y - self._origin - model.regression(x, extras), extras)
-        if not np.isfinite(readings[:, watching.LOG_PREDICTIVE]).all():
+        shifted = (y - (self._origin + model.regression(x, extras))).tolist()
+        rows, packed = self._filter(list(zip(places, gaps, shifted, itertools.repeat(1.0))), extras)
+        log_evidence, table, alarms = record.log_evidence, [], []
+        for row, (term, level, level_sd, slope, slope_sd, alarm, delay, *chances) in enumerate(rows):
+            log_evidence += term
+            table.append(
+                (0.0 if math.isnan(shifted[row]) else -term, level + self._origin, level_sd, slope, slope_sd)
+            )
+            if alarm:
+                alarms.append(self._alarm(record.count + row, axis.label(places[row]), int(delay), chances))
+        if not math.isfinite(log_evidence):
             raise NumericalError(
                 "the log evidence is not finite: check that the model's scales suit the data, and use float64"
             )
-        readings[:, watching.LEVEL] += self._origin
-        terms, summaries = readings[:, watching.LOG_PREDICTIVE], readings[:, watching.LEVEL : watching.ALARM]
-        alarms = [
-            self._alarm(record.count + row, axis.label(x[row]), readings[row])
-            for row in np.flatnonzero(readings[:, watching.ALARM])
-        ]
-        self._packed, self._record = (
-            packed,
-            replace(
-                record,
-                axis=axis,
-                count=record.count + len(y),
-                steps=record.steps + int(np.count_nonzero(gaps)),
-                first=record.first if record.count else float(x[0]),
-                last=float(x[-1]),
-                log_evidence=float(np.cumsum(np.concatenate([[record.log_evidence], terms]))[-1]),
-                reading=tuple(summaries[-1].tolist()),
-            ),
+        record = replace(
+            record,
+            axis=axis,
+            count=record.count + len(y),
+            steps=record.steps + len(gaps) - gaps.count(0),
+            first=record.first if record.count else places[0],
+            last=places[-1],
+            log_evidence=log_evidence,
+            reading=table[-1][1:],
         )
-        return Readings(np.where(np.isnan(y), 0, -terms), *summaries.T, alarms=alarms)
+        self._packed, self._record = packed, record
+        surprise, level, level_sd, slope, slope_sd = np.array(table).T
+        return Readings(surprise, level, level_sd, slope, slope_sd, alarms)
 
-    def _filter(
-        self, x: np.ndarray, gaps: np.ndarray, y: np.ndarray, extras: dict[str, np.ndarray]
-    ) -> tuple[np.ndarray, Packed]:
-        packed, parts, dtype = self._packed, [], self._record.dtype
+    def _filter(self, points: list[Any], extras: dict[str, np.ndarray]) -> tuple[list[list[float]], Packed]:
+        packed, rows, dtype, size = self._packed, [], self._record.dtype, watching.CHUNK
         with self._precision():
-            for first in range(0, len(y), watching.CHUNK):
-                rows, count = slice(first, first + watching.CHUNK), min(watching.CHUNK, len(y) - first)
-                table = np.zeros((watching.CHUNK, 4), dtype)
-                table[:count, 0], table[:count, 1], table[:count, 2], table[:count, 3] = (
-                    x[rows],
-                    gaps[rows],
-                    y[rows],
-                    1,
-                )
+            for first in range(0, len(points), size):
+                chunk, table = points[first : first + size], np.zeros((size, 4), dtype)
+                table[: len(chunk)] = chunk
                 more = {
-                    name: np.resize(a[rows], (watching.CHUNK, *a.shape[1:])).astype(dtype)
+                    name: np.resize(a[first : first + size], (size, *a.shape[1:])).astype(dtype)
                     for name, a in extras.items()
                 }
                 packed, readings = watching.watch(packed, table, more)
-                parts.append(np.asarray(readings)[:count])
-        return np.concatenate(parts, dtype=float), packed
+                rows += np.asarray(readings)[: len(chunk)].tolist()
+        return rows, packed
 
-    def _alarm(self, index: int, x: Any, reading: np.ndarray) -> Alarm:
+    def _alarm(self, index: int, x: Any, delay: int, by_kind: list[float]) -> Alarm:
         chances: dict[str, float] = {}
-        for kind, chance in zip(self.model.kinds, reading[watching.KINDS :], strict=True):
+        for kind, chance in zip(self.model.kinds, by_kind, strict=True):
             chances[kind.name] = chances.get(kind.name, 0.0) + float(chance)
-        start = index - reading[watching.DELAY]
         return Alarm(
-            int(index), x, int(start), max(chances, key=chances.__getitem__), min(sum(chances.values()), 1.0)
+            index, x, index - delay, max(chances, key=chances.__getitem__), min(sum(chances.values()), 1.0)
         )
 
     @property

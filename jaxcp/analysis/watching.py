@@ -1,5 +1,6 @@
 """The compiled loop behind `Stream`: filter some points, read off the state, raise alarms."""
 
+import dataclasses
 import functools
 import math
 from typing import Any
@@ -16,8 +17,16 @@ from jaxcp.models.protocols import Point
 #: Points in one call. Single points use the same program, so chunking cannot change a result.
 CHUNK = 64
 
-#: The columns of a reading. The probability of a change of each kind follows them.
-LOG_PREDICTIVE, LEVEL, LEVEL_SD, SLOPE, SLOPE_SD, ALARM, DELAY, KINDS = range(8)
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Layout:
+    """How to unpack. It is compared by identity, which is all that a call has time for."""
+
+    structure: Any
+    leaves: tuple[tuple[tuple[int, ...], Any], ...]
+
+
+_layout = functools.cache(_Layout)
 
 
 @pytree
@@ -30,7 +39,7 @@ class Packed:
 
     numbers: Array
     labels: Array
-    layout: Any = static()
+    layout: _Layout = static()
 
     @classmethod
     def of(cls, model: Any, state: OnlineState, rule: Any, quiet: Any) -> "Packed":
@@ -39,19 +48,21 @@ class Packed:
         labels = [leaf.ravel().view("int32") for leaf in leaves if leaf.dtype.kind != "f"]
         join = rule.__array_namespace__().concat
         return cls(
-            join(numbers), join(labels), (structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
+            join(numbers),
+            join(labels),
+            _layout(structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)),
         )
 
     def parts(self) -> tuple[Any, OnlineState, Array, Array]:
         """The arguments of `of`."""
         used, leaves = {True: 0, False: 0}, []
-        for shape, dtype in self.layout[1]:
+        for shape, dtype in self.layout.leaves:
             real = dtype.kind == "f"
             first, used[real] = used[real], used[real] + math.prod(shape)
             leaves.append(
                 (self.numbers if real else self.labels)[first : used[real]].view(dtype).reshape(shape)
             )
-        rule, quiet, model, state = jax.tree.unflatten(self.layout[0], leaves)
+        rule, quiet, model, state = jax.tree.unflatten(self.layout.structure, leaves)
         return model, state, rule, quiet
 
 
@@ -63,7 +74,11 @@ def begin(key: Array, model: Any, rule: Array, capacity: int) -> Packed:
 @jax.jit
 @as_kernel
 def watch(packed: Packed, table: Array, extras: dict[str, Array]) -> tuple[Packed, Array]:
-    """Take in the rows (x, gap, y, live) of a table, up to the first that is not live."""
+    """Take in the rows (x, gap, y, live) of a table, up to the first that is not live.
+
+    Each point's reading is: its log predictive density; the level, the slope, and the sd after
+    each; whether an alarm fired; the change's age; and its probability by kind.
+    """
     model, state, rule, quiet = packed.parts()
 
     def body(row: Array, carry: tuple[OnlineState, Array, Array]) -> tuple[OnlineState, Array, Array]:
@@ -77,7 +92,7 @@ def watch(packed: Packed, table: Array, extras: dict[str, Array]) -> tuple[Packe
         reading, quiet = _read(model, state.particles, state.count, quiet, rule, term)
         return state, quiet, lax.dynamic_update_index_in_dim(readings, reading, row, 0)
 
-    readings = jnp.zeros((len(table), KINDS + len(model.kinds)), table.dtype)
+    readings = jnp.zeros((len(table), 7 + len(model.kinds)), table.dtype)
     state, quiet, readings = lax.fori_loop(
         0, table[:, 3].astype(jnp.int32).sum(), body, (state, quiet, readings)
     )

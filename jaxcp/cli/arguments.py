@@ -12,7 +12,8 @@ _FIT_EXAMPLES = """examples:
   jaxcp fit sales.xlsx --by Region --out curves.csv
   cat values.txt | jaxcp fit - --model steps --json"""
 
-_STREAM_EXAMPLES = """Each line of input is a value, or an x and a value. Each line of output is a JSON object.
+_STREAM_EXAMPLES = """Each line of input is a value, or an x and a value.
+Each line of output is a JSON object.
 
 examples:
   tail -f sensor.log | jaxcp stream --state sensor.jaxcp

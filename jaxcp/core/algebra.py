@@ -4,7 +4,7 @@ A vector is a sequence of arrays and a symmetric matrix is its upper triangle. E
 many particles or draws, so each line is one elementwise operation that XLA can fuse.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import reduce
 from operator import add
 from typing import Any
@@ -36,7 +36,7 @@ def dot(left: Vector, right: Vector) -> Array:
     return total(a * b for a, b in zip(left, right, strict=True))
 
 
-def shift(coefficients: Sequence[Any], distance: Any) -> list[Any]:
+def shift(coefficients: Iterable[Any], distance: Any) -> list[Any]:
     """Move Taylor coefficients along x: multiply by the Pascal matrix, by Horner's rule."""
     moved = list(coefficients)
     for low in range(len(moved) - 1):

@@ -44,11 +44,19 @@ _LARGE_REDUCTION = 4096
 
 def as_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Wrap a pure function of pytrees, which must close over no traced value."""
+    return _wrap(function, _Plain)
 
+
+def as_outer_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`as_kernel` for a long loop over smaller kernels. `grad` sees through it, down to those."""
+    return _wrap(function, _Whole)
+
+
+def _wrap(function: Callable[..., Any], program: Callable[[Any], "_Program"]) -> Callable[..., Any]:
     @functools.wraps(function)
     def wrapped(*arguments: Any) -> Any:
         jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-        results = _kernel.bind(*jax.tree.leaves(arguments), program=_Plain(jaxpr))
+        results = _kernel.bind(*jax.tree.leaves(arguments), program=program(jaxpr))
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     return wrapped
@@ -76,6 +84,12 @@ def _chosen(values: Sequence[Any], flags: Sequence[bool]) -> list[Any]:
     return [value for value, flag in zip(values, flags, strict=True) if flag]
 
 
+def _merged(values: Sequence[Any], flags: Sequence[bool], chosen: Sequence[Any]) -> list[Any]:
+    """The values, with the flagged ones replaced in turn."""
+    supply = iter(chosen)
+    return [next(supply) if flag else value for value, flag in zip(values, flags, strict=True)]
+
+
 def _shapes(avals: Sequence[Any]) -> list[jax.ShapeDtypeStruct]:
     return [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals]
 
@@ -100,6 +114,10 @@ class _Plain(_Program):
         return _Tangent(self, moving)
 
 
+class _Whole(_Plain):
+    """A program that differentiation sees through."""
+
+
 @dataclasses.dataclass(frozen=True)
 class _Tangent(_Program):
     primal: _Plain
@@ -112,8 +130,7 @@ class _Tangent(_Program):
         """The float results as a function of the moving arguments, and where those stand."""
 
         def partial(*moved: Array) -> list[Array]:
-            supply = iter(moved)
-            merged = [next(supply) if m else a for a, m in zip(arguments, self.moving, strict=True)]
+            merged = _merged(arguments, self.moving, moved)
             return [r for r in core.jaxpr_as_fun(self.primal.jaxpr)(*merged) if _is_float(r)]
 
         return partial, _chosen(arguments, self.moving)
@@ -154,9 +171,7 @@ class _Mapped(_Program):
 
     def run(self, *arguments: Array, cpu: bool) -> Sequence[Array]:
         def one(sliced: Sequence[Array]) -> Sequence[Array]:
-            supply = iter(sliced)
-            merged = [next(supply) if b else a for a, b in zip(arguments, self.batched, strict=True)]
-            return self.inner.run(*merged, cpu=cpu)
+            return self.inner.run(*_merged(arguments, self.batched, sliced), cpu=cpu)
 
         mapped = _chosen(arguments, self.batched)
         return lax.map(one, mapped) if cpu else jax.vmap(one)(mapped)
@@ -183,6 +198,15 @@ def _is_simple(jaxpr: Any) -> bool:
 
 def _differentiate(primals: Sequence[Any], tangents: Sequence[Any], *, program: _Program) -> tuple:
     moving = tuple(not isinstance(t, ad.Zero) and _is_float(t) for t in tangents)
+    inner = program
+    while isinstance(inner, _Mapped):
+        inner = inner.inner
+    if isinstance(inner, _Whole):
+        return jax.jvp(
+            lambda *moved: program.run(*_merged(primals, moving, moved), cpu=False),
+            _chosen(primals, moving),
+            _chosen(tangents, moving),
+        )
     results = _kernel.bind(*primals, program=program)
     pushed = iter(_kernel.bind(*primals, *_chosen(tangents, moving), program=program.tangent(moving)))
     return results, [

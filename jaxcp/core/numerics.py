@@ -43,7 +43,7 @@ def safe_log(value: Array) -> Array:
 @jax.custom_jvp
 def log1p(value: Array) -> Array:
     """log(1 + value) for a finite value above -1, in arithmetic that vectorises."""
-    return _log(1 + value, value) if value.dtype == jnp.float64 else jnp.log1p(value)
+    return _log(1 + value, value)
 
 
 @jax.custom_jvp
@@ -52,7 +52,7 @@ def log(value: Array) -> Array:
 
     XLA's own float64 logarithm calls the C library once for each element on a CPU.
     """
-    return _log(value, value - 1) if value.dtype == jnp.float64 else jnp.log(value)
+    return _log(value, value - 1)
 
 
 log.defjvps(lambda tangent, _, value: tangent / value)
@@ -61,15 +61,18 @@ log1p.defjvps(lambda tangent, _, value: tangent / (1 + value))
 
 def _log(value: Array, less_one: Array) -> Array:
     """Split value = 2^k m with m near 1, and sum the series of 2 atanh((m - 1) / (m + 1))."""
-    bits = lax.bitcast_convert_type(value, jnp.int64)
-    power = lax.shift_right_logical(bits + (0x3FF0000000000000 - 0x3FE6A09E667F3BCD), np.int64(52))
-    mantissa = lax.bitcast_convert_type(bits - ((power - 1023) << 52), jnp.float64)
-    exponent = lax.bitcast_convert_type(power | 0x4330000000000000, jnp.float64) - (2.0**52 + 1023)
+    info = jnp.finfo(value.dtype)
+    integer, digits, bias = np.dtype(f"int{info.bits}"), info.nmant, info.maxexp - 1
+    one, root_half, large = np.array([1, 0.5**0.5, 2**digits], value.dtype).view(integer)
+    bits = lax.bitcast_convert_type(value, integer)
+    power = lax.shift_right_logical(bits + (one - root_half), integer.type(digits))
+    mantissa = lax.bitcast_convert_type(bits - ((power - bias) << digits), value.dtype)
+    exponent = lax.bitcast_convert_type(power | large, value.dtype) - (2.0**digits + bias)
     excess = jnp.where(exponent == 0, less_one, mantissa - 1)
     ratio = excess / (2 + excess)
     square = ratio * ratio
-    series = 2 / 19
-    for odd in range(17, 0, -2):
+    series: Array | float = 2 / (last := 19 if info.bits == 64 else 9)
+    for odd in range(last - 2, 0, -2):
         series = series * square + 2 / odd
     # `0 * value` passes a NaN or an infinity on, which the bit arithmetic would turn into a number.
     return exponent * math.log(2) + ratio * series + 0 * value

@@ -25,7 +25,7 @@ from jaxcp.core.atomic import replacing
 from jaxcp.errors import InputError
 
 #: On a CPU, LLVM's first level compiles these programs a quarter faster and they run as fast.
-_CPU_OPTIONS = {"xla_backend_optimization_level": 1}
+_CPU_OPTIONS: dict[str, Any] = {"xla_backend_optimization_level": 1}
 
 _compiled: dict[Any, Any] = {}
 _locks: dict[Any, threading.Lock] = {}
@@ -35,7 +35,7 @@ def signature(program: Callable[..., Any], arguments: Any, static: dict[str, Any
     """What two calls must share to share compiled code."""
     leaves, structure = jax.tree.flatten(arguments)
     shapes = tuple((np.shape(leaf), leaf.dtype) for leaf in leaves)
-    return program, tuple(static.items()), structure, shapes, jax.config.jax_enable_x64
+    return program, tuple(static.items()), structure, shapes, jax.dtypes.canonicalize_dtype(float)
 
 
 def compiled(program: Any, arguments: Any, static: dict[str, Any]) -> Callable[..., Any]:
@@ -54,8 +54,10 @@ def _load_or_compile(program: Any, arguments: Any, static: dict[str, Any], entry
         with contextlib.suppress(Exception):
             content = entry.read_bytes()
             if hashlib.sha256(content[32:]).digest() == content[:32]:
+                code, inputs, outputs = pickle.loads(content[32:])
+                devices = jax.local_devices()[:1]
                 return serialize_executable.deserialize_and_load(
-                    *pickle.loads(content[32:]), execution_devices=jax.local_devices()[:1]
+                    code, inputs, outputs, execution_devices=devices
                 )
 
     def call(*arguments: Any) -> Any:
@@ -80,10 +82,10 @@ def _load_or_compile(program: Any, arguments: Any, static: dict[str, Any], entry
 def _entry(key: Any) -> Path | None:
     """Where a program is kept. One with a user's class is not, since its code may have changed."""
     program, static, structure, shapes, x64 = key
-    if cache.folder() is None or not _is_ours(structure):
+    if (folder := cache.folder()) is None or not _is_ours(structure):
         return None
     text = repr((_environment(), program.__module__, program.__name__, static, structure, shapes, x64))
-    return cache.folder() / f"{program.__name__}-{hashlib.sha256(text.encode()).hexdigest()[:32]}.program"
+    return folder / f"{program.__name__}-{hashlib.sha256(text.encode()).hexdigest()[:32]}.program"
 
 
 def _is_ours(structure: Any) -> bool:

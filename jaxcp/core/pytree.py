@@ -33,7 +33,7 @@ def hyperparameter(support: Support, *, width: float = 3.0, **options: Any) -> A
     return dataclasses.field(metadata={"support": support, "width": width}, **options)
 
 
-@dataclass_transform(frozen_default=True, field_specifiers=(static, hyperparameter))
+@dataclass_transform(frozen_default=True, field_specifiers=(static, hyperparameter, dataclasses.field))
 def pytree(cls: type[T]) -> type[T]:
     """Make a class a frozen dataclass and a JAX pytree.
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcp.core.kernel import as_kernel
+from jaxcp.core.kernel import as_kernel, as_outer_kernel
 from jaxcp.core.pytree import cast, pytree, static, whole_number
 from jaxcp.errors import InputError
 from jaxcp.inference.particles import Change, Particles, Settings, absorb, first_particles, prune
@@ -121,7 +121,9 @@ def run_filter(
     points, order = as_points(x, y, mask, extras, STRETCH)
     model = cast(model, points.y.dtype).for_smoothing()
     inputs = _inputs(key, detrended(model, points), settings)
-    last, (history, terms, gave_way) = _run(model, inputs, settings)
+    last, (history, terms, gave_way) = as_outer_kernel(functools.partial(_run, settings=settings))(
+        model, inputs
+    )
     predictive = jnp.zeros(len(x), terms.dtype).at[order].set(terms.reshape(-1), mode="drop")
     return Filtered(terms.sum(), predictive, last, history, gave_way.sum(), inputs, order, settings)
 
@@ -136,7 +138,8 @@ def _log_evidence(
 
 def log_predictive(key: Array, model: Family, points: Point, settings: Settings) -> Array:
     """Each point's term of the log evidence, for points already padded to whole stretches."""
-    return _run(model, _inputs(key, detrended(model, points), settings), settings)[1][1].reshape(-1)
+    terms = as_outer_kernel(lambda model, inputs: _run(model, inputs, settings)[1][1])
+    return terms(model, _inputs(key, detrended(model, points), settings)).reshape(-1)
 
 
 def pruning_uniform(key: Array, block: Array, dtype: Any) -> Array:
@@ -150,7 +153,7 @@ def _inputs(key: Array, points: Point, settings: Settings) -> Inputs:
         jnp.arange(n // settings.block)
     )
     shaped = jax.tree.map(lambda a: a.reshape(*shape, *a.shape[1:]), (points, jnp.arange(n, dtype=jnp.int32)))
-    return Inputs(*shaped, uniforms.reshape(shape[:2]))
+    return Inputs(shaped[0], shaped[1], uniforms.reshape(shape[:2]))
 
 
 def _run(

@@ -9,10 +9,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcp.core import algebra
+from jaxcp.core.kernel import as_outer_kernel
 from jaxcp.core.numerics import safe_log
 from jaxcp.core.pytree import cast, pytree, whole_number
-from jaxcp.inference.filtering import STRETCH, Filtered, run_stretch
-from jaxcp.inference.particles import Change
+from jaxcp.inference.filtering import STRETCH, Filtered, Inputs, run_stretch
+from jaxcp.inference.particles import Change, Particles
 from jaxcp.models.protocols import Family, Segments, Value
 
 #: The fewest draws that hop together. Only those whose next hop lies in the current stretch take part.
@@ -97,10 +98,13 @@ def smooth_some(
     last_key, hop_key, curve_key = jax.random.split(key, 3)
     walk = _last_segments(last_key, model, filtered, points.x, jnp.arange(draws) < wanted, max_segments)
 
+    def replay(model: Family, before: Particles, inputs: Inputs) -> Change | None:
+        return run_stretch(model, before, inputs, filtered.settings, record=True)[1][1]
+
     def back_through_stretch(walk: _Walk) -> _Walk:
         number = walk.start.max() // STRETCH
         before, inputs = jax.tree.map(lambda a: a[number], (filtered.history, filtered.inputs))
-        record = run_stretch(model, before, inputs, filtered.settings, record=True)[1][1]
+        record = as_outer_kernel(replay)(model, before, inputs)
         record = jax.tree.map(lambda a: a.reshape(STRETCH, *a.shape[2:]), record)
         first, stretch_key = jnp.maximum(number * STRETCH, 1), jax.random.fold_in(hop_key, number)
 
@@ -206,8 +210,8 @@ def _hop(key: Array, model: Family, record: Change, x: Array, walk: _Walk, first
         (table.starts, table.kinds, table.values),
         (start, kind, value),
     )
-    earliest = jax.tree.map(
+    start, kind, value = jax.tree.map(
         lambda old, new: old.at[rows].set(new, mode="drop"), walk[:3], (start, kind, value)
     )
     table = Segments(starts, kinds, table.count.at[rows].add(1, mode="drop"), values)
-    return _Walk(*earliest, walk.log_weight.at[rows].add(log_ratio, mode="drop"), table)
+    return _Walk(start, kind, value, walk.log_weight.at[rows].add(log_ratio, mode="drop"), table)

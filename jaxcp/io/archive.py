@@ -99,7 +99,8 @@ def _decode(node: Any, bundle: zipfile.ZipFile, classes: Mapping[str, Any]) -> A
     if "array" in node:
         return np.load(io.BytesIO(bundle.read(node["array"])), allow_pickle=False)
     items = {
-        key: _decode(item, bundle, classes) for key, item in node.get("fields", node.get("mapping")).items()
+        key: _decode(item, bundle, classes)
+        for key, item in node["fields" if "class" in node else "mapping"].items()
     }
     if "class" not in node:
         return items

@@ -1,6 +1,7 @@
 """The user's x, which may be dates, and the numbers that stand for it."""
 
 import dataclasses
+import math
 from typing import Any
 
 import numpy as np
@@ -40,6 +41,8 @@ class Axis:
 
     def numbers(self, x: Any, name: str = "x") -> np.ndarray:
         """Positions that the user gives later on, which must be of the same kind."""
+        if self.kind == "number" and isinstance(x, int | float) and math.isfinite(x):
+            return np.array([x], float)
         numbers, axis = read_axis([x] if np.ndim(x) == 0 else x, name, self.zone)
         if axis.kind != self.kind:
             raise InputError(f"{name} must hold {self.kind}s, as the data's x does, not {axis.kind}s")

@@ -56,7 +56,7 @@ def read_grid(path: str, separator: str | None, decimal: str | None, sheet: str 
 
 
 def _read_binary(content: bytes, sheet: str | None) -> Grid:
-    source, notes = io.BytesIO(content), []
+    source = io.BytesIO(content)
     if content.startswith(b"PK"):
         optional("openpyxl", "files")
         book = pd.ExcelFile(source, engine="openpyxl")
@@ -65,7 +65,7 @@ def _read_binary(content: bytes, sheet: str | None) -> Grid:
                 f"there is no sheet {sheet!r}: the sheets are {', '.join(map(str, book.sheet_names))}"
             )
         sheets = {
-            n: book.parse(n, header=None, dtype=object, keep_default_na=False)
+            n: pd.read_excel(book, n, header=None, dtype=object, keep_default_na=False)
             for n in ([sheet] if sheet else book.sheet_names)
         }
         filled = [
@@ -91,7 +91,7 @@ def _read_binary(content: bytes, sheet: str | None) -> Grid:
         if not array.dtype.names:
             table.columns = [f"column {number + 1}" for number in range(table.shape[1])]
     header = pd.DataFrame([[str(name) for name in table.columns]], index=[0])
-    return Grid(pd.concat([header, _as_text(table, missing="NA")]), None, notes, has_header=True)
+    return Grid(pd.concat([header, _as_text(table, missing="NA")]), None, [], has_header=True)
 
 
 def _as_text(table: pd.DataFrame, missing: str = "") -> pd.DataFrame:

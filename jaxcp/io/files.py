@@ -135,6 +135,11 @@ class _Reader:
         options = [column for column in options if not _counts_rows(column)] or options
         if not options:
             raise InputError(f"no column of numbers is left for y; the columns are {_listed(self.columns)}")
+        blank = [column for column in free if column.kind == "missing" and column.place > options[-1].place]
+        if x is None and blank and _X_NAMES.fullmatch(plain(options[0].name)):
+            raise InputError(
+                f"column {blank[0].name!r} has no values; to analyse {options[0].name!r}, name it with --y"
+            )
         if len(options) > 1:
             raise InputError(
                 f"several columns could be y: {_listed(options)}. Choose with --y, and with --x if one "

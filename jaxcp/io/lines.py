@@ -16,7 +16,8 @@ class LineReader:
 
     def __init__(self, x: str | None, y: str | None, decimal: str | None, dates: str | None) -> None:
         self._x_name, self._y_name, self._decimal, self._dates = x, y, decimal, dates
-        self._separator, self._width, self._x, self._y = "", 0, None, 0
+        self._separator, self._width, self._y = "", 0, 0
+        self._x: int | None = None
 
     def read(self, line: str, number: int) -> tuple[Any, float] | None:
         """(x or None, y), or None for a header, a comment or an empty line."""

@@ -1,6 +1,7 @@
 """Columns of text to numbers and dates, as people and spreadsheets write them."""
 
 import re
+import unicodedata
 import warnings
 
 import numpy as np
@@ -34,7 +35,8 @@ _CLOCK = r"\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[ap]m)?"
 _TIME = rf"(?:(?:t|,? +){_CLOCK} ?(?:z|utc|gmt|[+-]\d\d(?::?\d\d)?)?)?"
 _DAY_AND_MONTH = rf"(\d{{1,2}})[/.-] ?(\d{{1,2}})[/.-] ?(\d{{4}}|\d\d)({_TIME})"
 _DATE = re.compile(
-    rf"\d{{4}}[/.-]\d{{1,2}}[/.-]\d{{1,2}}{_TIME}|{_DAY_AND_MONTH}|\d{{4}}[/m-]\d{{1,2}}|\d{{1,2}}[/-]\d{{4}}|\d{{8}}t\d{{4,6}}z?"
+    rf"\d{{4}}[/.-]\d{{1,2}}[/.-]\d{{1,2}}{_TIME}|{_DAY_AND_MONTH}"
+    rf"|\d{{4}}[/m-]\d{{1,2}}|\d{{1,2}}[/-]\d{{4}}|\d{{8}}t\d{{4,6}}z?"
     rf"|\d{{4}}[ -]?q[1-4]|q[1-4][ -]?\d{{4}}|\d{{4}}-?w\d\d"
     rf"|(?:[a-z]{{3,9}},? )?(?:\d{{1,4}}(?:st|nd|rd|th)?[ ./-]*)?(?:{_MONTHS})[a-z]{{0,6}}[\d "
     rf",./-]*?(?:(?:st|nd|rd|th),? \d{{4}})?(?<=[\da-z]){_TIME}",
@@ -57,6 +59,7 @@ _NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
 
 def _bare(cell: str) -> str:
     """A number without its currency, its spaces or an accountant's brackets."""
+    cell = unicodedata.normalize("NFKC", cell) if re.search("[\uff01-\uff5e]", cell) else cell
     cell = _ORNAMENTS.sub("", cell.replace("\u2212", "-").replace("\u2013", "-")).strip()
     if cell[:1] == "(" and cell[-1:] == ")":
         cell = "-" + cell[1:-1]

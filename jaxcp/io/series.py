@@ -1,6 +1,7 @@
 """One series, checked and in order, from whatever the user holds it in."""
 
 import dataclasses
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcp.errors import InputError
-from jaxcp.io.axis import Axis, as_floats, read_axis
+from jaxcp.io.axis import Axis, as_floats, flat, read_axis
 
 #: The filter counts points in 32 bits, and pads them.
 MOST_POINTS = 2**28
@@ -42,7 +43,7 @@ def read_series(y: Any, x: Any, extras: Mapping[str, Any], name: Any = None) -> 
         raise InputError(
             f"y has {y.size:,} points and the limit is {MOST_POINTS:,}: average it in bins first"
         )
-    values = read_values(y)
+    values = read_values(flat(y, "y"))
     if not len(values):
         raise InputError("y is empty: at least 1 point is needed")
     if np.isnan(values).all():
@@ -58,7 +59,10 @@ def read_series(y: Any, x: Any, extras: Mapping[str, Any], name: Any = None) -> 
 
 
 def read_values(y: Any) -> np.ndarray:
-    values = as_floats(y, "y")
+    """One value, or a series of them."""
+    if isinstance(y, float) and not math.isinf(y):
+        return np.array([y])
+    values = as_floats(y if np.iterable(y) and not isinstance(y, str) else [y], "y")
     if (infinite := np.flatnonzero(np.isinf(values))).size:
         raise InputError(f"y is infinite at position {infinite[0]}: use NaN for a missing value")
     return values

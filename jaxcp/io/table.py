@@ -14,6 +14,8 @@ from jaxcp.io.cells import Grid
 from jaxcp.io.parsing import classify
 
 _VALUES = ("number", "date", "time")
+_UNIT = re.compile(r"[(\[].*[)\]]|-+")
+_TOTAL = re.compile(r"(grand )?(totals?|sum|mean|average) ?:?", re.IGNORECASE)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -63,77 +65,31 @@ def find_table(grid: Grid) -> tuple[list[Column], list[str]]:
     skipped["empty"], skipped["comment"] = cells.index[empty], cells.index[comment]
     cells = cells[~empty & ~comment]
     kinds = {place: _kind(cells[place].iloc[int(grid.has_header) :]) for place in cells.columns}
-    typed = [place for place, kind in kinds.items() if kind in _VALUES]
     if "number" not in kinds.values():
         raise InputError("the file holds no column of numbers" if len(cells) else "the file is empty")
-    key = typed[0]
+    rows = _Rows(cells, {place: kind for place, kind in kinds.items() if kind in _VALUES})
 
-    def is_data(row: int) -> bool:
-        found = {place: classify(cells.iat[row, place]) for place in typed}
-        fitting = all(kind in (kinds[place], "missing") for place, kind in found.items())
-        # A title that is a date or a number fills only its first cell.
-        width = (cells.iloc[row] != "").sum()
-        lone = (
-            width == 1
-            and len(typed) > 1
-            and row + 1 < len(cells)
-            and classify(cells.iat[row + 1, key]) == "text"
-        )
-        return (
-            fitting
-            and not lone
-            and (found[key] != "missing" or (len(typed) == 1 and cells.iat[row, key] != ""))
-        ) or (
-            row > 0
-            and fitting
-            and width > 0
-            and found[key] == "missing"
-            and _is_header(cells.iloc[row - 1], typed)
-        )
-
-    first = 1 if grid.has_header else next((row for row in range(min(len(cells), 1000)) if is_data(row)), 0)
-    # The first rows may be flawed data and not titles. Those go on, to be refused by name.
-    while (
-        not grid.has_header
-        and first > 0
-        and len(typed) > 1
-        and classify(cells.iat[first - 1, key]) == kinds[key]
-    ):
-        first -= 1
-    last = len(cells)
-    while last > first + 1 and not grid.has_header and _is_footer(cells.iloc[last - 1], typed, kinds):
-        last -= 1
-    body, above = cells.iloc[first:last], cells.iloc[:first]
-    headers = (
-        above[[_is_header(row, typed) for _, row in above.iterrows()]]
-        if first and not grid.has_header
-        else above
-    )
-    headers = headers.iloc[::-1].iloc[:3]
+    first, last = (1, len(cells)) if grid.has_header else rows.body()
+    body = cells.iloc[first:last]
+    headers = cells.iloc[[row for row in range(first) if grid.has_header or rows.is_header(row)][:-4:-1]]
     if len(headers):
         repeated = (body == headers.iloc[0]).all(axis=1)
         skipped["repeated header"], body = body.index[repeated], body[~repeated]
-    skipped["title"], skipped["footer"] = above.index.difference(headers.index[:1]), cells.index[last:]
+    skipped["title"], skipped["footer"] = (
+        cells.index[:first].difference(headers.index[:1]),
+        cells.index[last:],
+    )
 
     columns = []
     for place, kind in kinds.items():
-        labels = sorted(
-            (label for label in headers[place] if label),
-            key=lambda label: bool(re.fullmatch(r"[(\[].*[)\]]", label)),
-        )
+        labels = sorted(filter(None, headers[place]), key=lambda label: bool(_UNIT.fullmatch(label)))
         filled = body[place] != ""
-        if (
-            filled.any()
-            and not labels
-            and place > key
-            and (len(headers) or filled.mean() < 0.5)
-            and kind in (*_VALUES, "missing")
-        ):
-            if grid.separator == "," and not (headers.iloc[:, place:] != "").any(axis=None):
-                raise InputError(
-                    f"line {filled.idxmax()} has more cells than the table has columns: put quotes "
-                    "around numbers that hold commas"
-                )
+        beyond = not (headers.iloc[:, place:] != "").any(axis=None) if len(headers) else filled.mean() < 0.5
+        if beyond and filled.any() and kind != "text" and grid.separator == ",":
+            raise InputError(
+                f"line {filled.idxmax()} has more cells than the table has columns: "
+                "put quotes around numbers that hold commas"
+            )
         if filled.any() or labels:
             columns.append(
                 Column(place, tuple(labels), _kind(body[place]) if kind == "text" else kind, body[place])
@@ -142,21 +98,51 @@ def find_table(grid: Grid) -> tuple[list[Column], list[str]]:
     return _with_times_joined(columns), notes
 
 
-def _is_header(row: pd.Series, typed: list[int]) -> bool:
-    return bool(row[typed[-1]]) and (
-        any(classify(row[place]) == "text" for place in typed) or not row[typed[0]]
-    )
+class _Rows:
+    """Tells rows of data from the titles, headers and footers around them.
 
+    A row that is partly data counts as data, so that its flaw is refused by name and not dropped.
+    """
 
-def _is_footer(row: pd.Series, typed: list[int], kinds: dict[int, str]) -> bool:
-    """Text where x should be, a total, or a remark in the first cell alone."""
-    first = next(cell for cell in row if cell)
-    if re.match(r"(grand )?(totals?|sum|mean|average)\s*:?$", first, re.IGNORECASE):
-        return True
-    if typed[0] > 0 and (row != "").sum() == 1 and row.iloc[0]:
-        return True
-    found = classify(row[typed[0]])
-    return found == "text" and (len(typed) > 1 or not re.match(r"[+-]?[\d.,]+\S*$", row[typed[0]]))
+    def __init__(self, cells: pd.DataFrame, typed: dict[int, str]) -> None:
+        self._cells, self._typed = cells, typed
+
+    def _found(self, row: int) -> list[str]:
+        """For each column of values: "fits", or what the cell holds instead."""
+        kinds = ((classify(self._cells.iat[row, place]), kind) for place, kind in self._typed.items())
+        return ["fits" if found == kind else found for found, kind in kinds]
+
+    def is_header(self, row: int) -> bool:
+        found = self._found(row)
+        return bool(self._cells.iat[row, max(self._typed)]) and ("text" in found or found[0] == "missing")
+
+    def _starts_data(self, row: int) -> bool:
+        found = self._found(row)
+        if len(found) == 1:
+            return found[0] != "text" and bool(self._cells.iat[row, min(self._typed)])
+        if "fits" not in found:
+            return False
+        if found[0] != "fits":  # Columns may be named by numbers, but not under another header.
+            return row > 0 and self.is_header(row - 1) and "fits" not in self._found(row - 1)
+        # A title that is a date or a number stands alone, above more text.
+        lone = (self._cells.iloc[row] != "").sum() == 1
+        return not (lone and row + 1 < len(self._cells) and self._found(row + 1)[0] == "text")
+
+    def _is_footer(self, row: int) -> bool:
+        found, filled = self._found(row), [cell for cell in self._cells.iloc[row] if cell]
+        if _TOTAL.fullmatch(filled[0]) or (min(self._typed) > 0 and filled == [self._cells.iat[row, 0]]):
+            return True
+        return (
+            "fits" not in found and "text" in found and not re.fullmatch(r"[+-]?[\d.,]+\S*|#\S+", filled[0])
+        )
+
+    def body(self) -> tuple[int, int]:
+        """The first row of data, and the row after the last."""
+        last = len(self._cells)
+        first = next((row for row in range(min(last, 1000)) if self._starts_data(row)), 0)
+        while last > first + 1 and self._is_footer(last - 1):
+            last -= 1
+        return first, last
 
 
 def _with_times_joined(columns: list[Column]) -> list[Column]:

@@ -96,8 +96,8 @@ def curvature(
     )
     precision = (slopes[len(step) :] - slopes[: len(step)]) / (2 * step[:, None])
 
-    widths = coordinates.each(model, lambda leaf: leaf.width).astype(centre.dtype)
-    widths = jnp.where(jnp.isfinite(widths), widths, 1e3 * objective.unit) * free
+    prior = coordinates.each(model, lambda leaf: leaf.width).astype(centre.dtype)
+    widths = jnp.where(jnp.isfinite(prior), prior, 1e3 * objective.unit) * free
     values, vectors = jnp.linalg.eigh(precision * jnp.outer(widths, widths))
     covariance = (vectors / jnp.maximum(values, 1)[None]) @ vectors.T * jnp.outer(widths, widths)
     errors = jax.jvp(objective.at, (centre,), (jnp.sqrt(jnp.diag(covariance)),))[1]

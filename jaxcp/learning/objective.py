@@ -56,7 +56,9 @@ class Objective:
         self._pooled, self._settings, self._mesh, self._hyperprior = y.ndim == 2, settings, mesh, hyperprior
         if self._pooled:
             x, mask = jnp.broadcast_to(x, y.shape), None if mask is None else jnp.broadcast_to(mask, y.shape)
-        self._points = self._each(lambda *series: as_points(*series, STRETCH)[0])(x, y, mask, extras)
+        self._points = self._each(lambda x, y, mask, extras: as_points(x, y, mask, extras, STRETCH)[0])(
+            x, y, mask, extras
+        )
         self.model = cast(model, self._points.y.dtype)
         self.free = free & jnp.isfinite(coordinates.unconstrain(self.model))
         aligned = self._average(lambda points: coordinates.unconstrain(self.model.aligned(points)))

@@ -16,14 +16,14 @@ from jaxcp.models.protocols import NO_CHANGE, Curves, Family, LengthLaw, Point, 
 
 
 class Gamma(NamedTuple):
-    """A belief about the rate: as if `count` events had been seen in this much `exposure`."""
+    """A belief about the rate: as if so many `events` had been seen in this much `exposure`."""
 
-    count: Array
+    events: Array
     exposure: Array
 
     def log_density(self, rate: Array) -> Array:
         scaled = self.exposure * rate
-        return self.count * jnp.log(scaled) - scaled - gammaln(self.count) - jnp.log(rate)
+        return self.events * jnp.log(scaled) - scaled - gammaln(self.events) - jnp.log(rate)
 
 
 @pytree
@@ -69,33 +69,33 @@ class PiecewiseRate(Family):
 
     def update(self, belief: Gamma, point: Point) -> tuple[Gamma, Array]:
         exposure = point.extras.get("exposure", 1.0)
-        after = Gamma(belief.count + point.y, belief.exposure + exposure)
-        ways = -jax.scipy.special.betaln(belief.count, point.y + 1) - jnp.log(after.count)
-        return after, ways - belief.count * jnp.log1p(exposure / belief.exposure) + xlogy(
+        after = Gamma(belief.events + point.y, belief.exposure + exposure)
+        ways = -jax.scipy.special.betaln(belief.events, point.y + 1) - jnp.log(after.events)
+        return after, ways - belief.events * jnp.log1p(exposure / belief.exposure) + xlogy(
             point.y, exposure / after.exposure
         )
 
     def collapse(self, belief: Gamma, weights: Array) -> Gamma:
-        rates = belief.count / belief.exposure
+        rates = belief.events / belief.exposure
         (mean,) = sums([weights * rates[None]])
         relative = rates[None] / mean[:, None]
-        (dispersion,) = sums([weights * (relative**2 / belief.count[None] + (relative - 1) ** 2)])
+        (dispersion,) = sums([weights * (relative**2 / belief.events[None] + (relative - 1) ** 2)])
         count = 1 / (dispersion + (1 + dispersion) / self.stiffness)
         shifts, fresh = self._shifts()[:-1], self.prior()
-        return Gamma(jnp.where(shifts, count, fresh.count), jnp.where(shifts, count / mean, fresh.exposure))
+        return Gamma(jnp.where(shifts, count, fresh.events), jnp.where(shifts, count / mean, fresh.exposure))
 
     def _earlier(self, belief: Gamma, following: Array, nodes: int) -> tuple[Array, Array]:
         """A grid of log rates before a shift to `following`, and the log joint mass at each.
 
         The joint density is log-concave in the log rate, and its mode solves a quadratic.
         """
-        count, exposure = belief.count[..., None], belief.exposure[..., None]
+        count, exposure = belief.events[..., None], belief.exposure[..., None]
         order, pull = count - self.stiffness, self.stiffness * following
         root = jnp.sqrt(order**2 + 4 * exposure * pull)
         mode = jnp.where(order > 0, (order + root) / (2 * exposure), 2 * pull / (root - order))
         spacing = 14 / (nodes - 1) / jnp.sqrt(jnp.maximum(root, 0.2))
         steps = (
-            jnp.arange(nodes, dtype=mode.dtype).reshape((1,) * belief.count.ndim + (-1,)) - (nodes - 1) / 2
+            jnp.arange(nodes, dtype=mode.dtype).reshape((1,) * belief.events.ndim + (-1,)) - (nodes - 1) / 2
         )
         logs = jnp.log(mode) + spacing * steps
         rates = jnp.exp(logs)
@@ -114,7 +114,7 @@ class PiecewiseRate(Family):
     def draw(self, key: Array, belief: Gamma, kind: Array, following: Array, span: Array) -> Array:
         free_key, node_key, jitter_key = jax.random.split(key, 3)
         dtype = following.dtype
-        free = jax.random.gamma(free_key, belief.count, dtype=dtype) / belief.exposure
+        free = jax.random.gamma(free_key, belief.events, dtype=dtype) / belief.exposure
         logs, masses = self._earlier(belief, following, 129)
         jitter = (jax.random.uniform(jitter_key, (), dtype) - 0.5) * (logs[1] - logs[0])
         tied = jnp.exp(logs[jax.random.categorical(node_key, masses)] + jitter)
@@ -149,7 +149,7 @@ class PiecewiseRate(Family):
         return value[None], jnp.sqrt(value)
 
     def moments(self, belief: Gamma) -> list[tuple[Array, Array]]:
-        return [(belief.count / belief.exposure, belief.count / belief.exposure**2)]
+        return [(belief.events / belief.exposure, belief.events / belief.exposure**2)]
 
     def typical(self, summary: Summary) -> Self:
         rate = (summary.centre + 1 / summary.n) / summary.exposure

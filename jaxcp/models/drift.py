@@ -6,6 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcp.core.algebra import total
+
 
 def shocks(drift: Array, gap: Array) -> list[dict[int, Array]]:
     """Vectors g such that the drift over a gap is Σ g ε, with ε independent N(0, σ²).
@@ -24,7 +26,7 @@ def shocks(drift: Array, gap: Array) -> list[dict[int, Array]]:
 
 def covariance(drift: Array, gap: Array, a: int, b: int) -> Array:
     """The covariance, over σ², that a gap adds between coefficients a and b, with a ≤ b."""
-    return sum(
+    return total(
         float(_unit(i)[a, b]) * drift[i] ** 2 * gap ** (2 * i - a - b + 1) for i in range(b, len(drift))
     )
 

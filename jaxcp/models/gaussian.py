@@ -122,7 +122,7 @@ class Conditioned(NamedTuple):
     cov: Symmetric
     log_determinant: Array
     squares: Array
-    count: Array
+    entries: Array
 
 
 def given(belief: Gaussian, carried: dict[int, Array | bool], z: Vector) -> Conditioned:
@@ -139,18 +139,18 @@ def given(belief: Gaussian, carried: dict[int, Array | bool], z: Vector) -> Cond
 
 def log_normal(known: Conditioned, variance: Array) -> Array:
     """The log density of the entries conditioned on, given σ²."""
-    scale = known.count * jnp.log(2 * math.pi * variance)
+    scale = known.entries * jnp.log(2 * math.pi * variance)
     return -0.5 * (known.log_determinant + known.squares / variance + scale)
 
 
 def log_student(known: Conditioned, variance: Variance) -> Array:
     """The log density of the entries conditioned on, with σ² integrated out."""
     nu, gamma = variance.usable()
-    half = (nu + known.count) / 2
+    half = (nu + known.entries) / 2
     return (
         gammaln(half)
         - gammaln(nu / 2)
-        - 0.5 * (known.log_determinant + known.count * safe_log(math.pi * gamma))
+        - 0.5 * (known.log_determinant + known.entries * safe_log(math.pi * gamma))
         - half * jnp.log1p(known.squares / gamma)
     )
 

@@ -23,7 +23,7 @@ def series(
     def draw_sd(key: Array) -> Array:
         return jnp.sqrt(Variance.of(model.noise.nu, model.noise.gamma).draw(key))
 
-    def step(carry: tuple, inputs: tuple[Point, Array, Array]) -> tuple[tuple, tuple[Array, ...]]:
+    def step(carry: Any, inputs: Any) -> tuple[Any, Any]:
         (z, sd, flag), (point, kind, index) = carry, inputs
         normal_key, flag_key, noise_key = jax.random.split(jax.random.fold_in(point_key, index), 3)
         normals = jax.random.normal(normal_key, (shock_count + model.size + 1,), dtype)
@@ -52,6 +52,7 @@ def series(
         if model.autoregression is not None and len(start) < model.size:
             z[-1] = sd * jnp.sqrt(model.fresh_variances()[-1, -1]) * jax.random.normal(start_key, (), dtype)
     flag = jnp.zeros((), dtype) + (0 if model.outliers is None else model.outliers.probability)
-    _, (y, curve, sds) = lax.scan(step, (z, sd, flag), (points, kinds, jnp.arange(len(kinds))))
+    scanned: Any = lax.scan(step, (z, sd, flag), (points, kinds, jnp.arange(len(kinds))))
+    y, curve, sds = scanned[1]
     offset = model.regression(points.x, points.extras)
     return y + offset, curve + offset, sds

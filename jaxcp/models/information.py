@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcp.core import algebra
@@ -73,7 +74,9 @@ def after(z: Vector, message: Message, shocks: list[Shock], normals: Array) -> l
     return z
 
 
-def renewal(kept_table: Array, variances: Array, kind: Array, sd: Array) -> tuple[list[Array], list[Shock]]:
+def renewal(
+    kept_table: np.ndarray, variances: Array, kind: Array, sd: Array
+) -> tuple[list[Array], list[Shock]]:
     """Which entries a change keeps, and the shocks that draw the others. See `NO_CHANGE`."""
     kept, shocks = [], []
     for i in range(variances.shape[1]):

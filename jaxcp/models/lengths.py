@@ -134,12 +134,12 @@ class Constrained(LengthLaw):
     """
 
     law: LengthLaw
-    min_length: int = static(default=1)
+    min_length: Floats = 1
     required: Floats = ()
     forbidden: Floats = ()
 
     def __post_init__(self) -> None:
-        whole_number("Constrained: min_length", self.min_length)
+        settle(self, "min_length", (lambda v: (v >= 1) & (np.floor(v) == v), "a whole number, 1 or more"))
         if not len(self.forbidden):
             self.__dict__["forbidden"] = np.zeros((0, 2))
         settle(self, "required", FINITE, ndim=1)

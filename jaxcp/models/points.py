@@ -25,7 +25,7 @@ def as_points(x: Any, y: Any, mask: Any, extras: Extras, multiple: int = 1) -> t
     dtype, n = jnp.result_type(x, y, float), len(x)
     slots = jnp.arange(-(-n // multiple) * multiple, dtype=jnp.int32)
     if mask is None:
-        count, order = n, jnp.minimum(slots, n)
+        count, order = jnp.int32(n), jnp.minimum(slots, n)
     else:
         mask = jnp.asarray(mask, bool)
         rank = jnp.cumsum(mask, dtype=jnp.int32)

@@ -93,7 +93,7 @@ class PiecewisePolynomial(Specification, Family):
         noise_key, state_key = jax.random.split(key)
         known, variance = self._given(belief, kind, following), following.variance
         if self.noise_changes or isinstance(kind, int):
-            drawn = belief.variance.draw(noise_key, known.squares, known.count)
+            drawn = belief.variance.draw(noise_key, known.squares, known.entries)
             variance = jnp.where(self.draws_noise(kind), drawn, variance)
         entries = range(len(belief.mean))[-self.size :]
         floors = algebra.rounding_floors(belief.cov)

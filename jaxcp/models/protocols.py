@@ -51,7 +51,7 @@ class Segments(NamedTuple):
 
     starts: Array
     kinds: Array
-    count: Array
+    count: Array  # type: ignore[assignment]
     values: Value
 
 
@@ -154,11 +154,12 @@ class Family(Protocol):
     def log_carried(self, belief: Belief, kind: Array, following: Value) -> Array:
         """The log density, under an ending segment's belief, of what the next one carries."""
 
-    def draw(self, key: Array, belief: Belief, kind: Array, following: Value, span: Array) -> Value:
+    def draw(self, key: Array, belief: Belief, kind: Any, following: Value, span: Array) -> Value:
         """Draw an ending segment's parameters, given what the next one carries.
 
-        `kind` is -1 for the last segment, whose `following` is a placeholder. The belief stands
-        `span` further along x than the segment's first point, and the result stands at that point.
+        For the last segment `kind` is the plain integer -1 and `following` is a placeholder. The
+        belief stands `span` further along x than the segment's first point, and the result stands
+        at that point.
         """
 
     def blank(self) -> Value:
@@ -211,6 +212,7 @@ class Family(Protocol):
 
     def check(self, y: Any) -> None:
         """Optional: raise `InputError` for a NumPy array of values that the family cannot give."""
+        return
 
     def snapshot(self, value: Value) -> tuple[Array, Array]:
         """Optional, for streams: a value as the `start` and the `noise_sd` of `simulate`."""

@@ -37,7 +37,7 @@ class Specification:
     which marks the first segment and the end of the data, therefore indexes them like any other.
     """
 
-    scales: Floats = hyperparameter("positive")
+    scales: Floats = hyperparameter("positive", width=1.5)
     lengths: LengthLaw
     kinds: Any = None
     level: Floats = 0.0

@@ -31,7 +31,8 @@ def plot_many(fits: Sequence[Any], ax: Any = None) -> Any:
     figure, grid = pyplot().subplots(
         rows, columns, figsize=(10, 0.6 + 2 * rows), layout="constrained", squeeze=False
     )
-    axes, legend = grid.ravel(), {}
+    axes = grid.ravel()
+    legend: dict[str, Any] = {}
     for panel, name, fit in zip(axes, names, fits, strict=False):
         panel.set_title(
             name if fit.ok else f"{name}: not fitted", loc="left", fontsize="medium", parse_math=False

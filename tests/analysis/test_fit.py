@@ -59,7 +59,11 @@ def test_the_model_comes_back_in_the_users_units(rich):
 
 
 def test_reweighting_reaches_the_enumeration_through_every_summary():
-    x, y = uneven(7, seed=3), np.array([0.0, -6.0, -19.0, -3.0, 14.0, 6.0, 30.0])
+    """On a short, steep series: the one of 30 from the model on which the collapse errs most."""
+    x, model = uneven(7, seed=3), paper_model(0.2, noise=PROPER)
+    ys = np.array([jaxcp.simulate(jax.random.key(seed), model, x, None).y for seed in range(30)], float)
+    collapsed = [jaxcp.fit(y, x=x, model=model, learn=False).log_evidence for y in ys]
+    y = ys[abs(collapsed - Dense(x, (1.0, 10.0, 40.0)).posterior(ys).log_evidence).argmax()]
     exact, options = Dense(x, (1.0, 10.0, 40.0)).posterior(y), {"x": x, "learn": False, "draws": 50_000}
     plain, fit = (
         jaxcp.fit(y, model=paper_model(0.2, noise=PROPER), reweight=flag, **options) for flag in (False, True)
@@ -96,6 +100,7 @@ def test_a_new_length_compiles_nothing(step, step_fit):
     assert not jax.config.jax_enable_x64
 
 
+@pytest.mark.filterwarnings("ignore:the effective share")
 def test_forecasts_cover_the_future_of_simulated_series():
     x, model, inside = np.arange(150.0), paper_model(0.03, (3.0, 0.1, 0.002), noise=PROPER), []
     for seed in range(150):

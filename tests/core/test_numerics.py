@@ -16,6 +16,8 @@ def test_logarithms_are_as_precise_as_numpys():
     values = np.concatenate([np.logspace(-300, 300, 5001), np.linspace(0.5, 2, 5001)])
     np.testing.assert_allclose(jax.jit(numerics.log)(values), np.log(values), rtol=1e-15)
     np.testing.assert_allclose(jax.jit(numerics.log1p)(values), np.log1p(values), rtol=2e-15)
+    single = np.logspace(-30, 30, 5001, dtype="f4")
+    np.testing.assert_allclose(jax.jit(numerics.log1p)(single), np.log1p(single), rtol=1e-6)
     assert np.isnan(jax.jit(numerics.log)(np.array([np.nan, np.inf]))).all()
 
 
