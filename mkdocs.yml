@@ -1,8 +1,6 @@
 site_name: jaxcp
 theme:
-  name: material
-  font: false
-  features: [content.code.copy, navigation.sections]
+  name: readthedocs
 plugins:
   - search
   - mkdocstrings:
@@ -16,7 +14,6 @@ plugins:
             heading_level: 3
             members_order: source
             filters: ["!^_"]
-markdown_extensions: [tables, pymdownx.superfences]
 validation:
   anchors: warn
 nav:

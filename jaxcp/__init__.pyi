@@ -3,9 +3,10 @@ from .analysis.diagnostics import Diagnostics as Diagnostics
 from .analysis.estimator import Detector as Detector
 from .analysis.fitting import fit as fit, fit_many as fit_many
 from .analysis.forecast import Prediction as Prediction
+from .analysis.readings import Alarm as Alarm, Readings as Readings
 from .analysis.result import FailedFit as FailedFit, Fit as Fit
 from .analysis.saving import load as load, save as save
-from .analysis.stream import Alarm as Alarm, Readings as Readings, Stream as Stream
+from .analysis.stream import Stream as Stream
 from .core.cache import enable_cache as enable_cache
 from .core.pytree import hyperparameter as hyperparameter, pytree as pytree, static as static
 from .errors import FitWarning as FitWarning, InputError as InputError, NumericalError as NumericalError

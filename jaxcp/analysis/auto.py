@@ -51,6 +51,7 @@ def choose(problem: Problem, outline: Any) -> Job[list[Candidate]]:
         found.append((yield from simplify(found[1], "steps", [1, 2])))
 
     if not (yield from is_plain(problem, _best(found))):
+        problem.check_memory(presets.outline("wander"), problem.capacity(outline))
         found.append((yield from learn("wander", patterns)))
         if found[0].score > max(found[1].score, found[-1].score - _HOPELESS):
             found.append((yield from learn("curves", patterns)))

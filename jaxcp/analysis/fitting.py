@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from jax.sharding import Mesh
 
-from jaxcp.analysis import running
-from jaxcp.analysis.options import Options
-from jaxcp.analysis.pipeline import analyse, check_model, outline_for
+from jaxcp.analysis import presets, running
+from jaxcp.analysis.options import Options, working_memory
+from jaxcp.analysis.pipeline import analyse, prepare, preset_name
 from jaxcp.analysis.problem import Problem
 from jaxcp.analysis.progress import progress_bar
 from jaxcp.analysis.result import FailedFit, Fit
@@ -19,8 +19,7 @@ from jaxcp.analysis.seasons import read_periods
 from jaxcp.core.pytree import whole_number
 from jaxcp.errors import FitWarning, InputError
 from jaxcp.inference.resampling import SOR, Resampling
-from jaxcp.io.series import Series, read_series
-from jaxcp.models.protocols import Units
+from jaxcp.io.series import read_series
 
 #: The most series in one batched call on a device that is not a CPU.
 _DEVICE_BATCH = 256
@@ -76,14 +75,14 @@ def fit(
         InputError: If the data or a setting cannot be used.
         NumericalError: If a result would not be finite.
     """
-    check_model(model)
+    preset = preset_name(model)
     options = _options(
         learn, particles, draws, reweight, seed, dtype, propagate, fixed, period, resampling, memory
     )
     series = read_series(y, x, {"covariates": covariates, "yerr": yerr, "exposure": exposure})
     with progress_bar(None, progress) as bar:
         result = running.run(
-            analyse(series, model, options),
+            analyse(*prepare(series, model, options), preset),
             options.dtype,
             lambda stage: bar.set_description_str(stage, refresh=False),
         )
@@ -133,7 +132,7 @@ def fit_many(
     """
     if errors not in ("raise", "keep"):
         raise InputError(f"errors must be 'raise' or 'keep', not {errors!r}")
-    check_model(model)
+    preset = preset_name(model)
     options = _options(
         learn, particles, draws, reweight, seed, dtype, propagate, fixed, period, resampling, memory
     )
@@ -142,15 +141,20 @@ def fit_many(
     spread = {key: _for_each(key, value, len(rows)) for key, value in given.items()}
 
     results: list[Any] = [None] * len(rows)
-    ready: dict[int, Series] = {}
+    ready: dict[int, tuple[Problem, Any]] = {}
     needed = 1.0
     for number, row in enumerate(rows):
         try:
             extras = {key: values[number] for key, values in spread.items()}
             series = read_series(row, extras.pop("x"), extras, names[number])
-            outline, problem = outline_for(series, model, options), Problem(series, Units(), options)
-            needed = max(needed, problem.check_memory(outline, problem.capacity(outline)))
-            ready[number] = series
+            problem, outline = ready[number] = prepare(series, model, options)
+            costliest = presets.outline("wander") if preset == "auto" else outline
+            needed = max(
+                needed,
+                working_memory(
+                    costliest, problem.n, problem.capacity(outline), options.rows, 64, options.dtype
+                ),
+            )
         except InputError as error:
             results[number] = FailedFit(str(error), names[number])
     if errors == "raise" and len(ready) < len(rows):
@@ -160,8 +164,8 @@ def fit_many(
         )
 
     # Series of similar length go together, since only they can share a batched call.
-    order = sorted(ready, key=lambda number: len(ready[number].y))
-    jobs = [analyse(ready[number], model, options) for number in order]
+    order = sorted(ready, key=lambda number: ready[number][0].n)
+    jobs = [analyse(*ready[number], preset) for number in order]
     assert options.memory is not None
     room = max(1, int(options.memory / needed))
     if batch_size is None and mesh is None and jax.default_backend() == "cpu":

@@ -25,11 +25,13 @@ from jaxcp.models.protocols import Units
 _REPEATS = 4
 
 
-def check_model(model: Any) -> None:
+def preset_name(model: Any) -> str | None:
+    """The name of a preset, or None for a model object."""
     if not (model in presets.NAMES if isinstance(model, str) else hasattr(model, "collapse")):
         raise InputError(
             f"unknown model {model!r:.60}: use one of {', '.join(presets.NAMES)}, or a model object"
         )
+    return model if isinstance(model, str) else None
 
 
 def check_extras(model: Any, names: Any) -> None:
@@ -38,9 +40,10 @@ def check_extras(model: Any, names: Any) -> None:
         raise InputError(f"{type(model).__name__} has no use for {unread[0]}: {remedy}, or leave it out")
 
 
-def outline_for(series: Series, model: Any, options: Options) -> Any:
-    """The structure that the analysis starts from. Raises for whatever can be refused at once."""
-    if isinstance(model, str):
+def prepare(series: Series, model: Any, options: Options) -> tuple[Problem, Any]:
+    """The problem, and the model to start from in its units. Raises for all that can be refused at once."""
+    preset = isinstance(model, str)
+    if preset:
         covariates = series.extras["covariates"].shape[1] if "covariates" in series.extras else 0
         if options.periods and model == "counts":
             raise InputError("the counts model has no seasons: put the pattern into exposure instead")
@@ -49,27 +52,30 @@ def outline_for(series: Series, model: Any, options: Options) -> Any:
         raise InputError("period= is for presets: give a model object its own seasons=")
     check_extras(model, series.extras)
     model.check(series.y)
-    return model
+    units = standard_units(series)
+    inner = model.in_units(units.inverse())
+    problem, model = (
+        (Problem(series, Units(), options), model)
+        if inner is None
+        else (Problem(series, units, options), inner)
+    )
+    problem.check_memory(model, problem.capacity(model))
+    if options.periods:
+        model = replace(model, seasons=outlines(problem, options.periods))
+    model.regression(problem.x, series.extras)  # Raises if the covariates do not match.
+    if not preset:
+        _check_identified(problem, model)
+    return problem, model
 
 
-def analyse(series: Series, model: Any, options: Options) -> Job[Fit]:
-    outline, units = outline_for(series, model, options), standard_units(series)
-    inner = outline.in_units(units.inverse())
-    problem = Problem(series, Units() if inner is None else units, options)
-    problem.check_memory(outline, problem.capacity(outline))
-
-    if model == "auto" and options.learn:
-        candidates = yield from auto.choose(problem, outline)
+def analyse(problem: Problem, outline: Any, preset: str | None) -> Job[Fit]:
+    if preset == "auto" and problem.options.learn:
+        candidates = yield from auto.choose(problem, replace(outline, seasons=()))
     else:
-        if isinstance(model, str):
-            if options.periods:
-                outline = replace(outline, seasons=outlines(problem, options.periods))
-            candidate = Candidate(model, presets.scaled(*(yield from problem.summary(outline))))
-        else:
-            candidate = Candidate("model", outline if inner is None else inner)
-            _check_identified(problem, candidate.model)
-        candidates = [(yield from problem.learn(candidate)) if options.learn else candidate]
-    return (yield from _conclude(problem, candidates, preset=isinstance(model, str)))
+        model = presets.scaled(*(yield from problem.summary(outline))) if preset else outline
+        candidate = Candidate(preset or "model", model)
+        candidates = [(yield from problem.learn(candidate)) if problem.options.learn else candidate]
+    return (yield from _conclude(problem, candidates, bool(preset)))
 
 
 def _check_identified(problem: Problem, model: Any) -> None:

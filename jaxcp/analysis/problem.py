@@ -102,13 +102,12 @@ class Problem:
     def capacity(self, model: Any) -> int:
         return self.options.particles or default_capacity(model)
 
-    def check_memory(self, model: Any, capacity: int, max_segments: int = 64) -> float:
+    def check_memory(self, model: Any, capacity: int, max_segments: int = 64) -> None:
         options = self.options
         capacity = min(capacity, max(self.n, 32) * len(model.kinds))
         needed = working_memory(model, self.n, capacity, options.rows, max_segments, options.dtype)
         work = f"a fit of {self.n:,} points with {capacity:,} particles and {options.draws:,} draws"
         options.require_memory(needed, work, "lower draws or particles")
-        return needed
 
     def summary(self, model: Any, seasons: tuple[Any, ...] = ()) -> Job[tuple[Any, Summary]]:
         """The model with its regression estimated, and the rough sizes of what that leaves."""

@@ -67,9 +67,13 @@ class Fit:
         return self._series.name
 
     @functools.cached_property
+    def _trend(self) -> np.ndarray:
+        return self._posterior.mean()[0].copy()
+
+    @property
     def trend(self) -> np.ndarray:
         """The posterior mean of the curve without seasons and covariates."""
-        return self._posterior.mean()[0].copy()
+        return self._trend.copy()
 
     @property
     def season(self) -> np.ndarray:

@@ -6,8 +6,9 @@ from typing import Any
 
 from jaxcp.analysis.diagnostics import Diagnostics
 from jaxcp.analysis.posterior import Posterior
+from jaxcp.analysis.readings import StreamRecord
 from jaxcp.analysis.result import Fit
-from jaxcp.analysis.stream import Stream, StreamRecord
+from jaxcp.analysis.stream import Stream
 from jaxcp.errors import InputError
 from jaxcp.io import archive
 from jaxcp.io.axis import Axis

@@ -63,6 +63,9 @@ def parser() -> argparse.ArgumentParser:
     )
     fit.add_argument("--by", metavar="COLUMN", help="fit a series for each value in this column")
     fit.add_argument("--sep", metavar="CHAR", help="the separator, or tab, space or none")
+    fit.add_argument(
+        "--header", action="store_true", help="the first row names the columns, even if with numbers"
+    )
     fit.add_argument("--sheet", metavar="NAME", help="the sheet of a workbook")
     fit.add_argument(
         "--period",
@@ -132,7 +135,7 @@ def parser() -> argparse.ArgumentParser:
         )
         command.add_argument("--decimal", choices=[".", ","], metavar="CHAR", help="the decimal mark: . or ,")
         command.add_argument(
-            "--dates", choices=["dmy", "mdy"], help="whether the day or the month comes first"
+            "--dates", choices=["dmy", "mdy", "ymd"], help="the order of the day, month and year"
         )
         command.add_argument(
             "--seed", type=int, default=0, metavar="N", help="the same seed gives the same result (default 0)"

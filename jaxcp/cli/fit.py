@@ -32,6 +32,7 @@ def command(arguments: argparse.Namespace) -> int:
         arguments.decimal,
         arguments.dates,
         arguments.sheet,
+        arguments.header,
     )
     series, account = read_file(arguments.file, request)
     say(f"read {'standard input' if arguments.file == '-' else Path(arguments.file).name}: {account}")

@@ -30,7 +30,7 @@ def command(arguments: argparse.Namespace) -> int:
         raise InputError("--warmup must be 5 or more, --every 0 or more, and --threshold between 0 and 1")
     monitor = _Monitor(arguments)
     reader = LineReader(arguments.x, arguments.y, arguments.decimal, arguments.dates)
-    seen, status = monitor.count * arguments.skip_seen, 0
+    seen, last, status = monitor.count * arguments.skip_seen, None, 0
     with contextlib.ExitStack() as stack:
         source = (
             sys.stdin.buffer
@@ -40,14 +40,22 @@ def command(arguments: argparse.Namespace) -> int:
         stack.callback(monitor.save)
         for number, line in enumerate(source, start=1):
             try:
+                known = reader.account
                 point = reader.read(line.decode(errors="replace"), number)
-                if point is not None and (seen := seen - 1) < 0:
+                if reader.account != known:
+                    say(f"reading {reader.account}")
+                if point is None:
+                    continue
+                if seen <= 0:
                     monitor.take(*point, number)
+                elif point[0] is None or last is None or point[0] >= last:  # Or else it was refused.
+                    seen, last = seen - 1, point[0]
             except InputError as error:
                 if not arguments.keep_going:
                     raise
                 say(f"skipped {error}")
                 status = 2
+            monitor.keep_up()
         monitor.finish()
     return status
 
@@ -88,10 +96,14 @@ class _Monitor:
                 self._report(self._held, x, y)
             else:
                 self._held = _extended(self._held, x, y)
-                if self.count >= self._arguments.warmup and self._held.observed.sum() >= 5:
-                    self._learn(self._held)
         except InputError as error:
             raise InputError(f"line {number}: {error}") from None
+
+    def keep_up(self) -> None:
+        """End the warm-up if it is complete, and save if that is due."""
+        held = self._held
+        if isinstance(held, Series) and self.count >= self._arguments.warmup and held.observed.sum() >= 5:
+            self._learn(held)
         if time.monotonic() - self._saved_at > _SECONDS_BETWEEN_SAVES:
             self.save()
 

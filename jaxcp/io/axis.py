@@ -29,8 +29,11 @@ class Axis:
         """Numbers in the user's own terms: an array, or an index if there is a time zone."""
         if self.kind == "number":
             return np.asarray(numbers)
-        # A float64 count of days resolves about a microsecond, so the last digit is rounded off.
-        spans = (np.round(np.asarray(numbers) * 8.64e9).astype(np.int64) * 10).astype("timedelta64[us]")
+        # A float64 count of days holds whole microseconds for 179 years either side of 1970.
+        fraction, days = np.modf(numbers)
+        tick = np.where(abs(days) < 2**16, 1, 100)
+        within = tick * np.round(fraction * 8.64e10 / tick).astype(np.int64)
+        spans = (days.astype(np.int64) * 86_400_000_000 + within).astype("timedelta64[us]")
         if self.kind == "duration":
             return spans
         dates = np.datetime64(0, "us") + spans
@@ -59,7 +62,10 @@ def read_axis(x: Any, name: str = "x", zone: str | None = None) -> tuple[np.ndar
     if index.inferred_type in _DATELIKE or index.dropna().inferred_type in _DATELIKE:
         index = _as_dates(index, name)
     if isinstance(index, pd.DatetimeIndex):
-        index = index.tz_localize(zone) if index.tz is None and zone else index
+        try:
+            index = index.tz_localize(zone) if index.tz is None and zone else index
+        except ValueError as error:
+            raise InputError(f"{name} is not one moment in {zone} ({error}): give it a time zone") from None
         axis = Axis("date", None if index.tz is None else _zone_name(index))
         naive = index if index.tz is None else index.tz_convert(None)
         numbers = (naive.to_numpy() - np.datetime64(0, "s")) / np.timedelta64(1, "D")
@@ -76,6 +82,11 @@ def read_axis(x: Any, name: str = "x", zone: str | None = None) -> tuple[np.ndar
 
 
 def _as_dates(index: pd.Index, name: str) -> pd.Index:
+    if isinstance(index[0], str) and index[0].isdigit():
+        raise InputError(
+            f"{name} holds text at position 0, {index[0]!r}: convert it with astype(float) or "
+            "pandas.to_datetime"
+        )
     try:
         return pd.to_datetime(index, format="ISO8601")
     except ValueError:
@@ -150,13 +161,9 @@ def to_text(label: Any) -> str:
         return (
             label.date().isoformat() if label == label.normalize() and label.tz is None else label.isoformat()
         )
-    return (
-        str(label)
-        if isinstance(label, pd.Timedelta)
-        else f"{label:.12g}"
-        if abs(label) >= 1e5
-        else f"{label:.6g}"
-    )
+    if isinstance(label, pd.Timedelta):
+        return str(label)
+    return f"{label:.{6 if abs(label) < 1e3 else 10 if abs(label) < 1e8 else 15}g}"
 
 
 def to_json(label: Any) -> Any:

@@ -127,7 +127,7 @@ def _read_text(content: bytes, separator: str | None, decimal: str | None) -> Gr
         separator = _find_separator(
             [line for line in lines[:300] if line.strip() and not line.startswith("#")], decimal
         )
-    elif len(separator) != 1:
+    elif len(separator) != 1 or separator in '\r\n"':
         raise InputError(f"--sep must be one character, or tab, space or none, not {separator!r}")
     # A quoted empty cell alone on a line is how a single column says "missing".
     lines = ["NA" if line == '""' else line.strip() if separator == _SPACES else line for line in lines]
@@ -191,13 +191,14 @@ def _find_separator(lines: list[str], decimal: str | None) -> str:
             rows[first:],
         )
     best = max(scores, key=scores.__getitem__, default=_NOTHING)
-    if best == _NOTHING and decimal is None and scores.get(",") == scores.get(_NOTHING, 0):
-        # "12,5" is one number or two. It is two if the first ones count upwards.
-        firsts = pd.to_numeric(pd.Series([row[0] for row in tables[","]]), errors="coerce")
-        if firsts.is_unique and (firsts.is_monotonic_increasing or firsts.is_monotonic_decreasing):
-            return ","
-        raise InputError(
-            f"{lines[-1]!r:.40} may be one number or two: pass --sep , for two columns, or --decimal , "
-            "for one"
-        )
+    for rival, name in ((",", ","), (_SPACES, "space")):
+        if best == _NOTHING and scores.get(rival) == scores.get(_NOTHING, 0):
+            # "12,5" and "12 500" are one number or two. They are two if the first ones count.
+            firsts = pd.to_numeric(pd.Series([row[0] for row in tables[rival]]), errors="coerce")
+            if firsts.is_unique and (firsts.is_monotonic_increasing or firsts.is_monotonic_decreasing):
+                return rival
+            raise InputError(
+                f"{lines[-1]!r:.40} may be one number or two: pass --sep {name} for two columns, "
+                "or --sep none for one"
+            )
     return best

@@ -16,7 +16,7 @@ from jaxcp.io.cells import read_grid
 from jaxcp.io.table import Column, find_table
 
 _X_NAMES = re.compile(
-    r"(x|t|i|index|time|timestamp|epoch|date|year|month|week|day|hour|step|position|depth)s?\b.*"
+    r"(x|t|i|index|time|timestamp|epoch|date|year|month|week|day|hour|step|position|depth)s?( ?[(\[].*)?"
 )
 
 
@@ -31,6 +31,7 @@ class Request:
     decimal: str | None = None
     dates: str | None = None
     sheet: str | None = None
+    header: bool = False
 
 
 class Reading(NamedTuple):
@@ -68,7 +69,7 @@ def _named(columns: list[Column], name: str, flag: str) -> Column:
 class _Reader:
     def __init__(self, path: str, request: Request) -> None:
         grid = read_grid(path, request.separator, request.decimal, request.sheet)
-        self.columns, notes = find_table(grid)
+        self.columns, notes = find_table(grid._replace(has_header=grid.has_header or request.header))
         self.request, self.separator, self.notes = request, grid.separator, grid.notes + notes
         self.by = None if request.by is None else _named(self.columns, request.by, "--by")
 
@@ -91,8 +92,7 @@ class _Reader:
             ):
                 raise InputError(
                     f"line {marked.index[0]}: in {marked.iloc[0]!r} (column {column.name!r}) the mark "
-                    "may be a decimal one or "
-                    "lie between thousands: pass --decimal , or --decimal ."
+                    "may be a decimal one or lie between thousands: pass --decimal , or --decimal ."
                 )
         return "," if marks == {","} else "."
 
@@ -103,12 +103,8 @@ class _Reader:
                 "row, or pass --x none"
             )
         if column.kind == "time":
-            clock = parsing.dates("1970-01-01 " + column.cells, None, column.name)[0]
-            return (clock - pd.Timestamp(0)).rename(column.name)
-        if (
-            column.kind != "number"
-            or column.cells.str.fullmatch(r"(1[89]|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])").all()
-        ):
+            return parsing.clock_times(column.cells, column.name).rename(column.name)
+        if column.kind != "number" or all(map(parsing.is_compact_date, column.cells)):
             dates, how = parsing.dates(column.cells, self.request.dates, column.name)
             self.notes += [f"dates {how}"] if how else []
             return dates.rename(column.name)
@@ -147,6 +143,12 @@ class _Reader:
             )
         return x, options
 
+    def _sounds_like_x(self, column: Column) -> bool:
+        """A name such as "time (s)"; or such as "time_s", if the values run in order too."""
+        name = plain(column.name)
+        first_word = re.split(r"[ _.]", name)[0]
+        return bool(_X_NAMES.fullmatch(name) or (_X_NAMES.fullmatch(first_word) and self.is_ordered(column)))
+
     def _find_x(self, free: list[Column], spare: bool) -> Column | None:
         dated = [column for column in free if column.kind in ("date", "time") and column.varies]
         if len(dated) > 1:
@@ -154,11 +156,7 @@ class _Reader:
         numeric = [column for column in free if column.kind == "number"]
         if dated or len(numeric) < (1 if spare else 2):
             return next(iter(dated), None)
-        named = [
-            column
-            for column in numeric
-            if column.varies and _X_NAMES.fullmatch(plain(column.name).replace("_", " "))
-        ]
+        named = [column for column in numeric if column.varies and self._sounds_like_x(column)]
         if len(named) > 1 and not any(self.is_ordered(column) and column.cells.is_unique for column in named):
             raise InputError(
                 f"several columns could be x: {_listed(named)}. Choose with --x, or pass --x none to "
@@ -223,7 +221,7 @@ def read_file(path: str, request: Request) -> Reading:
             parts = ([] if reader.by is None else [group or "(blank)"]) + (
                 [column.name] if reader.by is None or len(y_columns) > 1 else []
             )
-            name = ": ".join(parts) if column.labels or len(groups) * len(y_columns) > 1 else None
+            name = ": ".join(parts) if column.labels or reader.by or len(y_columns) > 1 else None
             series.append(pd.Series(values[rows], None if x is None else x[rows], name=name))
 
     facts = [f"{len(y_columns[0].cells):,} rows", f"y = {_listed(y_columns)}"]

@@ -120,28 +120,61 @@ def numbers(cells: pd.Series, mark: str, name: str) -> np.ndarray:
     return values
 
 
-def dates(cells: pd.Series, order: str | None, name: str) -> tuple[pd.DatetimeIndex, str]:
-    """Read a column of dates, and say how. `order` is "dmy", "mdy" or None to work it out."""
-    text, how = cells.str.upper(), ""
-    parts = text.str.extract(f"^{_DAY_AND_MONTH}$", flags=re.IGNORECASE)
-    if (numeric := parts[0].notna()).any():
-        first, second = (parts.loc[numeric, i].astype(int) for i in (0, 1))
-        if order is None:
-            if first.max() <= 12 and second.max() <= 12 and (first != second).any():
-                line = (first != second).idxmax()
-                raise InputError(
-                    f"line {line}: in {cells[line]!r} (column {name!r}) the day and the month cannot be "
-                    "told apart: "
-                    "pass --dates dmy or --dates mdy"
-                )
-            order = "dmy" if first.max() > 12 else "mdy"
-        day, month = (parts[0], parts[1]) if order == "dmy" else (parts[1], parts[0])
-        short = parts[2].str.len() == 2
-        year = parts[2].mask(short, np.where(parts[2].fillna("") < "69", "20", "19") + parts[2])
-        text = text.mask(numeric, year + "-" + month + "-" + day + parts[3])
-        how = ("day first" if order == "dmy" else "month first") + (
-            ", years from 1969 to 2068" if short.any() else ""
+def _year_first(cells: pd.Series, order: str | None, name: str) -> tuple[pd.Series, str]:
+    """Rewrite dates such as 13/1/24 with the year first, and say how they were taken."""
+    text = cells.str.upper()
+    parts = text.str.extract(f"^{_DAY_AND_MONTH}$", flags=re.IGNORECASE).dropna()
+    if not len(parts):
+        return text, ""
+    first, second, third = (parts[i].astype(int) for i in range(3))
+    if order is None:
+        either = max(first.max(), second.max()) <= 12 and (first != second).any()
+        year_first = third.max() <= 31 and second.max() <= 12 and third.nunique() > first.nunique()
+        if either or year_first:
+            line = (first != second).idxmax()
+            raise InputError(
+                f"line {line}: in {cells[line]!r} (column {name!r}) the day and the month cannot be told "
+                "apart: "
+                "pass --dates dmy, --dates mdy or --dates ymd"
+            )
+        order = "dmy" if first.max() > 12 else "mdy"
+    year, month, day = (parts[order.index(letter)] for letter in "ymd")
+    short = year.str.len() <= 2
+    year = year.mask(short, np.where(year.astype(int) < 69, "20", "19") + year.str.zfill(2))
+    text[parts.index] = year + "-" + month + "-" + day + parts[3]
+    how = {"d": "day first", "m": "month first", "y": "year first"}[order[0]]
+    return text, how + (", years from 1969 to 2068" if short.any() else "")
+
+
+def is_compact_date(cell: str) -> bool:
+    """Whether a number is a date written like 20240131."""
+    return bool(re.fullmatch(r"(1[89]|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])", cell))
+
+
+def clock_times(cells: pd.Series, name: str) -> pd.TimedeltaIndex:
+    """Read times of day as the time since midnight."""
+    times = dates("1970-01-01 " + cells, None, name)[0] - pd.Timestamp(0)
+    if (wraps := abs(times[1:] - times[:-1]) > pd.Timedelta(hours=12)).any():
+        raise InputError(
+            f"line {cells.index[1:][wraps][0]}: column {name!r} seems to pass midnight: add the dates, "
+            "or pass --x none"
         )
+    return times
+
+
+def dates(cells: pd.Series, order: str | None, name: str) -> tuple[pd.DatetimeIndex, str]:
+    """Read a column of dates, and say how. `order` is "dmy", "mdy", "ymd" or None to work it out."""
+    text, how = _year_first(cells, order, name)
+    short = text.str.extract(r"^([A-Z]{3,9})[ -](\d\d)$").dropna()
+    if len(short):
+        # "Jan 10" is a month of 2010 in a list of months, but a day if its month comes again at once.
+        again = (short[0] == short[0].shift()) & (short[1] != short[1].shift())
+        if again.any() and short[1].max() <= "31":
+            line = again.idxmax()
+            raise InputError(
+                f"line {line}: {cells[line]!r} in column {name!r} has no year: add one, or pass --x none"
+            )
+        how = "as month and year"
     for pattern, standard in (
         (r"^(\d{4})[M/](\d\d?)$", r"\1-\2"),
         (r"^(\d\d?)[/-](\d{4})$", r"\2-\1"),

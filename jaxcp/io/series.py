@@ -80,7 +80,14 @@ def read_extras(extras: Mapping[str, Any], y: np.ndarray) -> dict[str, np.ndarra
         if given is None:
             continue
         if name == "covariates":
-            table = pd.DataFrame(given if isinstance(given, pd.DataFrame | pd.Series) else np.asarray(given))
+            try:
+                table = pd.DataFrame(
+                    given if isinstance(given, pd.DataFrame | pd.Series) else np.asarray(given)
+                )
+            except ValueError:
+                table = pd.DataFrame()
+            if not table.shape[1]:
+                raise InputError("covariates must have shape (n,) or (n, columns)")
             array = np.stack([as_floats(table.iloc[:, i], name) for i in range(table.shape[1])], axis=1)
             check_length(name, array, y)
             wrong, rule = ~np.isfinite(array).all(axis=1), "finite"

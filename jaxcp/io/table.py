@@ -15,6 +15,7 @@ from jaxcp.io.parsing import classify
 
 _VALUES = ("number", "date", "time")
 _UNIT = re.compile(r"[(\[].*[)\]]|-+")
+_FLAWED = re.compile(r"[<>≤≥~]=? ?[+-]?[\d.,]+|[+-]?[\d.,]+\S*|#[A-Z/0]+[!?]")
 _TOTAL = re.compile(r"(grand )?(totals?|sum|mean|average) ?:?", re.IGNORECASE)
 
 
@@ -61,7 +62,7 @@ def _lines(numbers: pd.Index) -> str:
 def find_table(grid: Grid) -> tuple[list[Column], list[str]]:
     """The columns, and a note of every row that was left out."""
     cells, skipped = grid.cells, {}
-    empty, comment = (cells == "").all(axis=1), cells[0] == "#"
+    empty, comment = (cells == "").all(axis=1), (cells[0] == "#") & (cells.iloc[:, 1:] == "").all(axis=1)
     skipped["empty"], skipped["comment"] = cells.index[empty], cells.index[comment]
     cells = cells[~empty & ~comment]
     kinds = {place: _kind(cells[place].iloc[int(grid.has_header) :]) for place in cells.columns}
@@ -80,6 +81,13 @@ def find_table(grid: Grid) -> tuple[list[Column], list[str]]:
         cells.index[last:],
     )
 
+    if grid.separator == " " and body.shape[1] > 2:
+        counts = (body != "").sum(axis=1)
+        if (short := counts < counts.mode().max()).any() and counts.mode().max() > 2:
+            raise InputError(
+                f"line {short.idxmax()} lacks a cell, and spaces do not show which: write NA in its place"
+            )
+
     columns = []
     for place, kind in kinds.items():
         labels = sorted(filter(None, headers[place]), key=lambda label: bool(_UNIT.fullmatch(label)))
@@ -95,7 +103,7 @@ def find_table(grid: Grid) -> tuple[list[Column], list[str]]:
                 Column(place, tuple(labels), _kind(body[place]) if kind == "text" else kind, body[place])
             )
     notes = [f"skipped {_lines(lines)} ({why})" for why, lines in skipped.items() if len(lines)]
-    return _with_times_joined(columns), notes
+    return _with_times_joined(columns), notes + ([] if len(headers) else ["no header"])
 
 
 class _Rows:
@@ -119,7 +127,8 @@ class _Rows:
     def _starts_data(self, row: int) -> bool:
         found = self._found(row)
         if len(found) == 1:
-            return found[0] != "text" and bool(self._cells.iat[row, min(self._typed)])
+            cell = self._cells.iat[row, min(self._typed)]
+            return bool(cell) and (found[0] != "text" or bool(_FLAWED.fullmatch(cell)))
         if "fits" not in found:
             return False
         if found[0] != "fits":  # Columns may be named by numbers, but not under another header.
@@ -130,11 +139,11 @@ class _Rows:
 
     def _is_footer(self, row: int) -> bool:
         found, filled = self._found(row), [cell for cell in self._cells.iloc[row] if cell]
-        if _TOTAL.fullmatch(filled[0]) or (min(self._typed) > 0 and filled == [self._cells.iat[row, 0]]):
+        # A total has no x. A row with every value in place belongs to a series called "Total".
+        is_total = _TOTAL.fullmatch(filled[0]) and (len(found) == 1 or found[0] != "fits")
+        if is_total or (min(self._typed) > 0 and filled == [self._cells.iat[row, 0]]):
             return True
-        return (
-            "fits" not in found and "text" in found and not re.fullmatch(r"[+-]?[\d.,]+\S*|#\S+", filled[0])
-        )
+        return "fits" not in found and "text" in found and not _FLAWED.fullmatch(filled[0])
 
     def body(self) -> tuple[int, int]:
         """The first row of data, and the row after the last."""

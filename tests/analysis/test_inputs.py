@@ -86,6 +86,7 @@ def test_missing_values_keep_their_places(step, gone):
         np.datetime64("2024-01-01") + I,
         pd.date_range("2024-03-28", periods=200, freq="h", tz="Europe/Berlin"),
         pd.date_range("1600-01-01", periods=200, unit="s"),
+        pd.date_range("2024-01-01 00:00:00.123456", periods=200, freq="37s"),
         pd.to_timedelta(I, unit="s"),
     ],
 )
@@ -165,6 +166,8 @@ def test_seeds(step, step_fit):
         (3.0, {}, "sequence"),
         ([1, 2], {"x": [0, np.nan]}, "x is missing or infinite at position 1"),
         ([1, 2], {"x": ["2020-01-01", "soon"]}, "text at position 1"),
+        ([1, 2], {"x": ["1001", "1002"]}, "text at position 0"),
+        ([1, 2], {"covariates": 3}, "covariates must have shape"),
         ([1, 2], {"x": [0]}, "x has 1 values and y has 2"),
         ([1, 2], {"particles": 0}, "1 or more"),
         ([1, 2], {"draws": -1}, "1 or more"),

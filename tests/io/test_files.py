@@ -59,6 +59,18 @@ def test_binary_formats(tmp_path):
         assert list(series.index) == list(index)
 
 
+@pytest.mark.parametrize(
+    ("content", "flags"),
+    [
+        ("t v\n0 150.5\n1 149.5\n2 151.0\n", {}),
+        ("#,v\n0,150.5\n1,149.5\n2,151\n", {"y": ["v"]}),
+        ("0\n150.5\n149.5\n151\n", {"header": True}),
+    ],
+)
+def test_headers_and_spaces_are_not_taken_for_digits(read, content, flags):
+    assert read(content, **flags).series[0].to_dict() == {0: 150.5, 1: 149.5, 2: 151}
+
+
 def test_what_is_left_out_is_said(read):
     account = read("Report\n" + PLAIN + "\nSource: us\n").account
     assert all(note in account for note in ("line 1 (title)", "line 7 (empty)", "line 8 (footer)"))
@@ -69,6 +81,12 @@ def test_what_is_left_out_is_said(read):
     [
         ("d,v\n01/02/2024,1\n03/04/2024,2\n", "--dates dmy", {"dates": "dmy"}, [[1, 2]]),
         ("t;v\n1;1,234\n2;5,678\n", "--decimal", {"decimal": ","}, [[1.234, 5.678]]),
+        ("d,v\n24-01-02,1\n24-01-03,2\n", "--dates ymd", {"dates": "ymd"}, [[1, 2]]),
+        ("d,v\nJan 10,1\nJan 11,2\n", "no year", {"x": "none"}, [[1, 2]]),
+        ("t,v\n23:59,1\n00:00,2\n", "midnight", {"x": "none"}, [[1, 2]]),
+        ("1 250\n1 130\n2 400\n", "--sep none", {"separator": "none"}, [[1250, 1130, 2400]]),
+        ("day_temp,sales\n5,1\n3,7\n9,2\n", "could be y", {"y": ["sales"]}, [[1, 7, 2]]),
+        ("g,t,v\na,1,5\na,2,6\nTotal,1,7\nTotal,2,1\n", "--by 'g'", {"by": "g"}, [[5, 6], [7, 1]]),
         ("3,5\n1,7\n3,25\n", "one number or two", {"decimal": ","}, [[3.5, 1.7, 3.25]]),
         (
             "t,a,b\n1,5,2\n2,3,9\n3,4,1\n",
@@ -96,6 +114,9 @@ def test_a_doubt_names_the_flag_that_settles_it(read, content, message, flags, v
         (PLAIN.replace("1e6", "oops"), "line 5: 'oops'"),
         ("x,y\nabout 0,5\n1,7\n2,3\n3,4\n", "line 2: 'about 0'"),
         ("x,y\n0,5\n1,7\n2,3\nabout 3,4\n", "line 5: 'about 3'"),
+        ("t a b\n1 2 3\n2   4\n3 1 5\n", "line 3 lacks a cell"),
+        ("v\n1\n2\n3\n<0.1\n", "line 5: '<0.1'"),
+        ("<0.1\n1\n2\n3\n", "line 1: '<0.1'"),
         ("x,y\n0,\n1,\n2,\n", "'y' has no values"),
         (PLAIN.replace("-0.25", "inf"), "line 3.*infinite"),
         (PLAIN.replace("01-13", "13-45"), "line 3.*not a date"),
@@ -138,7 +159,10 @@ def test_public_files(public_data, name, flags, shapes, span):
 
 def test_lines_as_they_arrive():
     reader = LineReader(None, None, None, None)
-    points = [reader.read(line, number) for number, line in enumerate(PLAIN.splitlines(), 1)]
+    points = [
+        reader.read(line, number)
+        for number, line in enumerate(PLAIN.replace("2024-01-02", "20240102").splitlines(), 1)
+    ]
     assert points[0] is None
     assert [x for x, _ in points[1:]] == list(DAYS)
     np.testing.assert_array_equal([y for _, y in points[1:]], VALUES)

@@ -1,0 +1,43 @@
+"""Every experiment runs in its quick mode, and every notebook runs."""
+
+from pathlib import Path
+
+import pytest
+
+from experiments.__main__ import GROUPS, main
+from experiments.harness import Run
+
+NOTEBOOKS = sorted((Path(__file__).parents[2] / "experiments").glob("*.ipynb"))
+
+
+@pytest.mark.parametrize("part", [part for group in GROUPS.values() for part in group])
+def test_part(part, tmp_path, request):
+    arguments = [part, "--quick", "--work", str(tmp_path)]
+    if part in ("tcpd", "well_log"):
+        data = request.getfixturevalue("public_data")
+        arguments += ["--data", str(data / "tcpd"), "--well-log", str(data / "well_log.txt")]
+    main(arguments)
+    tables = [table.read_text() for table in (tmp_path / "quick").glob("*.md")]
+    assert tables
+    assert not any("nan" in table for table in tables)
+
+
+def test_a_finished_piece_is_not_computed_again(tmp_path):
+    calls = []
+
+    def compute():
+        calls.append(1)
+        return {"value": [len(calls)]}
+
+    assert [Run(tmp_path).cached("a piece", compute)["value"].tolist() for _ in range(2)] == [[1], [1]]
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_notebook(path, tmp_path):
+    nbclient = pytest.importorskip("nbclient", reason="the notebooks need the dev extra")
+    notebook = pytest.importorskip("nbformat").read(path, as_version=4)
+    for stage in ("as committed", "as run"):
+        outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+        assert any("image/png" in output.get("data", {}) for output in outputs)
+        if stage == "as committed":
+            nbclient.execute(notebook, cwd=tmp_path, timeout=900)
