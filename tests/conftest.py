@@ -22,6 +22,10 @@ def pytest_configure(config):
         folder = os.environ["JAXCP_CACHE_DIR"] = tempfile.mkdtemp(prefix="jaxcp-tests-")
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
     jaxcp.enable_cache()
+    # Most programs here run once on a few points, so optimising them costs more than it saves.
+    # Those behind `fit` and `Stream` set their own level, and are tested as users get them.
+    os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+    jax.config.update("jax_disable_most_optimizations", os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] == "1")
 
 
 @pytest.hookimpl(tryfirst=True)

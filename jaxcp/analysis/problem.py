@@ -23,6 +23,9 @@ from jaxcp.models.protocols import Summary, Units
 #: Separate uses of the seed.
 LEARN, FILTER, SMOOTH, RESAMPLE, SPREAD, PREDICT = range(6)
 
+#: The narrowest table of segments that the smoother is compiled for.
+_FEW_SEGMENTS = 64
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Candidate:
@@ -102,7 +105,7 @@ class Problem:
     def capacity(self, model: Any) -> int:
         return self.options.particles or default_capacity(model)
 
-    def check_memory(self, model: Any, capacity: int, max_segments: int = 64) -> None:
+    def check_memory(self, model: Any, capacity: int, max_segments: int = _FEW_SEGMENTS) -> None:
         options = self.options
         capacity = min(capacity, max(self.n, 32) * len(model.kinds))
         needed = working_memory(model, self.n, capacity, options.rows, max_segments, options.dtype)
@@ -126,9 +129,10 @@ class Problem:
             np.float32(0.1),
             np.bool_(search),
         )
-        learnt = jax.device_get(
-            (yield Call(f"learning {candidate.name}", climb, arguments, {"settings": settings}))
+        call = Call(
+            f"learning {candidate.name}", climb, arguments, {"settings": settings}, self._sequel(candidate)
         )
+        learnt = jax.device_get((yield call))
         if not learnt.finite:
             raise self.failure("the gradient of the log evidence")
         trace = np.array(learnt.trace[: learnt.steps], float)
@@ -137,27 +141,38 @@ class Problem:
             candidate, model=learnt.model, converged=bool(learnt.converged), trace=trace, score=score
         )
 
-    def filter(self, candidate: Candidate, capacity: int, repeat: int = 0) -> Job[Filtered]:
+    def _sequel(self, candidate: Candidate) -> Job[None]:
+        filtered = yield self._filtering(candidate, self.capacity(candidate.model), 0)
+        yield self._drawing(candidate.model, filtered, 1, 0, _FEW_SEGMENTS)
+
+    def _filtering(self, candidate: Candidate, capacity: int, repeat: int) -> Call:
         # Past the padded length, room that a short series cannot fill is not even compiled.
         model, length = candidate.model, padded_length(self.n) if capacity <= 1024 else self.n
         settings = settings_for(model, capacity, self.options.resampling, length)
         arguments = self.key(FILTER, repeat), self.ready(model), *self.data(candidate.seasons)
-        filtered = yield Call("filtering", run_filter, arguments, {"settings": settings})
+        return Call("filtering", run_filter, arguments, {"settings": settings})
+
+    def _drawing(self, model: Any, filtered: Filtered, wanted: int, number: int, max_segments: int) -> Call:
+        arguments = self.key(SMOOTH, number), self.ready(model), filtered, np.int32(wanted)
+        return Call(
+            "drawing", smooth_some, arguments, {"draws": self.options.rows, "max_segments": max_segments}
+        )
+
+    def filter(self, candidate: Candidate, capacity: int, repeat: int = 0) -> Job[Filtered]:
+        filtered = yield self._filtering(candidate, capacity, repeat)
         if not np.isfinite(filtered.log_evidence):
             raise self.failure("the log evidence")
         return filtered
 
     def smooth(self, candidate: Candidate, filtered: Filtered, wanted: int, number: int = 0) -> Job[Sample]:
-        model, options, max_segments = candidate.model, self.options, 64
+        model, options, max_segments = candidate.model, self.options, _FEW_SEGMENTS
         # Each width of table compiles, so there are few, and the first guess is generous.
         needed = min(2 * expected_changes(model, self.n) + 20, self.n)
         while True:
             while max_segments < needed:
-                max_segments *= 4 if max_segments > 64 else 16
+                max_segments *= 4 if max_segments > _FEW_SEGMENTS else 16
             self.check_memory(model, filtered.settings.capacity, max_segments)
-            arguments = self.key(SMOOTH, number), self.ready(model), filtered, np.int32(wanted)
-            static = {"draws": options.rows, "max_segments": max_segments}
-            draws = jax.device_get((yield Call("drawing", smooth_some, arguments, static)))
+            draws = jax.device_get((yield self._drawing(model, filtered, wanted, number, max_segments)))
             if not draws.overflowed:
                 break
             needed = draws.count.max()

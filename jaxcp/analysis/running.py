@@ -5,9 +5,11 @@ it can be written for one series, with ordinary `if`s, and still share a `vmap` 
 """
 
 import collections
+import contextlib
 import functools
 import operator
 import os
+import threading
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple, TypeVar
@@ -16,7 +18,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxcp.core.programs import compiled, signature
+from jaxcp.core.programs import compiled, is_compiled, signature
 from jaxcp.errors import InputError, NumericalError
 from jaxcp.inference.sharding import sharded
 
@@ -24,12 +26,20 @@ T = TypeVar("T")
 
 
 class Call(NamedTuple):
-    """A jitted program, its traced arguments and its static keywords."""
+    """A jitted program, its traced arguments and its static keywords.
+
+    `sequel` yields the calls that are likely to follow, and is sent only the shapes of their results.
+    """
 
     stage: str
     program: Callable[..., Any]
     arguments: tuple[Any, ...]
     static: dict[str, Any]
+    sequel: "Job[None] | None" = None
+
+    @property
+    def work(self) -> tuple[Callable[..., Any], tuple[Any, ...], dict[str, Any]]:
+        return self.program, self.arguments, self.static
 
 
 Job = Generator[Call, Any, T]
@@ -43,16 +53,30 @@ def cores() -> int:
 
 
 def run(job: Job[T], dtype: str, report: Callable[[str], None] = lambda stage: None) -> T:
-    """Run one job to its end."""
+    """Run one job to its end. While a call compiles, another core compiles its sequel."""
+    helpers: list[threading.Thread] = []
     with jax.enable_x64(dtype == "float64"):
         result = None
         while True:
             try:
                 call = job.send(result)
             except StopIteration as stop:
+                for helper in helpers:
+                    helper.join()
                 return stop.value
             report(call.stage)
-            result = compiled(*call[1:])(*call.arguments)
+            if call.sequel and cores() > 1 and not is_compiled(*call.work):
+                helpers.append(threading.Thread(target=_compile, args=(call.sequel, dtype)))
+                helpers[-1].start()
+            result = compiled(*call.work)(*call.arguments)
+
+
+def _compile(sequel: Job[None], dtype: str) -> None:
+    # Besides the sequel's end, this passes over any fault, which the call itself will then meet.
+    with jax.enable_x64(dtype == "float64"), contextlib.suppress(Exception):
+        shapes = None
+        while True:
+            shapes = compiled(*sequel.send(shapes).work).out_info
 
 
 def run_on_threads(jobs: Sequence[Job[T]], dtype: str, workers: int) -> Iterator[T | Failure]:
@@ -85,7 +109,7 @@ def run_in_lockstep(
                 for number, reply in sorted(replies.items()):
                     try:
                         call = chunk[number].send(reply)
-                        groups[signature(*call[1:])][number] = call
+                        groups[signature(*call.work)][number] = call
                     except StopIteration as stop:
                         results[number] = stop.value
                     except (InputError, NumericalError) as error:

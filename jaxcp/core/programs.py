@@ -38,7 +38,11 @@ def signature(program: Callable[..., Any], arguments: Any, static: dict[str, Any
     return program, tuple(static.items()), structure, shapes, jax.dtypes.canonicalize_dtype(float)
 
 
-def compiled(program: Any, arguments: Any, static: dict[str, Any]) -> Callable[..., Any]:
+def is_compiled(program: Any, arguments: Any, static: dict[str, Any]) -> bool:
+    return signature(program, arguments, static) in _compiled
+
+
+def compiled(program: Any, arguments: Any, static: dict[str, Any]) -> jax.stages.Compiled:
     """A jitted program, compiled for arguments like these. Call it without the static keywords."""
     key = signature(program, arguments, static)
     if key not in _compiled:
