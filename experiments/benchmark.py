@@ -23,24 +23,34 @@ from jaxcp.analysis.running import cores
 
 Timings = dict[str, dict[str, float]]
 
+_BATCH, _BATCH32 = "`log_evidence`, `vmap` over 64 series, each", "the same in float32"
+_ONE, _GRADIENT, _FLOOR = "`log_evidence`, one series", "value and gradient", "the C floor"
+_GIVEN, _PAPER = "`fit(learn=False)`", '`fit(model="paper")`'
+_AUTO, _AUTO_AR = "`fit()`", "`fit()`, with AR noise"
+_MANY, _BEAST_MANY = '`fit_many(model="paper")`, 256 series of 512', "Rbeast on them, on every core"
+_STREAM, _BOCPD = "`Stream.update`, each of 4,096 points", "`Bocpd.step`"
+_WARM, _COLD = "`jaxcp fit`, 500 points, warm cache", "`jaxcp fit`, 500 points, empty cache"
+_IMPORT = "importing JAX and adding"
+_PELT, _KERNEL = "ruptures `Pelt`, quadratic cost", "ruptures `KernelCPD`, mean shifts"
+
 #: (work, yardstick, the ratio to meet, the ratio hoped for)
 _ROWS = [
-    ("`log_evidence`, `vmap` over 64 series, each", "the C floor", 4, 1.5),
-    ("the same in float32", "the C floor", 2, 0.75),
-    ("`log_evidence`, one series", "the C floor", 8, 2.5),
-    ("value and gradient", "`log_evidence`, one series", 5, 3),
-    ("`fit(learn=False)`", "Rbeast", 1 / 3, 0.1),
-    ('`fit(model="paper")`', "Rbeast", 1.5, 0.5),
-    ("`fit()`", "Rbeast", 8, 1),
-    ("`fit()`, with AR noise", "Rbeast", 8, 1),
-    ('`fit_many(model="paper")`, 256 series of 512', "Rbeast on them, on every core", 1, 0.2),
-    ("`Stream.update`, each of 4,096 points", "`Bocpd.step`", 0.5, 0.1),
-    ("`jaxcp fit`, 500 points, warm cache", "importing JAX and adding", 4, 2),
-    ("`jaxcp fit`, 500 points, empty cache", "importing JAX and adding", 25, 10),
+    (_BATCH, _FLOOR, 4, 1.5),
+    (_BATCH32, _FLOOR, 2, 0.75),
+    (_ONE, _FLOOR, 8, 2.5),
+    (_GRADIENT, _ONE, 5, 3),
+    (_GIVEN, "Rbeast", 1 / 3, 0.1),
+    (_PAPER, "Rbeast", 1.5, 0.5),
+    (_AUTO, "Rbeast", 8, 1),
+    (_AUTO_AR, "Rbeast", 8, 1),
+    (_MANY, _BEAST_MANY, 1, 0.2),
+    (_STREAM, _BOCPD, 0.5, 0.1),
+    (_WARM, _IMPORT, 4, 2),
+    (_COLD, _IMPORT, 25, 10),
     ("fit at n = 1,000,000", "fit at n = 100,000", 13, 10),
     ("gradient at n = 1,000,000", "gradient at n = 100,000", 13, 10),
-    ('`fit(model="paper")`', "ruptures `Pelt`, quadratic cost", None, None),
-    ('`fit(model="paper")`', "ruptures `KernelCPD`, mean shifts", None, None),
+    (_PAPER, _PELT, None, None),
+    (_PAPER, _KERNEL, None, None),
 ]
 
 
@@ -55,18 +65,18 @@ def _core(n: int, count: int) -> Timings:
     )
     with jax.enable_x64(True):
         results = {
-            _ROWS[0][0]: timed(lambda: batch(model, x, ys)),
-            _ROWS[1][0]: timed(lambda: batch(model, x.astype("f4"), ys.astype("f4"))),
-            _ROWS[2][0]: timed(lambda: one(model, x, ys[0]), 20),
-            _ROWS[3][0]: timed(lambda: gradient(model, x, ys[0]), 20),
+            _BATCH: timed(lambda: batch(model, x, ys)),
+            _BATCH32: timed(lambda: batch(model, x.astype("f4"), ys.astype("f4"))),
+            _ONE: timed(lambda: one(model, x, ys[0]), 20),
+            _GRADIENT: timed(lambda: gradient(model, x, ys[0]), 20),
         }
         difference = np.array(batch(model, x, ys)) - np.array(batch(model, x.astype("f4"), ys.astype("f4")))
         keys = np.array([jaxcp.log_evidence(jax.random.key(1), model, x, y) for y in ys]) - np.array(
             batch(model, x, ys)
         )
-    for name, *_ in _ROWS[:2]:
+    for name in (_BATCH, _BATCH32):
         results[name]["seconds"] /= count
-    results[_ROWS[1][0]] |= {
+    results[_BATCH32] |= {
         "rms from float64": float(np.sqrt(np.mean(difference**2))),
         "rms between keys": float(np.sqrt(np.mean(keys**2))),
     }
@@ -77,7 +87,7 @@ def _core(n: int, count: int) -> Timings:
                 ["cc", "-O3", "-march=native", "-ffast-math", source, "-lm", "-o", program], check=True
             )
             nanoseconds = float(subprocess.run([program], check=True, capture_output=True).stdout)
-        results["the C floor"] = {"seconds": 1e-9 * nanoseconds * 128 * n}
+        results[_FLOOR] = {"seconds": 1e-9 * nanoseconds * 128 * n}
     return results
 
 
@@ -89,24 +99,22 @@ def _fits(n: int, count: int) -> Timings:
     (x, (y,)), (_, rows) = series(n), series(min(n, 512), count)
     correlated = y + np.convolve(np.random.default_rng(0).normal(size=n), 0.7 ** np.arange(30))[:n]
     results = {
-        _ROWS[4][0]: timed(lambda: jaxcp.fit(y, x=x, model=true_model(n), learn=False).mean),
-        _ROWS[5][0]: timed(lambda: jaxcp.fit(y, x=x, model="paper").mean),
-        _ROWS[6][0]: timed(lambda: jaxcp.fit(y, x=x).mean, 2),
-        _ROWS[7][0]: timed(lambda: jaxcp.fit(correlated, x=x).mean, 2),
-        _ROWS[8][0]: timed(lambda: [fit.mean for fit in jaxcp.fit_many(rows, model="paper")], 1),
+        _GIVEN: timed(lambda: jaxcp.fit(y, x=x, model=true_model(n), learn=False).mean),
+        _PAPER: timed(lambda: jaxcp.fit(y, x=x, model="paper").mean),
+        _AUTO: timed(lambda: jaxcp.fit(y, x=x).mean, 2),
+        _AUTO_AR: timed(lambda: jaxcp.fit(correlated, x=x).mean, 2),
+        _MANY: timed(lambda: [fit.mean for fit in jaxcp.fit_many(rows, model="paper")], 1),
     }
     if peers.rbeast:
         results["Rbeast"] = timed(lambda: _beast_quietly(y), 3)
         with ProcessPoolExecutor(cores(), get_context("spawn")) as pool:
-            results[_ROWS[8][1]] = timed(lambda: list(pool.map(_beast_quietly, rows)), 1)
+            results[_BEAST_MANY] = timed(lambda: list(pool.map(_beast_quietly, rows)), 1)
     if peers.ruptures:
         design = np.column_stack([y, x**0, x, x**2])
-        results[_ROWS[14][1]] = timed(
+        results[_PELT] = timed(
             lambda: peers.ruptures.Pelt("linear", min_size=10).fit(design).predict(4 * np.log(n)), 1
         )
-        results[_ROWS[15][1]] = timed(
-            lambda: peers.ruptures.KernelCPD("linear").fit(y).predict(pen=3 * np.log(n))
-        )
+        results[_KERNEL] = timed(lambda: peers.ruptures.KernelCPD("linear").fit(y).predict(pen=3 * np.log(n)))
     return results
 
 
@@ -118,9 +126,9 @@ def _streams(n: int) -> Timings:
             take(value)
 
     model = jaxcp.PiecewisePolynomial(true_model(n).scales / float(n) ** np.arange(3), jaxcp.Geometric(4 / n))
-    results = {_ROWS[9][0]: timed(lambda: feed(jaxcp.Stream(model).update), 3)}
+    results = {_STREAM: timed(lambda: feed(jaxcp.Stream(model).update), 3)}
     if peers.changepoint:
-        results[_ROWS[9][1]] = timed(lambda: feed(peers.bocpd(np.array(y)).step), 3)
+        results[_BOCPD] = timed(lambda: feed(peers.bocpd(np.array(y)).step), 3)
     return {name: result | {"seconds": result["seconds"] / n} for name, result in results.items()}
 
 
@@ -146,9 +154,9 @@ def _commands() -> Timings:
             lambda: call("-c", "import jax.numpy as j; (j.ones(2) + j.ones(2)).block_until_ready()")
         )
     return {
-        _ROWS[10][0]: {"seconds": ours["seconds"]},
-        _ROWS[11][0]: {"seconds": ours["seconds"] + ours["compile"]},
-        _ROWS[10][1]: baseline,
+        _WARM: {"seconds": ours["seconds"]},
+        _COLD: {"seconds": ours["seconds"] + ours["compile"]},
+        _IMPORT: baseline,
     }
 
 
@@ -200,7 +208,7 @@ def main(run: Run) -> None:
                 ]
             )
     run.table("speed", ["Work", "Time", "Yardstick", "Ratio", "Target (goal)", "First call, extra"], rows)
-    single = results[_ROWS[1][0]]
+    single = results[_BATCH32]
     run.table(
         "float32",
         ["float32 against float64", "One key against another"],
