@@ -23,7 +23,7 @@ def paper_model(p, scales=(1.0, 10.0, 40.0), **fields):
 
 @functools.partial(jax.jit, static_argnames="draws")
 def _summaries(key, model, x, y, extras, draws):
-    filtered = jaxcp.filter(key, model, x, y, extras=extras)
+    filtered = jaxcp.filter(key, model, x, y, len(x) * len(model.kinds), extras=extras)
     drawn = jaxcp.smooth(key, model, filtered, draws, max_segments=len(x))
     curves = drawn.curves(x)
 

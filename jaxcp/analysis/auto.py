@@ -32,10 +32,10 @@ def choose(problem: Problem, outline: Any) -> Job[list[Candidate]]:
             "fixed= names the hyperparameters of one model, and auto tries several: choose a preset or a "
             "model"
         )
-    covariates = 0 if outline.effects is None else len(outline.effects)
+    extras = problem.series.extras
 
     def learn(name: str, patterns: tuple[Any, ...]) -> Job[Candidate]:
-        model = presets.scaled(*(yield from problem.summary(presets.outline(name, covariates), patterns)))
+        model = presets.scaled(*(yield from problem.summary(presets.outline(name, extras), patterns)))
         return _charged(problem, (yield from problem.learn(Candidate(name, model, seasons=patterns))))
 
     def simplify(candidate: Candidate, name: str, orders: Sequence[int]) -> Job[Candidate]:
@@ -51,7 +51,7 @@ def choose(problem: Problem, outline: Any) -> Job[list[Candidate]]:
         found.append((yield from simplify(found[1], "steps", [1, 2])))
 
     if not (yield from is_plain(problem, _best(found))):
-        problem.check_memory(presets.outline("wander"), problem.capacity(outline))
+        problem.check_memory(presets.outline("wander", extras), problem.capacity(outline))
         found.append((yield from learn("wander", patterns)))
         if found[0].score > max(found[1].score, found[-1].score - _HOPELESS):
             found.append((yield from learn("curves", patterns)))

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxcp.analysis.posterior import Posterior
-from jaxcp.io.axis import Axis
+from jaxcp.io.series import Series
 
 #: A change smaller than this many standard errors came from the prior, not from the data.
 _VISIBLE = 2.0
@@ -61,19 +61,19 @@ class Cluster(NamedTuple):
     crowd: float
 
 
-def locate(posterior: Posterior, axis: Axis, smooth: bool) -> list[Cluster]:
+def locate(posterior: Posterior, series: Series, smooth: bool) -> list[Cluster]:
     """Every cluster of changes.
 
     Prominence depends on which changes are kept, so it is left at 0.
 
     Args:
         posterior: The draws.
-        axis: How to write x.
+        series: The data.
         smooth: Whether to look at the kinds that keep the slope, or else at all the others.
     """
     orders, rows = np.array(posterior.orders), posterior.changes(None)
     rows = rows[(orders[posterior.kinds[rows]] > 1) == smooth]
-    sizes, scores = _measure(posterior, rows)
+    axis, (sizes, scores) = series.axis, _measure(posterior, rows, series.bar)
     draws, starts, kinds = posterior.draw_of[rows], posterior.starts[rows], posterior.kinds[rows]
     by_start = np.argsort(starts, kind="stable")
     sorted_starts, names = starts[by_start], np.array(posterior.names)
@@ -115,7 +115,7 @@ def locate(posterior: Posterior, axis: Axis, smooth: bool) -> list[Cluster]:
     return found
 
 
-def _measure(posterior: Posterior, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _measure(posterior: Posterior, rows: np.ndarray, bar: float) -> tuple[np.ndarray, np.ndarray]:
     """For each change in each draw: its size, and its effect on the curve in standard errors."""
     x, starts, steps = posterior.x, posterior.starts, posterior.steps()[rows]
     following = np.append(starts[1:], 0)[rows]
@@ -126,7 +126,9 @@ def _measure(posterior: Posterior, rows: np.ndarray) -> tuple[np.ndarray, np.nda
     effects = np.abs(steps * reach[:, None] ** np.arange(posterior.terms)).max(axis=1, initial=0)
     points = np.sqrt((start - first) * ((end - start) / (end - first)))
     old, new = posterior.noise_sd[rows - 1], posterior.noise_sd[rows]
-    scores = points * np.maximum(effects / np.maximum(old, new), np.sqrt(2) * np.abs(np.log(new / old)))
+    scores = points * np.maximum(
+        effects / (bar * np.maximum(old, new)), np.sqrt(2) * np.abs(np.log(new / old))
+    )
 
     orders = np.array(posterior.orders, int)[posterior.kinds[rows]]
     factorials = np.array([math.factorial(order) for order in range(posterior.terms)])

@@ -44,22 +44,23 @@ class Diagnostics:
     candidates: dict[str, float]
     misfit: tuple[str, ...]
 
-    def warnings(self, n: int) -> list[str]:
-        """What went wrong in the computation, and what to do about it."""
-        checks = [
-            (not self.converged, "learning did not converge: pass fit.model back to fit to go on from there"),
-            (
-                self.ess < _LOW_ESS and (self.reweighted or self.ess < _LOW_ESS_EACH**self.changes),
-                f"the effective share of the draws is {self.ess:.1%}, so the collapse's error may matter: "
-                + ("take more draws" if self.reweighted else "compare with reweight=True and more draws"),
-            ),
-            (
-                self.evidence_sd > tolerable_evidence_sd(n),
-                f"the log evidence varies by {self.evidence_sd:.1f} between resampling keys: "
-                f"raise particles above {self.particles}",
-            ),
-        ]
-        return [message for failed, message in checks if failed]
+
+def doubts(found: Diagnostics, n: int) -> list[str]:
+    """What went wrong in the computation, and what to do about it."""
+    checks = [
+        (not found.converged, "learning did not converge: pass fit.model back to fit to go on from there"),
+        (
+            found.ess < _LOW_ESS and (found.reweighted or found.ess < _LOW_ESS_EACH**found.changes),
+            f"the effective share of the draws is {found.ess:.1%}, so the collapse's error may matter: "
+            + ("take more draws" if found.reweighted else "compare with reweight=True and more draws"),
+        ),
+        (
+            found.evidence_sd > tolerable_evidence_sd(n),
+            f"the log evidence varies by {found.evidence_sd:.1f} between resampling keys: "
+            f"raise particles above {found.particles}",
+        ),
+    ]
+    return [message for failed, message in checks if failed]
 
 
 def autocorrelation(residuals: np.ndarray, lag: int = 1) -> float:

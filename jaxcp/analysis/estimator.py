@@ -34,6 +34,8 @@ class Detector:
 
     def fit(self, signal: Any, y: Any = None) -> Self:
         """Fit a signal; or, as scikit-learn would call it, `fit(X, y)` with x in one column."""
+        if y is not None and np.ndim(signal) != 2:
+            raise InputError("fit(X, y) takes x first, as a table with one column: pass x[:, None]")
         values, x = (signal, None) if y is None else (y, signal)
         self.result_ = fit(values, x=x, model=self.model, draws=self.draws, seed=self.seed)
         return self
@@ -43,6 +45,8 @@ class Detector:
         if not hasattr(self, "result_"):
             raise InputError("call fit before predict")
         if X is not None:
+            if np.ndim(X) == 0:
+                raise InputError("predict takes no number of changes, since that is learnt: call predict()")
             return np.asarray(self.result_.predict(X).mean)
         changes = self.result_.changepoints(None, self.threshold, prominence=self.prominence)
         return [*(change.index for change in changes), len(self.result_.y)]

@@ -10,6 +10,7 @@ import pandas as pd
 from jax.sharding import Mesh
 
 from jaxcp.analysis import presets, running
+from jaxcp.analysis.diagnostics import doubts
 from jaxcp.analysis.options import Options, working_memory
 from jaxcp.analysis.pipeline import analyse, prepare, preset_name
 from jaxcp.analysis.problem import Problem
@@ -76,8 +77,18 @@ def fit(
         NumericalError: If a result would not be finite.
     """
     preset = preset_name(model)
-    options = _options(
-        learn, particles, draws, reweight, seed, dtype, propagate, fixed, period, resampling, memory
+    options = Options(
+        learn=learn,
+        particles=particles,
+        draws=draws,
+        reweight=reweight,
+        seed=seed,
+        dtype=dtype,
+        propagate=propagate,
+        fixed=fixed,
+        periods=read_periods(period),
+        resampling=resampling,
+        memory=memory,
     )
     series = read_series(y, x, {"covariates": covariates, "yerr": yerr, "exposure": exposure})
     with progress_bar(None, progress) as bar:
@@ -86,7 +97,7 @@ def fit(
             options.dtype,
             lambda stage: bar.set_description_str(stage, refresh=False),
         )
-    for message in result.diagnostics.warnings(len(series.y)):
+    for message in doubts(result.diagnostics, len(series.y)):
         warnings.warn(message, FitWarning, stacklevel=2)
     return result
 
@@ -133,8 +144,18 @@ def fit_many(
     if errors not in ("raise", "keep"):
         raise InputError(f"errors must be 'raise' or 'keep', not {errors!r}")
     preset = preset_name(model)
-    options = _options(
-        learn, particles, draws, reweight, seed, dtype, propagate, fixed, period, resampling, memory
+    options = Options(
+        learn=learn,
+        particles=particles,
+        draws=draws,
+        reweight=reweight,
+        seed=seed,
+        dtype=dtype,
+        propagate=propagate,
+        fixed=fixed,
+        periods=read_periods(period),
+        resampling=resampling,
+        memory=memory,
     )
     names, rows = _split(ys)
     given = {"x": x, "covariates": covariates, "yerr": yerr, "exposure": exposure}
@@ -148,7 +169,7 @@ def fit_many(
             extras = {key: values[number] for key, values in spread.items()}
             series = read_series(row, extras.pop("x"), extras, names[number])
             problem, outline = ready[number] = prepare(series, model, options)
-            costliest = presets.outline("wander") if preset == "auto" else outline
+            costliest = presets.outline("wander", series.extras) if preset == "auto" else outline
             needed = max(
                 needed,
                 working_memory(
@@ -183,41 +204,10 @@ def fit_many(
             results[number] = outcome if isinstance(outcome, Fit) else FailedFit(str(outcome), names[number])
             bar.update()
 
-    doubts = {
-        n: "; ".join(results[n].diagnostics.warnings(len(results[n].y))) for n in ready if results[n].ok
-    }
-    if doubts := {number: text for number, text in doubts.items() if text}:
-        warnings.warn(_listing(doubts, names, "gave a warning"), FitWarning, stacklevel=2)
+    texts = {n: "; ".join(doubts(results[n].diagnostics, len(results[n].y))) for n in ready if results[n].ok}
+    if texts := {number: text for number, text in texts.items() if text}:
+        warnings.warn(_listing(texts, names, "gave a warning"), FitWarning, stacklevel=2)
     return results
-
-
-def _options(
-    learn: bool,
-    particles: int | None,
-    draws: int,
-    reweight: bool,
-    seed: int,
-    dtype: Any,
-    propagate: bool,
-    fixed: str | Sequence[str],
-    period: Any,
-    resampling: Resampling,
-    memory: float | None,
-) -> Options:
-    names = (fixed,) if isinstance(fixed, str) else tuple(fixed)
-    return Options(
-        learn,
-        particles,
-        draws,
-        reweight,
-        seed,
-        dtype,
-        propagate,
-        names,
-        read_periods(period),
-        resampling,
-        memory,
-    )
 
 
 def _split(ys: Any) -> tuple[list[Any], list[Any]]:

@@ -90,9 +90,9 @@ def predict(
 
     curves[:, ~ahead] = past[0] + model.regression(x[~ahead], at(~ahead))
     if ahead.any():
-        points, counted, places = _future_points(x[ahead], at(ahead), last, spacing, draws)
+        points, strides, places = _future_points(x[ahead], at(ahead), last, spacing, draws)
         with jax.enable_x64(True):
-            futures = _futures(key_for(seed, PREDICT, 0), model, points, counted, present)
+            futures = _futures(key_for(seed, PREDICT, 0), model, points, strides, present)
             observations[:, ahead], curves[:, ahead] = (np.asarray(each)[:, places] for each in futures)
     if not np.isfinite(curves).all():
         raise NumericalError("the prediction is not finite: ask for places nearer the data")
@@ -112,7 +112,11 @@ def predict(
 def _future_points(
     x: np.ndarray, extras: dict[str, np.ndarray], last: float, spacing: float, draws: int
 ) -> tuple[Point, np.ndarray, np.ndarray]:
-    """The wanted x merged with a regular grid; which points are the grid's; where the x went."""
+    """The wanted x merged with a regular grid, the grid's strides, and where the x went.
+
+    Only the grid's points may take a change. A stride is the distance from one of them to the one
+    before, and is 0 at the other points.
+    """
     steps = (x - last) / spacing
     count = int(min(steps.max() + 1e-3, _MOST_VALUES))
     if (count + len(x)) * draws > _MOST_VALUES:
@@ -132,16 +136,17 @@ def _future_points(
     more = {name: values[np.maximum(order - count, 0)] for name, values in extras.items()}
     yes = np.ones(len(order), bool)
     fields: Any = merged[order], np.diff(merged[order], prepend=last), 0.0 * yes, yes, yes, more
-    return Point(*fields), order < count, places
+    strides = np.concatenate([np.diff(grid, prepend=last), np.zeros(len(x))])
+    return Point(*fields), strides[order], places
 
 
 @jax.jit
-def _futures(key: Array, model: Any, points: Point, counted: Array, present: Present) -> tuple[Array, Array]:
+def _futures(key: Array, model: Any, points: Point, strides: Array, present: Present) -> tuple[Array, Array]:
     model = cast(model, points.x.dtype)
 
     def one(key: Array, now: Present) -> tuple[Array, Array]:
         change_key, series_key = jax.random.split(key)
-        kinds = draw_changes(change_key, model, points, counted, now.age, now.kind)
+        kinds = draw_changes(change_key, model, points._replace(gap=strides), strides > 0, now.age, now.kind)
         return model.simulate(series_key, kinds, points, now.noise_sd, now.state)[:2]
 
     return jax.vmap(one)(jax.random.split(key, len(present.age)), present)

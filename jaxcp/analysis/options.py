@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -53,7 +54,7 @@ class Options:
     seed: int = 0
     dtype: str = "float64"
     propagate: bool = False
-    fixed: tuple[str, ...] = ()
+    fixed: str | Sequence[str] = ()
     periods: tuple[float, ...] | None = None
     resampling: Resampling = SOR()
     memory: float | None = None

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcp.analysis import auto, presets, propagation
+from jaxcp.analysis import auto, bars, presets, propagation
 from jaxcp.analysis.diagnostics import Diagnostics, misfit, tolerable_evidence_sd
 from jaxcp.analysis.options import Options
 from jaxcp.analysis.posterior import Posterior
@@ -44,20 +44,20 @@ def prepare(series: Series, model: Any, options: Options) -> tuple[Problem, Any]
     """The problem, and the model to start from in its units. Raises for all that can be refused at once."""
     preset = isinstance(model, str)
     if preset:
-        covariates = series.extras["covariates"].shape[1] if "covariates" in series.extras else 0
         if options.periods and model == "counts":
             raise InputError("the counts model has no seasons: put the pattern into exposure instead")
-        model = presets.outline("paper" if model == "auto" else model, covariates)
+        model = presets.outline("paper" if model == "auto" else model, series.extras)
     elif options.periods:
         raise InputError("period= is for presets: give a model object its own seasons=")
     check_extras(model, series.extras)
     model.check(series.y)
-    units = standard_units(series)
+    units, bar = standard_units(series), bars.unit(series, model)
+    model = model if preset else bars.divided(model, bar)
     inner = model.in_units(units.inverse())
     problem, model = (
-        (Problem(series, Units(), options), model)
+        (Problem(series, Units(), bar, options), model)
         if inner is None
-        else (Problem(series, units, options), inner)
+        else (Problem(series, units, bar, options), inner)
     )
     problem.check_memory(model, problem.capacity(model))
     if options.periods:
@@ -138,7 +138,7 @@ def _conclude(problem: Problem, candidates: list[Candidate], preset: bool) -> Jo
     jacobian = (len(terms) - np.argmax(np.append(terms, 1) != 0)) * np.log(abs(problem.units.y_scale))
     model = jax.tree.map(lambda leaf: np.asarray(leaf, float), best.model)
     model = replace(model, seasons=best.seasons) if best.seasons else model
-    model = model.in_units(problem.units) or model
+    model = bars.divided(model.in_units(problem.units) or model, 1 / problem.bar)
     diagnostics = Diagnostics(
         converged=best.converged,
         ess=float(portions @ [sample.ess for sample in samples]),

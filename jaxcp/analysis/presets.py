@@ -1,6 +1,6 @@
 """Models that scale themselves to the data, in the engine's units."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -23,13 +23,18 @@ _NOISE_RESIDUALS = 2.0
 _LEVEL_RATIO = 5.0
 
 
-def outline(name: str, covariates: int = 0) -> Any:
+def outline(name: str, extras: Mapping[str, np.ndarray]) -> Any:
     """A preset's structure, with hyperparameters that `scaled` has yet to set."""
     if name == "counts":
         return PiecewiseRate(1.0, Geometric(0.01))
-    law, effects = Geometric(0.01), np.zeros(covariates) if covariates else None
+    law, effects = (
+        Geometric(0.01),
+        np.zeros(extras["covariates"].shape[1]) if "covariates" in extras else None,
+    )
     if name == "wander":
-        parts: dict[str, Any] = {"autoregression": Autoregression(0.3, 0.5), "outliers": Outliers()}
+        # Error bars describe independent noise, so with them the drift alone carries any correlation.
+        correlated = None if "yerr" in extras else Autoregression(0.3, 0.5)
+        parts: dict[str, Any] = {"autoregression": correlated, "outliers": Outliers()}
         return PiecewisePolynomial((1.0, 1.0), Constrained(law), drift=(1.0, 1.0), effects=effects, **parts)
     if name == "curves":
         return PiecewisePolynomial(np.ones(3), law, effects=effects, **_levels())
@@ -69,6 +74,14 @@ def without(model: PiecewisePolynomial, orders: Sequence[int]) -> PiecewisePolyn
     )
     drift = None if model.drift is None else model.drift * kept[: len(model.drift)]
     return replace(model, scales=model.scales * kept, kinds=kinds, drift=drift)
+
+
+def widened(model: PiecewisePolynomial, least: np.ndarray) -> PiecewisePolynomial:
+    """The model with each scale raised to at least `least`, and its kinds' own scales in step."""
+    scales = np.maximum(model.scales, least[: model.terms])
+    factor = scales / np.where(model.scales > 0, model.scales, 1)
+    kinds = tuple(k if k.scales is None else replace(k, scales=k.scales * factor) for k in model.kinds)
+    return replace(model, scales=scales, kinds=kinds)
 
 
 def trimmed(model: Any) -> Any:

@@ -72,8 +72,8 @@ def standard_units(series: Series) -> Units:
 class Problem:
     """A series made ready for the compiled programs."""
 
-    def __init__(self, series: Series, units: Units, options: Options) -> None:
-        self.series, self.units, self.options = series, units, options
+    def __init__(self, series: Series, units: Units, bar: float, options: Options) -> None:
+        self.series, self.units, self.bar, self.options = series, units, bar, options
         inward = units.inverse()
         self.n = len(series.x)
         self.x = (series.x - units.x_origin) / units.x_scale
@@ -92,7 +92,10 @@ class Problem:
         def pad(values: np.ndarray) -> np.ndarray:
             return values.astype(self.options.dtype).take(rows, axis=0, mode="clip")
 
-        extras = {name: pad(values) for name, values in self.series.extras.items()}
+        extras = {
+            name: pad(values / self.bar if name == "yerr" else values)
+            for name, values in self.series.extras.items()
+        }
         return pad(self.x), pad(self.adjusted(seasons)), rows < self.n, extras
 
     def ready(self, model: Any) -> Any:
@@ -184,6 +187,7 @@ class Problem:
             random = np.random.default_rng(self.key(RESAMPLE, number))
             rows = random.permutation(systematic(weights, wanted, random.random()))
         posterior = Posterior.from_draws(draws, rows, model, self.series.x, self.units)
+        posterior = dataclasses.replace(posterior, noise_sd=posterior.noise_sd / self.bar)
         if not (np.isfinite(posterior.coefficients).all() and np.isfinite(weights).all()):
             raise self.failure("a posterior draw")
         outliers = None if draws.outliers is None else draws.outliers[: self.n].astype(float)

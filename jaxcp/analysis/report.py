@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxcp.analysis.changes import Changepoint
+from jaxcp.analysis.diagnostics import doubts
 from jaxcp.io.axis import to_text
 from jaxcp.io.series import Series
 
@@ -74,16 +75,19 @@ def describe(fit: Any, series: Series, threshold: float = 0.5, prominence: float
     unit = "unit of x" if series.axis.kind == "number" else "day"
     first, last = (to_text(series.axis.label(x)) for x in series.x[[0, -1]])
     missing = int((~series.observed).sum())
+    noise = (
+        f"Noise sd {_signed(fit.noise_sd.mean())[1:]}{' times the error bars' * ('yerr' in series.extras)}"
+    )
     facts = [
         f"x from {first} to {last}" + (f"; {plural(missing, 'value')} missing." if missing else "."),
         f"Model: {'; '.join(_parts(fit, series))}.",
-        (f"Noise sd {_signed(fit.noise_sd.mean())[1:]}; log" if hasattr(fit.model, "noise") else "Log")
+        (f"{noise}; log" if hasattr(fit.model, "noise") else "Log")
         + f" evidence {fit.log_evidence:.1f}; effective share of the draws {fit.diagnostics.ess:.2g}.",
     ]
     changes = fit.changepoints(None, threshold, prominence=prominence)
     if slight := len(fit.changepoints(None, threshold, prominence=0)) - len(changes):
         facts.append(f"Left out: {plural(slight, 'slighter change')}, which a prominence of 0 lists.")
-    warnings = [*fit.diagnostics.warnings(len(series.x)), *fit.diagnostics.misfit]
+    warnings = [*doubts(fit.diagnostics, len(series.x)), *fit.diagnostics.misfit]
     return Report(headline(series, changes), facts, [_row(change, unit) for change in changes], warnings)
 
 

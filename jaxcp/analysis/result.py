@@ -92,7 +92,7 @@ class Fit:
 
     @property
     def noise_sd(self) -> np.ndarray:
-        """Draws of σ, shape (draws,); the last segment's where it changes."""
+        """Draws of σ, shape (draws,); the last segment's where it changes. It multiplies any `yerr`."""
         return self._posterior.noise_sd[self._posterior.offsets[1:] - 1]
 
     def band(self, level: float = 0.9) -> tuple[np.ndarray, np.ndarray]:
@@ -146,7 +146,8 @@ class Fit:
 
         Args:
             kind: Only changes of this kind. Bends are listed only when asked for by name.
-            threshold: The least probability.
+            threshold: The least `probability`. That is measured over the 90% interval, so a threshold
+                above 0.9 leaves out even a certain change if its place is vague.
             prominence: The least share of the trend's departure from a straight line that a change
                 must account for; 0 lists them all. By default a change needs 0.1 unless it is
                 clear-cut: well apart from others, and not what the curve does anyway.
@@ -157,9 +158,7 @@ class Fit:
                 raise InputError(f"{name} must be from 0 to 1, not {value!r}")
         pairs = zip(self._posterior.names, self._posterior.orders, strict=True)
         smooth = kind is not None and all(order > 1 for name, order in pairs if name == kind)
-        located = (
-            changes.locate(self._posterior, self._series.axis, smooth) if smooth else self._sharp_changes
-        )
+        located = changes.locate(self._posterior, self._series, smooth) if smooth else self._sharp_changes
         probable = [each for each in located if min(each.change.probability, each.visible) >= threshold]
         restless = getattr(self.model, "drift", None) is not None or max(self._posterior.orders) > 1
         listed = news.worth_reporting(probable, self._series.x, self.trend, restless, prominence)
@@ -167,7 +166,7 @@ class Fit:
 
     @functools.cached_property
     def _sharp_changes(self) -> list[changes.Cluster]:
-        return changes.locate(self._posterior, self._series.axis, smooth=False)
+        return changes.locate(self._posterior, self._series, smooth=False)
 
     def segmentation(self) -> pd.DataFrame:
         """The changes of the most probable segmentation among the draws: index, x and kind.

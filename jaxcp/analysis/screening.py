@@ -27,7 +27,7 @@ def is_plain(problem: Problem, candidate: Candidate) -> Job[bool]:
     n = len(scores)
 
     rows = posterior.changes(None)
-    steps = np.abs(posterior.steps()[rows]) / posterior.noise_sd[rows, None]
+    steps = np.abs(posterior.steps()[rows]) / (series.bar * posterior.noise_sd[rows, None])
     lengths = posterior.starts[rows] - posterior.starts[rows - 1]
     # Changes too small to see come from the prior, and say nothing about the data.
     reach = (lengths * series.spacing)[:, None] ** np.arange(posterior.terms)

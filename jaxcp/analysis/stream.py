@@ -1,5 +1,6 @@
 """Online detection, with constant time and memory for each point."""
 
+import inspect
 import itertools
 import math
 import os
@@ -9,7 +10,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxcp.analysis import forecast, watching
+from jaxcp.analysis import forecast, presets, watching
 from jaxcp.analysis.fitting import fit
 from jaxcp.analysis.forecast import Prediction, Present
 from jaxcp.analysis.options import check_size, default_capacity, key_for, read_dtype
@@ -74,23 +75,38 @@ class Stream:
 
     @classmethod
     def from_fit(cls, fit: Fit, **options: Any) -> Self:
-        """A stream with the fit's model that has seen the fit's data, ready for what follows."""
+        """A stream with the fit's model that has seen the fit's data. The keywords are `Stream`'s."""
         stream = cls(fit.model, **options)
         stream._take(fit._series.y, fit._series.x, fit._series.extras, fit._series.axis)
         return stream
 
     @classmethod
-    def from_warmup(cls, y: Any, *, x: Any = None, model: Any = "auto", **options: Any) -> Self:
+    def from_warmup(
+        cls,
+        y: Any,
+        *,
+        x: Any = None,
+        model: Any = "auto",
+        period: Any = None,
+        covariates: Any = None,
+        yerr: Any = None,
+        exposure: Any = None,
+        **options: Any,
+    ) -> Self:
         """Learn a model on a first stretch of data, and go on from its end.
 
         A quiet stretch shows how large the noise is but not how large changes are, so the scales
         of a preset are widened to expect jumps of at least 5 noise sds, and kinks that build up as
-        much within 50 points.
+        much within 50 points. The named keywords are those of `fit`, and the rest `Stream`'s.
         """
-        fitted = fit(y, x=x, model=model, seed=options.get("seed", 0))
+        inspect.signature(cls).bind(model, **options)  # A misspelt keyword should not wait for the fit.
+        given = {"period": period, "covariates": covariates, "yerr": yerr, "exposure": exposure}
+        fitted = fit(y, x=x, model=model, seed=options.get("seed", 0), **given)
         if isinstance(model, str) and hasattr(fitted.model, "scales"):
-            least = 5 * np.array([1, 1 / (50 * fitted._series.spacing), 0, 0])[: fitted.model.terms]
-            fitted.model = replace(fitted.model, scales=np.maximum(fitted.model.scales, least))
+            series = fitted._series
+            fitted.model = presets.widened(
+                fitted.model, 5 * series.bar * np.array([1, 1 / (50 * series.spacing), 0])
+            )
         return cls.from_fit(fitted, **options)
 
     def _precision(self) -> Any:

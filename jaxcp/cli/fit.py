@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 import jaxcp
+from jaxcp.analysis.diagnostics import doubts
 from jaxcp.cli.shared import interruptible, say, start_engine
 from jaxcp.core.atomic import replacing
 from jaxcp.core.extras import optional
@@ -50,7 +51,7 @@ def command(arguments: argparse.Namespace) -> int:
         with replacing(arguments.out) as file:
             file.write((document + "\n" if suffix == ".json" else _csv(fits, batch)).encode())
     if arguments.plot:
-        axes = jaxcp.plot_many(fits) if batch else fits[0].plot(**dials)
+        axes = jaxcp.plot_many(fits, **dials) if batch else fits[0].plot(**dials)
         with replacing(arguments.plot) as file:
             np.ravel(axes)[0].figure.savefig(file, format=Path(arguments.plot).suffix[1:].lower(), dpi=150)
 
@@ -67,7 +68,8 @@ def command(arguments: argparse.Namespace) -> int:
 
 def _fit(series: list[pd.Series], batch: bool, arguments: argparse.Namespace) -> list[Any]:
     options = {name: getattr(arguments, name) for name in ("seed", "draws", "particles", "reweight")}
-    options |= {"model": start_engine(arguments), "learn": not arguments.no_learn}
+    chosen = start_engine(arguments)
+    options |= {"model": getattr(chosen, "model", chosen), "learn": not arguments.no_learn}
     if arguments.period is not None:
         options["period"] = [period for period in arguments.period if period]
     with warnings.catch_warnings():
@@ -96,7 +98,7 @@ def _record(fit: Any, dials: dict[str, Any]) -> dict[str, Any]:
         "diagnostics": {
             name: getattr(diagnostics, name) for name in ("converged", "ess", "evidence_sd", "candidates")
         },
-        "warnings": [*diagnostics.warnings(len(fit.y)), *diagnostics.misfit],
+        "warnings": [*doubts(diagnostics, len(fit.y)), *diagnostics.misfit],
     }
 
 

@@ -31,8 +31,7 @@ def start_engine(arguments: argparse.Namespace) -> Any:
             f"unknown model {arguments.model!r}: use one of {', '.join(NAMES)}, or the path of a saved "
             "model or fit"
         )
-    saved = jaxcp.load(arguments.model)
-    return getattr(saved, "model", saved)
+    return jaxcp.load(arguments.model)
 
 
 def interruptible(work: Callable[[], T]) -> T:

@@ -32,11 +32,14 @@ def command(arguments: argparse.Namespace) -> int:
     reader = LineReader(arguments.x, arguments.y, arguments.decimal, arguments.dates)
     seen, last, status = monitor.count * arguments.skip_seen, None, 0
     with contextlib.ExitStack() as stack:
-        source = (
-            sys.stdin.buffer
-            if arguments.file == "-"
-            else stack.enter_context(Path(arguments.file).open("rb"))
-        )
+        try:
+            source = (
+                sys.stdin.buffer
+                if arguments.file == "-"
+                else stack.enter_context(Path(arguments.file).open("rb"))
+            )
+        except OSError as error:
+            raise InputError(f"cannot read {arguments.file}: {error.strerror}") from None
         stack.callback(monitor.save)
         for number, line in enumerate(source, start=1):
             try:
@@ -71,7 +74,12 @@ class _Monitor:
     """A stream, or before it the warm-up points, and the file that keeps either."""
 
     def __init__(self, arguments: argparse.Namespace) -> None:
-        self._arguments, self._model = arguments, start_engine(arguments)
+        chosen = start_engine(arguments)
+        self._arguments, self._model = arguments, getattr(chosen, "model", chosen)
+        # Counting 0, 1, 2, ... would put a fit's season out of phase, or its slopes in other units.
+        self._needs_x = isinstance(chosen, jaxcp.Fit) and (
+            bool(getattr(chosen.model, "seasons", ())) or not math.isclose(chosen._series.spacing, 1)
+        )
         self._options = {name: getattr(arguments, name) for name in ("particles", "seed", "threshold")}
         self._held: Stream | Series | None = None
         if arguments.state and Path(arguments.state).exists():
@@ -92,6 +100,8 @@ class _Monitor:
 
     def take(self, x: Any, y: float, number: int) -> None:
         try:
+            if x is None and self._needs_x:
+                raise InputError(f"the fit in {self._arguments.model} depends on x: give an x on each line")
             if isinstance(self._held, Stream):
                 self._report(self._held, x, y)
             else:

@@ -193,9 +193,12 @@ def _find_separator(lines: list[str], decimal: str | None) -> str:
     best = max(scores, key=scores.__getitem__, default=_NOTHING)
     for rival, name in ((",", ","), (_SPACES, "space")):
         if best == _NOTHING and scores.get(rival) == scores.get(_NOTHING, 0):
-            # "12,5" and "12 500" are one number or two. They are two if the first ones count.
+            # "12,5" and "12 500" are one number or two. They are two if the first ones count:
+            # evenly, or for too long to be chance.
             firsts = pd.to_numeric(pd.Series([row[0] for row in tables[rival]]), errors="coerce")
-            if firsts.is_unique and (firsts.is_monotonic_increasing or firsts.is_monotonic_decreasing):
+            steps = firsts.diff().dropna()
+            in_order = firsts.is_unique and (firsts.is_monotonic_increasing or firsts.is_monotonic_decreasing)
+            if in_order and (steps.nunique() < 2 or len(steps) >= 20):
                 return rival
             raise InputError(
                 f"{lines[-1]!r:.40} may be one number or two: pass --sep {name} for two columns, "

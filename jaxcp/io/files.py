@@ -15,7 +15,7 @@ from jaxcp.io.axis import to_text
 from jaxcp.io.cells import read_grid
 from jaxcp.io.table import Column, find_table
 
-_X_NAMES = re.compile(
+X_NAMES = re.compile(
     r"(x|t|i|index|time|timestamp|epoch|date|year|month|week|day|hour|step|position|depth)s?( ?[(\[].*)?"
 )
 
@@ -77,6 +77,8 @@ class _Reader:
         mark = self.request.decimal or self._decimal_mark(column)
         if column.cells.str.contains(",", regex=False).any():
             self.notes.append("decimal commas" if mark == "," else "commas between thousands")
+        if mark == "," and column.cells.str.contains(r"\d\.\d").any():
+            self.notes.append("points between thousands")
         return parsing.numbers(column.cells, mark, column.name)
 
     def _decimal_mark(self, column: Column) -> str:
@@ -85,11 +87,13 @@ class _Reader:
         if len(marked) and len(marks) == 2:
             others = [parsing.decimal_marks(c.cells.iloc[:1000]) for c in self.columns if c.kind == "number"]
             marks = marks.intersection(*(other for other in others if other))
-            if (
-                len(marks) != 1
-                and self.separator not in (",", None)
-                and (self.separator == ";" or "," in marked.iloc[0])
-            ):
+            has_comma = "," in marked.iloc[0]
+            if self.separator in (",", None):
+                # A decimal point is the rule here, and another column's comma only casts doubt on it.
+                doubtful = marks == {","} and not has_comma
+            else:
+                doubtful = len(marks) != 1 and (self.separator == ";" or has_comma)
+            if doubtful:
                 raise InputError(
                     f"line {marked.index[0]}: in {marked.iloc[0]!r} (column {column.name!r}) the mark "
                     "may be a decimal one or lie between thousands: pass --decimal , or --decimal ."
@@ -103,7 +107,14 @@ class _Reader:
                 "row, or pass --x none"
             )
         if column.kind == "time":
-            return parsing.clock_times(column.cells, column.name).rename(column.name)
+            groups = None if self.by is None else self.by.cells
+            return parsing.clock_times(column.cells, column.name, groups).rename(column.name)
+        if parsing.are_split_years(column.cells):
+            self.notes.append("years such as 2005-06 by the year they start in")
+            return pd.Index(column.cells.str[:4].astype(float), name=column.name)
+        if parsing.are_compact_months(column.cells):
+            self.notes.append("dates as year and month")
+            return pd.DatetimeIndex(pd.to_datetime(column.cells, format="%Y%m"), name=column.name)
         if column.kind != "number" or all(map(parsing.is_compact_date, column.cells)):
             dates, how = parsing.dates(column.cells, self.request.dates, column.name)
             self.notes += [f"dates {how}"] if how else []
@@ -132,14 +143,14 @@ class _Reader:
         if not options:
             raise InputError(f"no column of numbers is left for y; the columns are {_listed(self.columns)}")
         blank = [column for column in free if column.kind == "missing" and column.place > options[-1].place]
-        if x is None and blank and _X_NAMES.fullmatch(plain(options[0].name)):
+        if x is None and blank and X_NAMES.fullmatch(plain(options[0].name)):
             raise InputError(
                 f"column {blank[0].name!r} has no values; to analyse {options[0].name!r}, name it with --y"
             )
         if len(options) > 1:
             raise InputError(
-                f"several columns could be y: {_listed(options)}. Choose with --y, and with --x if one "
-                "of them is x"
+                f"several columns could be y: {_listed(options)}. Choose with --y, and with --x or --by "
+                "if one of them is x or names the series"
             )
         return x, options
 
@@ -147,7 +158,7 @@ class _Reader:
         """A name such as "time (s)"; or such as "time_s", if the values run in order too."""
         name = plain(column.name)
         first_word = re.split(r"[ _.]", name)[0]
-        return bool(_X_NAMES.fullmatch(name) or (_X_NAMES.fullmatch(first_word) and self.is_ordered(column)))
+        return bool(X_NAMES.fullmatch(name) or (X_NAMES.fullmatch(first_word) and self.is_ordered(column)))
 
     def _find_x(self, free: list[Column], spare: bool) -> Column | None:
         dated = [column for column in free if column.kind in ("date", "time") and column.varies]
@@ -157,18 +168,26 @@ class _Reader:
         if dated or len(numeric) < (1 if spare else 2):
             return next(iter(dated), None)
         named = [column for column in numeric if column.varies and self._sounds_like_x(column)]
-        if len(named) > 1 and not any(self.is_ordered(column) and column.cells.is_unique for column in named):
+        running = [column for column in numeric if self.is_ordered(column) and column.cells.is_unique]
+        # In "run, time" the times are what was measured.
+        swapped = len(numeric) == 2 and not spare and running and any(not self.is_ordered(c) for c in named)
+        if (len(named) > 1 or swapped) and not any(column in running for column in named):
             raise InputError(
-                f"several columns could be x: {_listed(named)}. Choose with --x, or pass --x none to "
-                "count rows"
+                f"several columns could be x: {_listed(numeric if swapped else named)}. Choose with --x, "
+                "or pass --x none to count rows"
             )
         named.sort(
-            key=lambda column: (
-                _counts_rows(column),
-                not (self.is_ordered(column) and column.cells.is_unique),
-            )
+            key=lambda column: (_counts_rows(column) and len(numeric) > 2 - spare, column not in running)
         )
-        ordered = [column for column in numeric[:2] if column.varies and self.is_ordered(column)]
+        # A column with a few values in long runs labels groups.
+        groups = 1 if self.by is None else self.by.cells.nunique()
+        ordered = [
+            column
+            for column in numeric[:2]
+            if column.varies
+            and self.is_ordered(column)
+            and 4 * groups * column.cells.nunique() > len(column.cells)
+        ]
         if len(numeric) > 2 and len(ordered) == 2 and _counts_rows(ordered[0]):
             ordered.reverse()
         return next(iter(named + ordered), None)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxcp.errors import InputError
 from jaxcp.io import parsing
-from jaxcp.io.files import plain
+from jaxcp.io.files import X_NAMES, plain
 
 _MOST_TITLES = 10
 
@@ -24,6 +24,7 @@ class LineReader:
         self._x_name, self._y_name, self._decimal, self._dates = x, y, decimal, dates
         self._separator, self._width, self._y, self._dated = "", 0, 0, False
         self._x: int | None = None
+        self._x_cells = 1
         self._above: list[str] = []
         self.account = ""
 
@@ -38,7 +39,9 @@ class LineReader:
                 f"line {number}: {line!r:.40} has {len(cells)} cells, and the first had {self._width}"
             )
         y = self._number(cells[self._y], number, "y")
-        return None if self._x is None else self._position(cells[self._x], number), y
+        return None if self._x is None else self._position(
+            " ".join(cells[self._x :][: self._x_cells]), number
+        ), y
 
     def _position(self, cell: str, number: int) -> Any:
         if not self._dated:
@@ -87,12 +90,21 @@ class LineReader:
             )
         self._y = len(cells) - 1 if self._y_name is None else place(self._y_name, "--y")
         others = [i for i in range(len(cells)) if i != self._y and (len(cells) == 2 or kinds[i] == "date")]
+        named = [i for i, label in enumerate(header[: len(cells)]) if X_NAMES.fullmatch(label)]
         if self._x_name is None:
-            self._x = others[0] if others else None
+            if self._y_name is None and len(cells) == 2 and (named == [1] or kinds == ["number", "date"]):
+                raise InputError(f"line {number}: either column could be x: choose with --x or --y")
+            self._x = next((i for i in others + named if i != self._y), None)
         elif self._x_name != "none":
             self._x = place(self._x_name, "--x")
             self._y = 1 - self._x if len(cells) == 2 and self._y_name is None else self._y
         self._width, self._dated = len(cells), self._x is not None and kinds[self._x] in ("date", "time")
+        if self._x is not None and kinds[self._x :][:2] == ["date", "time"]:
+            self._x_cells = 2
         x = "counts the points" if self._x is None else f"= column {self._x + 1}{', as dates' * self._dated}"
         self.account = f"data from line {number}; y = column {self._y + 1}; x {x}"
+        if self._above:
+            self.account += (
+                f"; taken as titles or a header: {', '.join(f'{text!r:.30}' for text in self._above)}"
+            )
         return True

@@ -29,6 +29,7 @@ _MISSING = frozenset(
     }
     | {":", ".", "..", "...", "-", "--", "\u2013", "\u2014", "?"}
 )
+_CENTURY = "years from 1969 to 2068"
 _TRUTH = {"true": "1", "false": "0"}
 _MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
 _CLOCK = r"\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[ap]m)?"
@@ -140,10 +141,27 @@ def _year_first(cells: pd.Series, order: str | None, name: str) -> tuple[pd.Seri
         order = "dmy" if first.max() > 12 else "mdy"
     year, month, day = (parts[order.index(letter)] for letter in "ymd")
     short = year.str.len() <= 2
-    year = year.mask(short, np.where(year.astype(int) < 69, "20", "19") + year.str.zfill(2))
+    year = year.mask(short, _with_century(year))
     text[parts.index] = year + "-" + month + "-" + day + parts[3]
     how = {"d": "day first", "m": "month first", "y": "year first"}[order[0]]
-    return text, how + (", years from 1969 to 2068" if short.any() else "")
+    return text, how + f", {_CENTURY}" * bool(short.any())
+
+
+def _with_century(years: pd.Series) -> pd.Series:
+    return np.where(years.astype(int) < 69, "20", "19") + years.str.zfill(2)
+
+
+def are_split_years(cells: pd.Series) -> bool:
+    """Whether a column holds years such as 2005-06, 2006-07, which would pass for months."""
+    return cells.nunique() > 1 and all(
+        re.fullmatch(r"\d{4}[/-]\d\d", cell) and (int(cell[:4]) + 1) % 100 == int(cell[5:]) for cell in cells
+    )
+
+
+def are_compact_months(cells: pd.Series) -> bool:
+    """Whether a column holds months such as 202412, 202501, which would pass for uneven numbers."""
+    is_month = re.compile(r"(1[89]|20)\d\d(0[1-9]|1[0-2])").fullmatch
+    return all(map(is_month, cells)) and cells.str[:4].nunique() > 1
 
 
 def is_compact_date(cell: str) -> bool:
@@ -151,13 +169,14 @@ def is_compact_date(cell: str) -> bool:
     return bool(re.fullmatch(r"(1[89]|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])", cell))
 
 
-def clock_times(cells: pd.Series, name: str) -> pd.TimedeltaIndex:
-    """Read times of day as the time since midnight."""
+def clock_times(cells: pd.Series, name: str, groups: pd.Series | None = None) -> pd.TimedeltaIndex:
+    """Read times of day as the time since midnight. `groups` names each row's series."""
     times = dates("1970-01-01 " + cells, None, name)[0] - pd.Timestamp(0)
-    if (wraps := abs(times[1:] - times[:-1]) > pd.Timedelta(hours=12)).any():
+    column = pd.Series(times, cells.index)
+    steps = column.diff() if groups is None else column.groupby(groups).diff()
+    if (wraps := steps.abs() > pd.Timedelta(hours=12)).any():
         raise InputError(
-            f"line {cells.index[1:][wraps][0]}: column {name!r} seems to pass midnight: add the dates, "
-            "or pass --x none"
+            f"line {wraps.idxmax()}: column {name!r} seems to pass midnight: add the dates, or pass --x none"
         )
     return times
 
@@ -175,12 +194,18 @@ def dates(cells: pd.Series, order: str | None, name: str) -> tuple[pd.DatetimeIn
                 f"line {line}: {cells[line]!r} in column {name!r} has no year: add one, or pass --x none"
             )
         how = "as month and year"
+    text = text.str.replace(r"^([A-Z]{3,9})[ -](\d\d)$", r"1 \1 \2", regex=True)
+    named = text.str.extract(
+        rf"^(\d\d?[ ./-]*[A-Z]{{3,9}}[ ./-]*|[A-Z]{{3,9}}\.? \d\d?,? )(\d\d)({_TIME})$", flags=re.IGNORECASE
+    ).dropna()
+    if len(named):
+        text[named.index] = named[0] + _with_century(named[1]) + named[2]
+        how = f"{how}, {_CENTURY}" if how else f"with {_CENTURY}"
     for pattern, standard in (
         (r"^(\d{4})[M/](\d\d?)$", r"\1-\2"),
         (r"^(\d\d?)[/-](\d{4})$", r"\2-\1"),
         (r"^Q(\d)[ -]?(\d{4})$", r"\2Q\1"),
         (r"^(\d{4})[ -]Q(\d)$", r"\1Q\2"),
-        (r"^([A-Z]{3,9})[ -](\d\d)$", r"1 \1 \2"),
     ):
         text = text.str.replace(pattern, standard, regex=True)
     text = text.where(cells.map(classify).isin(["date", "number"]) if not _all_iso(text) else text.notna())
@@ -190,6 +215,12 @@ def dates(cells: pd.Series, order: str | None, name: str) -> tuple[pd.DatetimeIn
         raise InputError(
             f"line {line}: {cells[line]!r:.40} in column {name!r} is not a date: correct it, or remove "
             "the row"
+        )
+    if _CENTURY in how and (leaps := abs(np.diff(parsed.year)) > 80).any():
+        line = cells.index[1:][leaps][0]
+        raise InputError(
+            f"line {line}: the century of {cells[line]!r} in column {name!r} is unclear, since two digits "
+            f"stand for {_CENTURY}: write the years in full, or pass --x none"
         )
     return parsed, how
 

@@ -31,6 +31,11 @@ class Series:
         return ~np.isnan(self.y)
 
     @property
+    def bar(self) -> float:
+        """The median error bar, or 1 if there are none. The noise is typically σ times this."""
+        return float(np.median(self.extras["yerr"][self.observed])) if "yerr" in self.extras else 1.0
+
+    @property
     def spacing(self) -> float:
         """The mean distance between distinct values of x."""
         steps = np.count_nonzero(np.diff(self.x))
@@ -49,6 +54,8 @@ def read_series(y: Any, x: Any, extras: Mapping[str, Any], name: Any = None) -> 
     if np.isnan(values).all():
         raise InputError(f"all {len(values)} values of y are missing: at least 1 is needed")
     if isinstance(y, pd.Series | pd.DataFrame):
+        for label, given in {"x": x, **extras}.items():
+            _check_order(label, given, y.index)
         x = y.index if x is None else x
         name = (y.name if isinstance(y, pd.Series) else y.columns[0]) if name is None else name
     numbers, axis = (np.arange(len(values), dtype=float), Axis()) if x is None else read_axis(x)
@@ -56,6 +63,14 @@ def read_series(y: Any, x: Any, extras: Mapping[str, Any], name: Any = None) -> 
     more, order = read_extras(extras, values), np.argsort(numbers, kind="stable")
     names = (None if label is None else str(label) for label in (name, getattr(x, "name", None)))
     return Series(numbers[order], values[order], {key: a[order] for key, a in more.items()}, axis, *names)
+
+
+def _check_order(name: str, given: Any, index: pd.Index) -> None:
+    """Values are matched by position, so the same labels in another order must be a mistake."""
+    if not isinstance(given, pd.Series | pd.DataFrame) or given.index.equals(index):
+        return
+    if len(given) == len(index) and set(given.index) == set(index):
+        raise InputError(f"{name} has the index of y in another order: pass {name}.loc[y.index]")
 
 
 def read_values(y: Any) -> np.ndarray:

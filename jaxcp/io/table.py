@@ -149,6 +149,12 @@ class _Rows:
         """The first row of data, and the row after the last."""
         last = len(self._cells)
         first = next((row for row in range(min(last, 1000)) if self._starts_data(row)), 0)
+        # Rows with no values between a header and the first value are data too.
+        above = first
+        while above > 0 and set(self._found(above - 1)) == {"missing"}:
+            above -= 1
+        if above > 0 and set(self._found(above - 1)) == {"text"}:
+            first = above
         while last > first + 1 and self._is_footer(last - 1):
             last -= 1
         return first, last

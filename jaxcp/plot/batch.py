@@ -11,12 +11,16 @@ from jaxcp.plot.figures import draw_curve, label_x, pyplot
 _MOST_PANELS = 12
 
 
-def plot_many(fits: Sequence[Any], ax: Any = None) -> Any:
+def plot_many(
+    fits: Sequence[Any], ax: Any = None, *, threshold: float = 0.5, prominence: float | None = None
+) -> Any:
     """Draw a batch: a panel for each of up to 12 fits, or else a map of where changes are probable.
 
     Args:
         fits: The result of `fit_many`.
         ax: One matplotlib axes, on which to draw the map whatever the number of fits.
+        threshold: Which changes the panels mark, as for `Fit.changepoints`.
+        prominence: Likewise.
 
     Returns:
         The axes.
@@ -38,7 +42,7 @@ def plot_many(fits: Sequence[Any], ax: Any = None) -> Any:
             name if fit.ok else f"{name}: not fitted", loc="left", fontsize="medium", parse_math=False
         )
         if fit.ok:
-            picture = fit._picture()
+            picture = fit._picture(threshold=threshold, prominence=prominence)
             draw_curve(picture, panel)
             label_x(picture.series, panel)
             handles, labels = panel.get_legend_handles_labels()

@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 
 import jaxcp
+from jaxcp.analysis import forecast
+from jaxcp.analysis.diagnostics import doubts
 from jaxcp.core import programs
 from tests.helpers import PROPER, found, paper_model, uneven
 from tests.oracle import Dense
@@ -80,7 +82,7 @@ def test_too_few_particles_draw_a_warning(rich):
         fit = jaxcp.fit(rich.y, x=rich.x, model=rich.model, learn=False, particles=2)
     assert fit.diagnostics.evidence_sd > 1 > 0.1 > rich.diagnostics.evidence_sd
     doubtful = dataclasses.replace(rich.diagnostics, converged=False, ess=0.01)
-    assert [text.split()[1] for text in doubtful.warnings(400)] == ["did", "effective"]
+    assert [text.split()[1] for text in doubts(doubtful, 400)] == ["did", "effective"]
 
 
 def test_propagating_the_hyperparameters_keeps_the_fit_and_changes_the_draws(rich):
@@ -125,9 +127,19 @@ def test_forecasts_cover_the_future_of_simulated_series():
         fit.predict([1e12])
 
 
+def test_the_places_asked_for_leave_the_exposure_to_changes_alone():
+    for x in (np.array([20.0]), np.linspace(10.1, 20, 100)):
+        strides = forecast._future_points(x, {}, 10.0, 1.0, 10)[1]
+        np.testing.assert_allclose(strides[strides > 0], np.ones(10))
+
+
 def test_the_estimator_survives_cloning(step):
     from sklearn.base import clone
 
     detector = clone(jaxcp.Detector().set_params(model="paper"))
     assert detector.fit_predict(step) == [120, 200]
     assert detector.fit(np.arange(200)[:, None], step).predict([[150]]) == pytest.approx([6], abs=0.4)
+    with pytest.raises(jaxcp.InputError, match="no number of changes"):
+        detector.predict(3)
+    with pytest.raises(jaxcp.InputError, match="x first"):
+        detector.fit(step, np.arange(200))

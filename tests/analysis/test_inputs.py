@@ -1,5 +1,6 @@
 """Arrays as people bring them."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -7,7 +8,7 @@ import pytest
 from hypothesis import given, strategies as st
 
 import jaxcp
-from tests.helpers import found, paper_model
+from tests.helpers import KEY, found, paper_model
 
 I = np.arange(200)  # noqa: E741
 
@@ -147,6 +148,21 @@ def test_a_kink_and_a_jump_are_told_apart():
     assert fit.probability().max() > 0.99 > 0.5 > fit.probability("kink").max()
 
 
+def test_the_units_of_error_bars_do_not_matter(step):
+    bars = 1.0 + (I % 2)
+    y = (step - 6 * (I >= 120)) * bars + 9 * (I >= 120)
+    reference = jaxcp.fit(y, yerr=bars, model="paper")
+    assert reference.noise_sd.mean() == pytest.approx(1, abs=0.1)
+    for scale, factor in ((1e4, 1e4), (1, 1e-6), (1e-3, 50)):
+        fit = jaxcp.fit(scale * y, yerr=factor * bars, model="paper")
+        assert_same(fit, reference, scale)
+        np.testing.assert_allclose(fit.noise_sd, reference.noise_sd * scale / factor, rtol=1e-5)
+        # The model that comes back means the same to the engine, with the bars as they were given.
+        with jax.enable_x64(True):
+            direct = jaxcp.log_evidence(KEY, fit.model, 1.0 * I, fit.y, 400, extras={"yerr": factor * bars})
+        assert float(direct) == pytest.approx(fit.log_evidence, abs=0.05)
+
+
 def test_seeds(step, step_fit):
     np.testing.assert_array_equal(jaxcp.fit(step).curves(), step_fit.curves())
     other = jaxcp.fit(step, seed=1)
@@ -167,6 +183,8 @@ def test_seeds(step, step_fit):
         ([1, 2], {"x": [0, np.nan]}, "x is missing or infinite at position 1"),
         ([1, 2], {"x": ["2020-01-01", "soon"]}, "text at position 1"),
         ([1, 2], {"x": ["1001", "1002"]}, "text at position 0"),
+        ([1, 2], {"x": ["1990.5", "1991.5"]}, "text at position 0"),
+        (pd.Series([1, 2]), {"yerr": pd.Series([1, 2], [1, 0])}, "index of y in another order"),
         ([1, 2], {"covariates": 3}, "covariates must have shape"),
         ([1, 2], {"x": [0]}, "x has 1 values and y has 2"),
         ([1, 2], {"particles": 0}, "1 or more"),

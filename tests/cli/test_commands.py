@@ -102,6 +102,13 @@ def test_quick_answers_do_not_import_jax(arguments):
     assert not {"jax", "pandas"} & modules
 
 
+def test_a_saved_fit_whose_x_matters_needs_one(run, step):
+    jaxcp.fit(step, x=np.arange(200) / 24).save("hourly.jaxcp")
+    status, _, errors = run("stream y.txt --model hourly.jaxcp")
+    assert status == 2
+    assert "give an x on each line" in errors
+
+
 def test_a_stream_in_pieces_equals_one_that_ran_through(run, step, tmp_path):
     whole = [json.loads(line) for line in run("stream y.txt")[1].splitlines()]
     assert [(event["event"], event.get("start")) for event in whole] == [

@@ -71,6 +71,24 @@ def test_headers_and_spaces_are_not_taken_for_digits(read, content, flags):
     assert read(content, **flags).series[0].to_dict() == {0: 150.5, 1: 149.5, 2: 151}
 
 
+@pytest.mark.parametrize(
+    ("cells", "expected"),
+    [
+        (["202412", "202501"], pd.to_datetime(["2024-12-01", "2025-01-01"])),
+        (["2005-06", "2006-07"], [2005, 2006]),
+        (["15-Jan-70", "15-Jul-84"], pd.to_datetime(["1970-01-15", "1984-07-15"])),
+        (["Jan-70", "Jul-84"], pd.to_datetime(["1970-01-01", "1984-07-01"])),
+    ],
+)
+def test_positions_that_pass_for_something_else(read, cells, expected):
+    assert list(read("month,v\n{},5\n{},3\n".format(*cells)).series[0].index) == list(expected)
+
+
+@pytest.mark.parametrize("content", ["sample,v\ns1,\ns2,1.5\ns3,0\n", "u,v\nNA,NA\n7,1.5\n2,0\n"])
+def test_a_missing_first_value_keeps_its_place(read, content):
+    np.testing.assert_array_equal(read(content, y=["v"], x="none").series[0], [np.nan, 1.5, 0])
+
+
 def test_what_is_left_out_is_said(read):
     account = read("Report\n" + PLAIN + "\nSource: us\n").account
     assert all(note in account for note in ("line 1 (title)", "line 7 (empty)", "line 8 (footer)"))
@@ -87,6 +105,23 @@ def test_what_is_left_out_is_said(read):
         ("1 250\n1 130\n2 400\n", "--sep none", {"separator": "none"}, [[1250, 1130, 2400]]),
         ("day_temp,sales\n5,1\n3,7\n9,2\n", "could be y", {"y": ["sales"]}, [[1, 7, 2]]),
         ("g,t,v\na,1,5\na,2,6\nTotal,1,7\nTotal,2,1\n", "--by 'g'", {"by": "g"}, [[5, 6], [7, 1]]),
+        ("run,time\n1,5.5\n2,3.5\n3,9\n", "could be x", {"x": "run"}, [[5.5, 3.5, 9]]),
+        (
+            'v,note\n1.234,"1,2"\n2.345,3\n',
+            "--decimal",
+            {"y": ["v"], "x": "none", "decimal": "."},
+            [[1.234, 2.345]],
+        ),
+        (
+            "store,v\n" + "1,5\n1,3\n" * 2 + "2,4\n2,1\n" * 2,
+            "--by",
+            {"by": "store"},
+            [[5, 3] * 2, [4, 1] * 2],
+        ),
+        ("d,v\n15-Jan-68,1\n15-Jan-69,2\n", "century", {"x": "none"}, [[1, 2]]),
+        ("d,v\n15/01/68,1\n15/01/69,2\n", "century", {"x": "none"}, [[1, 2]]),
+        ("g,t,v\na,1:00,5\na,9:00,6\na,20:00,6\nb,1:00,7\n", "midnight", {"by": "g"}, [[5, 6, 6], [7]]),
+        ("1,5\n2,7\n5,9\n", "one number or two", {"decimal": ","}, [[1.5, 2.7, 5.9]]),
         ("3,5\n1,7\n3,25\n", "one number or two", {"decimal": ","}, [[3.5, 1.7, 3.25]]),
         (
             "t,a,b\n1,5,2\n2,3,9\n3,4,1\n",
@@ -99,7 +134,7 @@ def test_what_is_left_out_is_said(read):
 )
 def test_a_doubt_names_the_flag_that_settles_it(read, content, message, flags, values):
     with pytest.raises(jaxcp.InputError, match=message):
-        read(content)
+        read(content, y=flags.get("y", ()) if message == "--decimal" else ())
     assert [series.tolist() for series in read(content, **flags).series] == values
 
 
@@ -168,3 +203,20 @@ def test_lines_as_they_arrive():
     np.testing.assert_array_equal([y for _, y in points[1:]], VALUES)
     with pytest.raises(jaxcp.InputError, match="line 9"):
         reader.read("2024-05-05,oops", 9)
+
+
+@pytest.mark.parametrize(
+    ("header", "line", "x"),
+    [("date,time,v", "2024-01-02,10:30,3.5", pd.Timestamp("2024-01-02 10:30")), ("t,u,v", "7,1,3.5", 7)],
+)
+def test_lines_find_the_x_that_a_file_would(header, line, x):
+    reader = LineReader(None, "v", None, None)
+    assert [reader.read(text, 1) for text in ("ERR", header, line)] == [None, None, (x, 3.5)]
+    assert "'ERR'" in reader.account
+
+
+def test_lines_with_x_perhaps_second_are_refused():
+    reader = LineReader(None, None, None, None)
+    reader.read("value,time", 1)
+    with pytest.raises(jaxcp.InputError, match="either column could be x"):
+        reader.read("3.5,0", 2)
