@@ -119,7 +119,11 @@ class _Reader:
             dates, how = parsing.dates(column.cells, self.request.dates, column.name)
             self.notes += [f"dates {how}"] if how else []
             return dates.rename(column.name)
-        return pd.Index(self.numbers(column), name=column.name)
+        values = self.numbers(column)
+        if plain(column.name) == "date" and ((values > 20_000) & (values < 80_000)).all():
+            self.notes.append("dates as a spreadsheet's day numbers")
+            return pd.to_datetime(values, unit="D", origin="1899-12-30").round("ms").rename(column.name)
+        return pd.Index(values, name=column.name)
 
     def is_ordered(self, column: Column) -> bool:
         """Whether a column runs one way in each series, as an x does."""
@@ -206,6 +210,17 @@ class _Reader:
                 )
 
 
+def _check_labels(by: Column) -> None:
+    """Names that differ only in case, spacing or a full stop are more likely a slip than two series."""
+    spellings: dict[str, str] = {}
+    for line, label in by.cells.drop_duplicates().items():
+        if (other := spellings.setdefault(plain(label).rstrip("."), label)) != label:
+            raise InputError(
+                f"line {line}: {label!r:.40} and {other!r:.40} in column {by.name!r} look like one name: "
+                "spell them alike, or make them clearly different"
+            )
+
+
 def _counts_rows(column: Column) -> bool:
     """Whether a column is only the row numbers that pandas, R or a spreadsheet added."""
     unnamed = not column.labels or plain(column.name) in (
@@ -231,6 +246,7 @@ def read_file(path: str, request: Request) -> Reading:
         reader.check_single(x, [x_column, *y_columns])
     groups = {"": np.arange(len(y_columns[0].cells))}
     if reader.by is not None:
+        _check_labels(reader.by)
         groups = reader.by.cells.groupby(reader.by.cells.to_numpy(), sort=False).indices
     series, missing = [], 0
     for column in y_columns:

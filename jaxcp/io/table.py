@@ -137,6 +137,10 @@ class _Rows:
         lone = (self._cells.iloc[row] != "").sum() == 1
         return not (lone and row + 1 < len(self._cells) and self._found(row + 1)[0] == "text")
 
+    def _is_gap(self, row: int) -> bool:
+        """Whether every value is missing. A row of nothing but dashes gives the units instead."""
+        return set(self._found(row)) == {"missing"} and not _UNIT.fullmatch("".join(self._cells.iloc[row]))
+
     def _is_footer(self, row: int) -> bool:
         found, filled = self._found(row), [cell for cell in self._cells.iloc[row] if cell]
         # A total has no x. A row with every value in place belongs to a series called "Total".
@@ -151,7 +155,7 @@ class _Rows:
         first = next((row for row in range(min(last, 1000)) if self._starts_data(row)), 0)
         # Rows with no values between a header and the first value are data too.
         above = first
-        while above > 0 and set(self._found(above - 1)) == {"missing"}:
+        while above > 0 and self._is_gap(above - 1):
             above -= 1
         if above > 0 and set(self._found(above - 1)) == {"text"}:
             first = above

@@ -98,4 +98,4 @@ class Season:
         xp = x.__array_namespace__()
         cycles = (x - self.origin) / self.period % 1
         phase = 2 * math.pi * cycles[:, None] * xp.arange(1, self.harmonics + 1, dtype=x.dtype)[None]
-        return xp.stack([xp.cos(phase), xp.sin(phase)], axis=-1).reshape(len(x), -1)
+        return xp.stack([xp.cos(phase), xp.sin(phase)], axis=-1).reshape(len(x), 2 * self.harmonics)

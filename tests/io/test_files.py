@@ -31,6 +31,7 @@ def read(tmp_path):
         PLAIN.replace(",\n", ",NA\n").replace(",", "   "),
         PLAIN.replace(",\n", ",#N/A\n").encode("utf-8-sig"),
         PLAIN.encode("utf-16"),
+        PLAIN.replace("value\n", "value\n,-\n"),
         PLAIN.replace("value\n", "value\n-,(kg)\n").replace("1234", "\uff11\uff12\uff13\uff14"),
         PLAIN.replace("value", "caf\u00e9").encode("cp1252"),
         "Report 2024\n\n" + PLAIN.replace("\n2024-02", "\n\n,\n2024-02") + "Total,1001234.25\nSource: us\n",
@@ -75,13 +76,14 @@ def test_headers_and_spaces_are_not_taken_for_digits(read, content, flags):
     ("cells", "expected"),
     [
         (["202412", "202501"], pd.to_datetime(["2024-12-01", "2025-01-01"])),
+        (["45292", "45293.5"], pd.to_datetime(["2024-01-01 00:00", "2024-01-02 12:00"])),
         (["2005-06", "2006-07"], [2005, 2006]),
         (["15-Jan-70", "15-Jul-84"], pd.to_datetime(["1970-01-15", "1984-07-15"])),
         (["Jan-70", "Jul-84"], pd.to_datetime(["1970-01-01", "1984-07-01"])),
     ],
 )
 def test_positions_that_pass_for_something_else(read, cells, expected):
-    assert list(read("month,v\n{},5\n{},3\n".format(*cells)).series[0].index) == list(expected)
+    assert list(read("date,v\n{},5\n{},3\n".format(*cells)).series[0].index) == list(expected)
 
 
 @pytest.mark.parametrize("content", ["sample,v\ns1,\ns2,1.5\ns3,0\n", "u,v\nNA,NA\n7,1.5\n2,0\n"])
@@ -162,6 +164,11 @@ def test_a_doubt_names_the_flag_that_settles_it(read, content, message, flags, v
 def test_a_flaw_is_named_with_its_line(read, content, message):
     with pytest.raises(jaxcp.InputError, match=message):
         read(content)
+
+
+def test_names_that_look_alike_are_not_taken_for_two_series(read):
+    with pytest.raises(jaxcp.InputError, match=r"line 3: 'north\.' and 'North'"):
+        read("g,v\nNorth,1\nnorth.,2\nSouth,3\n", by="g")
 
 
 def test_a_huge_file_is_refused_unread(read, monkeypatch):
