@@ -8,7 +8,7 @@ from experiments.harness import Arrays, Run, with_error
 
 
 def _beast_scores(ys: np.ndarray, truth: np.ndarray) -> Arrays:
-    trends = [peers.beast(y) for y in ys]
+    trends = [peers.beast_curve(y) for y in ys]
     errors = np.array([np.ravel(trend.Y) - truth for trend in trends])
     return {
         "mse": (errors**2).mean(axis=1),

@@ -16,11 +16,15 @@ def _optional(name: str) -> Any:
 rbeast, ruptures, changepoint = map(_optional, ("Rbeast", "ruptures", "changepoint"))
 
 
-def beast(y: np.ndarray) -> Any:
-    """Rbeast's trend, at its defaults with no season."""
-    return rbeast.beast(
-        np.array(y), season="none", quiet=True, print_param=False, print_progress=False, mcmc_seed=1
-    ).trend
+def beast(y: np.ndarray, **settings: Any) -> Any:
+    """Rbeast's trend, with no season and otherwise at its defaults."""
+    silent = {"quiet": True, "print_param": False, "print_progress": False}
+    return rbeast.beast(np.array(y), season="none", mcmc_seed=1, **silent, **settings).trend
+
+
+def beast_curve(y: np.ndarray) -> Any:
+    """Its trend with room for 100 changes, since the default of 10 is too few for the test signals."""
+    return beast(y, tcp_minmax=[0, 100])
 
 
 def beast_changes(y: np.ndarray) -> list[int]:

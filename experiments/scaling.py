@@ -35,7 +35,8 @@ def _frontier(name: str, tool: str, n: int) -> Arrays:
 
     def estimate() -> None:
         means[:] = [
-            np.ravel(peers.beast(y).Y) if tool == "Rbeast" else jaxcp.fit(y, model=tool).mean for y in ys
+            np.ravel(peers.beast_curve(y).Y) if tool == "Rbeast" else jaxcp.fit(y, model=tool).mean
+            for y in ys
         ]
 
     return {

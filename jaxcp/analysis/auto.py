@@ -20,6 +20,12 @@ _LEAST_SHARE = 0.1
 #: A candidate that trails by this many nats is not worth simplifying.
 _HOPELESS = 10.0
 
+#: Slopes matter if they gain this many nats a point, which is a cut of 2% in the predictive error.
+_SLOPES_GAIN = 0.02
+
+#: A wandering model that needs more changes than this has not explained the curve by its wander.
+_MANY_CHANGES = 10
+
 #: The evidence can hardly tell a burst of outliers from a pair of jumps. Once it has called for
 #: outliers, a level that lasts less than 1% of the series, and less than 20 points, is a burst.
 _POINTS_PER_BURST, _LONGEST_BURST = 100, 20
@@ -53,7 +59,7 @@ def choose(problem: Problem, outline: Any) -> Job[list[Candidate]]:
     if not (yield from is_plain(problem, _best(found))):
         problem.check_memory(presets.outline("wander", extras), problem.capacity(outline))
         found.append((yield from learn("wander", patterns)))
-        if found[0].score > max(found[1].score, found[-1].score - _HOPELESS):
+        if _may_be_curved(problem, {candidate.name: candidate for candidate in found}):
             found.append((yield from learn("curves", patterns)))
 
     if patterns and problem.options.periods is None:
@@ -70,6 +76,18 @@ def choose(problem: Problem, outline: Any) -> Job[list[Candidate]]:
     return found
 
 
+def _may_be_curved(problem: Problem, tried: dict[str, Candidate]) -> bool:
+    """Whether `curves`, the costliest model, stands a chance.
+
+    It does if curvature helped and wander added little. It also does if sloping features remain that
+    wander must spend many changes on: their steepness may vary more than one set of scales allows.
+    """
+    paper, lines, wander = (tried[name].score for name in ("paper", "lines", "wander"))
+    sloping = "steps" not in tried or max(paper, lines) > tried["steps"].score + _SLOPES_GAIN * problem.n
+    busy = presets.expected_changes(tried["wander"].model, problem.n) > _MANY_CHANGES
+    return paper > max(lines, wander - _HOPELESS) or (sloping and busy)
+
+
 def _best(candidates: list[Candidate]) -> Candidate:
     return max(candidates, key=lambda candidate: candidate.score)
 
@@ -80,9 +98,9 @@ def _charged(problem: Problem, candidate: Candidate) -> Candidate:
     # A period that was searched for is determined to n^(-3/2), and so counts as three.
     searched = 3 * (problem.options.periods is None)
     amplitudes = sum(season.amplitudes.size + searched for season in candidate.seasons)
-    return dataclasses.replace(
-        candidate, score=candidate.score - np.log(count) - 0.5 * amplitudes * np.log(problem.n)
-    )
+    # The charge is asymptotic. On a short series each amplitude also takes from the noise's estimate.
+    charge = 0.5 * amplitudes * np.log(problem.n) * problem.n / max(problem.n - amplitudes, 1)
+    return dataclasses.replace(candidate, score=candidate.score - np.log(count) - charge)
 
 
 def shares(candidates: list[Candidate]) -> np.ndarray:

@@ -58,3 +58,10 @@ def test_smooth_curves_are_not_news():
     assert max(doppler.diagnostics.candidates, key=doppler.diagnostics.candidates.get) == "curves"
     assert len(found(doppler)) <= 3 < 30 < doppler.diagnostics.changes
     assert [index for index, kind in found(heavisine) if kind == "jump"] == pytest.approx([307, 737], abs=2)
+
+
+def test_narrow_peaks_are_followed_and_not_taken_for_outliers():
+    bumps = signals(1024)["Bumps"]
+    fit = jaxcp.fit(bumps.noisy(1)[0], draws=200)
+    assert np.mean((fit.mean - bumps.curve) ** 2) < 0.3 * bumps.noise_sd**2
+    assert not fit.outliers.any()

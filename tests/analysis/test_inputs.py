@@ -125,7 +125,6 @@ def test_the_band_widens_where_values_are_missing(step):
         (1.0 * (I >= 120), None, [(120, "jump")]),
         (1.0 * (I[:30] >= 14), None, [(14, "jump")]),
         (np.random.default_rng(0).normal(size=30) + 6 * (I[:30] >= 14), None, [(14, "jump")]),
-        (np.random.default_rng(0).normal(size=50), None, []),
     ],
 )
 @pytest.mark.parametrize("model", ["auto", "paper"])
@@ -134,6 +133,12 @@ def test_tiny_exact_and_empty_cases(y, x, expected, model):
     assert found(fit) == expected
     assert np.isfinite([fit.log_evidence, *fit.mean, *fit.band()[0], *fit.noise_sd]).all()
     assert str(len(y)) in fit.summary()
+
+
+@pytest.mark.parametrize("model", ["auto", "paper"])
+def test_short_pure_noise_seldom_shows_a_change(model):
+    fits = jaxcp.fit_many([np.random.default_rng(seed).normal(size=50) for seed in range(40)], model=model)
+    assert np.mean([bool(found(fit)) for fit in fits]) <= 0.05
 
 
 def test_a_kink_and_a_jump_are_told_apart():

@@ -134,8 +134,16 @@ def test_a_bad_line_loses_nothing_before_it(run, tmp_path, flaw, message):
         assert message in errors
 
 
+@pytest.fixture
+def interruptible():
+    """A background job ignores Ctrl-C, and the processes that it starts would inherit that."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 @pytest.mark.parametrize("status", [130, 141])
-def test_ctrl_c_and_a_closed_pipe_end_cleanly_with_the_state_saved(run, status):
+def test_ctrl_c_and_a_closed_pipe_end_cleanly_with_the_state_saved(run, status, interruptible):
     pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
     with subprocess.Popen(
         [*COMMAND, "stream", "--model", "model.jaxcp", "--every", "1", "--state", "s.jaxcp"],
