@@ -76,12 +76,27 @@ def without(model: PiecewisePolynomial, orders: Sequence[int]) -> PiecewisePolyn
     return replace(model, scales=model.scales * kept, kinds=kinds, drift=drift)
 
 
-def widened(model: PiecewisePolynomial, least: np.ndarray) -> PiecewisePolynomial:
-    """The model with each scale raised to at least `least`, and its kinds' own scales in step."""
+def with_slopes(model: PiecewisePolynomial) -> PiecewisePolynomial:
+    """A model of steps as one of lines, whose slopes have yet to be given a scale."""
+    if model.terms > 1:
+        return model
+    return replace(model, scales=np.append(model.scales, 0.0), kinds=outline("lines", {}).kinds)
+
+
+def watchful(model: PiecewisePolynomial, least: np.ndarray, hazard: float) -> PiecewisePolynomial:
+    """The model with each scale raised to at least `least`, and changes no more frequent than `hazard`.
+
+    On quiet data the evidence cannot tell rare changes from frequent, tiny ones, so a learnt hazard
+    does not survive a rise in the scales. A model with transitions needs its own to follow the curve.
+    """
     scales = np.maximum(model.scales, least[: model.terms])
     factor = scales / np.where(model.scales > 0, model.scales, 1)
     kinds = tuple(k if k.scales is None else replace(k, scales=k.scales * factor) for k in model.kinds)
-    return replace(model, scales=scales, kinds=kinds)
+    lengths = model.lengths
+    if model.transitions is None:
+        law = Geometric(min(float(getattr(lengths, "law", lengths).p), hazard))
+        lengths = replace(lengths, law=law) if isinstance(lengths, Constrained) else law
+    return replace(model, scales=scales, kinds=kinds, lengths=lengths)
 
 
 def trimmed(model: Any) -> Any:

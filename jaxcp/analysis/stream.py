@@ -91,21 +91,25 @@ class Stream:
         covariates: Any = None,
         yerr: Any = None,
         exposure: Any = None,
+        progress: bool | None = None,
         **options: Any,
     ) -> Self:
         """Learn a model on a first stretch of data, and go on from its end.
 
-        A quiet stretch shows how large the noise is but not how large changes are, so the scales
-        of a preset are widened to expect jumps of at least 5 noise sds, and kinks that build up as
-        much within 50 points. The named keywords are those of `fit`, and the rest `Stream`'s.
+        A quiet stretch shows how large the noise is but not how large or frequent changes are. So a
+        preset is set to expect jumps of at least 5 noise sds, and kinks that build up as much within
+        50 points; and no more often than if one more change came in the next 100 points. `"auto"`
+        always allows kinks. The named keywords are those of `fit`, and the rest `Stream`'s.
         """
         inspect.signature(cls).bind(model, **options)  # A misspelt keyword should not wait for the fit.
         given = {"period": period, "covariates": covariates, "yerr": yerr, "exposure": exposure}
-        fitted = fit(y, x=x, model=model, seed=options.get("seed", 0), **given)
+        fitted = fit(y, x=x, model=model, seed=options.get("seed", 0), progress=progress, **given)
         if isinstance(model, str) and hasattr(fitted.model, "scales"):
-            series = fitted._series
-            fitted.model = presets.widened(
-                fitted.model, 5 * series.bar * np.array([1, 1 / (50 * series.spacing), 0])
+            series, seen = fitted._series, len(fitted.changepoints(prominence=0))
+            fitted.model = presets.watchful(
+                presets.with_slopes(fitted.model) if model == "auto" else fitted.model,
+                5 * series.bar * np.array([1, 1 / (50 * series.spacing), 0]),
+                (seen + 1) / (len(series.y) + 100),
             )
         return cls.from_fit(fitted, **options)
 

@@ -204,14 +204,14 @@ def _draw_probabilities(picture: Picture, ax: Any) -> None:
                 _STYLES.get(kind, _OTHER)[0],
                 np.minimum(below + np.append(np.add.reduceat(chances, firsts), 0), 1),
             )
-            look = (
+            look: dict[str, Any] = (
                 {"facecolor": colour}
                 if kind == "jump"
                 else {"facecolor": (colour, 0.3), "hatch": "////" if kind == "kink" else "...."}
             )
-            ax.fill_between(
-                edges, below, above, step="post", edgecolor=colour, linewidth=0.4, label=kind, **look
-            )
+            # Each layer lies behind those beneath it, so that a thin one does not outline them.
+            look |= {"edgecolor": colour, "linewidth": 0.4, "zorder": 1 - 0.01 * len(ax.collections)}
+            ax.fill_between(edges, below, above, step="post", label=kind, **look)
             below = above
     ax.set(ylim=(0, 1.05), ylabel="P(change)" if width == 1 else f"P(change) per\n{width:,} points")
     if below.any():

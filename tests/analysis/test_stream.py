@@ -74,3 +74,15 @@ def test_an_error_leaves_the_stream_as_it_was(step, y, x, message):
     stream.update([None, 6.0])
     twin.update([*step, np.nan, 6.0])
     assert (stream.count, stream.log_evidence) == (202, twin.log_evidence)
+
+
+def test_after_a_level_warm_up_alarms_are_rare_and_a_kink_is_called_one():
+    t, false, kinds = np.arange(500), 0, []
+    for seed in range(10):
+        y = 0.1 * np.maximum(t - 400, 0) + np.random.default_rng(seed).normal(size=500)
+        stream = jaxcp.Stream.from_warmup(y[:100], model="auto" if seed else "lines")
+        false += len(stream.update(y[100:400]).alarms)
+        kinds += [alarm.kind for alarm in stream.update(y[400:]).alarms]
+    assert false <= 3
+    assert 10 <= len(kinds) <= 13
+    assert kinds.count("kink") >= 7
