@@ -8,6 +8,7 @@ _STARTS = {"default": (1, 1), "p × 10": (10, 1), "p × 20": (20, 1), "D0 × 10"
 
 def main(run: Run) -> None:
     data, rows = study.datasets(run, 256), []
+    starts = dict(list(_STARTS.items())[: run.size(None, 2)])
     data |= {name: data[name][:100] for name in ("y", "curve")}
     methods = {
         "gradient": lambda start: study.gradient_scores(data, start),
@@ -18,11 +19,11 @@ def main(run: Run) -> None:
     for method, compute in methods.items():
         results = [
             run.cached(f"{method} from {name}", compute, study.default_start(256, *factors))
-            for name, factors in _STARTS.items()
+            for name, factors in starts.items()
         ]
         cells = [
             f"{r['mse'].mean():.4f}, {r['log_evidence'].mean():.1f}, {1e3 * r['seconds']:.0f} ms"
             for r in results
         ]
         rows.append([method, *cells])
-    run.table("starts", ["Method", *_STARTS], rows)
+    run.table("starts", ["Method", *starts], rows)

@@ -35,7 +35,7 @@ def datasets(run: Run, n: int, cubic: float = 0.0) -> Arrays:
     x = np.arange(LENGTH) / (n - 1)
     with jax.enable_x64(True):
         data = jax.device_get(
-            _simulate(jax.random.split(jax.random.key(n + int(cubic)), run.size(400, 4)), model, x)
+            _simulate(jax.random.split(jax.random.key(n + int(cubic)), run.size(400, 2)), model, x)
         )
     return {"y": data.y, "curve": data.curve, "kinds": data.kinds, "x": x, "mask": np.arange(LENGTH) < n}
 

@@ -37,9 +37,9 @@ class AsPublished(jaxcp.PiecewisePolynomial):
         )
 
 
-def _as_published(data: Arrays, n: int) -> Arrays:
+def _as_published(data: Arrays, n: int, particles: int) -> Arrays:
     return study.empirical_scores(
-        data, study.default_start(n, family=AsPublished), particles=1024, resampling=jaxcp.SRC(1e-6)
+        data, study.default_start(n, family=AsPublished), particles=particles, resampling=jaxcp.SRC(1e-6)
     )
 
 
@@ -51,7 +51,7 @@ def main(run: Run) -> None:
     departures = []
     for table, settings in _PAPER.items():
         rows = []
-        for (n, cubic), (mse, coverage, *quoted) in settings.items():
+        for (n, cubic), (mse, coverage, *quoted) in list(settings.items())[: run.size(None, 1)]:
             data, name, start = study.datasets(run, n, cubic), f"{n} {cubic}", study.default_start(n)
             gradient = run.cached(f"gradient {name}", study.gradient_scores, data, start)
             empirical = run.cached(f"empirical {name}", study.empirical_scores, data, start)
@@ -61,7 +61,7 @@ def main(run: Run) -> None:
             ]
             rows.append([cubic or n, mse, coverage, *_cells(gradient), *_cells(empirical), *rivals])
             if not cubic:
-                published = run.cached(f"published {name}", _as_published, data, n)
+                published = run.cached(f"published {name}", _as_published, data, n, run.size(1024, 64))
                 difference = with_error(published["mse"] - empirical["mse"], 5)
                 departures.append(
                     [n, *_cells(published), difference, f"{(published['gave_way'] > 0).mean():.0%}"]

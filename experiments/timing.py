@@ -83,6 +83,7 @@ def _measure(task: str, n: int, particles: int, count: int) -> dict[str, float]:
     x, ys = series(n, min(count, 256))
     model, key = true_model(n), jax.random.key(0)
     if task == "many":
+        jaxcp.enable_cache()
         fits = jaxcp.fit_many([ys[row % len(ys)] for row in range(count)], model="paper")
         return {"bytes": _peak_bytes(), "fits": len(fits)}
 

@@ -2,11 +2,13 @@
 
 import dataclasses
 
+import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 
 import jaxcp
+from experiments import study
 from experiments.harness import Arrays, Run
 
 _HALF_WINDOW = 0.001
@@ -29,6 +31,20 @@ def _analyse(raw: np.ndarray, cleaned: np.ndarray, x: np.ndarray) -> Arrays:
         fit = jaxcp.fit(y)
         results[name] = [change.index for change in fit.changepoints("jump")]
         results[f"{name} outliers"] = fit.outliers
+    return results
+
+
+def _after_one_pass(cleaned: np.ndarray, x: np.ndarray) -> Arrays:
+    """The number of jumps and the evidence, with hyperparameters chosen as the paper chose them."""
+    results = {}
+    for name, kink in (("A", 1.0), ("B", 0.0)):
+        start = study.default_start(len(x))
+        start = dataclasses.replace(start, level=np.nanmean(cleaned), kinds={"jump": 1.0, "kink": kink})
+        with jax.enable_x64(True):
+            model = jaxcp.empirical_bayes(jax.random.key(0), start, x, cleaned, max_segments=128)
+        fit = jaxcp.fit(cleaned, x=x, model=model, learn=False)
+        window = [fit.probability_between(t - _HALF_WINDOW, t + _HALF_WINDOW, "jump") for t in x]
+        results[name] = [fit.probability("jump").sum(), len(_peaks(np.array(window))), fit.log_evidence]
     return results
 
 
@@ -72,6 +88,10 @@ def main(run: Run) -> None:
         rows.append(
             [name, f"{results[f'{name} count']:.1f}", len(peaks), f"{results[f'{name} evidence']:.1f}"]
         )
+    if not run.quick:
+        once = run.cached("well log, one pass", _after_one_pass, np.where(wild, np.nan, raw), x)
+        for name, (count, marked, evidence) in once.items():
+            rows.append([f"{name}, empirical Bayes", f"{count:.1f}", f"{marked:.0f}", f"{evidence:.1f}"])
     flagged = results["raw outliers"] > 0.5
     axes[3].plot(x[~flagged], raw[~flagged], ".", color="0.5", markersize=1.5)
     axes[3].plot(x[flagged], raw[flagged], "kx", markersize=3)

@@ -1,7 +1,6 @@
 import os
 import shutil
 import tempfile
-from pathlib import Path
 
 import jax
 import matplotlib
@@ -24,8 +23,7 @@ def pytest_configure(config):
     jaxcp.enable_cache()
     # Most programs here run once on a few points, so optimising them costs more than it saves.
     # Those behind `fit` and `Stream` set their own level, and are tested as users get them.
-    os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
-    jax.config.update("jax_disable_most_optimizations", os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] == "1")
+    jax.config.update("jax_disable_most_optimizations", True)
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -34,6 +32,14 @@ def pytest_collection_modifyitems(items):
     for item in items:
         through_fit = item.path.parent.name in ("analysis", "cli", "plot")
         item.add_marker(pytest.mark.xdist_group("fit" if through_fit else item.path.stem))
+
+
+@pytest.fixture
+def optimised():
+    """For a test that runs for longer than it compiles."""
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", True)
 
 
 @pytest.fixture
@@ -53,11 +59,3 @@ def step():
 @pytest.fixture(scope="session")
 def step_fit(step):
     return jaxcp.fit(step)
-
-
-@pytest.fixture(scope="session")
-def public_data():
-    folder = Path(os.environ.get("JAXCP_DATA", Path(__file__).parents[2] / "shared" / "data"))
-    if not folder.is_dir():
-        pytest.skip("the public data are absent: set JAXCP_DATA to their folder")
-    return folder

@@ -20,7 +20,7 @@ PAGES = [
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
-def test_page(page, tmp_path, monkeypatch):
+def test_page(page, tmp_path, monkeypatch, optimised):
     monkeypatch.chdir(tmp_path)
     shutil.copy(Path(jaxcp.__file__).parent / "data" / "example.csv", "demand.csv")
     namespace = {"__name__": "__main__"}

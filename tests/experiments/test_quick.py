@@ -1,7 +1,9 @@
 """Every experiment runs in its quick mode, and every notebook runs."""
 
+import json
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from experiments.__main__ import GROUPS, main
@@ -10,13 +12,20 @@ from experiments.harness import Run
 NOTEBOOKS = sorted((Path(__file__).parents[2] / "experiments").glob("*.ipynb"))
 
 
+@pytest.fixture(scope="module")
+def data(tmp_path_factory, step):
+    """A made-up series, laid out as the public data are."""
+    folder = tmp_path_factory.mktemp("data")
+    (series := folder / "datasets" / "well_log").mkdir(parents=True)
+    np.savetxt(series / "well_log.txt", 110_000 + 2000 * step)
+    (series / "well_log.json").write_text(json.dumps({"name": "well_log", "series": [{"raw": list(step)}]}))
+    (folder / "annotations.json").write_text(json.dumps({"well_log": {"1": [120], "2": []}}))
+    return folder
+
+
 @pytest.mark.parametrize("part", [part for group in GROUPS.values() for part in group])
-def test_part(part, tmp_path, request):
-    arguments = [part, "--quick", "--work", str(tmp_path)]
-    if part in ("tcpd", "well_log"):
-        data = request.getfixturevalue("public_data")
-        arguments += ["--data", str(data / "tcpd"), "--well-log", str(data / "well_log.txt")]
-    main(arguments)
+def test_part(part, tmp_path, data):
+    main([part, "--quick", "--work", str(tmp_path), "--data", str(data)])
     tables = [table.read_text() for table in (tmp_path / "quick").glob("*.md")]
     assert tables
     assert not any("nan" in table for table in tables)

@@ -25,6 +25,7 @@ def answers(mesh):
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_disable_most_optimizations", True)
     jax.config.update("jax_num_cpu_devices", 2)
     address, process = sys.argv[1], int(sys.argv[2])
     jax.distributed.initialize(
