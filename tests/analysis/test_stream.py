@@ -81,8 +81,9 @@ def test_after_a_level_warm_up_alarms_are_rare_and_a_kink_is_called_one():
     for seed in range(10):
         y = 0.1 * np.maximum(t - 400, 0) + np.random.default_rng(seed).normal(size=500)
         stream = jaxcp.Stream.from_warmup(y[:100], model="auto" if seed else "lines")
-        false += len(stream.update(y[100:400]).alarms)
-        kinds += [alarm.kind for alarm in stream.update(y[400:]).alarms]
+        alarms = stream.update(y[100:]).alarms
+        false += sum(alarm.index < 400 for alarm in alarms)
+        kinds.append([alarm.kind for alarm in alarms])
     assert false <= 3
-    assert 10 <= len(kinds) <= 13
-    assert kinds.count("kink") >= 7
+    assert all(kinds)
+    assert kinds.count(["kink"]) >= 7

@@ -1,5 +1,8 @@
 """Files as people bring them."""
 
+import os
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -175,6 +178,13 @@ def test_a_huge_file_is_refused_unread(read, monkeypatch):
     monkeypatch.setattr(cells, "MOST_BYTES", 10)
     with pytest.raises(jaxcp.InputError, match="larger than the limit"):
         read(PLAIN)
+
+
+@pytest.fixture
+def public_data():
+    if "JAXCP_DATA" not in os.environ:
+        pytest.skip("the public data are absent: set JAXCP_DATA to their folder")
+    return Path(os.environ["JAXCP_DATA"])
 
 
 @pytest.mark.parametrize(
