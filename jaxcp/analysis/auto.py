@@ -71,7 +71,8 @@ def choose(problem: Problem, outline: Any) -> Job[list[Candidate]]:
     best, burst = _best(found), min(problem.n // _POINTS_PER_BURST, _LONGEST_BURST)
     if best.name == "wander" and burst > 1:
         model = replace(best.model, lengths=replace(best.model.lengths, min_length=float(burst)))
-        final = yield from problem.learn(dataclasses.replace(best, model=model), search=False)
+        # The hazard is held, or it would rise until segments of the least length imitated the noise.
+        final = yield from problem.learn(dataclasses.replace(best, model=model), False, fixed="lengths")
         found[found.index(best)] = dataclasses.replace(final, score=best.score)
     return found
 
@@ -79,13 +80,16 @@ def choose(problem: Problem, outline: Any) -> Job[list[Candidate]]:
 def _may_be_curved(problem: Problem, tried: dict[str, Candidate]) -> bool:
     """Whether `curves`, the costliest model, stands a chance.
 
-    It does if curvature helped and wander added little. It also does if sloping features remain that
-    wander must spend many changes on: their steepness may vary more than one set of scales allows.
+    It does if curvature helped and wander added little. It also does if, in nearly independent noise,
+    wander must spend many changes on sloping features: their steepness may vary more than one set of
+    scales allows.
     """
     paper, lines, wander = (tried[name].score for name in ("paper", "lines", "wander"))
     sloping = "steps" not in tried or max(paper, lines) > tried["steps"].score + _SLOPES_GAIN * problem.n
     busy = presets.expected_changes(tried["wander"].model, problem.n) > _MANY_CHANGES
-    return paper > max(lines, wander - _HOPELESS) or (sloping and busy)
+    noise = tried["wander"].model.autoregression
+    independent = noise is None or noise.share * noise.correlation < 0.5
+    return paper > max(lines, wander - _HOPELESS) or (sloping and busy and independent)
 
 
 def _best(candidates: list[Candidate]) -> Candidate:

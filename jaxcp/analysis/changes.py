@@ -61,7 +61,7 @@ class Cluster(NamedTuple):
     crowd: float
 
 
-def locate(posterior: Posterior, series: Series, smooth: bool) -> list[Cluster]:
+def locate(posterior: Posterior, series: Series, smooth: bool, memory: float) -> list[Cluster]:
     """Every cluster of changes.
 
     Prominence depends on which changes are kept, so it is left at 0.
@@ -70,10 +70,11 @@ def locate(posterior: Posterior, series: Series, smooth: bool) -> list[Cluster]:
         posterior: The draws.
         series: The data.
         smooth: Whether to look at the kinds that keep the slope, or else at all the others.
+        memory: How many points of the noise are worth one independent point.
     """
     orders, rows = np.array(posterior.orders), posterior.changes(None)
     rows = rows[(orders[posterior.kinds[rows]] > 1) == smooth]
-    axis, (sizes, scores) = series.axis, _measure(posterior, rows, series.bar)
+    axis, (sizes, scores) = series.axis, _measure(posterior, rows, series.bar, memory)
     draws, starts, kinds = posterior.draw_of[rows], posterior.starts[rows], posterior.kinds[rows]
     by_start = np.argsort(starts, kind="stable")
     sorted_starts, names = starts[by_start], np.array(posterior.names)
@@ -115,7 +116,9 @@ def locate(posterior: Posterior, series: Series, smooth: bool) -> list[Cluster]:
     return found
 
 
-def _measure(posterior: Posterior, rows: np.ndarray, bar: float) -> tuple[np.ndarray, np.ndarray]:
+def _measure(
+    posterior: Posterior, rows: np.ndarray, bar: float, memory: float
+) -> tuple[np.ndarray, np.ndarray]:
     """For each change in each draw: its size, and its effect on the curve in standard errors."""
     x, starts, steps = posterior.x, posterior.starts, posterior.steps()[rows]
     following = np.append(starts[1:], 0)[rows]
@@ -124,7 +127,7 @@ def _measure(posterior: Posterior, rows: np.ndarray, bar: float) -> tuple[np.nda
     # A kink lies this far times its change of slope from the chord across its two segments.
     reach = before * after / (before + after)
     effects = np.abs(steps * reach[:, None] ** np.arange(posterior.terms)).max(axis=1, initial=0)
-    points = np.sqrt((start - first) * ((end - start) / (end - first)))
+    points = sum(np.minimum(memory / count, 1) for count in (start - first, end - start)) ** -0.5
     old, new = posterior.noise_sd[rows - 1], posterior.noise_sd[rows]
     scores = points * np.maximum(
         effects / (bar * np.maximum(old, new)), np.sqrt(2) * np.abs(np.log(new / old))

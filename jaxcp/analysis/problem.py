@@ -120,10 +120,10 @@ class Problem:
         result = yield Call("reading", describe, (self.ready(model), *self.data(seasons)), {})
         return jax.device_get(result)
 
-    def learn(self, candidate: Candidate, search: bool = True) -> Job[Candidate]:
+    def learn(self, candidate: Candidate, search: bool = True, fixed: str | None = None) -> Job[Candidate]:
         model, options = candidate.model, self.options
         settings = learning_settings(model, None, options.resampling, padded_length(self.n))
-        free = coordinates.not_fixed(model, options.fixed)
+        free = coordinates.not_fixed(model, fixed or options.fixed)
         arguments = (
             self.key(LEARN),
             self.ready(model),

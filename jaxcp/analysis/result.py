@@ -158,7 +158,7 @@ class Fit:
                 raise InputError(f"{name} must be from 0 to 1, not {value!r}")
         pairs = zip(self._posterior.names, self._posterior.orders, strict=True)
         smooth = kind is not None and all(order > 1 for name, order in pairs if name == kind)
-        located = changes.locate(self._posterior, self._series, smooth) if smooth else self._sharp_changes
+        located = self._locate(smooth) if smooth else self._sharp_changes
         probable = [each for each in located if min(each.change.probability, each.visible) >= threshold]
         restless = getattr(self.model, "drift", None) is not None or max(self._posterior.orders) > 1
         listed = news.worth_reporting(probable, self._series.x, self.trend, restless, prominence)
@@ -166,7 +166,12 @@ class Fit:
 
     @functools.cached_property
     def _sharp_changes(self) -> list[changes.Cluster]:
-        return changes.locate(self._posterior, self._series, smooth=False)
+        return self._locate(smooth=False)
+
+    def _locate(self, smooth: bool) -> list[changes.Cluster]:
+        noise = getattr(self.model, "autoregression", None)
+        excess = 2 * noise.share * noise.correlation / (1 - noise.correlation) if noise else 0.0
+        return changes.locate(self._posterior, self._series, smooth, 1 + max(float(excess), 0.0))
 
     def segmentation(self) -> pd.DataFrame:
         """The changes of the most probable segmentation among the draws: index, x and kind.

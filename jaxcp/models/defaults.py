@@ -33,6 +33,13 @@ def starts(model: Model, summary: Summary) -> list[Model]:
     if model.drift is not None:
         drifts = [(0.003, 0.0003), (2.0, 0.003), (2.0, 0.5), (0.01, 0.1)]
         grid += [_sized(model, summary, _SEGMENTS, drift=drift) for drift in drifts]
+    if (noise := model.autoregression) is not None:
+        # Frequent small jumps imitate correlated noise, and from such a start learning does not
+        # find its way back. So the grid also holds strong correlation with hardly anything else.
+        for correlation in (0.6, 0.85):
+            strong = replace(noise, correlation=correlation, share=jnp.where(noise.share > 0, 0.95, 0))
+            calm = _sized(model, summary, 1, steepness=0.3, drift=(0.01, 0.0003))
+            grid.append(replace(calm, autoregression=strong))
     return grid
 
 

@@ -23,6 +23,13 @@ def test_backgrounds_seldom_give_a_change_and_a_step_on_them_is_found(name):
     )
 
 
+def test_correlated_noise_is_not_imitated_by_jumps():
+    noise = [BACKGROUNDS["AR(1) at 0.7"].draw(np.random.default_rng(seed), 500) for seed in range(10)]
+    fits = jaxcp.fit_many(noise, draws=200)
+    assert np.median([fit.diagnostics.changes for fit in fits]) < 20
+    assert sum(bool(found(fit)) for fit in fits) <= 2
+
+
 def test_clean_data_try_nothing_costly(step_fit):
     assert set(step_fit.diagnostics.candidates) == {"steps", "lines", "paper"}
     assert not step_fit.diagnostics.misfit
