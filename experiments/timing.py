@@ -20,13 +20,14 @@ from experiments.study import true_model
 
 
 def timed(work: Callable[[], Any], repeats: int = 5) -> dict[str, float]:
-    """The best of several runs, each blocked on; and how much longer the first took, to compile."""
-    seconds = []
+    """The best of several runs; and how much longer the first took, and the peak memory by its end."""
+    seconds, peak = [], 0.0
     for _ in range(repeats + 1):
         start = time.perf_counter()
         jax.block_until_ready(work())
         seconds.append(time.perf_counter() - start)
-    return {"seconds": min(seconds[1:]), "compile": max(seconds[0] - min(seconds[1:]), 0)}
+        peak = peak or _peak_bytes()
+    return {"seconds": min(seconds[1:]), "compile": max(seconds[0] - min(seconds[1:]), 0), "peak": peak}
 
 
 def series(n: int, count: int = 1) -> tuple[np.ndarray, np.ndarray]:
@@ -97,7 +98,8 @@ def _measure(task: str, n: int, particles: int, count: int) -> dict[str, float]:
         "evidence": lambda: batch(model, x, ys),
     }
     with jax.enable_x64(True):
-        return timed(tasks[task], 1 if n > 200_000 else 2) | {"bytes": _peak_bytes()}
+        result = timed(tasks[task], 1 if n > 200_000 else 2)
+    return result | {"bytes": result["peak"]}
 
 
 if __name__ == "__main__":

@@ -94,7 +94,9 @@ def _settled_filter(problem: Problem, candidate: Candidate) -> Job[tuple[Filtere
     for last_try in (problem.options.particles is not None, True):
         values = []
         for repeat in reversed(range(_REPEATS)):
-            filtered = yield from problem.filter(candidate, capacity, repeat)
+            filtered = yield from problem.filter(
+                candidate, capacity, repeat, repeat - 1 if repeat % 2 else None
+            )
             values.append(float(filtered.log_evidence))
         spread = float(np.std(values, ddof=1))
         if last_try or spread <= tolerable_evidence_sd(problem.n):

@@ -161,8 +161,12 @@ class Problem:
             "drawing", smooth_some, arguments, {"draws": self.options.rows, "max_segments": max_segments}
         )
 
-    def filter(self, candidate: Candidate, capacity: int, repeat: int = 0) -> Job[Filtered]:
-        filtered = yield self._filtering(candidate, capacity, repeat)
+    def filter(
+        self, candidate: Candidate, capacity: int, repeat: int = 0, then: int | None = None
+    ) -> Job[Filtered]:
+        """One run, with the key for this `repeat`. `then` promises which repeat is asked for next."""
+        partner = None if then is None else self._filtering(candidate, capacity, then)
+        filtered = yield self._filtering(candidate, capacity, repeat)._replace(partner=partner)
         if not np.isfinite(filtered.log_evidence):
             raise self.failure("the log evidence")
         return filtered

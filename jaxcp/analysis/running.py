@@ -9,7 +9,6 @@ import contextlib
 import functools
 import operator
 import os
-import threading
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple, TypeVar
@@ -29,6 +28,7 @@ class Call(NamedTuple):
     """A jitted program, its traced arguments and its static keywords.
 
     `sequel` yields the calls that are likely to follow, and is sent only the shapes of their results.
+    `partner` is the very next call, if it does not depend on this one: a spare core may start on it.
     """
 
     stage: str
@@ -36,6 +36,7 @@ class Call(NamedTuple):
     arguments: tuple[Any, ...]
     static: dict[str, Any]
     sequel: "Job[None] | None" = None
+    partner: "Call | None" = None
 
     @property
     def work(self) -> tuple[Callable[..., Any], tuple[Any, ...], dict[str, Any]]:
@@ -52,23 +53,41 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def run(job: Job[T], dtype: str, report: Callable[[str], None] = lambda stage: None) -> T:
-    """Run one job to its end. While a call compiles, another core compiles its sequel."""
-    helpers: list[threading.Thread] = []
-    with jax.enable_x64(dtype == "float64"):
+def run(job: Job[T], dtype: str, report: Callable[[str], None] = lambda stage: None, spare: bool = True) -> T:
+    """Run one job to its end. A `spare` core compiles a call's sequel, or runs its partner."""
+    spare, ahead = spare and cores() > 1, None
+    with jax.enable_x64(dtype == "float64"), _threads(2) as helpers:
         result = None
         while True:
             try:
                 call = job.send(result)
             except StopIteration as stop:
-                for helper in helpers:
-                    helper.join()
                 return stop.value
             report(call.stage)
-            if call.sequel and cores() > 1 and not is_compiled(*call.work):
-                helpers.append(threading.Thread(target=_compile, args=(call.sequel, dtype)))
-                helpers[-1].start()
-            result = compiled(*call.work)(*call.arguments)
+            if ahead is not None:
+                result, ahead = ahead.result(), None
+                continue
+            if spare and call.sequel and not is_compiled(*call.work):
+                helpers.submit(_compile, call.sequel, dtype)
+            if spare and call.partner:
+                ahead = helpers.submit(_answer, call.partner, dtype)
+            result = _answer(call, dtype)
+
+
+@contextlib.contextmanager
+def _threads(count: int) -> Iterator[ThreadPoolExecutor]:
+    """A pool that an error or a Ctrl-C does not wait for."""
+    pool = ThreadPoolExecutor(count)
+    try:
+        yield pool
+        pool.shutdown()
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def _answer(call: Call, dtype: str) -> Any:
+    with jax.enable_x64(dtype == "float64"):
+        return jax.block_until_ready(compiled(*call.work)(*call.arguments))
 
 
 def _compile(sequel: Job[None], dtype: str) -> None:
@@ -84,15 +103,12 @@ def run_on_threads(jobs: Sequence[Job[T]], dtype: str, workers: int) -> Iterator
 
     def attempt(job: Job[T]) -> T | Failure:
         try:
-            return run(job, dtype)
+            return run(job, dtype, spare=len(jobs) < cores())
         except (InputError, NumericalError) as error:
             return error.with_traceback(None)
 
-    pool = ThreadPoolExecutor(workers)
-    try:
+    with _threads(workers) as pool:
         yield from pool.map(attempt, jobs)
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)
 
 
 def run_in_lockstep(

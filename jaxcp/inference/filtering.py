@@ -23,6 +23,9 @@ STRETCH = 128
 #: Past this many points, a gradient too keeps only the state at the start of each stretch.
 _LONG = 2**15
 
+#: Within a block a gradient keeps the results of these, and recomputes the cheap arithmetic between.
+_COSTLY = frozenset(["exp", "log", "log1p", "reduce", "reduce_sum", "reduce_max", "jit", "custom_jvp_call"])
+
 
 class Inputs(NamedTuple):
     """What the filter reads, by stretch, block and point."""
@@ -174,13 +177,17 @@ def _run(
     return lax.scan(body, first_particles(model, settings, inputs.points.y.dtype), inputs)
 
 
+def _is_costly(primitive: Any, *_: Any, **__: Any) -> bool:
+    return primitive.name in _COSTLY
+
+
 def run_stretch(
     model: Family, particles: Particles, inputs: Inputs, settings: Settings, record: bool
 ) -> tuple[Particles, tuple[Array, Change | None, Array]]:
     """Filter one stretch: each point's log predictive density, its record if asked, and SRC's flags."""
 
     def points(model: Family, particles: Particles, each: tuple[Point, Array]) -> tuple[Particles, Any]:
-        @functools.partial(jax.checkpoint, prevent_cse=False)
+        @functools.partial(jax.checkpoint, prevent_cse=False, policy=_is_costly)
         def step(particles: Particles, each: tuple[Point, Array]) -> tuple[Particles, Any]:
             particles, term, change = absorb(model, particles, *each, settings)
             return particles, (term, change if record else None)
