@@ -92,7 +92,7 @@ def watchful(model: PiecewisePolynomial, least: np.ndarray, hazard: float) -> Pi
     scales = np.maximum(model.scales, least[: model.terms])
     factor = scales / np.where(model.scales > 0, model.scales, 1)
     kinds = tuple(k if k.scales is None else replace(k, scales=k.scales * factor) for k in model.kinds)
-    lengths = model.lengths
+    lengths: Any = model.lengths
     if model.transitions is None:
         law = Geometric(min(float(getattr(lengths, "law", lengths).p), hazard))
         lengths = replace(lengths, law=law) if isinstance(lengths, Constrained) else law
