@@ -6,6 +6,7 @@ import importlib
 import os
 import signal
 import sys
+import threading
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NoReturn
@@ -26,6 +27,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = parser().parse_args(argv)
     try:
         _check_paths(arguments)
+        # tqdm's own lock is shared between processes, and `run` leaves too abruptly to release it.
+        importlib.import_module("tqdm").tqdm.set_lock(threading.RLock())
         status = importlib.import_module(f"jaxcp.cli.{arguments.command}").command(arguments)
         sys.stdout.flush()
     except (InputError, MissingExtraError, NumericalError) as error:
