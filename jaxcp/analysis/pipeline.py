@@ -1,6 +1,7 @@
 """The analysis of one series, from a model or a preset to a `Fit`."""
 
 import dataclasses
+import warnings
 from typing import Any
 
 import jax
@@ -15,7 +16,7 @@ from jaxcp.analysis.result import Fit
 from jaxcp.analysis.running import Job
 from jaxcp.analysis.seasons import outlines
 from jaxcp.core.pytree import replace
-from jaxcp.errors import InputError
+from jaxcp.errors import FitWarning, InputError
 from jaxcp.inference.filtering import Filtered
 from jaxcp.io.series import Series
 from jaxcp.models.polynomial import PiecewisePolynomial
@@ -23,6 +24,9 @@ from jaxcp.models.protocols import Units
 
 #: Filter runs, each with its own key, from which the pruning's error is estimated.
 _REPEATS = 4
+
+#: A model's level is too far when it lies this many of the data's standard deviations from their mean.
+_FAR = 30
 
 
 def preset_name(model: Any) -> str | None:
@@ -65,6 +69,7 @@ def prepare(series: Series, model: Any, options: Options) -> tuple[Problem, Any]
     model.regression(problem.x, series.extras)  # Raises if the covariates do not match.
     if not preset:
         _check_identified(problem, model)
+        _check_level(problem, model)
     return problem, model
 
 
@@ -85,6 +90,19 @@ def _check_identified(problem: Problem, model: Any) -> None:
             raise InputError(
                 "every y equals the model's level, so NoisePrior(0, 0) leaves σ undefined: give a proper "
                 "prior"
+            )
+
+
+def _check_level(problem: Problem, model: Any) -> None:
+    """Every jump draws its level around the model's, so one far from the data makes jumps too dear."""
+    if isinstance(model, PiecewisePolynomial):
+        y = (problem.y - model.regression(problem.x, problem.series.extras))[problem.series.observed]
+        if len(y) >= 10 and abs(y.mean() - model.level) > _FAR * y.std() > 0:
+            warnings.warn(
+                "the data lie far from the model's level, which can hide jumps: give the model a level= "
+                "near their mean",
+                FitWarning,
+                stacklevel=4,
             )
 
 

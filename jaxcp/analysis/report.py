@@ -86,7 +86,9 @@ def describe(fit: Any, series: Series, threshold: float = 0.5, prominence: float
     ]
     changes = fit.changepoints(None, threshold, prominence=prominence)
     if slight := len(fit.changepoints(None, threshold, prominence=0)) - len(changes):
-        facts.append(f"Left out: {plural(slight, 'slighter change')}, which a prominence of 0 lists.")
+        facts.append(
+            f"Left out: {plural(slight, 'slight or crowded change')}, which a prominence of 0 lists."
+        )
     warnings = [*doubts(fit.diagnostics, len(series.x)), *fit.diagnostics.misfit]
     return Report(headline(series, changes), facts, [_row(change, unit) for change in changes], warnings)
 

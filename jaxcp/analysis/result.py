@@ -161,6 +161,8 @@ class Fit:
         located = self._locate(smooth) if smooth else self._sharp_changes
         probable = [each for each in located if min(each.change.probability, each.visible) >= threshold]
         restless = getattr(self.model, "drift", None) is not None or max(self._posterior.orders) > 1
+        # If straight segments do about as well, the data have not shown that the curve moves by itself.
+        restless &= not any(self.diagnostics.candidates.get(name) for name in ("steps", "lines"))
         listed = news.worth_reporting(probable, self._series.x, self.trend, restless, prominence)
         return [change for change in listed if kind in (None, change.kind)]
 
@@ -182,9 +184,10 @@ class Fit:
         return tables.segmentation(self._series, self._posterior)
 
     def segments(self, threshold: float = 0.5, *, prominence: float | None = None) -> pd.DataFrame:
-        """A row for each stretch between the reported changes: its ends, level and slope."""
+        """A row for each stretch between the reported changes: its ends, mean level and mean slope."""
+        sloping = bool(self.slope.any())
         return tables.segments(
-            self._series, self.trend, self.changepoints(None, threshold, prominence=prominence)
+            self._series, self.trend, self.changepoints(None, threshold, prominence=prominence), sloping
         )
 
     def predict(
@@ -238,16 +241,18 @@ class Fit:
         level: float = 0.9,
         forecast: Any = None,
         parts: bool = False,
+        title: str | None = None,
         threshold: float = 0.5,
         prominence: float | None = None,
     ) -> Any:
-        """Draw the data, the curve with its band, the changes, and their probability.
+        """Draw the data, the curve with its band, the changes with their intervals, and their probability.
 
         Args:
             ax: One matplotlib axes, for the curve alone, or one for each panel.
             level: The band's probability.
             forecast: Places beyond the data at which to draw a forecast, or a `Prediction`.
             parts: Whether to add panels for the trend and the season apart.
+            title: Text to put above the legend.
             threshold: As for `changepoints`.
             prominence: As for `changepoints`.
 
@@ -257,7 +262,7 @@ class Fit:
         prediction = (
             forecast if forecast is None or isinstance(forecast, Prediction) else self.predict(forecast)
         )
-        return figures.draw_fit(self._picture(level, threshold, prominence), ax, prediction, parts)
+        return figures.draw_fit(self._picture(level, threshold, prominence), ax, prediction, parts, title)
 
     def _picture(
         self, level: float = 0.9, threshold: float = 0.5, prominence: float | None = None

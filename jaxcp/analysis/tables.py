@@ -30,7 +30,7 @@ def segmentation(series: Series, posterior: Posterior) -> pd.DataFrame:
     )
 
 
-def segments(series: Series, trend: np.ndarray, changes: list[Changepoint]) -> pd.DataFrame:
+def segments(series: Series, trend: np.ndarray, changes: list[Changepoint], sloping: bool) -> pd.DataFrame:
     firsts = np.array([0, *(change.index for change in changes)])
     lasts = np.append(firsts[1:], len(trend)) - 1
     widths = series.x[lasts] - series.x[firsts]
@@ -42,7 +42,9 @@ def segments(series: Series, trend: np.ndarray, changes: list[Changepoint]) -> p
             "points": lasts - firsts + 1,
             "kind": ["first", *(change.kind for change in changes)],
             "level": np.add.reduceat(trend, firsts) / (lasts - firsts + 1),
-            "slope": (trend[lasts] - trend[firsts]) / np.where(widths > 0, widths, np.nan),
+            "slope": (trend[lasts] - trend[firsts]) / np.where(widths > 0, widths, np.nan)
+            if sloping
+            else 0.0,
         }
     )
 

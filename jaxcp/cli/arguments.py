@@ -91,6 +91,8 @@ def parser() -> argparse.ArgumentParser:
         help="write .csv (a row for each point), .json (the changes) or .jaxcp (the whole fit)",
     )
     fit.add_argument("--plot", metavar="FILE", help="draw a figure: .png, .svg or .pdf")
+    fit.add_argument("--title", metavar="TEXT", help="the figure's title")
+    fit.add_argument("--parts", action="store_true", help="draw the trend and the season of one series apart")
 
     stream.add_argument(
         "file", nargs="?", default="-", metavar="FILE", help="text; by default standard input"

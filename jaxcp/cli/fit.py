@@ -20,6 +20,8 @@ from jaxcp.io.files import Request, read_file
 
 
 def command(arguments: argparse.Namespace) -> int:
+    if (arguments.title or arguments.parts) and not arguments.plot:
+        raise InputError("--title and --parts shape a figure: add --plot FILE")
     if arguments.plot:
         optional("matplotlib", "plot").use("agg")
     for name in ("threshold", "prominence"):
@@ -51,7 +53,11 @@ def command(arguments: argparse.Namespace) -> int:
         with replacing(arguments.out) as file:
             file.write((document + "\n" if suffix == ".json" else _csv(fits, batch)).encode())
     if arguments.plot:
-        axes = jaxcp.plot_many(fits, **dials) if batch else fits[0].plot(**dials)
+        if batch:
+            axes = jaxcp.plot_many(fits, **dials)
+            np.ravel(axes)[0].figure.suptitle(arguments.title or "", parse_math=False)
+        else:
+            axes = fits[0].plot(parts=arguments.parts, title=arguments.title, **dials)
         with replacing(arguments.plot) as file:
             np.ravel(axes)[0].figure.savefig(file, format=Path(arguments.plot).suffix[1:].lower(), dpi=150)
 

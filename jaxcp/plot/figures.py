@@ -48,7 +48,7 @@ def pyplot() -> Any:
     return optional("matplotlib.pyplot", "plot")
 
 
-def draw_fit(picture: Picture, ax: Any, prediction: Any, parts: bool) -> Any:
+def draw_fit(picture: Picture, ax: Any, prediction: Any, parts: bool, title: str | None) -> Any:
     heights = [3, 1.5, 1.5, 1] if parts else [3, 1]
     if ax is None:
         size = (10, 1.25 * sum(heights))
@@ -65,6 +65,8 @@ def draw_fit(picture: Picture, ax: Any, prediction: Any, parts: bool) -> Any:
     panels[0].legend(
         loc="lower left", bbox_to_anchor=(0, 1.02), ncols=8, frameon=False, fontsize="small", borderaxespad=0
     )
+    if title is not None:
+        panels[0].set_title(title, loc="left", pad=26, parse_math=False)  # Above the legend.
     panels[0].set_ylabel(series.name or "y", parse_math=False)
     if len(panels) > 2:
         x = _positions(series, series.x[shown])
@@ -154,6 +156,9 @@ def draw_curve(picture: Picture, ax: Any) -> None:
     )
     if season.any():
         ax.plot(x, picture.trend[shown], color="k", linewidth=1.1, label="trend", zorder=2.3)
+    for change in picture.changes if len(picture.changes) <= 20 else []:
+        ends = _positions(series, series.axis.numbers(list(change.interval)))
+        ax.axvspan(*ends, color=_STYLES.get(change.kind, _OTHER)[0], alpha=0.12, linewidth=0, zorder=0.5)
     for kind in dict.fromkeys(change.kind for change in picture.changes):
         colour, line, marker = _STYLES.get(kind, _OTHER)
         places = _positions(
@@ -185,7 +190,7 @@ def draw_curve(picture: Picture, ax: Any) -> None:
 def _draw_prediction(prediction: Any, level: float, ax: Any) -> None:
     order, x = np.argsort(prediction.x), prediction.x
     x = (x / pd.Timedelta(days=1) if x.dtype.kind == "m" else x)[order]
-    for observations, alpha, label in ((True, 0.1, "new data"), (False, 0.2, None)):
+    for observations, alpha, label in ((True, 0.1, "future values"), (False, 0.2, None)):
         lower, upper = prediction.band(level, observations=observations)
         ax.fill_between(x, lower[order], upper[order], color=_CURVE, alpha=alpha, linewidth=0, label=label)
     ax.plot(x, prediction.mean[order], color=_CURVE, linestyle=":", label="forecast")
@@ -213,7 +218,7 @@ def _draw_probabilities(picture: Picture, ax: Any) -> None:
             look |= {"edgecolor": colour, "linewidth": 0.4, "zorder": 1 - 0.01 * len(ax.collections)}
             ax.fill_between(edges, below, above, step="post", label=kind, **look)
             below = above
-    ax.set(ylim=(0, 1.05), ylabel="P(change)" if width == 1 else f"P(change) per\n{width:,} points")
+    ax.set(ylim=(0, 1.05), ylabel="P(change)" if width == 1 else f"P(change in\n{width:,} points)")
     if below.any():
         ax.legend(
             loc="lower left",

@@ -49,6 +49,15 @@ def test_tables_and_words(rich):
         rich.probability("leap")
 
 
+def test_a_model_of_steps_has_no_slopes(step):
+    assert not jaxcp.fit(step, model="steps").segments()["slope"].any()
+
+
+def test_a_level_far_from_the_data_draws_a_warning(rich):
+    with pytest.warns(jaxcp.FitWarning, match="far from the model's level"):
+        jaxcp.fit(rich.y + 5000, x=rich.x, model=rich.model)
+
+
 def test_the_model_comes_back_in_the_users_units(rich):
     again = jaxcp.fit(rich.y, x=rich.x, model=rich.model, learn=False)
     assert again.log_evidence == pytest.approx(rich.log_evidence, abs=1e-6)
