@@ -10,7 +10,7 @@ import jaxcp
 from experiments import peers
 from experiments.harness import Arrays, Run
 from experiments.signals import signals
-from experiments.timing import in_own_process, timed
+from experiments.timing import in_own_process
 
 
 def _long_stream(n: int) -> Arrays:
@@ -30,19 +30,13 @@ def _long_stream(n: int) -> Arrays:
 
 
 def _frontier(name: str, tool: str, n: int) -> Arrays:
-    signal, means = signals(n)[name], []
-    ys = signal.noisy(3)
-
-    def estimate() -> None:
-        means[:] = [
-            np.ravel(peers.beast_curve(y).Y) if tool == "Rbeast" else jaxcp.fit(y, model=tool).mean
-            for y in ys
-        ]
-
-    return {
-        "seconds": timed(estimate, 1)["seconds"] / len(ys),
-        "mse": np.mean((np.array(means) - signal.curve) ** 2),
-    }
+    signal, seconds, errors = signals(n)[name], [], []
+    for y in signal.noisy(3):
+        start = time.perf_counter()
+        mean = np.ravel(peers.beast_curve(y).Y) if tool == "Rbeast" else jaxcp.fit(y, model=tool).mean
+        seconds.append(time.perf_counter() - start)
+        errors.append(np.mean((mean - signal.curve) ** 2))
+    return {"seconds": np.median(seconds), "mse": np.mean(errors)}
 
 
 def main(run: Run) -> None:

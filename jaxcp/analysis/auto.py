@@ -87,8 +87,10 @@ def _may_be_curved(problem: Problem, tried: dict[str, Candidate]) -> bool:
     paper, lines, wander = (tried[name].score for name in ("paper", "lines", "wander"))
     sloping = "steps" not in tried or max(paper, lines) > tried["steps"].score + _SLOPES_GAIN * problem.n
     busy = presets.expected_changes(tried["wander"].model, problem.n) > _MANY_CHANGES
-    noise = tried["wander"].model.autoregression
-    independent = noise is None or noise.share * noise.correlation < 0.5
+    model, spacing = tried["wander"].model, problem.series.spacing / problem.units.x_scale
+    # Correlated noise and a drifting level would each make neighbouring points differ less than distant ones.
+    shared = model.autoregression.share * model.autoregression.correlation if model.autoregression else 0.0
+    independent = shared + model.drift[0] ** 2 * spacing < 0.5
     return paper > max(lines, wander - _HOPELESS) or (sloping and busy and independent)
 
 

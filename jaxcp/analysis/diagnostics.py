@@ -3,11 +3,14 @@
 import dataclasses
 
 import numpy as np
-from scipy import special
+from scipy import ndimage, special
 
 #: The effective share of the draws falls a little at every change, harmlessly unless the draws are
 #: reweighted. It draws a warning when it is low both in all and for each change.
 _LOW_ESS, _LOW_ESS_EACH = 0.1, 0.75
+
+#: Three times the longest burst of outliers that `auto` allows for.
+_TURBULENT_POINTS = 61
 
 
 def tolerable_evidence_sd(n: int) -> float:
@@ -61,6 +64,11 @@ def doubts(found: Diagnostics, n: int) -> list[str]:
         ),
     ]
     return [message for failed, message in checks if failed]
+
+
+def turbulent(outliers: np.ndarray) -> np.ndarray:
+    """Where most points nearby are outliers: there the noise is larger, and no point stands out."""
+    return ndimage.uniform_filter1d(outliers, _TURBULENT_POINTS, mode="reflect") > 0.5
 
 
 def autocorrelation(residuals: np.ndarray, lag: int = 1) -> float:

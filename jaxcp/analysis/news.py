@@ -22,7 +22,12 @@ _LEAST_JUMP = 0.02
 
 
 def worth_reporting(
-    clusters: list[Cluster], x: np.ndarray, trend: np.ndarray, restless: bool, least: float | None
+    clusters: list[Cluster],
+    x: np.ndarray,
+    trend: np.ndarray,
+    restless: bool,
+    turbulent: np.ndarray,
+    least: float | None,
 ) -> list[Changepoint]:
     """The probable changes that are news, each with its prominence.
 
@@ -31,6 +36,7 @@ def worth_reporting(
         x: The positions of the points.
         trend: The posterior mean.
         restless: Whether the model lets the curve drift or bend between jumps and kinks.
+        turbulent: The points in long stretches of larger noise, where no change is clear-cut.
         least: The prominence that every change needs, or None for the default rule.
     """
     shares, smallest = (
@@ -40,7 +46,7 @@ def worth_reporting(
     chosen = []
     for (change, _, crowd), share in zip(clusters, shares, strict=True):
         routine = restless and (change.order > 0 or (change.order == 0 and abs(change.size) < smallest))
-        clear_cut = least is None and crowd < _CROWD and not routine
+        clear_cut = least is None and crowd < _CROWD and not routine and not turbulent[change.index]
         if clear_cut or share >= (PROMINENCE if least is None else least):
             chosen.append(dataclasses.replace(change, prominence=float(share)))
     return chosen

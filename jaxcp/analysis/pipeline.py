@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxcp.analysis import auto, bars, presets, propagation
-from jaxcp.analysis.diagnostics import Diagnostics, misfit, tolerable_evidence_sd
+from jaxcp.analysis.diagnostics import Diagnostics, misfit, tolerable_evidence_sd, turbulent
 from jaxcp.analysis.options import Options
 from jaxcp.analysis.posterior import Posterior
 from jaxcp.analysis.problem import Candidate, Problem, Sample, standard_units, systematic
@@ -192,4 +192,10 @@ def _conclude(problem: Problem, candidates: list[Candidate], preset: bool) -> Jo
 
 def _misfit(fit: Fit, series: Series) -> tuple[str, ...]:
     scores = (series.y - fit.mean) / series.extras.get("yerr", 1) / fit.noise_sd.mean()
-    return misfit(scores[series.observed & (fit.outliers < 0.1)], fit.model.autoregression is not None)
+    found = misfit(scores[series.observed & (fit.outliers < 0.1)], fit.model.autoregression is not None)
+    if share := turbulent(fit.outliers).mean():
+        found += (
+            f"the noise is much larger in {share:.0%} of the series, whose points all count as outliers; "
+            "if it grows with the level, fit the logarithm",
+        )
+    return found

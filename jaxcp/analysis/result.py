@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxcp.analysis import changes, forecast, news, report, tables
 from jaxcp.analysis.changes import Changepoint
-from jaxcp.analysis.diagnostics import Diagnostics
+from jaxcp.analysis.diagnostics import Diagnostics, turbulent
 from jaxcp.analysis.forecast import Prediction, Present, tails
 from jaxcp.analysis.options import check_size
 from jaxcp.analysis.posterior import Posterior, check_kind
@@ -163,7 +163,9 @@ class Fit:
         restless = getattr(self.model, "drift", None) is not None or max(self._posterior.orders) > 1
         # If straight segments do about as well, the data have not shown that the curve moves by itself.
         restless &= not any(self.diagnostics.candidates.get(name) for name in ("steps", "lines"))
-        listed = news.worth_reporting(probable, self._series.x, self.trend, restless, prominence)
+        listed = news.worth_reporting(
+            probable, self._series.x, self.trend, restless, turbulent(self.outliers), prominence
+        )
         return [change for change in listed if kind in (None, change.kind)]
 
     @functools.cached_property
@@ -271,9 +273,8 @@ class Fit:
         shown = figures.thinned(len(series.x), [change.index for change in found])
         band = self._posterior.quantiles(series.x[shown], tails(level))
         chances = {name: self.probability(name) for name in dict.fromkeys(self._posterior.names)}
-        return figures.Picture(
-            series, shown, self.trend, self.season, band, level, self.outliers, found, chances
-        )
+        outliers = self.outliers * ~turbulent(self.outliers)
+        return figures.Picture(series, shown, self.trend, self.season, band, level, outliers, found, chances)
 
     def plot_learning(self, ax: Any = None) -> Any:
         """Draw the log evidence at each step of learning, and return the axes."""

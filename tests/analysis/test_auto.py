@@ -30,6 +30,13 @@ def test_correlated_noise_is_not_imitated_by_jumps():
     assert sum(bool(found(fit)) for fit in fits) <= 2
 
 
+def test_a_volatile_stretch_is_named_and_gives_no_string_of_jumps():
+    t = np.arange(900)
+    fit = jaxcp.fit(np.random.default_rng(0).normal(size=900) * np.where(t < 600, 1, 6), model="wander")
+    assert not [index for index, _ in found(fit) if abs(index - 600) > 5]
+    assert "much larger in 33% of the series" in fit.summary()
+
+
 def test_clean_data_try_nothing_costly(step_fit):
     assert set(step_fit.diagnostics.candidates) == {"steps", "lines", "paper"}
     assert not step_fit.diagnostics.misfit
