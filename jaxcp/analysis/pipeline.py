@@ -56,7 +56,7 @@ def prepare(series: Series, model: Any, options: Options) -> tuple[Problem, Any]
     check_extras(model, series.extras)
     model.check(series.y)
     units, bar = standard_units(series), bars.unit(series, model)
-    model = model if preset else bars.divided(model, bar)
+    model = model if preset else bars.divided(jax.device_get(model), bar)
     inner = model.in_units(units.inverse())
     problem, model = (
         (Problem(series, Units(), bar, options), model)

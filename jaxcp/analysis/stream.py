@@ -65,7 +65,7 @@ class Stream:
         self._record = StreamRecord(model, capacity, seed, read_dtype(dtype), threshold, window)
         # The engine sees y from the model's level, so that float32 is not spent on an offset.
         self._origin = float(getattr(model, "level", 0.0))
-        inner = model.in_units(Units(y_origin=-self._origin))
+        inner = jax.device_get(model).in_units(Units(y_origin=-self._origin))
         if inner is None:
             inner, self._origin = model, 0.0
         with self._precision():
