@@ -99,14 +99,14 @@ def _fits(n: int, count: int) -> Timings:
     (x, (y,)), (_, rows) = series(n), series(min(n, 512), count)
     correlated = y + np.convolve(np.random.default_rng(0).normal(size=n), 0.7 ** np.arange(30))[:n]
     results = {
-        _GIVEN: timed(lambda: jaxcp.fit(y, x=x, model=true_model(n), learn=False).mean),
-        _PAPER: timed(lambda: jaxcp.fit(y, x=x, model="paper").mean),
+        _GIVEN: timed(lambda: jaxcp.fit(y, x=x, model=true_model(n), learn=False).mean, 10),
+        _PAPER: timed(lambda: jaxcp.fit(y, x=x, model="paper").mean, 10),
         _AUTO: timed(lambda: jaxcp.fit(y, x=x).mean, 2),
         _AUTO_AR: timed(lambda: jaxcp.fit(correlated, x=x).mean, 2),
         _MANY: timed(lambda: [fit.mean for fit in jaxcp.fit_many(rows, model="paper")], 1),
     }
     if peers.rbeast:
-        results["Rbeast"] = timed(lambda: _beast_quietly(y), 3)
+        results["Rbeast"] = timed(lambda: _beast_quietly(y), 10)
         with ProcessPoolExecutor(cores(), get_context("spawn")) as pool:
             results[_BEAST_MANY] = timed(lambda: list(pool.map(_beast_quietly, rows)), 1)
     if peers.ruptures:

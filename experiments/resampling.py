@@ -65,6 +65,8 @@ def main(run: Run) -> None:
             marker=marker,
             label=label,
         )
+    cost.set_xticks(lengths, map(str, lengths))
+    cost.set_xticks([], minor=True)
     cost.set(xlabel="n", ylabel="seconds for the log evidence")
     error.set(xlabel="capacity K", ylabel="RMS error of the log evidence")
     cost.legend()

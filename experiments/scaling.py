@@ -56,7 +56,7 @@ def main(run: Run) -> None:
             top.loglog(sizes, seconds[-1] * sizes / sizes[-1], ":", color="0.6", label="in proportion")
             top.loglog(sizes, seconds, "o-", label="measured")
             bottom.semilogx(sizes, [result["bytes"] / 1e9 for result in results], "o-")
-            bottom.set(xlabel=label, ylim=(0, None))
+            bottom.set(xlabel=label, ylim=(0, 1.1e-9 * max(result["bytes"] for result in results)))
             top.legend()
     axes[0, 0].set_ylabel("seconds")
     axes[1, 0].set_ylabel("peak of the process, GB")
