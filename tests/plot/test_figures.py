@@ -24,7 +24,7 @@ def test_a_dated_fit_with_a_forecast_and_an_awkward_name(step):
         "90% band",
         "mean",
         "jump",
-        "new data",
+        "future values",
         "forecast",
     ]
     assert "Mar" in [label.get_text() for label in axes[-1].get_xticklabels()]
