@@ -4,6 +4,7 @@ from typing import Any
 
 from jaxcp.core.pytree import replace
 from jaxcp.io.series import Series
+from jaxcp.models.kinds import rescaled
 from jaxcp.models.polynomial import PiecewisePolynomial
 
 
@@ -19,7 +20,7 @@ def divided(model: Any, factor: float) -> Any:
     return replace(
         model,
         scales=model.scales / factor,
-        kinds=tuple(k if k.scales is None else replace(k, scales=k.scales / factor) for k in model.kinds),
+        kinds=rescaled(model.kinds, 1 / factor),
         drift=None if model.drift is None else model.drift / factor,
         outliers=model.outliers and replace(model.outliers, scale=model.outliers.scale / factor),
         noise=replace(model.noise, gamma=model.noise.gamma * factor**2),

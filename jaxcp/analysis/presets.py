@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxcp.core.pytree import replace
 from jaxcp.models.counts import PiecewiseRate
-from jaxcp.models.kinds import Kind
+from jaxcp.models.kinds import Kind, rescaled
 from jaxcp.models.lengths import Constrained, Geometric
 from jaxcp.models.noise import NoisePrior
 from jaxcp.models.parts import Autoregression, Outliers
@@ -91,7 +91,7 @@ def watchful(model: PiecewisePolynomial, least: np.ndarray, hazard: float) -> Pi
     """
     scales = np.maximum(model.scales, least[: model.terms])
     factor = scales / np.where(model.scales > 0, model.scales, 1)
-    kinds = tuple(k if k.scales is None else replace(k, scales=k.scales * factor) for k in model.kinds)
+    kinds = rescaled(model.kinds, factor)
     lengths: Any = model.lengths
     if model.transitions is None:
         law = Geometric(min(float(getattr(lengths, "law", lengths).p), hazard))

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcp.core.pytree import replace
+from jaxcp.models.kinds import rescaled
 from jaxcp.models.protocols import Point, Summary
 from jaxcp.models.specification import Specification
 
@@ -52,7 +53,7 @@ def _sized(
     rise = jnp.maximum(summary.spread / summary.noise, 1) * (steepness * segments / summary.span) ** orders
     scales = jnp.where(orders == 0, height, rise)
     factor = scales / jnp.where(model.scales > 0, model.scales, 1)
-    kinds = tuple(k if k.scales is None else replace(k, scales=k.scales * factor) for k in model.kinds)
+    kinds = rescaled(model.kinds, factor)
     changes = {
         "scales": model.scales * factor,
         "kinds": kinds,

@@ -78,3 +78,8 @@ def as_kinds(kinds: Any) -> tuple[Kind, ...]:
     if not is_traced(total) and total == 0:
         raise InputError("kinds: at least one probability must be above 0")
     return tuple(replace(kind, probability=kind.probability / total) for kind in kinds)
+
+
+def rescaled(kinds: Sequence[Kind], factor: Any) -> tuple[Kind, ...]:
+    """The kinds, with the scales of those that have their own multiplied by a factor."""
+    return tuple(k if k.scales is None else replace(k, scales=k.scales * factor) for k in kinds)

@@ -23,7 +23,7 @@ from jaxcp.core.pytree import (
 from jaxcp.errors import InputError
 from jaxcp.models import drift
 from jaxcp.models.gaussian import Gaussian
-from jaxcp.models.kinds import Kind, as_kinds
+from jaxcp.models.kinds import Kind, as_kinds, rescaled
 from jaxcp.models.noise import NoisePrior
 from jaxcp.models.parts import Autoregression, Outliers, Season
 from jaxcp.models.protocols import LengthLaw, Point, Units
@@ -210,7 +210,7 @@ class Specification:
             self,
             scales=self.scales * per_x,
             lengths=self.lengths.in_units(units),
-            kinds=tuple(k if k.scales is None else replace(k, scales=k.scales * per_x) for k in self.kinds),
+            kinds=rescaled(self.kinds, per_x),
             level=units.y_origin + units.y_scale * self.level,
             noise=replace(self.noise, gamma=self.noise.gamma * units.y_scale**2),
             drift=None if self.drift is None else self.drift * per_x[: len(self.drift)] / units.x_scale**0.5,
