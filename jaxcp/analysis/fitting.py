@@ -13,7 +13,7 @@ from jaxcp.analysis import presets, running
 from jaxcp.analysis.diagnostics import doubts
 from jaxcp.analysis.options import Options, working_memory
 from jaxcp.analysis.pipeline import analyse, prepare, preset_name
-from jaxcp.analysis.problem import Problem
+from jaxcp.analysis.problem import FEW_SEGMENTS, Problem
 from jaxcp.analysis.progress import progress_bar
 from jaxcp.analysis.result import FailedFit, Fit
 from jaxcp.analysis.seasons import read_periods
@@ -173,7 +173,7 @@ def fit_many(
             needed = max(
                 needed,
                 working_memory(
-                    costliest, problem.n, problem.capacity(outline), options.rows, 64, options.dtype
+                    costliest, problem.n, problem.capacity(outline), options.rows, FEW_SEGMENTS, options.dtype
                 ),
             )
         except InputError as error:

@@ -24,7 +24,7 @@ from jaxcp.models.protocols import Summary, Units
 LEARN, FILTER, SMOOTH, RESAMPLE, SPREAD, PREDICT = range(6)
 
 #: The narrowest table of segments that the smoother is compiled for.
-_FEW_SEGMENTS = 64
+FEW_SEGMENTS = 64
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -108,7 +108,7 @@ class Problem:
     def capacity(self, model: Any) -> int:
         return self.options.particles or default_capacity(model)
 
-    def check_memory(self, model: Any, capacity: int, max_segments: int = _FEW_SEGMENTS) -> None:
+    def check_memory(self, model: Any, capacity: int, max_segments: int = FEW_SEGMENTS) -> None:
         options = self.options
         capacity = min(capacity, max(self.n, 32) * len(model.kinds))
         needed = working_memory(model, self.n, capacity, options.rows, max_segments, options.dtype)
@@ -146,7 +146,7 @@ class Problem:
 
     def _sequel(self, candidate: Candidate) -> Job[None]:
         filtered = yield self._filtering(candidate, self.capacity(candidate.model), 0)
-        yield self._drawing(candidate.model, filtered, 1, 0, _FEW_SEGMENTS)
+        yield self._drawing(candidate.model, filtered, 1, 0, FEW_SEGMENTS)
 
     def _filtering(self, candidate: Candidate, capacity: int, repeat: int) -> Call:
         # Past the padded length, room that a short series cannot fill is not even compiled.
@@ -172,12 +172,12 @@ class Problem:
         return filtered
 
     def smooth(self, candidate: Candidate, filtered: Filtered, wanted: int, number: int = 0) -> Job[Sample]:
-        model, options, max_segments = candidate.model, self.options, _FEW_SEGMENTS
+        model, options, max_segments = candidate.model, self.options, FEW_SEGMENTS
         # Each width of table compiles, so there are few, and the first guess is generous.
         needed = min(2 * expected_changes(model, self.n) + 20, self.n)
         while True:
             while max_segments < needed:
-                max_segments *= 4 if max_segments > _FEW_SEGMENTS else 16
+                max_segments *= 4 if max_segments > FEW_SEGMENTS else 16
             self.check_memory(model, filtered.settings.capacity, max_segments)
             draws = jax.device_get((yield self._drawing(model, filtered, wanted, number, max_segments)))
             if not draws.overflowed:
