@@ -172,7 +172,8 @@ class _Reader:
         if dated or len(numeric) < (1 if spare else 2):
             return next(iter(dated), None)
         named = [column for column in numeric if column.varies and self._sounds_like_x(column)]
-        running = [column for column in numeric if self.is_ordered(column) and column.cells.is_unique]
+        rivals = numeric if len(numeric) == 2 else named
+        running = [column for column in rivals if self.is_ordered(column) and column.cells.is_unique]
         # In "run, time" the times are what was measured.
         swapped = len(numeric) == 2 and not spare and running and any(not self.is_ordered(c) for c in named)
         if (len(named) > 1 or swapped) and not any(column in running for column in named):
