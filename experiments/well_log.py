@@ -22,9 +22,7 @@ def _analyse(raw: np.ndarray, cleaned: np.ndarray, x: np.ndarray) -> Arrays:
     }
     results = {}
     for name, fit in fits.items():
-        results[f"{name} window"] = [
-            fit.probability_between(t - _HALF_WINDOW, t + _HALF_WINDOW, "jump") for t in x
-        ]
+        results[f"{name} window"] = _window(fit, x)
         results[f"{name} count"] = fit.probability("jump").sum()
         results[f"{name} evidence"] = fit.log_evidence
     for name, y in (("raw", raw), ("cleaned", cleaned)):
@@ -43,9 +41,13 @@ def _after_one_pass(cleaned: np.ndarray, x: np.ndarray) -> Arrays:
         with jax.enable_x64(True):
             model = jaxcp.empirical_bayes(jax.random.key(0), start, x, cleaned, max_segments=128)
         fit = jaxcp.fit(cleaned, x=x, model=model, learn=False)
-        window = [fit.probability_between(t - _HALF_WINDOW, t + _HALF_WINDOW, "jump") for t in x]
-        results[name] = [fit.probability("jump").sum(), len(_peaks(np.array(window))), fit.log_evidence]
+        results[name] = [fit.probability("jump").sum(), len(_peaks(_window(fit, x))), fit.log_evidence]
     return results
+
+
+def _window(fit: jaxcp.Fit, x: np.ndarray) -> np.ndarray:
+    """The probability of a jump in the window around each point."""
+    return np.array([fit.probability_between(t - _HALF_WINDOW, t + _HALF_WINDOW, "jump") for t in x])
 
 
 def _peaks(window: np.ndarray) -> np.ndarray:
@@ -61,8 +63,8 @@ def main(run: Run) -> None:
         return
     raw = np.loadtxt(path)[: run.size(None, 300)]
     wild = abs(raw - pd.Series(raw).rolling(65, center=True, min_periods=1).median().to_numpy()) > 8000
-    x = np.linspace(0, 1, len(raw))
-    results = run.cached("well log", _analyse, raw, np.where(wild, np.nan, raw), x)
+    x, cleaned = np.linspace(0, 1, len(raw)), np.where(wild, np.nan, raw)
+    results = run.cached("well log", _analyse, raw, cleaned, x)
 
     figure, axes = plt.subplots(
         4, sharex=True, figsize=(11, 8), height_ratios=[2.5, 1, 1, 2.5], layout="constrained"
@@ -89,7 +91,7 @@ def main(run: Run) -> None:
             [name, f"{results[f'{name} count']:.1f}", len(peaks), f"{results[f'{name} evidence']:.1f}"]
         )
     if not run.quick:
-        once = run.cached("well log, one pass", _after_one_pass, np.where(wild, np.nan, raw), x)
+        once = run.cached("well log, one pass", _after_one_pass, cleaned, x)
         for name, (count, marked, evidence) in once.items():
             rows.append([f"{name}, empirical Bayes", f"{count:.1f}", f"{marked:.0f}", f"{evidence:.1f}"])
     flagged = results["raw outliers"] > 0.5
