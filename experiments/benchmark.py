@@ -19,7 +19,7 @@ from experiments import peers
 from experiments.harness import Run
 from experiments.study import true_model
 from experiments.timing import in_own_process, machine, series, timed
-from jaxcp.analysis.running import cores
+from jaxcp.analysis.backends import cores
 
 Timings = dict[str, dict[str, float]]
 

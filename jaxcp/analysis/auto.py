@@ -1,17 +1,16 @@
 """`model="auto"`: try the few models that the data give reason to try, and weigh them."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from jaxcp.analysis import presets, seasons
+from jaxcp.analysis import presets, seasons, stages
+from jaxcp.analysis.backends import Backend
 from jaxcp.analysis.problem import Candidate, Problem
-from jaxcp.analysis.running import Job
-from jaxcp.analysis.screening import is_plain
+from jaxcp.analysis.screening import plain_ones
 from jaxcp.core.pytree import replace
-from jaxcp.errors import InputError
 from jaxcp.learning import coordinates
 
 #: A candidate with less of the weight than this is left out of the average.
@@ -31,50 +30,84 @@ _MANY_CHANGES = 10
 _POINTS_PER_BURST, _LONGEST_BURST = 100, 20
 
 
-def choose(problem: Problem, outline: Any) -> Job[list[Candidate]]:
+#: For each series, the candidates that were tried, by name.
+Tried = dict[Problem, dict[str, Candidate]]
+
+
+def choose(backend: Backend, outlines: Mapping[Problem, Any]) -> dict[Problem, list[Candidate]]:
     """Learn the candidates. Each is scored by its evidence, less a charge for its freedom."""
-    if problem.options.fixed:
-        raise InputError(
-            "fixed= names the hyperparameters of one model, and auto tries several: choose a preset or a "
-            "model"
+    patterns = stages.each(seasons.estimated, outlines)
+    tried = _explore(backend, patterns)
+
+    # A season that was searched for must beat the same model without it.
+    searched = {p: _best(tried[p]) for p in tried if patterns[p] and p.options.periods is None}
+    names = {p: "paper" if best.name in ("steps", "lines") else best.name for p, best in searched.items()}
+    bare = _learn(backend, {p: _outline(p, name, ()) for p, name in names.items()})
+    seasonless = [p for p in bare if bare[p].score > searched[p].score]
+    for problem in seasonless:
+        problem.options = dataclasses.replace(problem.options, periods=())
+    tried |= _explore(backend, dict.fromkeys(seasonless, ()))
+
+    bursty = {p: _best(tried[p]) for p in tried if _best(tried[p]).name == "wander" and _burst(p) > 1}
+    # The hazard is held, or it would rise until segments of the least length imitated the noise.
+    for problem, final in stages.learn(
+        backend, stages.each(_without_bursts, bursty), False, "lengths"
+    ).items():
+        tried[problem]["wander"] = dataclasses.replace(final, score=bursty[problem].score)
+    return stages.each(lambda _, found: list(found.values()), tried)
+
+
+def _explore(backend: Backend, patterns: Mapping[Problem, tuple[Any, ...]]) -> Tried:
+    """Try each model on the series that give reason to, with these seasons taken out."""
+    tried: Tried = {problem: {} for problem in patterns}
+
+    def record(learnt: dict[Problem, Candidate]) -> dict[Problem, Candidate]:
+        for problem, candidate in learnt.items():
+            tried[problem][candidate.name] = candidate
+        return learnt
+
+    paper = record(_learn(backend, {p: _outline(p, "paper", patterns[p]) for p in patterns}))
+    lines = record(_simplify(backend, paper, "lines", [2]))
+    hopeful = {p: lines[p] for p in lines if lines[p].score > paper[p].score - _HOPELESS}
+    record(_simplify(backend, hopeful, "steps", [1, 2]))
+
+    plain = plain_ones(backend, {p: _best(tried[p]) for p in lines})
+    rough = {p: _outline(p, "wander", patterns[p]) for p in lines if p not in plain}
+    stages.each(lambda p, outline: p.check_memory(outline.model, p.capacity(outline.model)), rough)
+    wander = record(_learn(backend, rough))
+    record(
+        _learn(
+            backend, {p: _outline(p, "curves", patterns[p]) for p in wander if _may_be_curved(p, tried[p])}
         )
-    extras = problem.series.extras
+    )
+    return {problem: found for problem, found in tried.items() if problem.error is None}
 
-    def learn(name: str, patterns: tuple[Any, ...]) -> Job[Candidate]:
-        model = presets.scaled(*(yield from problem.summary(presets.outline(name, extras), patterns)))
-        return _charged(problem, (yield from problem.learn(Candidate(name, model, seasons=patterns))))
 
-    def simplify(candidate: Candidate, name: str, orders: Sequence[int]) -> Job[Candidate]:
-        simpler = dataclasses.replace(candidate, name=name, model=presets.without(candidate.model, orders))
-        return _charged(problem, (yield from problem.learn(simpler, search=False)))
+def _outline(problem: Problem, name: str, patterns: tuple[Any, ...]) -> Candidate:
+    return Candidate(name, presets.outline(name, problem.series.extras), seasons=patterns)
 
-    patterns = seasons.outlines(problem, problem.options.periods)
-    if patterns:
-        patterns = (yield from problem.summary(replace(outline, seasons=patterns)))[0].seasons
-    found = [(yield from learn("paper", patterns))]
-    found.append((yield from simplify(found[0], "lines", [2])))
-    if found[1].score > found[0].score - _HOPELESS:
-        found.append((yield from simplify(found[1], "steps", [1, 2])))
 
-    if not (yield from is_plain(problem, _best(found))):
-        problem.check_memory(presets.outline("wander", extras), problem.capacity(outline))
-        found.append((yield from learn("wander", patterns)))
-        if _may_be_curved(problem, {candidate.name: candidate for candidate in found}):
-            found.append((yield from learn("curves", patterns)))
+def _learn(backend: Backend, outlines: Mapping[Problem, Candidate]) -> dict[Problem, Candidate]:
+    return stages.each(_charged, stages.learn(backend, stages.scale(backend, outlines)))
 
-    if patterns and problem.options.periods is None:
-        name = _best(found).name
-        bare = yield from learn("paper" if name in ("steps", "lines") else name, ())
-        if bare.score > _best(found).score:
-            problem.options = dataclasses.replace(problem.options, periods=())
-            return (yield from choose(problem, outline))
-    best, burst = _best(found), min(problem.n // _POINTS_PER_BURST, _LONGEST_BURST)
-    if best.name == "wander" and burst > 1:
-        model = replace(best.model, lengths=replace(best.model.lengths, min_length=float(burst)))
-        # The hazard is held, or it would rise until segments of the least length imitated the noise.
-        final = yield from problem.learn(dataclasses.replace(best, model=model), False, fixed="lengths")
-        found[found.index(best)] = dataclasses.replace(final, score=best.score)
-    return found
+
+def _simplify(
+    backend: Backend, learnt: Mapping[Problem, Candidate], name: str, orders: Sequence[int]
+) -> dict[Problem, Candidate]:
+    simpler = {
+        problem: dataclasses.replace(candidate, name=name, model=presets.without(candidate.model, orders))
+        for problem, candidate in learnt.items()
+    }
+    return stages.each(_charged, stages.learn(backend, simpler, search=False))
+
+
+def _burst(problem: Problem) -> int:
+    return min(problem.n // _POINTS_PER_BURST, _LONGEST_BURST)
+
+
+def _without_bursts(problem: Problem, wander: Candidate) -> Candidate:
+    lengths = replace(wander.model.lengths, min_length=float(_burst(problem)))
+    return dataclasses.replace(wander, model=replace(wander.model, lengths=lengths))
 
 
 def _may_be_curved(problem: Problem, tried: dict[str, Candidate]) -> bool:
@@ -94,8 +127,8 @@ def _may_be_curved(problem: Problem, tried: dict[str, Candidate]) -> bool:
     return paper > max(lines, wander - _HOPELESS) or (sloping and busy and independent)
 
 
-def _best(candidates: list[Candidate]) -> Candidate:
-    return max(candidates, key=lambda candidate: candidate.score)
+def _best(tried: dict[str, Candidate]) -> Candidate:
+    return max(tried.values(), key=lambda candidate: candidate.score)
 
 
 def _charged(problem: Problem, candidate: Candidate) -> Candidate:

@@ -5,6 +5,8 @@ import dataclasses
 import numpy as np
 from scipy import ndimage, special
 
+from jaxcp.io.archive import added_field
+
 #: The effective share of the draws falls a little at every change, harmlessly unless the draws are
 #: reweighted. It draws a warning when it is low both in all and for each change.
 _LOW_ESS, _LOW_ESS_EACH = 0.1, 0.75
@@ -34,6 +36,8 @@ class Diagnostics:
         gave_way: How many times `SRC` reached the capacity and fell back to `SOR`.
         candidates: The share of the draws that came from each model that was tried.
         misfit: What the residuals show that the model lacks, in words.
+        device: Where the fit ran, such as `"cpu"` or `"gpu (NVIDIA H100 80GB HBM3)"`.
+        kernel: `"fused"` if every filter and gradient ran as one GPU kernel, or else `"portable"`.
     """
 
     converged: bool
@@ -46,6 +50,8 @@ class Diagnostics:
     gave_way: int
     candidates: dict[str, float]
     misfit: tuple[str, ...]
+    device: str = added_field("unknown")
+    kernel: str = added_field("portable")
 
 
 def doubts(found: Diagnostics, n: int) -> list[str]:

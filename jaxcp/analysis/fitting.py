@@ -1,5 +1,6 @@
 """`fit` and `fit_many`: from the user's data to results."""
 
+import functools
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
@@ -7,23 +8,22 @@ from typing import Any, Literal
 import jax
 import numpy as np
 import pandas as pd
+from jax.experimental import multihost_utils
 from jax.sharding import Mesh
 
-from jaxcp.analysis import presets, running
+from jaxcp.analysis.backends import cores
 from jaxcp.analysis.diagnostics import doubts
-from jaxcp.analysis.options import Options, working_memory
-from jaxcp.analysis.pipeline import analyse, prepare, preset_name
-from jaxcp.analysis.problem import FEW_SEGMENTS, Problem
+from jaxcp.analysis.options import Options
+from jaxcp.analysis.pipeline import prepare, preset_name
+from jaxcp.analysis.problem import Problem
 from jaxcp.analysis.progress import progress_bar
 from jaxcp.analysis.result import FailedFit, Fit
+from jaxcp.analysis.scheduling import fit_all, fit_one
 from jaxcp.analysis.seasons import read_periods
-from jaxcp.core.pytree import whole_number
+from jaxcp.core import devices
 from jaxcp.errors import FitWarning, InputError
 from jaxcp.inference.resampling import SOR, Resampling
 from jaxcp.io.series import read_series
-
-#: The most series in one batched call on a device that is not a CPU.
-_DEVICE_BATCH = 256
 
 
 def fit(
@@ -46,6 +46,7 @@ def fit(
     resampling: Resampling = SOR(),
     memory: float | None = None,
     progress: bool | None = None,
+    device: jax.Device | str | None = None,
 ) -> Fit:
     """Find where a series jumps and kinks, and how sure that is.
 
@@ -71,6 +72,8 @@ def fit(
         resampling: The pruning rule.
         memory: The bytes beyond which work is refused. By default 3/4 of the machine's.
         progress: Whether to show a bar. By default, on long work at a terminal or in a notebook.
+        device: A JAX device, `"cpu"` or `"gpu"`. By default that of `jax.default_device`, or else
+            the CPU, which is the quicker for one series.
 
     Raises:
         InputError: If the data or a setting cannot be used.
@@ -91,12 +94,14 @@ def fit(
         memory=memory,
     )
     series = read_series(y, x, {"covariates": covariates, "yerr": yerr, "exposure": exposure})
+    context = devices.Context.here(devices.choose(device), options.dtype)
+    problem, outline = prepare(series, model, options)
     with progress_bar(None, progress) as bar:
-        result = running.run(
-            analyse(*prepare(series, model, options), preset),
-            options.dtype,
-            lambda stage: bar.set_description_str(stage, refresh=False),
-        )
+        announce = functools.partial(bar.set_description_str, refresh=False)
+        result = fit_one(problem, outline, preset, context, announce, spare=cores() > 1)
+    if result is None:
+        assert problem.error is not None
+        raise problem.error
     for message in doubts(result.diagnostics, len(series.y)):
         warnings.warn(message, FitWarning, stacklevel=2)
     return result
@@ -125,6 +130,7 @@ def fit_many(
     progress: bool | None = None,
     batch_size: int | None = None,
     mesh: Mesh | None = None,
+    device: jax.Device | str | None = None,
 ) -> list[Any]:
     """Fit each of many series. Result i equals `fit(ys[i])` with the same keywords, to rounding.
 
@@ -135,9 +141,11 @@ def fit_many(
             `exposure`; `covariates` for each series are a list of 2-D tables.
         errors: With `"raise"`, unusable series are named before any work starts. With `"keep"`,
             their places hold a `FailedFit`.
-        batch_size: Series in one vectorised call. By default a CPU takes one on each core, and
-            other devices as many as fit in `memory`.
+        batch_size: The most series in one vectorised call. By default a CPU takes one on each core,
+            and another device up to 512, as its free memory and `memory` allow.
         mesh: Devices, on one host or several, across which to split each call.
+        device: A JAX device, `"cpu"` or `"gpu"`. By default that of `jax.default_device`; or else an
+            accelerator, if there is one and there are more series than CPU cores.
 
     The other keywords are those of `fit`.
     """
@@ -159,52 +167,42 @@ def fit_many(
     )
     names, rows = _split(ys)
     given = {"x": x, "covariates": covariates, "yerr": yerr, "exposure": exposure}
-    spread = {key: _for_each(key, value, len(rows)) for key, value in given.items()}
+    spread = {key: _for_each(key, _on_host(value), len(rows)) for key, value in given.items()}
 
     results: list[Any] = [None] * len(rows)
-    ready: dict[int, tuple[Problem, Any]] = {}
-    needed = 1.0
+    outlines: dict[Problem, Any] = {}
+    numbers: dict[Problem, int] = {}
     for number, row in enumerate(rows):
         try:
             extras = {key: values[number] for key, values in spread.items()}
             series = read_series(row, extras.pop("x"), extras, names[number])
-            problem, outline = ready[number] = prepare(series, model, options)
-            costliest = presets.outline("wander", series.extras) if preset == "auto" else outline
-            needed = max(
-                needed,
-                working_memory(
-                    costliest, problem.n, problem.capacity(outline), options.rows, FEW_SEGMENTS, options.dtype
-                ),
-            )
+            problem, outlines[problem] = prepare(series, model, options)
+            numbers[problem] = number
         except InputError as error:
             results[number] = FailedFit(str(error), names[number])
-    if errors == "raise" and len(ready) < len(rows):
+    if errors == "raise" and len(outlines) < len(rows):
         failed = {number: result.error for number, result in enumerate(results) if result is not None}
         raise InputError(
             _listing(failed, names, "cannot be used") + "\nPass errors='keep' to fit the others."
         )
 
-    # Series of similar length go together, since only they can share a batched call.
-    order = sorted(ready, key=lambda number: ready[number][0].n)
-    jobs = [analyse(*ready[number], preset) for number in order]
-    assert options.memory is not None
-    room = max(1, int(options.memory / needed))
-    if batch_size is None and mesh is None and jax.default_backend() == "cpu":
-        outcomes = running.run_on_threads(jobs, options.dtype, min(running.cores(), room))
-    else:
-        size = _DEVICE_BATCH if batch_size is None else whole_number("batch_size", batch_size)
-        outcomes = running.run_in_lockstep(jobs, options.dtype, min(size, room, max(len(jobs), 1)), mesh)
-    with progress_bar(len(jobs), progress) as bar:
-        for number, outcome in zip(order, outcomes, strict=True):
-            if not isinstance(outcome, Fit) and errors == "raise":
-                raise type(outcome)(
-                    _listing({number: str(outcome)}, names, "failed")
+    with progress_bar(len(outlines), progress) as bar:
+        announce = functools.partial(bar.set_description_str, refresh=False)
+        for problem, result in fit_all(outlines, preset, options, device, batch_size, mesh, announce):
+            number = numbers[problem]
+            if problem.error is not None and errors == "raise":
+                raise type(problem.error)(
+                    _listing({number: str(problem.error)}, names, "failed")
                     + "\nPass errors='keep' to fit the others."
                 )
-            results[number] = outcome if isinstance(outcome, Fit) else FailedFit(str(outcome), names[number])
+            results[number] = result or FailedFit(str(problem.error), names[number])
             bar.update()
 
-    texts = {n: "; ".join(doubts(results[n].diagnostics, len(results[n].y))) for n in ready if results[n].ok}
+    texts = {
+        n: "; ".join(doubts(results[n].diagnostics, len(results[n].y)))
+        for n in numbers.values()
+        if results[n].ok
+    }
     if texts := {number: text for number, text in texts.items() if text}:
         warnings.warn(_listing(texts, names, "gave a warning"), FitWarning, stacklevel=2)
     return results
@@ -215,10 +213,19 @@ def _split(ys: Any) -> tuple[list[Any], list[Any]]:
     if isinstance(ys, pd.DataFrame | Mapping):
         pairs = list(ys.items())
         return [str(name) for name, _ in pairs], [values for _, values in pairs]
-    rows = list(np.asanyarray(ys) if isinstance(ys, jax.Array) else ys) if np.iterable(ys) else [ys]
+    rows = list(_on_host(ys)) if np.iterable(ys) else [ys]
     if rows and not any(np.iterable(row) and not isinstance(row, str) for row in rows):
         raise InputError("ys must hold several series, one in each row; for a single series use fit")
     return [getattr(row, "name", None) for row in rows], rows
+
+
+def _on_host(value: Any) -> Any:
+    """A JAX array as a NumPy one, from whichever devices and hosts hold its parts."""
+    if not isinstance(value, jax.Array):
+        return value
+    if value.is_fully_addressable or value.is_fully_replicated:
+        return np.asarray(value)
+    return multihost_utils.process_allgather(value, tiled=True)
 
 
 def _for_each(name: str, value: Any, count: int) -> list[Any]:
@@ -226,9 +233,7 @@ def _for_each(name: str, value: Any, count: int) -> list[Any]:
     if isinstance(value, pd.DataFrame) and name != "covariates":
         value = [column for _, column in value.items()]
     first = (
-        value[0]
-        if isinstance(value, list | tuple | np.ndarray | jax.Array) and np.iterable(value) and len(value)
-        else 0
+        value[0] if isinstance(value, list | tuple | np.ndarray) and np.iterable(value) and len(value) else 0
     )
     if (first is not None and np.ndim(first) < (2 if name == "covariates" else 1)) or getattr(
         value, "shape", ()

@@ -12,6 +12,8 @@ from jax import Array
 
 from jaxcp.analysis.options import key_for
 from jaxcp.analysis.problem import PREDICT
+from jaxcp.core import devices
+from jaxcp.core.keys import threefry
 from jaxcp.core.pytree import cast
 from jaxcp.errors import InputError, NumericalError
 from jaxcp.models.protocols import NO_CHANGE, Point
@@ -75,13 +77,16 @@ def predict(
     last: float,
     spacing: float,
     seed: int,
+    device: jax.Device | None = None,
 ) -> Prediction:
     """Join draws of the trend up to the last point with simulations of what follows it.
 
     Args:
         past: The trend and σ at the x up to `last`, each (draws, those x).
         spacing: Future changes can fall at steps this far apart, as the data's did.
+        device: Where to simulate; by default where a single fit would run.
     """
+    device = devices.choose(device)
     ahead, draws = x > last, len(present.age)
     curves, observations = np.empty((draws, len(x))), np.empty((draws, len(x)))
 
@@ -91,7 +96,7 @@ def predict(
     curves[:, ~ahead] = past[0] + model.regression(x[~ahead], at(~ahead))
     if ahead.any():
         points, strides, places = _future_points(x[ahead], at(ahead), last, spacing, draws)
-        with jax.enable_x64(True):
+        with devices.on(device, "float64"):
             futures = _futures(key_for(seed, PREDICT, 0), model, points, strides, present)
             observations[:, ahead], curves[:, ahead] = (np.asarray(each)[:, places] for each in futures)
     if not np.isfinite(curves).all():
@@ -100,7 +105,7 @@ def predict(
     @functools.cache
     def observe() -> np.ndarray:
         if not ahead.all():
-            with jax.enable_x64(True):
+            with devices.on(device, "float64"):
                 observations[:, ~ahead] = _observations(
                     key_for(seed, PREDICT, 1), model, x[~ahead], at(~ahead), *past
                 )
@@ -149,7 +154,7 @@ def _futures(key: Array, model: Any, points: Point, strides: Array, present: Pre
         kinds = draw_changes(change_key, model, points._replace(gap=strides), strides > 0, now.age, now.kind)
         return model.simulate(series_key, kinds, points, now.noise_sd, now.state)[:2]
 
-    return jax.vmap(one)(jax.random.split(key, len(present.age)), present)
+    return jax.vmap(one)(jax.random.split(threefry(key), len(present.age)), present)
 
 
 @jax.jit
@@ -164,5 +169,5 @@ def _observations(
         return model.simulate(key, jnp.full(1, NO_CHANGE), point, sd, level[None])[0][0]
 
     return jax.vmap(jax.vmap(one), (0, None, None, 0, 0))(
-        jax.random.split(key, trend.shape), x, extras, trend, noise_sd
+        jax.random.split(threefry(key), trend.shape), x, extras, trend, noise_sd
     )

@@ -12,6 +12,7 @@ import psutil
 from jaxcp.core.pytree import whole_number
 from jaxcp.errors import InputError
 from jaxcp.inference.filtering import STRETCH
+from jaxcp.inference.particles import Settings
 from jaxcp.inference.resampling import SOR, Resampling
 
 
@@ -100,9 +101,16 @@ def working_memory(model: Any, n: int, capacity: int, draws: int, max_segments: 
         + draws * max_segments * (terms + 3) ** 2
     )
     numbers += 4 * draws * capacity
-    if getattr(model, "is_pointwise", False):
+    if draws and getattr(model, "is_pointwise", False):
         numbers += points * (64 * 40 + 2 * draws * (terms + 1))
     return float(numbers * size)
+
+
+def gradient_memory(model: Any, n: int, settings: Settings, dtype: str) -> float:
+    """Roughly the peak bytes of one series' gradient, which keeps the particles once in each block."""
+    state = settings.slots * (getattr(model, "terms", 1) + 3) ** 2
+    kept = state * padded_length(n) / settings.block * np.dtype(dtype).itemsize
+    return kept + working_memory(model, n, settings.capacity, 0, 0, dtype)
 
 
 def check_size(draws: int, n: int) -> None:

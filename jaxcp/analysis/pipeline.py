@@ -1,29 +1,33 @@
-"""The analysis of one series, from a model or a preset to a `Fit`."""
+"""The analysis of a batch of series, from a model or a preset to a `Fit` for each."""
 
 import dataclasses
 import warnings
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxcp.analysis import auto, bars, presets, propagation
+from jaxcp.analysis import auto, bars, presets, propagation, stages
+from jaxcp.analysis.backends import Backend
 from jaxcp.analysis.diagnostics import Diagnostics, misfit, tolerable_evidence_sd, turbulent
 from jaxcp.analysis.options import Options
 from jaxcp.analysis.posterior import Posterior
-from jaxcp.analysis.problem import Candidate, Problem, Sample, standard_units, systematic
+from jaxcp.analysis.problem import Candidate, Problem, standard_units, systematic
 from jaxcp.analysis.result import Fit
-from jaxcp.analysis.running import Job
 from jaxcp.analysis.seasons import outlines
+from jaxcp.analysis.stages import Run, Sample
 from jaxcp.core.pytree import replace
 from jaxcp.errors import FitWarning, InputError
-from jaxcp.inference.filtering import Filtered
 from jaxcp.io.series import Series
 from jaxcp.models.polynomial import PiecewisePolynomial
 from jaxcp.models.protocols import Units
 
 #: Filter runs, each with its own key, from which the pruning's error is estimated.
 _REPEATS = 4
+
+#: Where that error is too large, an open capacity grows once, by this factor.
+_GROWTH = 4
 
 #: A model's level is too far when it lies this many of the data's standard deviations from their mean.
 _FAR = 30
@@ -48,6 +52,11 @@ def prepare(series: Series, model: Any, options: Options) -> tuple[Problem, Any]
     """The problem, and the model to start from in its units. Raises for all that can be refused at once."""
     preset = isinstance(model, str)
     if preset:
+        if model == "auto" and options.learn and options.fixed:
+            raise InputError(
+                "fixed= names the hyperparameters of one model, and auto tries several: choose a preset or a "
+                "model"
+            )
         if options.periods and model == "counts":
             raise InputError("the counts model has no seasons: put the pattern into exposure instead")
         model = presets.outline("paper" if model == "auto" else model, series.extras)
@@ -73,14 +82,29 @@ def prepare(series: Series, model: Any, options: Options) -> tuple[Problem, Any]
     return problem, model
 
 
-def analyse(problem: Problem, outline: Any, preset: str | None) -> Job[Fit]:
-    if preset == "auto" and problem.options.learn:
-        candidates = yield from auto.choose(problem, replace(outline, seasons=()))
+def analyse(backend: Backend, models: Mapping[Problem, Any], preset: str | None) -> dict[Problem, Fit]:
+    """Fit each series from the model that `prepare` gave. One that fails is left out, with its `error`."""
+    options = next(iter(models)).options
+    if preset == "auto" and options.learn:
+        tried = auto.choose(backend, {p: replace(model, seasons=()) for p, model in models.items()})
     else:
-        model = presets.scaled(*(yield from problem.summary(outline))) if preset else outline
-        candidate = Candidate(preset or "model", model)
-        candidates = [(yield from problem.learn(candidate)) if problem.options.learn else candidate]
-    return (yield from _conclude(problem, candidates, bool(preset)))
+        starts = {problem: Candidate(preset or "model", model) for problem, model in models.items()}
+        starts = stages.scale(backend, starts) if preset else starts
+        starts = stages.learn(backend, starts) if options.learn else starts
+        tried = {problem: [candidate] for problem, candidate in starts.items()}
+
+    # Draw from the candidates in proportion to their weights, and report on the best.
+    ranked = {p: sorted(found, key=lambda candidate: -candidate.score) for p, found in tried.items()}
+    runs = _settled_filters(backend, {p: candidates[0] for p, candidates in ranked.items()})
+    sources = {p: list(zip(ranked[p], auto.shares(ranked[p]), strict=True)) for p in runs}
+    if options.propagate:
+        for p, spread in propagation.around(backend, {p: run.candidate for p, run in runs.items()}).items():
+            best_share = sources[p][0][1]
+            sources[p][:1] = [(candidate, share * best_share) for candidate, share in spread]
+    samples = _draw(backend, sources, runs)
+    return stages.each(
+        lambda p, run: _conclude(p, ranked[p], run, samples[p], bool(preset), backend.device), runs
+    )
 
 
 def _check_identified(problem: Problem, model: Any) -> None:
@@ -106,47 +130,48 @@ def _check_level(problem: Problem, model: Any) -> None:
             )
 
 
-def _settled_filter(problem: Problem, candidate: Candidate) -> Job[tuple[Filtered, float]]:
-    """A filter run and the spread of the evidence. An open capacity grows once if that is large."""
-    capacity = problem.capacity(candidate.model)
-    for last_try in (problem.options.particles is not None, True):
-        values = []
-        for repeat in reversed(range(_REPEATS)):
-            filtered = yield from problem.filter(
-                candidate, capacity, repeat, repeat - 1 if repeat % 2 else None
-            )
-            values.append(float(filtered.log_evidence))
-        spread = float(np.std(values, ddof=1))
-        if last_try or spread <= tolerable_evidence_sd(problem.n):
-            break
-        capacity *= 4
-    return filtered, spread
+def _evidence_sd(run: Run) -> float:
+    return float(np.std(run.repeats, ddof=1))
 
 
-def _conclude(problem: Problem, candidates: list[Candidate], preset: bool) -> Job[Fit]:
-    """Draw from the candidates in proportion to their weights, and report on the best."""
+def _settled_filters(backend: Backend, candidates: Mapping[Problem, Candidate]) -> dict[Problem, Run]:
+    runs = stages.filter(backend, candidates, _REPEATS)
+    noisy = {
+        problem: run.candidate
+        for problem, run in runs.items()
+        if problem.options.particles is None and _evidence_sd(run) > tolerable_evidence_sd(problem.n)
+    }
+    return runs | stages.filter(backend, noisy, _REPEATS, _GROWTH)
+
+
+def _draw(
+    backend: Backend,
+    sources: Mapping[Problem, Sequence[tuple[Candidate, float]]],
+    runs: Mapping[Problem, Run],
+) -> dict[Problem, list[Sample]]:
+    """Share each series' draws among its sources: every series' first source, then its second, and so on."""
+    counts = {
+        problem: np.bincount(systematic(np.array([share for _, share in found]), problem.options.draws, 0.5))
+        for problem, found in sources.items()
+    }
+    samples: dict[Problem, list[Sample]] = {problem: [] for problem in sources}
+    for number in range(max(map(len, counts.values()), default=0)):
+        wanted = {p: int(each[number]) for p, each in counts.items() if number < len(each) and each[number]}
+        ready = {p: runs[p] for p in wanted if sources[p][number][0] is runs[p].candidate}
+        others = stages.filter(backend, {p: sources[p][number][0] for p in wanted if p not in ready})
+        for problem, sample in stages.smooth(backend, ready | others, wanted, number).items():
+            samples[problem].append(sample)
+    return samples
+
+
+def _conclude(
+    problem: Problem, candidates: list[Candidate], run: Run, samples: list[Sample], preset: bool, device: str
+) -> Fit:
+    """Pool the draws, and take the best candidate and its filter's run back to the user's units."""
     options, series = problem.options, problem.series
-    candidates = sorted(candidates, key=lambda candidate: -candidate.score)
     best, shares = candidates[0], auto.shares(candidates)
-    filtered, evidence_sd = yield from _settled_filter(problem, best)
-
-    sources = list(zip(candidates, shares, strict=True))
-    if options.propagate:
-        sources[:1] = [
-            (each, share * shares[0]) for each, share in (yield from propagation.around(problem, best))
-        ]
-    counts = np.bincount(systematic(np.array([share for _, share in sources]), options.draws, 0.5))
-    samples: list[Sample] = []
-    for number in np.flatnonzero(counts):
-        candidate = sources[number][0]
-        run = (
-            filtered
-            if candidate is best
-            else (yield from problem.filter(candidate, problem.capacity(candidate.model)))
-        )
-        samples.append((yield from problem.smooth(candidate, run, int(counts[number]), int(number))))
     posterior = Posterior.pooled([sample.posterior for sample in samples])
-    portions = counts[counts > 0] / options.draws
+    portions = np.array([sample.posterior.draws for sample in samples]) / options.draws
     flagged = [
         p * sample.outliers
         for p, sample in zip(portions, samples, strict=True)
@@ -154,24 +179,26 @@ def _conclude(problem: Problem, candidates: list[Candidate], preset: bool) -> Jo
     ]
 
     # Under an improper prior the first terms are conditioned on, and have no unit.
-    terms = np.asarray(filtered.log_predictive)[: problem.n][series.observed]
+    terms = run.log_predictive[: problem.n][series.observed]
     jacobian = (len(terms) - np.argmax(np.append(terms, 1) != 0)) * np.log(abs(problem.units.y_scale))
-    model = jax.tree.map(lambda leaf: np.asarray(leaf, float), best.model)
+    model = jax.tree.map(lambda leaf: np.array(leaf, float), best.model)
     model = replace(model, seasons=best.seasons) if best.seasons else model
     model = bars.divided(model.in_units(problem.units) or model, 1 / problem.bar)
     diagnostics = Diagnostics(
         converged=best.converged,
         ess=float(portions @ [sample.ess for sample in samples]),
-        evidence_sd=evidence_sd,
+        evidence_sd=_evidence_sd(run),
         reweighted=bool(options.reweight),
         changes=len(posterior.starts) / posterior.draws - 1,
-        particles=filtered.settings.capacity,
+        particles=run.capacity,
         trace=best.trace - jacobian,
-        gave_way=int(filtered.gave_way),
+        gave_way=run.gave_way,
         candidates={
             candidate.name: float(share) for candidate, share in zip(candidates, shares, strict=True)
         },
         misfit=(),
+        device=device,
+        kernel="portable" if "portable" in problem.kernels else "fused",
     )
     fit = Fit(
         series,
@@ -180,7 +207,7 @@ def _conclude(problem: Problem, candidates: list[Candidate], preset: bool) -> Jo
             lambda leaf: np.asarray(leaf) if np.ndim(leaf) else float(leaf),
             presets.trimmed(model) if preset else model,
         ),
-        float(filtered.log_evidence) - float(jacobian) + options.reweight * samples[0].log_correction,
+        run.repeats[0] - float(jacobian) + options.reweight * samples[0].log_correction,
         diagnostics,
         np.sum(flagged, axis=0) if flagged else None,
         options.seed,

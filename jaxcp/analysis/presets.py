@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcp.core.pytree import replace
+from jaxcp.core.pytree import cast, replace
 from jaxcp.models.counts import PiecewiseRate
 from jaxcp.models.kinds import Kind, rescaled
 from jaxcp.models.lengths import Constrained, Geometric
@@ -55,9 +55,9 @@ def _levels() -> dict[str, Any]:
 def scaled(model: Any, summary: Summary) -> Any:
     """An outline with typical hyperparameters for a series, and a weak proper noise prior."""
     if isinstance(model, PiecewisePolynomial):
-        noise = NoisePrior(_NOISE_RESIDUALS, _NOISE_RESIDUALS * float(summary.noise) ** 2)
-        model = replace(model, level=float(summary.centre), noise=noise)
-    return model.typical(summary)
+        noise = NoisePrior(_NOISE_RESIDUALS, _NOISE_RESIDUALS * summary.noise**2)
+        model = replace(model, level=summary.centre, noise=noise)
+    return cast(model.typical(summary), summary.noise.dtype)
 
 
 def expected_changes(model: Any, n: int) -> float:

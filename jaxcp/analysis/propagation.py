@@ -2,15 +2,17 @@
 
 import dataclasses
 import operator
+from collections.abc import Mapping
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxcp.analysis.options import padded_length
+from jaxcp.analysis import stages
+from jaxcp.analysis.backends import Backend, Call, Outcome
+from jaxcp.analysis.options import gradient_memory, padded_length
 from jaxcp.analysis.problem import SPREAD, Candidate, Problem
-from jaxcp.analysis.running import Call, Job
 from jaxcp.inference.filtering import settings_for
 from jaxcp.inference.particles import Settings
 from jaxcp.learning import coordinates
@@ -21,35 +23,49 @@ from jaxcp.learning.objective import Objective
 _SETS = 16
 
 
-def around(problem: Problem, best: Candidate) -> Job[list[tuple[Candidate, float]]]:
-    """An importance sample of the hyperparameters, drawn from the normal approximation."""
-    model = best.model
-    settings = settings_for(
-        model, problem.capacity(model), problem.options.resampling, padded_length(problem.n)
-    )
-    free = coordinates.not_fixed(model, problem.options.fixed)
-    half = np.random.default_rng(problem.key(SPREAD, 0)).normal(size=(_SETS // 2, len(free)))
-    scores = np.concatenate([half, -half]).astype(problem.options.dtype)
-    arguments = problem.key(SPREAD, 1), problem.ready(model), problem.data(best.seasons), free, scores
-    models, log_weights = jax.device_get(
-        (yield Call("spreading", _importance_sample, arguments, {"settings": settings}))
-    )
-    if not np.isfinite(log_weights).all():
-        raise problem.failure("the log evidence near the learnt hyperparameters")
-    weights = np.exp(log_weights - log_weights.max()).astype(float)
-    return [
-        (
-            dataclasses.replace(best, model=jax.tree.map(operator.itemgetter(row), models)),
-            weights[row] / weights.sum(),
-        )
-        for row in np.argsort(-weights)
-    ]
+def around(
+    backend: Backend, learnt: Mapping[Problem, Candidate]
+) -> dict[Problem, list[tuple[Candidate, float]]]:
+    """An importance sample of each one's hyperparameters, drawn from the normal approximation."""
+
+    def ask(problem: Problem, best: Candidate) -> list[Call]:
+        model, options = best.model, problem.options
+        settings = settings_for(model, problem.capacity(model), options.resampling, padded_length(problem.n))
+        free = coordinates.not_fixed(model, options.fixed)
+        half = np.random.default_rng(problem.key(SPREAD, 0)).normal(size=(_SETS // 2, len(free)))
+        scores = np.concatenate([half, -half]).astype(options.dtype)
+        arguments = problem.key(SPREAD, 1), problem.ready(model), problem.data(best.seasons), free, scores
+        memory = gradient_memory(model, problem.n, settings, options.dtype)
+        return [Call(_importance_sample, arguments, {"settings": settings}, memory)]
+
+    def read(problem: Problem, outcomes: list[Outcome]) -> list[tuple[Candidate, float]]:
+        models, log_weights = outcomes[0].report
+        if not np.isfinite(log_weights).all():
+            raise problem.failure("the log evidence near the learnt hyperparameters")
+        weights = np.exp(log_weights - log_weights.max()).astype(float)
+        return [
+            (
+                dataclasses.replace(learnt[problem], model=jax.tree.map(operator.itemgetter(row), models)),
+                weights[row] / weights.sum(),
+            )
+            for row in np.argsort(-weights)
+        ]
+
+    return stages.run_stage(backend, "spreading", stages.each(ask, learnt), read)
 
 
-@jax.jit(static_argnames="settings")
 def _importance_sample(
-    key: Array, model: Any, data: tuple, free: Array, scores: Array, *, settings: Settings
-) -> Any:
+    active: Array,
+    _: None,
+    key: Array,
+    model: Any,
+    data: stages.Data,
+    free: Array,
+    scores: Array,
+    *,
+    settings: Settings,
+) -> tuple[tuple[Any, Array], None]:
+    data = stages.masked(active, data)
     normal = curvature(key, model, data, free, settings=settings)
     objective = Objective(model, data, free, "weak", settings, None, align=False)
 
@@ -57,4 +73,4 @@ def _importance_sample(
         drawn = normal.displaced(score)
         return drawn, objective.value(key, objective.locate(drawn)) + 0.5 * ((score * normal.free) ** 2).sum()
 
-    return jax.lax.map(weigh, scores)
+    return jax.lax.map(weigh, scores), None

@@ -1,25 +1,38 @@
 """A cheap look at whether a plain model leaves anything for the costly ones to explain."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
+from jaxcp.analysis import stages
+from jaxcp.analysis.backends import Backend
 from jaxcp.analysis.diagnostics import autocorrelation
+from jaxcp.analysis.posterior import Posterior
 from jaxcp.analysis.presets import expected_changes
 from jaxcp.analysis.problem import Candidate, Problem
-from jaxcp.analysis.running import Job
 
 _DRAWS = 128
 
 
-def is_plain(problem: Problem, candidate: Candidate) -> Job[bool]:
-    """Whether a few draws show long segments, few kinks, and white, normal residuals.
+def plain_ones(backend: Backend, candidates: Mapping[Problem, Candidate]) -> set[Problem]:
+    """The series in which a few draws show long segments, few kinks, and white, normal residuals.
 
     Wander, smooth curvature and outliers that the model has no place for show up either in the
     residuals or as changes that it spent on them. The tests err towards looking further.
     """
-    if expected_changes(candidate.model, problem.n) > np.clip(problem.n / 20, 6, 22):
-        return False
-    filtered = yield from problem.filter(candidate, problem.capacity(candidate.model))
-    posterior = (yield from problem.smooth(candidate, filtered, min(_DRAWS, problem.options.rows))).posterior
+    calm = {
+        problem: candidate
+        for problem, candidate in candidates.items()
+        if expected_changes(candidate.model, problem.n) <= np.clip(problem.n / 20, 6, 22)
+    }
+    wanted = {problem: min(_DRAWS, problem.options.rows) for problem in calm}
+    samples = stages.smooth(backend, stages.filter(backend, calm), wanted)
+    return {
+        problem for problem, sample in samples.items() if _is_plain(problem, calm[problem], sample.posterior)
+    }
+
+
+def _is_plain(problem: Problem, candidate: Candidate, posterior: Posterior) -> bool:
     series, units = problem.series, problem.units
     y = problem.adjusted(candidate.seasons) - candidate.model.regression(problem.x, series.extras)
     residuals = (units.y_origin + units.y_scale * y - posterior.mean()[0]) / series.extras.get("yerr", 1)

@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 
 from jaxcp.analysis.problem import Problem
+from jaxcp.core.pytree import replace
 from jaxcp.errors import InputError
 from jaxcp.models.parts import Season
+from jaxcp.models.protocols import Point
 
 _LEAST_CYCLES, _MOST_HARMONICS, _MOST_SEASONS = 4, 12, 3
 _CALENDAR_DAYS = (1.0, 7.0, 365.2425)
@@ -90,6 +92,20 @@ class _Spectrum:
     def remove(self, frequency: float, harmonics: int) -> None:
         for harmonic in range(1, harmonics + 1):
             self.ratios[abs(self.frequencies - harmonic * frequency) < 3 / self.n] = 0
+
+
+def estimated(problem: Problem, outline: Any) -> tuple[Season, ...]:
+    """The seasons given or found, with their amplitudes.
+
+    This runs on the host, since the harmonics vary with the data and each set would compile anew.
+    """
+    patterns = outlines(problem, problem.options.periods)
+    if not patterns:
+        return ()
+    x, observed = problem.x, problem.series.observed
+    gap = np.diff(x, prepend=x[0])
+    fields: Any = x, gap, np.nan_to_num(problem.y), observed, np.ones(problem.n, bool), problem.series.extras
+    return replace(outline, seasons=patterns).aligned(Point(*fields)).seasons
 
 
 def outlines(problem: Problem, periods: tuple[float, ...] | None) -> tuple[Season, ...]:

@@ -4,6 +4,7 @@ import inspect
 import itertools
 import math
 import os
+from contextlib import AbstractContextManager
 from typing import Any, Self
 
 import jax
@@ -20,6 +21,7 @@ from jaxcp.analysis.problem import FILTER, PREDICT
 from jaxcp.analysis.readings import Alarm, Readings, StreamRecord
 from jaxcp.analysis.result import Fit
 from jaxcp.analysis.watching import Packed
+from jaxcp.core import devices
 from jaxcp.core.pytree import replace, whole_number
 from jaxcp.errors import InputError, NumericalError
 from jaxcp.io import archive
@@ -41,6 +43,8 @@ class Stream:
         dtype: `"float64"` or `"float32"`.
         threshold: The probability of a new change at which an alarm fires.
         window: How many points back that change may lie.
+        device: A JAX device, `"cpu"` or `"gpu"`. By default that of `jax.default_device`, or else
+            the CPU, which is the quicker for a stream. It is not saved.
     """
 
     def __init__(
@@ -52,6 +56,7 @@ class Stream:
         *,
         threshold: float = 0.95,
         window: int = 100,
+        device: jax.Device | str | None = None,
     ) -> None:
         if not hasattr(model, "collapse"):
             raise InputError(
@@ -63,12 +68,13 @@ class Stream:
         capacity = whole_number("particles", default_capacity(model) if particles is None else particles)
         seed, window = whole_number("seed", seed, least=0), whole_number("window", window)
         self._record = StreamRecord(model, capacity, seed, read_dtype(dtype), threshold, window)
+        self._device = devices.choose(device)
         # The engine sees y from the model's level, so that float32 is not spent on an offset.
         self._origin = float(getattr(model, "level", 0.0))
         inner = jax.device_get(model).in_units(Units(y_origin=-self._origin))
         if inner is None:
             inner, self._origin = model, 0.0
-        with self._precision():
+        with self._on_device():
             inner = jax.tree.map(lambda leaf: np.asarray(leaf, self._record.dtype), inner)
             rule = np.array([threshold, min(window, 2**30)], self._record.dtype)
             self._packed = watching.begin(key_for(seed, FILTER, 0), inner, rule, capacity)
@@ -103,7 +109,8 @@ class Stream:
         """
         inspect.signature(cls).bind(model, **options)  # A misspelt keyword should not wait for the fit.
         given = {"period": period, "covariates": covariates, "yerr": yerr, "exposure": exposure}
-        fitted = fit(y, x=x, model=model, seed=options.get("seed", 0), progress=progress, **given)
+        shared = {name: options[name] for name in ("seed", "device") if name in options}
+        fitted = fit(y, x=x, model=model, progress=progress, **given, **shared)
         if isinstance(model, str) and hasattr(fitted.model, "scales"):
             series, seen = fitted._series, len(fitted.changepoints(prominence=0))
             fitted.model = presets.watchful(
@@ -113,8 +120,8 @@ class Stream:
             )
         return cls.from_fit(fitted, **options)
 
-    def _precision(self) -> Any:
-        return jax.enable_x64(self._record.dtype == "float64")
+    def _on_device(self) -> AbstractContextManager[None]:
+        return devices.on(self._device, self._record.dtype)
 
     def update(
         self, y: Any, *, x: Any = None, covariates: Any = None, yerr: Any = None, exposure: Any = None
@@ -208,7 +215,7 @@ class Stream:
 
     def _filter(self, points: list[Any], extras: dict[str, np.ndarray]) -> tuple[list[list[float]], Packed]:
         packed, rows, dtype, size = self._packed, [], self._record.dtype, watching.CHUNK
-        with self._precision():
+        with self._on_device():
             for first in range(0, len(points), size):
                 chunk, table = points[first : first + size], np.zeros((size, 4), dtype)
                 table[: len(chunk)] = chunk
@@ -283,7 +290,7 @@ class Stream:
         places = record.axis.numbers(x)
         check_size(whole_number("draws", draws), len(places))
         extras = read_extras({"covariates": covariates, "yerr": yerr, "exposure": exposure}, places)
-        with self._precision():
+        with self._on_device():
             state, sd, age, kind = jax.device_get(
                 watching.present(key_for(record.seed, PREDICT, 2), self._packed, draws)
             )
@@ -302,6 +309,7 @@ class Stream:
             record.last,
             self._spacing,
             record.seed,
+            self._device,
         )
 
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcp.core.kernel import as_kernel
+from jaxcp.core.keys import threefry
 from jaxcp.core.pytree import pytree, static
 from jaxcp.inference.online import OnlineState, init, take
 from jaxcp.models.protocols import Point
@@ -126,7 +127,7 @@ def _read(
 @functools.partial(jax.jit, static_argnames="draws")
 def present(key: Array, packed: Packed, draws: int) -> tuple[Array, ...]:
     """Draws of the current segment: its state, σ, age and kind."""
-    (model, state, _, _), (pick_key, draw_key) = packed.parts(), jax.random.split(key)
+    (model, state, _, _), (pick_key, draw_key) = packed.parts(), jax.random.split(threefry(key))
     slots = jax.random.categorical(pick_key, state.particles.log_weights, shape=(draws,))
     chosen = jax.tree.map(lambda leaf: leaf[slots], state.particles)
 

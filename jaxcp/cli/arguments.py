@@ -144,6 +144,9 @@ def parser() -> argparse.ArgumentParser:
         )
         command.add_argument("--particles", type=int, metavar="N", help="the filter's capacity")
         command.add_argument(
+            "--device", choices=["cpu", "gpu"], help="where to compute (default: the quicker for the work)"
+        )
+        command.add_argument(
             "--no-cache", action="store_true", help="do not keep compiled programs in the user's cache folder"
         )
     return top

@@ -73,7 +73,9 @@ def command(arguments: argparse.Namespace) -> int:
 
 
 def _fit(series: list[pd.Series], batch: bool, arguments: argparse.Namespace) -> list[Any]:
-    options = {name: getattr(arguments, name) for name in ("seed", "draws", "particles", "reweight")}
+    options = {
+        name: getattr(arguments, name) for name in ("seed", "draws", "particles", "reweight", "device")
+    }
     chosen = start_engine(arguments)
     options |= {"model": getattr(chosen, "model", chosen), "learn": not arguments.no_learn}
     if arguments.period is not None:
@@ -102,7 +104,8 @@ def _record(fit: Any, dials: dict[str, Any]) -> dict[str, Any]:
         "noise_sd": float(fit.noise_sd.mean()),
         "changepoints": changes,
         "diagnostics": {
-            name: getattr(diagnostics, name) for name in ("converged", "ess", "evidence_sd", "candidates")
+            name: getattr(diagnostics, name)
+            for name in ("converged", "ess", "evidence_sd", "candidates", "device", "kernel")
         },
         "warnings": [*doubts(diagnostics, len(fit.y)), *diagnostics.misfit],
     }

@@ -11,11 +11,13 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
 import jaxcp
 from jaxcp.analysis.stream import Stream
 from jaxcp.cli.shared import interruptible, say, start_engine
+from jaxcp.core import devices
 from jaxcp.errors import FitWarning, InputError
 from jaxcp.io import archive
 from jaxcp.io.axis import read_axis, to_json, to_text
@@ -75,15 +77,19 @@ class _Monitor:
 
     def __init__(self, arguments: argparse.Namespace) -> None:
         chosen = start_engine(arguments)
+        device = devices.choose(arguments.device)  # A warm-up should not have to end before this fails.
         self._arguments, self._model = arguments, getattr(chosen, "model", chosen)
         # Counting 0, 1, 2, ... would put a fit's season out of phase, or its slopes in other units.
         self._needs_x = isinstance(chosen, jaxcp.Fit) and (
             bool(getattr(chosen.model, "seasons", ())) or not math.isclose(chosen._series.spacing, 1)
         )
-        self._options = {name: getattr(arguments, name) for name in ("particles", "seed", "threshold")}
+        self._options = {
+            name: getattr(arguments, name) for name in ("particles", "seed", "threshold", "device")
+        }
         self._held: Stream | Series | None = None
         if arguments.state and Path(arguments.state).exists():
-            self._held = jaxcp.load(arguments.state)
+            with jax.default_device(device):
+                self._held = jaxcp.load(arguments.state)
             if not isinstance(self._held, Stream | Series):
                 raise InputError(
                     f"--state {arguments.state} holds no stream: pass a saved fit or model as --model"

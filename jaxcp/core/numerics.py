@@ -34,6 +34,17 @@ def _sums_jvp(primals: tuple, tangents: tuple) -> tuple:
     return _sums(*primals), tuple(jnp.sum(tangent, axis=-1) for tangent in tangents[0])
 
 
+def largest(values: Array) -> Array:
+    """The maximum of a vector, with no derivative. As for a sum, only a pair of them vectorises."""
+
+    def pair(left: Sequence[Array], right: Sequence[Array]) -> tuple[Array, Array]:
+        return lax.max(left[0], right[0]), lax.min(left[1], right[1])
+
+    infinity = np.array(np.inf, values.dtype)
+    highest, lowest = lax.reduce((values, -values), (-infinity, infinity), pair, (0,))
+    return jnp.maximum(highest, -lowest)
+
+
 def safe_log(value: Array) -> Array:
     """The logarithm, with -inf and a gradient of 0 at 0."""
     zero = value == 0

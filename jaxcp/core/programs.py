@@ -1,7 +1,8 @@
 """Compiled programs, kept in memory and, once the cache is on, on disk.
 
 JAX's own cache is looked up by the lowered program, and tracing and lowering ours takes seconds.
-These entries are looked up by the call's shapes and the engine's source, so a hit skips all that.
+These entries are looked up by the call's shapes, the devices, JAX's settings and our source, so a
+hit skips all that.
 """
 
 import contextlib
@@ -10,86 +11,147 @@ import hashlib
 import os
 import pickle
 import platform
+import re
 import secrets
 import threading
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
-import numpy as np
 from jax.experimental import serialize_executable
+from jax.sharding import Mesh
 
-from jaxcp.core import cache
+from jaxcp.core import cache, devices
 from jaxcp.core.atomic import replacing
+from jaxcp.core.fused.cuda import LAUNCH_TARGET
+from jaxcp.core.kernel import FUSED_MARK, PORTABLE_MARK
 from jaxcp.errors import InputError
 
 #: On a CPU, LLVM's first level compiles these programs a quarter faster and they run as fast.
 _CPU_OPTIONS: dict[str, Any] = {"xla_backend_optimization_level": 1}
 
-_compiled: dict[Any, Any] = {}
-_locks: dict[Any, threading.Lock] = {}
+#: The environment variables with which a user picks how our loops are compiled.
+_SWITCHES = ("JAXCP_FUSED", "JAXCP_SINGLE_KERNEL")
 
 
-def signature(program: Callable[..., Any], arguments: Any, static: dict[str, Any]) -> Any:
+class Request(NamedTuple):
+    """The arguments of `compiled`."""
+
+    program: Callable[..., Any]
+    arguments: Any
+    static: dict[str, Any]
+    mesh: Mesh | None = None
+
+
+class Program(NamedTuple):
+    """Compiled code, and how its filters run: `"fused"` if all are, `"portable"`, or None if it has none."""
+
+    executable: jax.stages.Compiled
+    kernel: str | None
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.executable(*arguments)
+
+
+class _Key(NamedTuple):
     """What two calls must share to share compiled code."""
+
+    program: Callable[..., Any]
+    static: tuple[tuple[str, Any], ...]
+    shapes: tuple[Any, Any]
+    devices: tuple[jax.Device, ...]
+    settings: tuple[Any, ...]
+
+
+_compiled: dict[_Key, Program] = {}
+_locks: dict[_Key, threading.Lock] = {}
+
+
+def shapes_of(arguments: Any) -> tuple[Any, Any]:
+    """The structure of a pytree of arrays, and the shape and dtype of each."""
     leaves, structure = jax.tree.flatten(arguments)
-    shapes = tuple((np.shape(leaf), leaf.dtype) for leaf in leaves)
-    return program, tuple(static.items()), structure, shapes, jax.dtypes.canonicalize_dtype(float)
+    return structure, tuple([(leaf.shape, leaf.dtype) for leaf in leaves])
 
 
-def is_compiled(program: Any, arguments: Any, static: dict[str, Any]) -> bool:
-    return signature(program, arguments, static) in _compiled
+def _key(program: Any, arguments: Any, static: dict[str, Any], mesh: Mesh | None) -> _Key:
+    where = (devices.choose(None, batch=True),) if mesh is None else tuple(mesh.devices.flat)
+    settings = jax.enable_x64.value, devices.settings(), *map(os.environ.get, _SWITCHES)
+    return _Key(program, tuple(static.items()), shapes_of(arguments), where, settings)
 
 
-def compiled(program: Any, arguments: Any, static: dict[str, Any]) -> jax.stages.Compiled:
-    """A jitted program, compiled for arguments like these. Call it without the static keywords."""
-    key = signature(program, arguments, static)
+def is_compiled(program: Any, arguments: Any, static: dict[str, Any], mesh: Mesh | None = None) -> bool:
+    return _key(program, arguments, static, mesh) in _compiled
+
+
+def compiled(program: Any, arguments: Any, static: dict[str, Any], mesh: Mesh | None = None) -> Program:
+    """A function compiled for arguments like these, on a mesh or else on JAX's default device.
+
+    Call it without the static keywords.
+    """
+    key = _key(program, arguments, static, mesh)
     if key not in _compiled:
         with _locks.setdefault(key, threading.Lock()):
             if key not in _compiled:
-                _compiled[key] = _load_or_compile(program, arguments, static, _entry(key))
+                entry = _entry(key)
+                _compiled[key] = (entry and _load(key, entry)) or _compile(key, arguments, entry)
     return _compiled[key]
 
 
-def _load_or_compile(program: Any, arguments: Any, static: dict[str, Any], entry: Path | None) -> Any:
-    if entry is not None and entry.is_file():
-        # However an entry is damaged, the cure is to compile again.
-        with contextlib.suppress(Exception):
-            content = entry.read_bytes()
-            if hashlib.sha256(content[32:]).digest() == content[:32]:
-                code, inputs, outputs = pickle.loads(content[32:])
-                devices = jax.local_devices()[:1]
-                return serialize_executable.deserialize_and_load(
-                    code, inputs, outputs, execution_devices=devices
-                )
+def _load(key: _Key, entry: Path) -> Program | None:
+    # However an entry is damaged, the cure is to compile again.
+    with contextlib.suppress(Exception):
+        content = entry.read_bytes()
+        if hashlib.sha256(content[32:]).digest() == content[:32]:
+            serialized, kernel = pickle.loads(content[32:])
+            where = {"backend": key.devices[0].client, "execution_devices": list(key.devices)}
+            return Program(serialize_executable.deserialize_and_load(*serialized, **where), kernel)
+    return None
 
+
+def _compile(key: _Key, arguments: Any, entry: Path | None) -> Program:
     def call(*arguments: Any) -> Any:
-        return program(*arguments, **static)
+        return key.program(*arguments, **dict(key.static))
 
     # Code that JAX loads from its own cache cannot be serialised again. A new name keeps it from
     # being found there.
-    call.__name__ = program.__name__ if entry is None else f"{program.__name__}_{secrets.token_hex(8)}"
+    call.__name__ = key.program.__name__ + ("" if entry is None else f"_{secrets.token_hex(8)}")
     lowered = jax.jit(call).lower(*arguments)
-    result = lowered.compile(_CPU_OPTIONS if jax.default_backend() == "cpu" else None)
+    executable = lowered.compile(_CPU_OPTIONS if key.devices[0].platform == "cpu" else None)
+    text = lowered.as_text()
+    kernel = "portable" if PORTABLE_MARK in text else "fused" if FUSED_MARK in text else None
     # A library routine is set up as a program that calls it is lowered, which loading would skip.
-    if entry is not None and "custom_call" not in lowered.as_text():
+    calls_library = set(re.findall(r'custom_call @"?([^"(]+)', text)) - {LAUNCH_TARGET}
+    # A GPU's fallback must warn in every process, and may not be needed in the next.
+    fell_back = kernel == "portable" and key.devices[0].platform == "gpu"
+    if entry is not None and not calls_library and not fell_back:
         with (
             contextlib.suppress(InputError, ValueError, jax.errors.JaxRuntimeError),
             replacing(entry) as file,
         ):
-            content = pickle.dumps(serialize_executable.serialize(result))
+            content = pickle.dumps((serialize_executable.serialize(executable), kernel))
             file.write(hashlib.sha256(content).digest() + content)
-    return result
+    return Program(executable, kernel)
 
 
-def _entry(key: Any) -> Path | None:
-    """Where a program is kept. One with a user's class is not, since its code may have changed."""
-    program, static, structure, shapes, x64 = key
-    if (folder := cache.folder()) is None or not _is_ours(structure):
+def _entry(key: _Key) -> Path | None:
+    """Where a program is kept.
+
+    One with a user's class is not, since its code may have changed; nor one for several hosts, each of
+    which must compile the same.
+    """
+    spans_hosts = len({device.process_index for device in key.devices}) > 1
+    if (folder := cache.folder()) is None or spans_hosts or not _is_ours(key.shapes[0]):
         return None
-    text = repr((_environment(), program.__module__, program.__name__, static, structure, shapes, x64))
-    return folder / f"{program.__name__}-{hashlib.sha256(text.encode()).hexdigest()[:32]}.program"
+    static = [(name, _lasting(value)) for name, value in key.static]
+    where = [(device.id, device.device_kind, device.client.platform_version) for device in key.devices]
+    text = repr((_environment(), _lasting(key.program), static, key.shapes, where, key.settings))
+    return folder / f"{key.program.__name__}-{hashlib.sha256(text.encode()).hexdigest()[:32]}.program"
+
+
+def _lasting(value: Any) -> Any:
+    """What stands for a value from one process to the next."""
+    return (value.__module__, value.__name__) if hasattr(value, "__name__") else value
 
 
 def _is_ours(structure: Any) -> bool:
@@ -101,16 +163,11 @@ def _is_ours(structure: Any) -> bool:
 @functools.cache
 def _environment() -> tuple[Any, ...]:
     """All else that shapes the machine code."""
-    package, device = Path(__file__).parents[1], jax.local_devices()[0]
-    files = sorted(
-        file
-        for layer in ("core", "models", "inference", "learning")
-        for file in (package / layer).glob("*.py")
-    )
+    files = sorted(file for file in Path(__file__).parents[1].rglob("*") if file.suffix in (".py", ".cuh"))
     source = hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
     features = ""
     with contextlib.suppress(OSError), Path("/proc/cpuinfo").open() as lines:
         features = next((line for line in lines if line.startswith(("flags", "Features"))), "")
-    settings = sorted((k, v) for k, v in os.environ.items() if k.startswith(("XLA_", "JAX_", "JAXCP_SINGLE")))
-    versions = jax.__version__, jax.lib.__version__, platform.python_version(), device.client.platform_version
-    return source, versions, platform.machine(), features, device.device_kind, settings
+    settings = sorted((k, v) for k, v in os.environ.items() if k.startswith(("XLA_", "JAX_")))
+    versions = jax.__version__, jax.lib.__version__, platform.python_version()
+    return source, versions, platform.machine(), features, settings

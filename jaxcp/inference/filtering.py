@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxcp.core.kernel import as_kernel, as_outer_kernel
+from jaxcp.core.kernel import as_kernel, as_outer_kernel, meshless
+from jaxcp.core.keys import threefry
 from jaxcp.core.pytree import cast, pytree, static, whole_number
 from jaxcp.errors import InputError
 from jaxcp.inference.particles import Change, Particles, Settings, absorb, first_particles, prune
@@ -22,6 +24,9 @@ STRETCH = 128
 
 #: Past this many points, a gradient too keeps only the state at the start of each stretch.
 _LONG = 2**15
+
+#: On an accelerator's portable path, the points that share the launches of one turn of a loop.
+_UNROLL = 4
 
 #: Within a block a gradient keeps the results of these, and recomputes the cheap arithmetic between.
 _COSTLY = frozenset(["exp", "log", "log1p", "reduce", "reduce_sum", "reduce_max", "jit", "custom_jvp_call"])
@@ -83,7 +88,7 @@ def filter(
     """
     check_arrays(x, y, mask, extras)
     settings = settings_for(model, particles, resampling, len(x))
-    return run_filter(key, model, jnp.asarray(x), jnp.asarray(y), mask, extras, settings)
+    return run_filter(key, model, jnp.asarray(x), jnp.asarray(y), mask, extras, settings=settings)
 
 
 def log_evidence(
@@ -118,15 +123,15 @@ def settings_for(model: Family, particles: int, resampling: Resampling, n: int) 
 
 
 @functools.partial(jax.jit, static_argnames="settings")
+@meshless
 def run_filter(
-    key: Array, model: Family, x: Array, y: Array, mask: Any, extras: Extras, settings: Settings
+    key: Array, model: Family, x: Array, y: Array, mask: Any, extras: Extras, *, settings: Settings
 ) -> Filtered:
     points, order = as_points(x, y, mask, extras, STRETCH)
     model = cast(model, points.y.dtype).for_smoothing()
     inputs = _inputs(key, detrended(model, points), settings)
-    last, (history, terms, gave_way) = as_outer_kernel(functools.partial(_run, settings=settings))(
-        model, inputs
-    )
+    run = as_outer_kernel(functools.partial(_run, settings=settings), settings.slots, made_up)
+    last, (history, terms, gave_way) = run(model, inputs)
     predictive = jnp.zeros(len(x), terms.dtype).at[order].set(terms.reshape(-1), mode="drop")
     return Filtered(terms.sum(), predictive, last, history, gave_way.sum(), inputs, order, settings)
 
@@ -135,19 +140,21 @@ def run_filter(
 def _log_evidence(
     key: Array, model: Family, x: Array, y: Array, mask: Any, extras: Extras, settings: Settings
 ) -> Array:
-    points, _ = as_points(x, y, mask, extras, STRETCH)
+    points, _ = meshless(as_points)(x, y, mask, extras, multiple=STRETCH)
     return log_predictive(key, cast(model, points.y.dtype), points, settings).sum()
 
 
 def log_predictive(key: Array, model: Family, points: Point, settings: Settings) -> Array:
     """Each point's term of the log evidence, for points already padded to whole stretches."""
-    terms = as_outer_kernel(lambda model, inputs: _run(model, inputs, settings)[1][1])
+    terms = as_outer_kernel(
+        lambda model, inputs: _run(model, inputs, settings)[1][1], settings.slots, made_up
+    )
     return terms(model, _inputs(key, detrended(model, points), settings)).reshape(-1)
 
 
 def pruning_uniform(key: Array, block: Array, dtype: Any) -> Array:
     """The one random number that prunes a block. Both dtypes get the same one."""
-    return jax.random.uniform(jax.random.fold_in(key, block), (), jnp.float32).astype(dtype)
+    return jax.random.uniform(jax.random.fold_in(threefry(key), block), (), jnp.float32).astype(dtype)
 
 
 def _inputs(key: Array, points: Point, settings: Settings) -> Inputs:
@@ -157,6 +164,23 @@ def _inputs(key: Array, points: Point, settings: Settings) -> Inputs:
     )
     shaped = jax.tree.map(lambda a: a.reshape(*shape, *a.shape[1:]), (points, jnp.arange(n, dtype=jnp.int32)))
     return Inputs(shaped[0], shaped[1], uniforms.reshape(shape[:2]))
+
+
+def made_up(random: np.random.Generator, model: Family, inputs: Inputs) -> tuple[Family, Inputs]:
+    """A model and one stretch of data, in the shapes given, on which to try a fused kernel.
+
+    Numbers near a half are in range for a scale, a probability and a correlation alike.
+    """
+    model, inputs = jax.tree.map(lambda leaf: random.uniform(0.3, 0.7, leaf.shape), (model, inputs))
+    indices = np.arange(inputs.indices.size).reshape(inputs.indices.shape)
+    live = indices < STRETCH
+    points = inputs.points._replace(
+        x=np.minimum(indices, STRETCH - 1) / STRETCH,
+        gap=(live & (indices > 0)) / STRETCH,
+        observed=live & (random.random(live.shape) < 0.9),
+        live=live,
+    )
+    return model, Inputs(points, jnp.asarray(indices), inputs.uniforms)
 
 
 def _run(
@@ -186,17 +210,20 @@ def run_stretch(
 ) -> tuple[Particles, tuple[Array, Change | None, Array]]:
     """Filter one stretch: each point's log predictive density, its record if asked, and SRC's flags."""
 
-    def points(model: Family, particles: Particles, each: tuple[Point, Array]) -> tuple[Particles, Any]:
+    def points(
+        model: Family, particles: Particles, each: tuple[Point, Array], unroll: int = 1
+    ) -> tuple[Particles, Any]:
         @functools.partial(jax.checkpoint, prevent_cse=False, policy=_is_costly)
         def step(particles: Particles, each: tuple[Point, Array]) -> tuple[Particles, Any]:
             particles, term, change = absorb(model, particles, *each, settings)
             return particles, (term, change if record else None)
 
-        return lax.scan(step, particles, each)
+        return lax.scan(step, particles, each, unroll=unroll)
 
     def block(particles: Particles, inputs: Inputs) -> tuple[Particles, Any]:
         particles, gave_way = prune(particles, inputs.uniforms, settings)
-        particles, outputs = as_kernel(points)(model, particles, (inputs.points, inputs.indices))
+        run = as_kernel(points, wide=functools.partial(points, unroll=_UNROLL))
+        particles, outputs = run(model, particles, (inputs.points, inputs.indices))
         return particles, (*outputs, gave_way)
 
     return lax.scan(block, particles, inputs)

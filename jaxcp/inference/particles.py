@@ -13,9 +13,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcp.core.kernel import as_kernel
-from jaxcp.core.numerics import safe_log, sums
+from jaxcp.core.numerics import largest, safe_log, sums
 from jaxcp.inference.resampling import SOR, Resampling, survivors
 from jaxcp.models.protocols import Belief, Family, Point
+
+#: Up to this many slots, an accelerator compares all pairs sooner than it launches a loop's turns.
+_MOST_PAIRWISE = 512
+
+_BY_SLOT = lax.GatherDimensionNumbers(offset_dims=(), collapsed_slice_dims=(0,), start_index_map=(0,))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -77,11 +82,16 @@ def first_particles(model: Family, settings: Settings, dtype: jnp.dtype) -> Part
 def prune(particles: Particles, uniform: Array, settings: Settings) -> tuple[Particles, Array]:
     """Cut the particles down to the capacity. Also says whether the rule had to give way."""
     choose = functools.partial(survivors, settings.resampling, settings.capacity, settings.kinds)
-    source, log_factor, gave_way = as_kernel(choose)(
+    wide = functools.partial(choose, pairwise=settings.slots <= _MOST_PAIRWISE)
+    source, log_factor, gave_way = as_kernel(choose, wide=wide)(
         uniform, lax.stop_gradient(particles.log_weights), particles.kinds
     )
     # Empty slots take a copy of a real particle, so that their arithmetic stays finite.
-    kept = jax.tree.map(lambda leaf: leaf.at[source].get(mode="promise_in_bounds"), particles)
+    # All the leaves share one array of indices, which a gradient then keeps only once.
+    indices = source[:, None]
+    kept = jax.tree.map(
+        lambda leaf: lax.gather(leaf, indices, _BY_SLOT, (1,), mode="promise_in_bounds"), particles
+    )
     # Dividing by a constant, and not setting the weight to the threshold, keeps its gradient.
     return kept._replace(log_weights=kept.log_weights + log_factor), gave_way
 
@@ -149,5 +159,5 @@ def _log_survival(hazard: Array) -> Array:
 
 
 def _log_sum_exp(values: Array) -> Array:
-    top = lax.stop_gradient(values).reshape(-1, 4).max(axis=0).max()
+    top = largest(lax.stop_gradient(values))
     return top + jnp.log(sums([jnp.exp(values - top)])[0])

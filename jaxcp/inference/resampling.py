@@ -26,9 +26,9 @@ class SOR:
         if not 0 < self.exponent <= 1:
             raise InputError(f"SOR: exponent must be above 0 and at most 1, not {self.exponent}")
 
-    def inclusion(self, log_weights: Array, capacity: int) -> tuple[Array, Array]:
+    def inclusion(self, log_weights: Array, capacity: int, pairwise: bool = False) -> tuple[Array, Array]:
         """Each particle's probability of surviving, and whether the rule had to give way."""
-        return _fill(jnp.exp(self.exponent * log_weights), capacity), jnp.array(False)
+        return _fill(jnp.exp(self.exponent * log_weights), capacity, pairwise), jnp.array(False)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,37 +48,52 @@ class SRC:
         if not 0 < self.threshold < 1:
             raise InputError(f"SRC: threshold must be between 0 and 1, not {self.threshold}")
 
-    def inclusion(self, log_weights: Array, capacity: int) -> tuple[Array, Array]:
+    def inclusion(self, log_weights: Array, capacity: int, pairwise: bool = False) -> tuple[Array, Array]:
         """Each particle's probability of surviving, and whether the rule had to give way."""
         weights = jnp.exp(log_weights)
         wanted = jnp.minimum(weights / self.threshold, 1)
         full = wanted.sum() > capacity
-        return jnp.where(full, _fill(weights, capacity), wanted), full
+        return jnp.where(full, _fill(weights, capacity, pairwise), wanted), full
 
 
 Resampling = SOR | SRC
 
 
-def _fill(sizes: Array, capacity: int) -> Array:
+def _fill(sizes: Array, capacity: int, pairwise: bool) -> Array:
     """min(1, size / α), with α such that these sum to the capacity.
 
-    From above, α falls to its fixed point in a few passes, with no sort.
+    Keeping the sizes from any threshold up, and sharing the room that is left among the others,
+    gives an α that is too large unless the threshold is right. So from above, α falls to its fixed
+    point in a few passes, with no sort; and it is the least that any size gives as the threshold.
     """
 
-    def lower(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        alpha = carry[0]
-        light = sizes < alpha
-        mass, count = sums([jnp.where(light, sizes, 0), light.astype(sizes.dtype)])
-        room = jnp.maximum(capacity - len(sizes) + count, 1)
-        return jnp.minimum(mass / room, alpha), alpha
+    def bound(threshold: Array) -> Array:
+        compared = jnp.expand_dims(sizes, range(threshold.ndim))
+        light = compared < threshold[..., None]
+        mass, count = sums([jnp.where(light, compared, 0), light.astype(sizes.dtype)])
+        room = capacity - len(sizes) + count
+        # Where the light sizes are lost to rounding, a threshold can leave them no room at all.
+        return jnp.where(room > 0, mass / room, jnp.inf)
 
-    top = jnp.asarray(jnp.inf, sizes.dtype)
-    alpha, _ = lax.while_loop(lambda c: c[0] < c[1], lower, (jnp.asarray(2, sizes.dtype), top))
+    def lower(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        return jnp.minimum(bound(carry[0]), carry[0]), carry[0]
+
+    above_all = jnp.asarray(2, sizes.dtype)
+    if pairwise:
+        alpha = bound(jnp.append(sizes, above_all)).min()
+    else:
+        alpha, _ = lax.while_loop(lambda c: c[0] < c[1], lower, (above_all, jnp.inf * above_all))
     return jnp.where(sizes >= alpha, (sizes > 0).astype(sizes.dtype), sizes / alpha)
 
 
 def survivors(
-    rule: Resampling, capacity: int, kind_count: int, uniform: Array, log_weights: Array, kinds: Array
+    rule: Resampling,
+    capacity: int,
+    kind_count: int,
+    uniform: Array,
+    log_weights: Array,
+    kinds: Array,
+    pairwise: bool = False,
 ) -> tuple[Array, Array, Array]:
     """Choose the particles to keep, in their order.
 
@@ -89,24 +104,29 @@ def survivors(
         uniform: One draw on (0, 1), which decides everything.
         log_weights: Normalised; -inf in empty slots.
         kinds: Each particle's kind. The stratified walk goes by kind, then by slot.
+        pairwise: Whether to compare every slot with every other in place of each loop. That is the
+            same answer from more arithmetic, in fewer operations.
 
     Returns:
         For each slot, the slot that it takes its particle from and the log of the factor on
         that particle's weight; and whether the rule had to give way.
     """
-    chance, gave_way = rule.inclusion(log_weights, capacity)
+    chance, gave_way = rule.inclusion(log_weights, capacity, pairwise)
     # On this grid the running sums are exact, so rounding can never keep one particle too many.
     grid = float(jnp.finfo(chance.dtype).eps) * 2 ** math.ceil(math.log2(capacity + 1))
     chance = jnp.floor(chance / grid) * grid
     uniform = jnp.floor(uniform / grid) * grid
 
     member = jnp.maximum(kinds, 0)[None] == jnp.arange(kind_count, dtype=kinds.dtype)[:, None]
-    walk = jnp.cumsum(jnp.where(member, chance[None], 0).reshape(-1)).reshape(member.shape)
+    within_kind = jnp.cumsum(jnp.where(member, chance[None], 0), axis=1)
+    totals = within_kind[:, -1:]
+    walk = within_kind + (jnp.cumsum(totals, axis=0) - totals)
     reached = jnp.where(member, walk, 0).sum(axis=0)
     keep = jnp.floor(jnp.minimum(reached + uniform, capacity)) > jnp.floor(reached - chance + uniform)
 
     slots = jnp.arange(len(keep), dtype=jnp.int32)
     rank = jnp.cumsum(keep, dtype=jnp.int32)
     filled = slots < rank[-1]
-    source = jnp.where(filled, jnp.searchsorted(rank, slots + 1), 0)
+    found = jnp.searchsorted(rank, slots + 1, method="compare_all" if pairwise else "scan")
+    source = jnp.where(filled, found, 0)
     return source, jnp.where(filled, -jnp.log(chance[source]), -jnp.inf), gave_way

@@ -1,12 +1,16 @@
 """One function over a batch of series, spread across devices and hosts."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.sharding import AxisType, Mesh, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxcp.core.devices import series_mesh
+from jaxcp.core.kernel import meshless
 
 
 def sharded(function: Callable[..., Any], mesh: Mesh | None = None) -> Callable[..., Any]:
@@ -18,22 +22,36 @@ def sharded(function: Callable[..., Any], mesh: Mesh | None = None) -> Callable[
 
     Args:
         function: The work for one series.
-        mesh: The devices, along any axes. By default, all of `jax.devices()`.
+        mesh: The devices, along any axes. By default those of a sharded argument, or of
+            `jax.set_mesh`, or else all of `jax.devices()`.
     """
-    devices = jax.devices() if mesh is None else mesh.devices.reshape(-1)
-    flat = Mesh(devices, ("series",), axis_types=(AxisType.Auto,))
 
     def local(*arguments: Any) -> Any:
         return lax.all_gather(jax.vmap(function)(*arguments), "series", tiled=True)
 
-    spread = jax.shard_map(
-        local, mesh=flat, in_specs=PartitionSpec("series"), out_specs=PartitionSpec(), check_vma=False
-    )
-
-    @jax.jit
-    def mapped(*arguments: Any) -> Any:
+    @jax.jit(static_argnames="flat")
+    @meshless
+    def spread(*arguments: Any, flat: Mesh) -> Any:
         size = len(jax.tree.leaves(arguments)[0])
         rows = jnp.minimum(jnp.arange(-(-size // flat.size) * flat.size), size - 1)
-        return jax.tree.map(lambda a: a[:size], spread(*jax.tree.map(lambda a: a[rows], arguments)))
+        specs = {"in_specs": PartitionSpec("series"), "out_specs": PartitionSpec()}
+        split = jax.shard_map(local, mesh=flat, check_vma=False, **specs)
+        return jax.tree.map(lambda a: a[:size], split(*jax.tree.map(lambda a: a[rows], arguments)))
+
+    def mapped(*arguments: Any) -> Any:
+        try:
+            ambient = jax.sharding.get_mesh()
+        except ValueError:  # Under `jit` a mesh can be neither read nor left.
+            ambient = None
+        shardings = [leaf.sharding for leaf in jax.tree.leaves(arguments) if _is_on_a_mesh(leaf)]
+        known = [each for each in (mesh, *(s.mesh for s in shardings), ambient) if each and not each.empty]
+        flat = series_mesh(known[0].devices if known else jax.devices())
+        with jax.set_mesh(None) if ambient and not ambient.empty else contextlib.nullcontext():
+            return spread(*arguments, flat=flat)
 
     return mapped
+
+
+def _is_on_a_mesh(leaf: Any) -> bool:
+    concrete = isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer)
+    return concrete and isinstance(leaf.sharding, NamedSharding) and leaf.sharding.mesh.size > 1

@@ -6,14 +6,17 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxcp.core import algebra
-from jaxcp.core.kernel import as_outer_kernel
+from jaxcp.core.batching import batch_max
+from jaxcp.core.kernel import as_outer_kernel, meshless
+from jaxcp.core.keys import threefry
 from jaxcp.core.numerics import safe_log
 from jaxcp.core.pytree import cast, pytree, whole_number
-from jaxcp.inference.filtering import STRETCH, Filtered, Inputs, run_stretch
-from jaxcp.inference.particles import Change, Particles
+from jaxcp.inference.filtering import STRETCH, Filtered, Inputs, made_up, run_stretch
+from jaxcp.inference.particles import Change, Particles, first_particles
 from jaxcp.models.protocols import Family, Segments, Value
 
 #: The fewest draws that hop together. Only those whose next hop lies in the current stretch take part.
@@ -75,7 +78,8 @@ def smooth(key: Array, model: Family, filtered: Filtered, draws: int = 1000, max
         max_segments: The columns of each table. Check `overflowed` in the result.
     """
     draws = whole_number("draws", draws)
-    return smooth_some(key, model, filtered, draws, draws, whole_number("max_segments", max_segments))
+    max_segments = whole_number("max_segments", max_segments)
+    return smooth_some(key, model, filtered, draws, draws=draws, max_segments=max_segments)
 
 
 class _Walk(NamedTuple):
@@ -89,22 +93,28 @@ class _Walk(NamedTuple):
 
 
 @functools.partial(jax.jit, static_argnames=("draws", "max_segments"))
+@meshless
 def smooth_some(
-    key: Array, model: Family, filtered: Filtered, wanted: Any, draws: int, max_segments: int
+    key: Array, model: Family, filtered: Filtered, wanted: Any, *, draws: int, max_segments: int
 ) -> Draws:
     """`smooth`, doing the work of only the first `wanted` draws. The other rows are filler."""
     points = jax.tree.map(lambda a: a.reshape(-1, *a.shape[3:]), filtered.inputs.points)
-    model = cast(model, points.y.dtype).for_smoothing()
-    last_key, hop_key, curve_key = jax.random.split(key, 3)
+    dtype = points.y.dtype
+    model = cast(model, dtype).for_smoothing()
+    last_key, hop_key, curve_key = jax.random.split(threefry(key), 3)
     walk = _last_segments(last_key, model, filtered, points.x, jnp.arange(draws) < wanted, max_segments)
 
     def replay(model: Family, before: Particles, inputs: Inputs) -> Change | None:
         return run_stretch(model, before, inputs, filtered.settings, record=True)[1][1]
 
+    def example(random: np.random.Generator, model: Family, _: Particles, inputs: Inputs) -> tuple:
+        model, inputs = made_up(random, model, inputs)
+        return model, first_particles(model, filtered.settings, dtype), inputs
+
     def back_through_stretch(walk: _Walk) -> _Walk:
         number = walk.start.max() // STRETCH
         before, inputs = jax.tree.map(lambda a: a[number], (filtered.history, filtered.inputs))
-        record = as_outer_kernel(replay)(model, before, inputs)
+        record = as_outer_kernel(replay, filtered.settings.slots, example)(model, before, inputs)
         record = jax.tree.map(lambda a: a.reshape(STRETCH, *a.shape[2:]), record)
         first, stretch_key = jnp.maximum(number * STRETCH, 1), jax.random.fold_in(hop_key, number)
 
@@ -112,9 +122,13 @@ def smooth_some(
             walk, turn = carry
             return _hop(jax.random.fold_in(stretch_key, turn), model, record, points.x, walk, first), turn + 1
 
-        return lax.while_loop(lambda carry: carry[0].start.max() >= first, hop, (walk, jnp.array(0)))[0]
+        def hops_remain(carry: tuple[_Walk, Array]) -> Array:
+            return batch_max(carry[0].start.max() >= first)
 
-    walk = lax.while_loop(lambda walk: walk.start.max() > 0, back_through_stretch, walk)
+        return lax.while_loop(hops_remain, hop, (walk, jnp.array(0)))[0]
+
+    # A hop moves no draw of a series that has none left in the stretch, so a batch loops as one.
+    walk = lax.while_loop(lambda walk: batch_max(walk.start.max()) > 0, back_through_stretch, walk)
 
     count, columns = walk.table.count, jnp.arange(max_segments)[None]
     used, lost = columns < count[:, None], count > max_segments

@@ -19,6 +19,11 @@ VERSION = 1
 _DOCUMENT = "jaxcp.json"
 
 
+def added_field(default: Any) -> Any:
+    """Declare a dataclass field that older files lack, with the value that it has in those."""
+    return dataclasses.field(default=default, metadata={"added": True})
+
+
 def write(path: str | os.PathLike[str], value: Any) -> None:
     """Save a tree of dataclasses, tuples, dicts, arrays and plain values."""
     arrays: list[np.ndarray] = []
@@ -109,5 +114,7 @@ def _decode(node: Any, bundle: zipfile.ZipFile, classes: Mapping[str, Any]) -> A
             f"the file holds a {node['class']}, which is not part of jaxcp: pass that class in classes=[...]"
         )
     built = object.__new__(classes[node["class"]])
-    built.__dict__.update({field.name: items[field.name.lstrip("_")] for field in dataclasses.fields(built)})
+    fields = dataclasses.fields(built)
+    items = {field.name: field.default for field in fields if field.metadata.get("added")} | items
+    built.__dict__.update({field.name: items[field.name.lstrip("_")] for field in fields})
     return built

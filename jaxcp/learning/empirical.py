@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcp.core.keys import threefry
 from jaxcp.core.pytree import cast, replace, whole_number
 from jaxcp.errors import InputError
 from jaxcp.inference.filtering import filter
@@ -61,5 +62,5 @@ def empirical_bayes(
         )
         return replace(model, scales=scales, lengths=replace(model.lengths, p=p)), None
 
-    keys = jax.random.split(key, whole_number("iterations", iterations))
+    keys = jax.random.split(threefry(key), whole_number("iterations", iterations))
     return lax.scan(update, cast(model, jnp.result_type(x, y, float)), keys)[0]

@@ -11,6 +11,9 @@ import optax
 from jax import Array, lax
 from jax.sharding import Mesh
 
+from jaxcp.core.batching import batch_max
+from jaxcp.core.kernel import meshless
+from jaxcp.core.keys import threefry
 from jaxcp.core.pytree import is_traced, replace, whole_number
 from jaxcp.errors import InputError, NumericalError
 from jaxcp.inference.filtering import settings_for
@@ -130,6 +133,7 @@ class _Progress(NamedTuple):
 
 
 @functools.partial(jax.jit, static_argnames=("settings", "optimizer", "hyperprior", "steps", "mesh"))
+@meshless
 def climb(
     key: Array,
     model: Family,
@@ -147,7 +151,7 @@ def climb(
     """`learn`, after its checks."""
     objective = Objective(model, data, free, hyperprior, settings, mesh, align=search)
     stepper = optax.with_extra_args_support(optimizer or secant_steps())
-    search_key, step_key = jax.random.split(key)
+    search_key, step_key = jax.random.split(threefry(key))
 
     def best_start() -> Array:
         grid = jnp.stack([objective.given, *map(objective.locate, objective.model.starts(objective.summary))])
@@ -155,11 +159,19 @@ def climb(
         # A start far from the data may overflow. It loses, and if all do the first step says so.
         return grid[jnp.argmax(jnp.where(jnp.isfinite(scores), scores, -jnp.inf))]
 
-    start = lax.cond(search, best_start, lambda: objective.given)
+    # In a batch, the grid is scored if any series wants it.
+    start = jnp.where(
+        search, lax.cond(batch_max(jnp.asarray(search)), best_start, lambda: objective.given), objective.given
+    )
+
+    def goes_on(state: _Progress) -> Array:
+        return (state.step < steps) & ~state.converged & state.finite
 
     def step(state: _Progress) -> _Progress:
         this_key = jax.random.fold_in(step_key, state.step)
-        evidence, prior, gradient = objective.with_gradient(this_key, start + objective.unit * state.place)
+        # Under `vmap` a series that has stopped takes steps too, which are thrown away.
+        place = start + objective.unit * state.place
+        evidence, prior, gradient = objective.with_gradient(this_key, place, wanted=goes_on(state))
         gradient = gradient * objective.unit
         update, inner = stepper.update(
             -gradient,
@@ -196,7 +208,7 @@ def climb(
         no,
         ~no,
     )
-    last = lax.while_loop(lambda state: (state.step < steps) & ~state.converged & state.finite, step, first)
+    last = lax.while_loop(goes_on, step, first)
     place = jnp.where(last.finite, start + objective.unit * last.place, jnp.nan)
     learnt = objective.at(place)
     total = sum(kind.probability for kind in learnt.kinds)

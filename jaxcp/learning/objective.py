@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.sharding import Mesh
+from jax.sharding import Mesh, PartitionSpec
 
+from jaxcp.core.keys import threefry
 from jaxcp.core.pytree import cast
 from jaxcp.errors import InputError
 from jaxcp.inference.filtering import STRETCH, log_predictive
@@ -27,9 +28,16 @@ def check_series(x: Any, y: Any, mask: Any, extras: Extras, hyperprior: Hyperpri
     if not (hyperprior is None or hyperprior == "weak" or callable(hyperprior)):
         raise InputError(f"hyperprior must be 'weak', None or a function of the model, not {hyperprior!r}")
     if np.ndim(y) == 2:
-        x, y, mask = (a[0] if np.ndim(a) == 2 else a for a in (x, y, mask))
-        extras = extras and {name: values[0] for name, values in extras.items()}
+        x, y, mask = (_first(a) if np.ndim(a) == 2 else a for a in (x, y, mask))
+        extras = extras and {name: _first(values) for name, values in extras.items()}
     check_arrays(x, y, mask, extras)
+
+
+def _first(rows: Any) -> Any:
+    """The first row, even of an array whose rows are split among devices."""
+    if isinstance(rows, jax.Array) and jax.typeof(rows).sharding.spec[0] is not None:
+        return jax.reshard(rows, jax.typeof(rows).sharding.update(spec=PartitionSpec()))[0]
+    return rows[0]
 
 
 class Objective:
@@ -91,26 +99,32 @@ class Objective:
             return jnp.zeros((), place.dtype)
         return -0.5 * (((place - self._centre) / self._width) ** 2).sum()
 
-    def _total(self, function: Callable[..., Any], key: Array, place: Array) -> Any:
+    def _total(self, function: Callable[..., Any], key: Array, place: Array, points: Point) -> Any:
         """The sum over the pool of function(place, key, points, model, free)."""
         shared = (self.model, self.free)
         if not self._pooled:
-            return function(place, key, self._points, *shared)
-        count = len(self._points.y)
+            return function(place, key, points, *shared)
+        count = len(points.y)
         place, shared = jax.tree.map(lambda a: jnp.broadcast_to(a, (count, *a.shape)), (place, shared))
         mapped = jax.vmap(function) if self._mesh is None else sharded(function, self._mesh)
         return jax.tree.map(
-            lambda a: a.sum(axis=0), mapped(place, jax.random.split(key, count), self._points, *shared)
+            lambda a: a.sum(axis=0), mapped(place, jax.random.split(threefry(key), count), points, *shared)
         )
 
     def _log_evidence(self, place: Array, key: Array, points: Point, model: Family, free: Array) -> Array:
         return log_predictive(key, coordinates.constrain(model, place, free), points, self._settings).sum()
 
     def value(self, key: Array, place: Array) -> Array:
-        return self._total(self._log_evidence, key, place) + self.log_hyperprior(place)
+        return self._total(self._log_evidence, key, place, self._points) + self.log_hyperprior(place)
 
-    def with_gradient(self, key: Array, place: Array) -> tuple[Array, Array, Array]:
-        """The log evidence, the log hyperprior, and the gradient of their sum."""
-        evidence, gradient = self._total(jax.value_and_grad(self._log_evidence), key, place)
+    def with_gradient(
+        self, key: Array, place: Array, wanted: Array | bool = True
+    ) -> tuple[Array, Array, Array]:
+        """The log evidence, the log hyperprior, and the gradient of their sum.
+
+        Where they are not `wanted`, the data are skipped as padding is.
+        """
+        points = self._points._replace(live=self._points.live & wanted)
+        evidence, gradient = self._total(jax.value_and_grad(self._log_evidence), key, place, points)
         prior, prior_gradient = jax.value_and_grad(self.log_hyperprior)(place)
         return evidence, prior, jnp.where(self.free, gradient + prior_gradient, 0)

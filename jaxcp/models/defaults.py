@@ -2,9 +2,10 @@
 
 from typing import Any, TypeVar
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from jax.scipy.sparse.linalg import cg
 
 from jaxcp.core.pytree import replace
 from jaxcp.models.kinds import rescaled
@@ -18,6 +19,9 @@ _SEGMENTS = 3.0
 
 #: Drift for each point, in noise sds, of the level and of each higher coefficient.
 _DRIFT = (0.1, 0.01)
+
+#: Rounds of reweighting in the robust regression, which only has to give learning its start.
+_REWEIGHTINGS = 5
 
 
 def typical(model: Model, summary: Summary) -> Model:
@@ -68,17 +72,21 @@ def _sized(
 
 
 def aligned(model: Model, points: Point) -> Model:
-    """Estimate the seasons and effects from first differences, which changes hardly disturb."""
+    """Estimate the seasons and effects from first differences, which changes hardly disturb.
+
+    The points may be NumPy or JAX arrays.
+    """
+    xp = points.x.__array_namespace__()
     columns = [season.waves(points.x) for season in model.seasons]
     if model.effects is not None:
         model.regression(points.x, points.extras)
         columns.append(points.extras["covariates"])
     if not columns:
         return model
-    design = jnp.diff(jnp.concatenate(columns, axis=1), axis=0)
+    design = xp.diff(xp.concatenate(columns, axis=1), axis=0)
     usable = (points.observed[1:] & points.observed[:-1]).astype(design.dtype)
     found = _robust_regression(
-        jnp.concatenate([design, points.gap[1:, None]], axis=1), jnp.diff(points.y), usable
+        xp.concatenate([design, points.gap[1:, None]], axis=1), xp.diff(points.y), usable
     )
     seasons = []
     for season in model.seasons:
@@ -89,16 +97,26 @@ def aligned(model: Model, points: Point) -> Model:
 
 def _robust_regression(design: Array, y: Array, usable: Array) -> Array:
     """Huber's estimate, by reweighted least squares."""
-    norms = jnp.sqrt((usable[:, None] * design**2).sum(axis=0))
-    norms = jnp.where(norms > 1e-6 * norms[:-1].max(), norms, jnp.inf)
+    xp = y.__array_namespace__()
+    norms = xp.sqrt((usable[:, None] * design**2).sum(axis=0))
+    norms = xp.where(norms > 1e-6 * norms[:-1].max(), norms, xp.inf)
     design = design / norms[None]
-    ridge = jnp.finfo(y.dtype).eps ** 0.5 * jnp.eye(design.shape[1], dtype=y.dtype)
+    ridge = jnp.finfo(y.dtype).eps ** 0.5 * xp.eye(design.shape[1], dtype=y.dtype)
 
-    def refine(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        weighted = carry[1][:, None] * design
-        found, _ = jax.scipy.sparse.linalg.cg(weighted.T @ design + ridge, weighted.T @ y, carry[0], tol=1e-9)
+    def refine(_: Array | int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        start, weights = carry
+        weighted = weights[:, None] * design
+        normal = weighted.T @ design + ridge, weighted.T @ y
+        # A compiled program that calls LAPACK cannot be kept on disk.
+        found = xp.linalg.solve(*normal) if xp is np else cg(*normal, start, tol=1e-9)[0]
         errors = abs(y - design @ found)
-        limit = 2 * (carry[1] * errors).sum() / jnp.maximum(carry[1].sum(), 1)
-        return found, usable * jnp.where(errors > limit, limit / errors, 1)
+        limit = 2 * (weights * errors).sum() / xp.maximum(weights.sum(), 1)
+        far = errors > limit
+        return found, usable * xp.where(far, limit / xp.where(far, errors, 1), 1)
 
-    return lax.fori_loop(0, 5, refine, (jnp.zeros_like(norms), usable))[0] / norms
+    carry = xp.zeros_like(norms), usable
+    if xp is not np:
+        return lax.fori_loop(0, _REWEIGHTINGS, refine, carry)[0] / norms
+    for turn in range(_REWEIGHTINGS):
+        carry = refine(turn, carry)
+    return carry[0] / norms

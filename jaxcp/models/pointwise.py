@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from jaxcp.core import algebra
 from jaxcp.core.algebra import at, symmetric
+from jaxcp.core.batching import batch_max
 from jaxcp.core.kernel import as_kernel
 from jaxcp.models import gaussian, information
 from jaxcp.models.gaussian import Gaussian
@@ -57,12 +58,14 @@ def redraw(key: Array, model: Specification, segments: Segments, points: Point) 
             sd = jnp.broadcast_to(sd[:, 0], (n, lanes))
         paths, flags = _draw(jax.random.fold_in(key, number), model, _Site(points, kind, sd))
         new = (count > 0) & (first + lane[:, 0] >= number * lanes)
+        # The last lanes overlap the ones before, which must stay if only another series wants more.
+        paths = jnp.where(number * lanes < wanted, paths, lax.dynamic_slice_in_dim(carry[0], first, lanes))
         paths = lax.dynamic_update_slice_in_dim(carry[0], paths, first, 0)
         return paths, carry[1] + (flags * new[None]).sum(axis=1)
 
     wanted = (segments.count > 0).sum(dtype=jnp.int32)
     empty = jnp.zeros((draws, n, model.size), sds.dtype), jnp.zeros(n, sds.dtype)
-    paths, flagged = lax.fori_loop(0, (wanted + lanes - 1) // lanes, batch, empty)
+    paths, flagged = lax.fori_loop(0, (batch_max(wanted) + lanes - 1) // lanes, batch, empty)
     coefficients = jnp.take_along_axis(paths, jnp.minimum(segments.starts, n - 1)[..., None], axis=1)[
         ..., : model.terms
     ]
@@ -72,7 +75,7 @@ def redraw(key: Array, model: Specification, segments: Segments, points: Point) 
 def _draw(key: Array, model: Specification, sites: _Site) -> tuple[Array, Array]:
     """Paths (lanes, n, size) and outlier flags (n, lanes) for one batch of draws."""
     zero = jnp.zeros_like(sites.sd[0])
-    runs = (sites.point.live.sum(dtype=jnp.int32) + _RUN - 1) // _RUN
+    runs = (batch_max(sites.point.live.sum(dtype=jnp.int32)) + _RUN - 1) // _RUN
     walk = functools.partial(_walk, model, runs)
     shock_count = len(model.shocks(sites.point.gap[0])) + model.size
     chances, usual = jnp.zeros_like(sites.sd), zero

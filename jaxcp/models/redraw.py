@@ -6,6 +6,7 @@ from jax import Array, lax
 
 from jaxcp.core import algebra
 from jaxcp.core.algebra import symmetric
+from jaxcp.core.batching import batch_max
 from jaxcp.models import information
 from jaxcp.models.information import Message
 from jaxcp.models.protocols import NO_CHANGE, Curves, Point, Segments
@@ -18,7 +19,7 @@ def redraw(key: Array, model: Specification, segments: Segments, points: Point) 
     tree = _moment_tree(model, points)
     starts, sds = segments.starts.T, jnp.sqrt(segments.values.variance.T)
     ends = jnp.concatenate([starts[1:], jnp.full_like(starts[:1], n)])
-    used = jnp.minimum(segments.count.max(), len(starts))
+    used = jnp.minimum(batch_max(segments.count.max()), len(starts))
 
     def span(slot: Array) -> Array:
         return points.x[jnp.minimum(ends[slot], n - 1)] - points.x[jnp.minimum(starts[slot], n - 1)]

@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcp.core.kernel import meshless
+from jaxcp.core.keys import threefry
 from jaxcp.core.pytree import cast
 from jaxcp.models.points import Extras, as_points, check_arrays
 from jaxcp.models.protocols import NO_CHANGE, Family, Point
@@ -46,9 +48,10 @@ def simulate(key: Array, model: Family, x: Any, noise_sd: Any = 1.0, *, extras: 
 
 
 @jax.jit
+@meshless
 def _simulate(key: Array, model: Family, x: Array, noise_sd: Any, extras: Extras) -> Simulated:
     points, _ = as_points(x, jnp.zeros_like(x), None, extras)
-    model, (change_key, series_key) = cast(model, points.x.dtype), jax.random.split(key)
+    model, (change_key, series_key) = cast(model, points.x.dtype), jax.random.split(threefry(key))
     kinds = draw_changes(change_key, model, points, points.live, 0, -1).at[0].set(-1)
     y, curve, sds = model.simulate(series_key, kinds, points, noise_sd)
     return Simulated(y, curve, kinds >= 0, jnp.maximum(kinds, -1), sds)

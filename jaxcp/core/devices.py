@@ -1,0 +1,115 @@
+"""Where work runs, and the JAX settings of the user that go with it."""
+
+import contextlib
+import dataclasses
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any, Self
+
+import jax
+import numpy as np
+from jax.sharding import AxisType, Mesh
+
+from jaxcp.errors import InputError
+
+#: The settings that a `with` block can change. A new thread does not inherit them.
+_OPTIONS = tuple(
+    option
+    for _, option in sorted(vars(jax).items())
+    if isinstance(option, type(jax.enable_x64)) and option not in (jax.enable_x64, jax.default_device)
+)
+
+
+def host() -> jax.Device:
+    """This process's CPU, or JAX's default device if JAX_PLATFORMS leaves the CPU out."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return jax.local_devices()[0]
+
+
+def choose(device: jax.Device | str | None, *, batch: bool = False) -> jax.Device:
+    """The device named, or else that of `jax.default_device`, or else the quicker one.
+
+    The steps of one series follow each other, and a CPU takes each sooner than an accelerator does.
+    So only a `batch` goes to the accelerator unasked.
+    """
+    device = jax.default_device.value if device is None else device
+    if device is None:
+        return jax.local_devices()[0] if batch else host()
+    if isinstance(device, jax.Device):
+        if device.process_index != jax.process_index(device.client):
+            raise InputError(f"device {device} belongs to another host: use one of jax.local_devices()")
+        return device
+    if not (isinstance(device, str) and device):
+        raise InputError(f"device must be 'cpu', 'gpu' or a JAX device, not {device!r}")
+    try:
+        return jax.local_devices(backend=device)[0]
+    except RuntimeError:
+        found = " or ".join(sorted({repr(host().platform), repr(jax.default_backend())}))
+        advice = ", or install jaxcp's cuda12 or cuda13 extra" if device in ("gpu", "cuda") else ""
+        raise InputError(f"JAX has no {device!r} device here: use {found}{advice}") from None
+
+
+def describe(devices: Sequence[jax.Device]) -> str:
+    """Such as "cpu", "gpu (NVIDIA H100)" or "4 × gpu (NVIDIA H100)"."""
+    first = devices[0]
+    name = (
+        first.platform if first.device_kind == first.platform else f"{first.platform} ({first.device_kind})"
+    )
+    return name if len(devices) == 1 else f"{len(devices)} × {name}"
+
+
+def series_mesh(devices: Any) -> Mesh:
+    """The devices along one axis, named "series", that JAX partitions by itself."""
+    return Mesh(np.reshape(devices, -1), ("series",), axis_types=(AxisType.Auto,))
+
+
+def free_memory(device: jax.Device) -> float:
+    """The bytes that JAX may still take on a device; infinite if it does not say, as for a CPU."""
+    stats = device.memory_stats() or {}
+    return stats.get("bytes_limit", math.inf) - stats.get("bytes_in_use", 0)
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    return "RESOURCE_EXHAUSTED" in str(error) or isinstance(error, MemoryError)
+
+
+@dataclasses.dataclass(frozen=True)
+class Context:
+    """A device, a precision and the user's other JAX settings, to take to any thread.
+
+    Attributes:
+        settings: The value of each setting that a `with` block can change.
+    """
+
+    device: jax.Device
+    dtype: str
+    settings: tuple[Any, ...]
+
+    @classmethod
+    def here(cls, device: jax.Device, dtype: str) -> Self:
+        """With the settings of this thread, as they stand."""
+        return cls(device, dtype, settings())
+
+    @contextlib.contextmanager
+    def entered(self) -> Iterator[None]:
+        with contextlib.ExitStack() as stack:
+            for option, value in zip(_OPTIONS, self.settings, strict=True):
+                if option.value != value:
+                    stack.enter_context(option(value))
+            stack.enter_context(on(self.device, self.dtype))
+            yield
+
+
+@contextlib.contextmanager
+def on(device: jax.Device, dtype: str) -> Iterator[None]:
+    """Compute on a device in a precision, outside any mesh that the user has set."""
+    meshless = contextlib.nullcontext() if jax.sharding.get_abstract_mesh().empty else jax.set_mesh(None)
+    with meshless, jax.default_device(device), jax.enable_x64(dtype == "float64"):
+        yield
+
+
+def settings() -> tuple[Any, ...]:
+    """This thread's JAX settings, apart from its device and precision."""
+    return tuple(option.value for option in _OPTIONS)

@@ -1,0 +1,51 @@
+"""Reading a jaxpr, in the ways that JAX's versions have in common."""
+
+from typing import Any, NamedTuple, Self
+
+from jax.core import ShapedArray
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+
+
+class Equation(NamedTuple):
+    """A primitive with its parameters, and the shapes and dtypes of its operands and results."""
+
+    primitive: Any
+    params: dict[str, Any]
+    operands: list[ShapedArray]
+    results: list[ShapedArray]
+
+    @classmethod
+    def of(cls, equation: Any) -> Self:
+        operands = [variable.aval for variable in equation.invars]
+        results = [variable.aval for variable in equation.outvars]
+        return cls(equation.primitive, equation.params, operands, results)
+
+    @property
+    def name(self) -> str:
+        return self.primitive.name
+
+    @property
+    def result(self) -> ShapedArray:
+        return self.results[0]
+
+    @property
+    def body(self) -> ClosedJaxpr:
+        """What a call calls, or a scan repeats."""
+        params = self.params
+        body = params["program"].jaxpr if "program" in params else params.get("jaxpr") or params["call_jaxpr"]
+        return body if hasattr(body, "consts") else ClosedJaxpr(body, ())
+
+    def scan_counts(self) -> tuple[int, int]:
+        """How many of a scan's operands are constant, and how many are carried. The ranks tell."""
+        carried = sum(a.ndim == b.ndim for a, b in zip(self.results, self.body.out_avals, strict=True))
+        unsliced = sum(a.ndim == b.ndim for a, b in zip(self.operands, self.body.in_avals, strict=True))
+        return unsliced - carried, carried
+
+
+def needed_variables(jaxpr: Jaxpr) -> set[Any]:
+    """The variables on which the results depend."""
+    needed = {variable for variable in jaxpr.outvars if not isinstance(variable, Literal)}
+    for equation in reversed(jaxpr.eqns):
+        if needed.intersection(equation.outvars):
+            needed.update(variable for variable in equation.invars if not isinstance(variable, Literal))
+    return needed
