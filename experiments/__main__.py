@@ -1,11 +1,13 @@
 """Run experiments: python -m experiments [PART ...] [--quick] [--data FOLDER]."""
 
 import argparse
+import contextlib
 import importlib
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
+import jax
 import matplotlib
 
 import jaxcp
@@ -14,7 +16,7 @@ from experiments.harness import Run
 GROUPS = {
     "paper": ("calibration", "tables", "starts", "curves", "power", "well_log", "resampling"),
     "accuracy": ("contest", "tcpd", "false_alarms", "online"),
-    "speed": ("benchmark", "scaling", "memory"),
+    "speed": ("benchmark", "scaling", "memory", "study", "gpu"),
 }
 
 
@@ -50,7 +52,10 @@ def main(argv: Sequence[str] | None = None) -> None:
     jaxcp.enable_cache()
     with warnings.catch_warnings(action="ignore", category=jaxcp.FitWarning):
         for part in chosen:
-            importlib.import_module(f"experiments.{part}").main(run)
+            # These time a CPU, whatever else the machine has.
+            on_cpu = part in ("benchmark", "scaling", "memory")
+            with jax.default_device("cpu") if on_cpu else contextlib.nullcontext():
+                importlib.import_module(f"experiments.{part}").main(run)
 
 
 if __name__ == "__main__":

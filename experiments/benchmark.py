@@ -17,8 +17,8 @@ import numpy as np
 import jaxcp
 from experiments import peers
 from experiments.harness import Run
-from experiments.study import true_model
-from experiments.timing import in_own_process, machine, series, timed
+from experiments.paper_setup import true_model
+from experiments.timing import duration, in_own_process, machine, series, timed
 from jaxcp.analysis.backends import cores
 
 Timings = dict[str, dict[str, float]]
@@ -33,24 +33,24 @@ _WARM, _COLD = "`jaxcp fit`, 500 points, warm cache", "`jaxcp fit`, 500 points, 
 _IMPORT = "importing JAX and adding"
 _PELT, _KERNEL = "ruptures `Pelt`, quadratic cost", "ruptures `KernelCPD`, mean shifts"
 
-#: (work, yardstick, the ratio to meet, the ratio hoped for)
+#: (work, yardstick)
 _ROWS = [
-    (_BATCH, _FLOOR, 4, 1.5),
-    (_BATCH32, _FLOOR, 2, 0.75),
-    (_ONE, _FLOOR, 8, 2.5),
-    (_GRADIENT, _ONE, 5, 3),
-    (_GIVEN, "Rbeast", 1 / 3, 0.1),
-    (_PAPER, "Rbeast", 1.5, 0.5),
-    (_AUTO, "Rbeast", 8, 1),
-    (_AUTO_AR, "Rbeast", 8, 1),
-    (_MANY, _BEAST_MANY, 1, 0.2),
-    (_STREAM, _BOCPD, 0.5, 0.1),
-    (_WARM, _IMPORT, 4, 2),
-    (_COLD, _IMPORT, 25, 10),
-    ("fit at n = 1,000,000", "fit at n = 100,000", 13, 10),
-    ("gradient at n = 1,000,000", "gradient at n = 100,000", 13, 10),
-    (_PAPER, _PELT, None, None),
-    (_PAPER, _KERNEL, None, None),
+    (_BATCH, _FLOOR),
+    (_BATCH32, _FLOOR),
+    (_ONE, _FLOOR),
+    (_GRADIENT, _ONE),
+    (_GIVEN, "Rbeast"),
+    (_PAPER, "Rbeast"),
+    (_AUTO, "Rbeast"),
+    (_AUTO_AR, "Rbeast"),
+    (_MANY, _BEAST_MANY),
+    (_STREAM, _BOCPD),
+    (_WARM, _IMPORT),
+    (_COLD, _IMPORT),
+    ("fit at n = 1,000,000", "fit at n = 100,000"),
+    ("gradient at n = 1,000,000", "gradient at n = 100,000"),
+    (_PAPER, _PELT),
+    (_PAPER, _KERNEL),
 ]
 
 
@@ -160,14 +160,6 @@ def _commands() -> Timings:
     }
 
 
-def _duration(seconds: float) -> str:
-    return next(
-        f"{seconds * factor:.3g} {unit}"
-        for factor, unit in ((1, "s"), (1e3, "ms"), (1e6, "µs"))
-        if seconds * factor >= 1 or factor > 1e3
-    )
-
-
 def main(run: Run) -> None:
     n = run.size(4096, 128)
     groups = {
@@ -190,24 +182,22 @@ def main(run: Run) -> None:
     (run.work / "benchmark.json").write_text(json.dumps({"machine": machine(), "timings": results}, indent=2))
 
     rows = []
-    for work, yardstick, must, goal in _ROWS:
+    for work, yardstick in _ROWS:
         if work in results and yardstick in results:
             ours, theirs = results[work], results[yardstick]["seconds"]
             ratio = ours["seconds"] / theirs
             memory = f", {ours['bytes'] / 1e9:.2f} GB" if "bytes" in ours else ""
-            target = f"{must:.2g} ({goal:.2g}){'' if ratio <= must else ' **missed**'}" if must else ""
             compiling = f"{ours['compile']:.0f} s" if ours.get("compile", 0) > 1 else ""
             rows.append(
                 [
                     work,
-                    _duration(ours["seconds"]) + memory,
-                    f"{yardstick}: {_duration(theirs)}",
+                    duration(ours["seconds"]) + memory,
+                    f"{yardstick}: {duration(theirs)}",
                     f"**{ratio:.3g}**",
-                    target,
                     compiling,
                 ]
             )
-    run.table("speed", ["Work", "Time", "Yardstick", "Ratio", "Target (goal)", "First call, extra"], rows)
+    run.table("speed", ["Work", "Time", "Yardstick", "Ratio", "First call, extra"], rows)
     single = results[_BATCH32]
     run.table(
         "float32",

@@ -3,7 +3,7 @@
 import matplotlib.pyplot as plt
 import numpy as np
 
-from experiments import study
+from experiments import paper_setup
 from experiments.harness import Run
 
 _EDGES = np.array([0, 0.02, 0.1, 0.2, 0.4, 0.6, 0.8, 0.9, 1.001])
@@ -13,18 +13,23 @@ def main(run: Run) -> None:
     figure, (curve, noise, changes) = plt.subplots(1, 3, figsize=(12, 3.8), layout="constrained")
     grid, said, happened, rows = np.linspace(0, 1, 101), [], [], []
     for n, style in ((256, "--"), (512, ":"), (1024, "-.")):
-        data = study.datasets(run, n)
+        data = paper_setup.datasets(run, n)
         scores = run.cached(
-            f"truth {n}", lambda data, n: study.over(study.score, study.true_model(n), data)[0], data, n
+            f"truth {n}",
+            lambda data, n: paper_setup.over(paper_setup.score, paper_setup.true_model(n), data)[0],
+            data,
+            n,
         )
         each = (scores["quantiles"][:, :n, None] <= grid).mean(axis=1) - grid
         error = 1.645 * each.std(axis=0) / np.sqrt(len(each))
         (line,) = curve.plot(grid, each.mean(axis=0), style, label=f"n = {n}")
         curve.fill_between(grid, -error, error, color=line.get_color(), alpha=0.08, linewidth=0)
         noise.plot(grid, (scores["noise_quantile"][:, None] <= grid).mean(axis=0) - grid, style)
-        said.append(scores["window_probabilities"][:, :, : n // study.WINDOW].swapaxes(0, 1).reshape(2, -1))
+        said.append(
+            scores["window_probabilities"][:, :, : n // paper_setup.WINDOW].swapaxes(0, 1).reshape(2, -1)
+        )
         happened.append(
-            [(data["kinds"][:, :n] == kind).reshape(-1, study.WINDOW).any(axis=1) for kind in (0, 1)]
+            [(data["kinds"][:, :n] == kind).reshape(-1, paper_setup.WINDOW).any(axis=1) for kind in (0, 1)]
         )
         rows.append(
             [
@@ -59,7 +64,7 @@ def main(run: Run) -> None:
         ]
     changes.plot([0, 1], [0, 1], color="0.7", zorder=0)
     changes.set(
-        title=f"A change in a window of {study.WINDOW} points",
+        title=f"A change in a window of {paper_setup.WINDOW} points",
         xlabel="posterior probability",
         ylabel="share that were real",
     )

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from experiments import peers, study, wavelets
+from experiments import paper_setup, peers, wavelets
 from experiments.curves import PAPER, cases, fit_scores, preset_scores
 from experiments.harness import Arrays, Run, with_error
 
@@ -51,7 +51,7 @@ def main(run: Run) -> None:
         rows,
     )
 
-    data, count = study.datasets(run, 256), run.size(200, 2)
+    data, count = paper_setup.datasets(run, 256), run.size(200, 2)
     given = data["y"][:count, :256], data["x"][:256], data["curve"][:count, :256]
     variants = {"`paper`": {"model": "paper"}, "`auto`": {}} | run.size(
         {"`paper`, `propagate=True`": {"model": "paper", "propagate": True}}, {}

@@ -7,7 +7,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 import jaxcp
-from experiments import study
+from experiments import paper_setup
 from experiments.harness import Arrays, Run
 
 _RULES = {"SOR": jaxcp.SOR(), "SOR(1)": jaxcp.SOR(1.0), "SRC": jaxcp.SRC()}
@@ -15,7 +15,7 @@ _RULES = {"SOR": jaxcp.SOR(), "SOR(1)": jaxcp.SOR(1.0), "SRC": jaxcp.SRC()}
 
 def _evidence(n: int, length: int, count: int, particles: int, rule: str) -> Arrays:
     """The evidence of each simulated series, and the least time that one took."""
-    x, model, mask = np.arange(length) / (n - 1), study.true_model(n), np.arange(length) < n
+    x, model, mask = np.arange(length) / (n - 1), paper_setup.true_model(n), np.arange(length) < n
     with jax.enable_x64(True):
         keys = jax.random.split(jax.random.key(0), count)
         ys = [jaxcp.simulate(key, model, x).y for key in keys]

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 import jaxcp
-from experiments import study, wavelets
+from experiments import paper_setup, wavelets
 from experiments.harness import Arrays, Run, with_error
 from jaxcp.models.gaussian import Gaussian
 
@@ -38,8 +38,11 @@ class AsPublished(jaxcp.PiecewisePolynomial):
 
 
 def _as_published(data: Arrays, n: int, particles: int) -> Arrays:
-    return study.empirical_scores(
-        data, study.default_start(n, family=AsPublished), particles=particles, resampling=jaxcp.SRC(1e-6)
+    return paper_setup.empirical_scores(
+        data,
+        paper_setup.default_start(n, family=AsPublished),
+        particles=particles,
+        resampling=jaxcp.SRC(1e-6),
     )
 
 
@@ -52,9 +55,13 @@ def main(run: Run) -> None:
     for table, settings in _PAPER.items():
         rows = []
         for (n, cubic), (mse, coverage, *quoted) in list(settings.items())[: run.size(None, 1)]:
-            data, name, start = study.datasets(run, n, cubic), f"{n} {cubic}", study.default_start(n)
-            gradient = run.cached(f"gradient {name}", study.gradient_scores, data, start)
-            empirical = run.cached(f"empirical {name}", study.empirical_scores, data, start)
+            data, name, start = (
+                paper_setup.datasets(run, n, cubic),
+                f"{n} {cubic}",
+                paper_setup.default_start(n),
+            )
+            gradient = run.cached(f"gradient {name}", paper_setup.gradient_scores, data, start)
+            empirical = run.cached(f"empirical {name}", paper_setup.empirical_scores, data, start)
             rivals = [
                 wavelets.mse(run, name, method, data["y"][:, :n], data["curve"][:, :n], figure)
                 for method, figure in zip(("BAYES.THR", "cthresh"), quoted, strict=True)

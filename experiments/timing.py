@@ -16,7 +16,8 @@ import numpy as np
 import psutil
 
 import jaxcp
-from experiments.study import true_model
+from experiments.paper_setup import true_model
+from jaxcp.core import devices
 
 
 def timed(work: Callable[[], Any], repeats: int = 5) -> dict[str, float]:
@@ -28,6 +29,14 @@ def timed(work: Callable[[], Any], repeats: int = 5) -> dict[str, float]:
         seconds.append(time.perf_counter() - start)
         peak = peak or _peak_bytes()
     return {"seconds": min(seconds[1:]), "compile": max(seconds[0] - min(seconds[1:]), 0), "peak": peak}
+
+
+def duration(seconds: float) -> str:
+    return next(
+        f"{seconds * factor:.3g} {unit}"
+        for factor, unit in ((1, "s"), (1e3, "ms"), (1e6, "µs"))
+        if seconds * factor >= 1 or factor > 1e3
+    )
 
 
 def series(n: int, count: int = 1) -> tuple[np.ndarray, np.ndarray]:
@@ -55,7 +64,7 @@ def machine() -> dict[str, Any]:
     return {
         "processor": processor,
         "cores": os.cpu_count(),
-        "device": jax.devices()[0].device_kind,
+        "device": devices.choose(None).device_kind,
         "python": platform.python_version(),
         **versions,
     }
@@ -64,9 +73,8 @@ def machine() -> dict[str, Any]:
 def in_own_process(task: str, n: int, particles: int = 128, count: int = 1) -> dict[str, float]:
     """Time a task in a new process, so that the peak memory is its own."""
     command = [sys.executable, "-m", "experiments.timing", task, str(n), str(particles), str(count)]
-    return json.loads(
-        subprocess.run(command, check=True, capture_output=True, cwd=Path(__file__).parents[1]).stdout
-    )
+    where = {"cwd": Path(__file__).parents[1], "env": os.environ | {"JAX_PLATFORMS": "cpu"}}
+    return json.loads(subprocess.run(command, check=True, capture_output=True, **where).stdout)
 
 
 def _peak_bytes() -> float:

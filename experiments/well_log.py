@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 import jaxcp
-from experiments import study
+from experiments import paper_setup
 from experiments.harness import Arrays, Run
 
 _HALF_WINDOW = 0.001
@@ -36,7 +36,7 @@ def _after_one_pass(cleaned: np.ndarray, x: np.ndarray) -> Arrays:
     """The number of jumps and the evidence, with hyperparameters chosen as the paper chose them."""
     results = {}
     for name, kink in (("A", 1.0), ("B", 0.0)):
-        start = study.default_start(len(x))
+        start = paper_setup.default_start(len(x))
         start = dataclasses.replace(start, level=np.nanmean(cleaned), kinds={"jump": 1.0, "kink": kink})
         with jax.enable_x64(True):
             model = jaxcp.empirical_bayes(jax.random.key(0), start, x, cleaned, max_segments=128)

@@ -16,6 +16,8 @@ matplotlib.use("agg")
 
 
 def pytest_configure(config):
+    # Several processes share a GPU, if there is one.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     # Compiling is most of the run, so the workers and the commands that they start share a cache.
     if "JAXCP_CACHE_DIR" not in os.environ:
         folder = os.environ["JAXCP_CACHE_DIR"] = tempfile.mkdtemp(prefix="jaxcp-tests-")
@@ -40,6 +42,21 @@ def optimised():
     jax.config.update("jax_disable_most_optimizations", False)
     yield
     jax.config.update("jax_disable_most_optimizations", True)
+
+
+@pytest.fixture
+def cpu():
+    """For a test of what a CPU does, on a machine that may have a GPU."""
+    with jax.default_device(jax.local_devices(backend="cpu")[0]):
+        yield
+
+
+@pytest.fixture
+def gpu():
+    try:
+        return jax.local_devices(backend="cuda")[0]
+    except RuntimeError:
+        pytest.skip("JAX has no NVIDIA GPU here")
 
 
 @pytest.fixture

@@ -75,7 +75,7 @@ assert "matplotlib" not in sys.modules
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
 
 
-def test_the_compiled_filter_stays_small_and_its_gradient_lean(x64):
+def test_the_compiled_filter_stays_small_and_its_gradient_lean(x64, cpu):
     """Speed without timing: two single-kernel loops, few fusions, and little memory for each point."""
     model, y = paper_model(0.01), jax.ShapeDtypeStruct((2**20,), np.float64)
     text = jax.jit(jaxcp.log_evidence).lower(KEY, model, y, y).compile().as_text()

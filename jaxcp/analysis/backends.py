@@ -12,12 +12,13 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.experimental import multihost_utils
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, NamedSharding
 
 from jaxcp.core import devices, programs
 from jaxcp.core.devices import Context
+from jaxcp.core.spreading import SERIES, spread
 from jaxcp.errors import InputError
 
 #: The share of a device's free memory that one call may take. The rest is for what earlier stages
@@ -27,8 +28,6 @@ _MEMORY_SHARE = 0.5
 #: A batch's reports come to the host in parts of about this size, so that filler stays behind.
 _PART_BYTES = 2**25
 _MOST_PARTS = 32
-
-_SERIES = PartitionSpec("series")
 
 
 class Kept(NamedTuple):
@@ -178,7 +177,7 @@ class Batched(Backend):
         super().__init__(context, helpers, announce)
         self.device = devices.describe(list(mesh.devices))
         self._mesh = mesh
-        self._sharding = NamedSharding(mesh, _SERIES)
+        self._sharding = NamedSharding(mesh, SERIES)
         self._most = most
         self._memory = memory
         self._sizes: dict[Any, int] = {}
@@ -248,16 +247,20 @@ class Batched(Backend):
         )
         parts, kept = jax.block_until_ready(program(first.source and first.source.arrays, *placed))
 
-        def outcomes(kept: Any) -> Iterator[Outcome]:
-            row = 0
-            while row < len(calls):
-                leaves, structure = jax.tree.flatten(jax.device_get(parts.pop(0)))
-                for within in range(min(len(leaves[0]), len(calls) - row)):
-                    report = jax.tree.unflatten(structure, map(operator.itemgetter(within), leaves))
-                    yield Outcome(report, kept and Kept(kept, row), program.kernel)
-                    row += 1
+        step = len(jax.tree.leaves(parts[0])[0])
+        reports = _fetched(parts[: -(-len(calls) // step)], step)
+        places = [Kept(kept, row) if first.keep else None for row in range(len(calls))]
+        return (Outcome(next(reports), place, program.kernel) for place in places)
 
-        return outcomes(kept if first.keep else None)
+
+def _fetched(parts: list[Any], rows: int) -> Iterator[Any]:
+    """Each row of each part, on the host. The next part travels while this one is read."""
+    while parts:
+        for leaf in jax.tree.leaves(parts[:2]):
+            leaf.copy_to_host_async()
+        leaves, structure = jax.tree.flatten(jax.device_get(parts.pop(0)))
+        for row in range(rows):
+            yield jax.tree.unflatten(structure, [leaf[row] for leaf in leaves])
 
 
 def _over_batch(
@@ -271,17 +274,8 @@ def _over_batch(
     mesh: Mesh,
 ) -> tuple[list[Any], Any]:
     """The reports, in parts and on every device; and what is kept, still split among the devices."""
-    mapped = jax.vmap(functools.partial(program, **dict(static)))
-    work: Callable[..., Any] = mapped
-    if mesh.size > 1:
-
-        def on_each_device(*shards: Any) -> tuple[Any, Any]:
-            reports, kept = mapped(*shards)
-            return lax.all_gather(reports, "series", tiled=True), kept
-
-        specs = PartitionSpec(), _SERIES
-        work = jax.shard_map(on_each_device, mesh=mesh, in_specs=_SERIES, out_specs=specs, check_vma=False)
-    reports, kept = work(active, jax.tree.map(lambda leaf: leaf[rows], source), *arguments)
+    sources = jax.tree.map(lambda leaf: leaf[rows], source)
+    reports, kept = spread(functools.partial(program, **dict(static)), mesh, active, sources, *arguments)
     total = sum(leaf.nbytes for leaf in jax.tree.leaves(reports))
     step = -(-len(rows) // min(total // _PART_BYTES + 1, _MOST_PARTS))
     parts = [slice(first, first + step) for first in range(0, len(rows), step)]
@@ -291,7 +285,8 @@ def _over_batch(
 def batch_memory(mesh: Mesh, limit: float) -> float:
     """The bytes for one call on a mesh, within a limit. Every host gets the same answer."""
     free = min(map(devices.free_memory, mesh.local_devices))
-    memory = min(limit, _MEMORY_SHARE * free * mesh.size)
+    # Every device gets the reports of the whole batch, so many devices hold little more than two do.
+    memory = min(limit, _MEMORY_SHARE * free * min(mesh.size, 2))
     if not mesh.is_multi_process:
         return memory
     # In a form that is exact with or without 64-bit types.

@@ -48,7 +48,9 @@ class Posterior:
     def from_draws(cls, draws: Any, rows: np.ndarray, model: Any, x: np.ndarray, units: Units) -> "Posterior":
         """Take some rows of the smoother's tables, in NumPy, back to the user's units."""
         counts, terms = draws.count[rows], draws.coefficients.shape[-1]
-        used = np.arange(counts.max()) < counts[:, None]
+        offsets = np.concatenate([[0], np.cumsum(counts)]).astype(np.int32)
+        # Where each segment stands in a table whose rows are laid end to end.
+        cells = np.repeat(rows * draws.starts.shape[1] - offsets[:-1], counts) + np.arange(offsets[-1])
         factors = units.y_scale / units.x_scale ** np.arange(terms, dtype=float)
         origin = units.y_origin * (np.arange(terms) == 0)
         paths = residual = None
@@ -58,11 +60,11 @@ class Posterior:
                 residual = draws.paths[rows, len(x) - 1, terms] * np.float64(units.y_scale)
 
         def ragged(table: np.ndarray) -> np.ndarray:
-            return table[rows, : used.shape[1]][used]
+            return table.reshape(-1, *table.shape[2:]).take(cells, axis=0)
 
         return cls(
             x=x,
-            offsets=np.concatenate([[0], np.cumsum(counts)]).astype(np.int32),
+            offsets=offsets,
             starts=ragged(draws.starts),
             kinds=ragged(draws.kinds).astype(np.int16),
             coefficients=ragged(draws.coefficients) * factors + origin,
@@ -133,7 +135,9 @@ class Posterior:
         if self.paths is not None:
             return algebra.shift(np.moveaxis(self.paths[:, points], -1, 0), x - self.x[points])
         rows = self.rows_at(points)
-        return algebra.shift([column[rows] for column in self.coefficients.T], x - self.x[self.starts][rows])
+        return algebra.shift(
+            [column.take(rows) for column in self.coefficients.T], x - self.x.take(self.starts).take(rows)
+        )
 
     def rows_at(self, points: np.ndarray) -> np.ndarray:
         """The row of the segment that holds each point, in each draw: (draws, len(points))."""
@@ -182,7 +186,7 @@ class Posterior:
         first = np.concatenate([np.mean(self.at(chunk), axis=1) for chunk in chunks if len(chunk)], axis=1)
         inside = np.flatnonzero(self.starts % run)
         starts = self.starts[inside]
-        steps = algebra.shift(self.steps()[inside].T, origins[starts // run] - self.x[starts])
+        steps = algebra.shift(self.steps().take(inside, axis=0).T, origins[starts // run] - self.x[starts])
         added = np.stack([np.bincount(starts, step / self.draws, len(origins) * run) for step in steps])
         totals = (first[..., None] + added.reshape(self.terms, -1, run).cumsum(axis=-1)).reshape(
             self.terms, -1

@@ -1,5 +1,6 @@
 """Models that scale themselves to the data, in the engine's units."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -25,15 +26,19 @@ _LEVEL_RATIO = 5.0
 
 def outline(name: str, extras: Mapping[str, np.ndarray]) -> Any:
     """A preset's structure, with hyperparameters that `scaled` has yet to set."""
+    covariates = extras["covariates"].shape[1] if "covariates" in extras else None
+    return _outline(name, covariates, "yerr" in extras)
+
+
+@functools.cache
+def _outline(name: str, covariates: int | None, error_bars: bool) -> Any:
     if name == "counts":
         return PiecewiseRate(1.0, Geometric(0.01))
-    law, effects = (
-        Geometric(0.01),
-        np.zeros(extras["covariates"].shape[1]) if "covariates" in extras else None,
-    )
+    law = Geometric(0.01)
+    effects = None if covariates is None else np.zeros(covariates)
     if name == "wander":
         # Error bars describe independent noise, so with them the drift alone carries any correlation.
-        correlated = None if "yerr" in extras else Autoregression(0.3, 0.5)
+        correlated = None if error_bars else Autoregression(0.3, 0.5)
         parts: dict[str, Any] = {"autoregression": correlated, "outliers": Outliers()}
         return PiecewisePolynomial((1.0, 1.0), Constrained(law), drift=(1.0, 1.0), effects=effects, **parts)
     if name == "curves":

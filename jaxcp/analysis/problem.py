@@ -80,7 +80,7 @@ class Problem:
         rows = np.arange(padded_length(self.n))
 
         def pad(values: np.ndarray) -> np.ndarray:
-            return values.astype(self.options.dtype).take(rows, axis=0, mode="clip")
+            return values.astype(self.options.dtype, copy=False).take(rows, axis=0, mode="clip")
 
         extras = {
             name: pad(values / self.bar if name == "yerr" else values)

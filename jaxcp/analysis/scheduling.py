@@ -16,6 +16,7 @@ from jaxcp.analysis.result import Fit
 from jaxcp.core import devices
 from jaxcp.core.devices import Context
 from jaxcp.core.pytree import whole_number
+from jaxcp.core.spreading import series_mesh
 from jaxcp.errors import InputError
 
 #: The series for each accelerator in one call. An H100 runs about this many side by side, and a
@@ -56,7 +57,7 @@ def fit_all(
     assert options.memory is not None
     if chosen.platform == "cpu" and most is None and mesh is None:
         return _on_threads(outlines, preset, context, options.memory)
-    flat = devices.series_mesh([chosen] if mesh is None else mesh.devices)
+    flat = series_mesh([chosen] if mesh is None else mesh.devices)
     return _in_batches(outlines, preset, context, options.memory, flat, most, announce)
 
 
@@ -97,9 +98,8 @@ def _in_batches(
         for problems in by_length.values():
             first = problems[0]
             # The filters of a whole batch stay on the device until it is smoothed.
-            room = max(
-                int(memory / first.memory(outlines[first], first.capacity(outlines[first]), draws=0)), 1
-            )
+            filtering = first.memory(outlines[first], first.capacity(outlines[first]), draws=0)
+            room = max(int(memory / filtering), 1)
             # Powers of 2, so that another number of series seldom compiles again.
             size = min(
                 1 << (len(problems) - 1).bit_length(),

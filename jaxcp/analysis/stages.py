@@ -7,7 +7,7 @@ each. A series that fails keeps its error and drops out. A single fit is a batch
 import collections
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from jax import Array
@@ -26,6 +26,7 @@ from jaxcp.analysis.problem import (
     Problem,
     systematic,
 )
+from jaxcp.core.programs import shapes_of
 from jaxcp.core.pytree import replace
 from jaxcp.errors import InputError, NumericalError
 from jaxcp.inference.filtering import Filtered, run_filter, settings_for
@@ -149,18 +150,16 @@ def learn(
     backend: Backend, starts: Mapping[Problem, Candidate], search: bool = True, fixed: str | None = None
 ) -> dict[Problem, Candidate]:
     """Learn each candidate's hyperparameters, and score it by its evidence and hyperprior."""
+    free: dict[Any, np.ndarray] = {}
 
     def ask(problem: Problem, start: Candidate) -> list[Call]:
         options = problem.options
         settings = learning_settings(start.model, None, options.resampling, padded_length(problem.n))
-        free = coordinates.not_fixed(start.model, fixed or options.fixed)
-        arguments = (
-            problem.key(LEARN),
-            problem.ready(start.model),
-            problem.data(start.seasons),
-            free,
-            np.bool_(search),
-        )
+        model = problem.ready(start.model)
+        # Naming the hyperparameters takes longer than all else here, and a batch has few structures.
+        if (structure := shapes_of(model)) not in free:
+            free[structure] = coordinates.not_fixed(model, fixed or options.fixed)
+        arguments = problem.key(LEARN), model, problem.data(start.seasons), free[structure], np.bool_(search)
         memory = gradient_memory(start.model, problem.n, settings, options.dtype)
         return [Call(_learn_program, arguments, {"settings": settings}, memory)]
 

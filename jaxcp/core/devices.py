@@ -7,8 +7,6 @@ from collections.abc import Iterator, Sequence
 from typing import Any, Self
 
 import jax
-import numpy as np
-from jax.sharding import AxisType, Mesh
 
 from jaxcp.errors import InputError
 
@@ -58,11 +56,6 @@ def describe(devices: Sequence[jax.Device]) -> str:
         first.platform if first.device_kind == first.platform else f"{first.platform} ({first.device_kind})"
     )
     return name if len(devices) == 1 else f"{len(devices)} × {name}"
-
-
-def series_mesh(devices: Any) -> Mesh:
-    """The devices along one axis, named "series", that JAX partitions by itself."""
-    return Mesh(np.reshape(devices, -1), ("series",), axis_types=(AxisType.Auto,))
 
 
 def free_memory(device: jax.Device) -> float:

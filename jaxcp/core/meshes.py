@@ -33,12 +33,14 @@ def _mesh_of(avals: Sequence[ShapedArray]) -> Any:
 
 
 def shows_in(tree: Any) -> bool:
-    """Whether a mesh is in these arrays' types, as it is not in a `shard_map` that checks nothing."""
-    avals = list(map(jax.typeof, jax.tree.leaves(tree)))
-    mesh = _mesh_of(avals)
-    return any(aval.manual_axis_type.varying for aval in avals) or len(mesh.manual_axes) < len(
-        mesh.axis_names
-    )
+    """Whether a mesh is set, or these arrays' types say how they are split.
+
+    In a `shard_map` that checks nothing, neither is so.
+    """
+    avals = map(jax.typeof, jax.tree.leaves(tree))
+    typed = any(aval.manual_axis_type.varying or aval.sharding.mesh.explicit_axes for aval in avals)
+    ambient = jax.sharding.get_abstract_mesh()
+    return typed or len(ambient.manual_axes) < len(ambient.axis_names)
 
 
 def varying_alike(arrays: Sequence[Array]) -> list[Array]:

@@ -98,6 +98,11 @@ def compiled(program: Any, arguments: Any, static: dict[str, Any], mesh: Mesh | 
     return _compiled[key]
 
 
+def kernel_of(lowered: str) -> str | None:
+    """How the filters in the text of a lowered program run; see `Program`."""
+    return "portable" if f"@{PORTABLE_MARK}" in lowered else "fused" if f"@{FUSED_MARK}" in lowered else None
+
+
 def _load(key: _Key, entry: Path) -> Program | None:
     # However an entry is damaged, the cure is to compile again.
     with contextlib.suppress(Exception):
@@ -119,7 +124,7 @@ def _compile(key: _Key, arguments: Any, entry: Path | None) -> Program:
     lowered = jax.jit(call).lower(*arguments)
     executable = lowered.compile(_CPU_OPTIONS if key.devices[0].platform == "cpu" else None)
     text = lowered.as_text()
-    kernel = "portable" if PORTABLE_MARK in text else "fused" if FUSED_MARK in text else None
+    kernel = kernel_of(text)
     # A library routine is set up as a program that calls it is lowered, which loading would skip.
     calls_library = set(re.findall(r'custom_call @"?([^"(]+)', text)) - {LAUNCH_TARGET}
     # A GPU's fallback must warn in every process, and may not be needed in the next.

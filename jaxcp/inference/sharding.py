@@ -6,11 +6,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, NamedSharding
 
-from jaxcp.core.devices import series_mesh
 from jaxcp.core.kernel import meshless
+from jaxcp.core.spreading import series_mesh, spread
 
 
 def sharded(function: Callable[..., Any], mesh: Mesh | None = None) -> Callable[..., Any]:
@@ -26,17 +25,14 @@ def sharded(function: Callable[..., Any], mesh: Mesh | None = None) -> Callable[
             `jax.set_mesh`, or else all of `jax.devices()`.
     """
 
-    def local(*arguments: Any) -> Any:
-        return lax.all_gather(jax.vmap(function)(*arguments), "series", tiled=True)
-
     @jax.jit(static_argnames="flat")
     @meshless
-    def spread(*arguments: Any, flat: Mesh) -> Any:
+    def over_mesh(*arguments: Any, flat: Mesh) -> Any:
         size = len(jax.tree.leaves(arguments)[0])
         rows = jnp.minimum(jnp.arange(-(-size // flat.size) * flat.size), size - 1)
-        specs = {"in_specs": PartitionSpec("series"), "out_specs": PartitionSpec()}
-        split = jax.shard_map(local, mesh=flat, check_vma=False, **specs)
-        return jax.tree.map(lambda a: a[:size], split(*jax.tree.map(lambda a: a[rows], arguments)))
+        padded = jax.tree.map(lambda a: a[rows], arguments)
+        results, _ = spread(lambda *each: (function(*each), None), flat, *padded)
+        return jax.tree.map(lambda a: a[:size], results)
 
     def mapped(*arguments: Any) -> Any:
         try:
@@ -47,7 +43,7 @@ def sharded(function: Callable[..., Any], mesh: Mesh | None = None) -> Callable[
         known = [each for each in (mesh, *(s.mesh for s in shardings), ambient) if each and not each.empty]
         flat = series_mesh(known[0].devices if known else jax.devices())
         with jax.set_mesh(None) if ambient and not ambient.empty else contextlib.nullcontext():
-            return spread(*arguments, flat=flat)
+            return over_mesh(*arguments, flat=flat)
 
     return mapped
 

@@ -91,22 +91,23 @@ def match(
         that the last observation was an outlier. Each has one entry for each row of `weights`.
     """
     nu, gamma = belief.variance.usable()
-    inverse = 1 / gamma
-    precision = nu * inverse
+    inverse = 1 / gamma[None]
+    precision = nu[None] * inverse
+    means = {i: belief.mean[i][None] for i in carried}
     tilted = weights * precision
-    flagged = [] if belief.outlier is None else [weights * belief.outlier]
-    level, *first = sums([tilted, *(tilted * belief.mean[i] for i in carried), *flagged])
+    flagged = [] if belief.outlier is None else [weights * belief.outlier[None]]
+    level, *first = sums([tilted, *(tilted * means[i] for i in carried), *flagged])
     mean = {i: moment / level for i, moment in zip(carried, first, strict=False)}
 
     # Second moments are centred, and relative to the mean precision, so float32 keeps them.
     relative = (1 / level)[:, None]
-    offset = {i: belief.mean[i] - mean[i][:, None] for i in carried}
+    offset = {i: means[i] - mean[i][:, None] for i in carried}
     pairs = [(i, j) for i in carried for j in carried if i <= j]
     ratio = precision * relative
     dispersion, *second = sums(
         [
             weights * (2 * ratio * (inverse * relative) + (ratio - 1) ** 2),
-            *(weights * at(belief.cov, i, j) + tilted * offset[i] * offset[j] for i, j in pairs),
+            *(weights * at(belief.cov, i, j)[None] + tilted * offset[i] * offset[j] for i, j in pairs),
         ]
     )
     proper = belief.variance.gamma[0] > 0

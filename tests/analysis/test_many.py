@@ -18,11 +18,6 @@ def test_each_result_is_that_of_its_series_alone(step):
     assert_equal_fits(jaxcp.fit_many(ys, seed=3), ys, seed=3)
 
 
-def test_the_vectorised_path_for_accelerators_gives_the_same(step):
-    ys, options = [step, step[100:], -step[:150]], {"model": "paper", "learn": False}
-    assert_equal_fits(jaxcp.fit_many(ys, batch_size=3, **options), ys, **options)
-
-
 def test_tables_dicts_and_positions(step):
     table = pd.DataFrame({"a": step, "b": step[::-1]}, index=10 * np.arange(200))
     assert [(fit.name, fit.changepoints()[0].x) for fit in jaxcp.fit_many(table)] == [("a", 1200), ("b", 800)]

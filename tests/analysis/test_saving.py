@@ -18,6 +18,7 @@ def test_a_fit_and_a_model_come_back_whole(step_fit, tmp_path):
     back = jaxcp.load(tmp_path / "fit")
     np.testing.assert_array_equal(back.curves(), step_fit.curves())
     assert (back.summary(), back.changepoints()) == (step_fit.summary(), step_fit.changepoints())
+    assert back.diagnostics.device == "cpu"
     law = jaxcp.Constrained(jaxcp.NegativeBinomial(0.1), 3, [5.0])
     model = jaxcp.PiecewisePolynomial(
         (1, 2), law, drift=[1], outliers=jaxcp.Outliers(), seasons=jaxcp.Season(7)
@@ -69,6 +70,7 @@ def test_files_of_format_1_still_open(step):
     assert (model.scales.tolist(), model.lengths.law.p, model.seasons[0].period) == ([1, 2], 0.1, 7)
     np.testing.assert_array_equal(fit.y, step[100:140])
     assert [(change.index, str(change.x.date())) for change in fit.changepoints()] == [(20, "2024-01-21")]
+    assert (fit.diagnostics.device, fit.diagnostics.kernel) == ("unknown", "portable")
     fresh = jaxcp.Stream(stream.model)
     fresh.update(step[100:160])
     stream.update(step[140:160])

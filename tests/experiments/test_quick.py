@@ -23,12 +23,17 @@ def data(tmp_path_factory, step):
     return folder
 
 
-@pytest.mark.parametrize("part", [part for group in GROUPS.values() for part in group])
+@pytest.mark.parametrize("part", [part for group in GROUPS.values() for part in group if part != "gpu"])
 def test_part(part, tmp_path, data):
     main([part, "--quick", "--work", str(tmp_path), "--data", str(data)])
     tables = [table.read_text() for table in (tmp_path / "quick").glob("*.md")]
     assert tables
     assert not any("nan" in table for table in tables)
+
+
+def test_the_gpu_table_shows_the_fused_kernel(gpu, tmp_path):
+    main(["gpu", "--quick", "--work", str(tmp_path)])
+    assert (tmp_path / "quick" / "gpu.md").read_text().count("| fused |") == 7
 
 
 def test_a_finished_piece_is_not_computed_again(tmp_path):

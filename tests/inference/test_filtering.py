@@ -128,14 +128,17 @@ def test_float32_follows_float64_on_a_long_series():
     assert np.mean(single) == pytest.approx(np.mean(double), abs=0.1)
 
 
-def test_stepping_equals_the_batch_filter_even_with_pruning():
+@pytest.mark.parametrize("impl", ["threefry2x32", "rbg"])
+def test_stepping_equals_the_batch_filter_even_with_pruning(impl):
+    key = jax.random.key(0, impl=impl)
+
     def watch(y):
-        state = jaxcp.init(KEY, MODEL, 16)
+        state = jaxcp.init(key, MODEL, 16)
         return jax.lax.scan(lambda state, point: jaxcp.step(MODEL, state, *point), state, (x, y))
 
     x, y = awkward()
     states, terms = jax.jit(jax.vmap(watch))(np.stack([y, Y]))
-    filtered = jaxcp.filter(KEY, MODEL, x, y, 16)
+    filtered = jaxcp.filter(key, MODEL, x, y, 16)
     np.testing.assert_allclose(terms[0], filtered.log_predictive, atol=1e-10)
     assert states.log_evidence[0] == pytest.approx(float(filtered.log_evidence), abs=1e-9)
 

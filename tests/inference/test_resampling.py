@@ -41,6 +41,26 @@ def test_sor_solves_for_its_threshold():
     assert np.minimum(np.exp(LOG_WEIGHTS) / alpha, 1).sum() == pytest.approx(12)
 
 
+@pytest.mark.parametrize("pairwise", [False, True])
+def test_weights_lost_to_rounding_cost_no_heavy_particle_its_place(pairwise):
+    """As after a large jump: just as many heavy particles as there is room for, and they are the newest."""
+    log_weights = special.log_softmax(np.where(np.arange(40) < 28, -200, -0.1 * np.arange(40)))
+    source, log_factor, _ = survivors(jaxcp.SOR(), 12, 2, 0.5, log_weights, KINDS, pairwise)
+    assert source[:12].tolist() == list(range(28, 40))
+    np.testing.assert_allclose(log_factor[:12], 0, atol=1e-12)
+
+
+@pytest.mark.parametrize("capacity", [3, 12, 36, 38])
+def test_comparing_all_pairs_chooses_the_same(capacity):
+    def choose(pairwise):
+        function = functools.partial(survivors, jaxcp.SOR(), capacity, 2, pairwise=pairwise)
+        return jax.jit(jax.vmap(function, (0, None, None)))(UNIFORMS[::200], LOG_WEIGHTS, KINDS)
+
+    (source, log_factor, _), (expected, expected_factor, _) = choose(True), choose(False)
+    np.testing.assert_array_equal(source, expected)
+    np.testing.assert_allclose(log_factor, expected_factor, atol=1e-9)
+
+
 def test_src_at_capacity_falls_back_to_sor_and_says_so():
     _, weights, gave_way = outcomes(jaxcp.SRC(), 12)
     assert gave_way.all()

@@ -20,7 +20,14 @@ def answers(mesh):
 
     each = jax.vmap(evidence) if mesh is None else jaxcp.sharded(evidence, mesh)
     pooled = jaxcp.learn(key, model, x, ys, mesh=mesh).model
-    return np.concatenate([each(ys), np.array(pooled.scales), [np.array(pooled.lengths.p)]]).tolist()
+    # The hosts are told of different limits, and must still agree on the size of a batch.
+    memory = 8e7 * (1 + 9 * jax.process_index())
+    # A constraint holds empty arrays, which XLA cannot always split.
+    given = jaxcp.PiecewisePolynomial((1.0,), jaxcp.Constrained(jaxcp.Geometric(0.1)))
+    with jax.set_mesh(mesh):
+        fits = jaxcp.fit_many(ys, model=given, learn=False, particles=32, mesh=mesh, memory=memory)
+    parts = each(ys), pooled.scales, pooled.lengths.p, [fit.mean for fit in fits]
+    return np.concatenate([np.ravel(np.array(part)) for part in parts]).tolist()
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 import json
 import os
+import shutil
 import socket
 import subprocess
 import sys
@@ -14,11 +15,12 @@ from tests.helpers import KEY, paper_model
 from tests.learning import devices
 
 
-def test_two_hosts_with_two_devices_each_equal_one_device(x64):
+def test_two_hosts_with_two_devices_each_equal_one_device(x64, cpu):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     environment = {name: value for name, value in os.environ.items() if not name.lower().endswith("_proxy")}
+    environment["JAX_PLATFORMS"] = "cpu"
     command = [sys.executable, "-m", "tests.learning.devices", address]
     root = Path(__file__).parents[2]
     hosts = [
@@ -34,6 +36,15 @@ def test_two_hosts_with_two_devices_each_equal_one_device(x64):
     finally:
         for host in hosts:
             host.kill()
+
+
+@pytest.mark.skipif(not shutil.which("c++"), reason="running CUDA source on a CPU needs a C++ compiler")
+def test_the_users_meshes_shardings_and_default_device_are_respected():
+    command = [sys.executable, "-m", "tests.learning.meshes"]
+    environment = os.environ | {"JAX_PLATFORMS": "cpu"}
+    assert (
+        subprocess.run(command, env=environment, cwd=Path(__file__).parents[2], timeout=600).returncode == 0
+    )
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])

@@ -1,0 +1,119 @@
+"""When the fused path is taken, when it is not, and that the user is told."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxcp
+from jaxcp.core.fused import cuda, translate
+from jaxcp.core.kernel import as_outer_kernel
+from tests.fused.compare import run
+from tests.helpers import KEY, PROPER, paper_model
+
+pytestmark = pytest.mark.usefixtures("x64")
+V = np.linspace(1, 2, 40)
+
+
+def loop(step=jnp.sin):
+    def function(a, v):
+        return jax.lax.scan(lambda v, _: (step(a * v) + v / v.sum(), None), v, length=3)[0].sum()
+
+    return function, as_outer_kernel(
+        function, 40, lambda random, *_: (random.random(), 1 + random.random(40))
+    )
+
+
+def test_a_kernel_is_built_and_tried_once_for_any_batch(host_threads):
+    plain, fused = loop()
+    for size in (2, 3):
+        found, kernel = run(jax.vmap(fused, (0, None)), V[:size], V)
+        np.testing.assert_allclose(found, [plain(a, V) for a in V[:size]])
+    assert (kernel, len(host_threads.kernels), host_threads.launches) == ("fused", 1, [1, 2, 3])
+
+
+def test_a_gradient_is_fused_and_a_higher_derivative_is_still_right(host_threads):
+    plain, fused = loop()
+    assert run(jax.grad(fused), 0.5, V) == (pytest.approx(jax.grad(plain)(0.5, V)), "fused")
+    assert run(jax.jacfwd(fused), 0.5, V)[0] == pytest.approx(jax.grad(plain)(0.5, V))
+    assert run(jax.hessian(fused), 0.5, V)[0] == pytest.approx(jax.hessian(plain)(0.5, V))
+
+
+def test_an_unknown_primitive_falls_back_with_a_warning(host_threads):
+    plain, fused = loop(jnp.sort)
+    with pytest.warns(UserWarning, match="does not know the primitive `sort`"):
+        assert run(fused, 0.5, V) == (pytest.approx(plain(0.5, V)), "portable")
+
+
+@pytest.mark.parametrize(
+    ("transform", "right", "wrong", "message"),
+    [
+        (lambda f: f, "= sin(", "= tan(", "results differ"),
+        (jax.grad, " >= 0; ", " > 0; ", "results differ"),
+        (lambda f: f, "= sin(", "= nonsense(", "could not be built"),
+    ],
+    ids=["value", "backward sweep", "compiler"],
+)
+def test_a_faulty_kernel_is_caught_by_its_trial(transform, right, wrong, message, host_threads, monkeypatch):
+    compile_source = host_threads.compile
+
+    def damaged(kernel):
+        return compile_source(dataclasses.replace(kernel, source=kernel.source.replace(right, wrong)))
+
+    monkeypatch.setattr(host_threads, "compile", damaged)
+    plain, fused = map(transform, loop())
+    with pytest.warns(UserWarning, match=message):
+        assert run(fused, 0.5, V) == (pytest.approx(plain(0.5, V)), "portable")
+
+
+def test_one_source_serves_every_length(host_threads):
+    def lower(n):
+        shape = jax.ShapeDtypeStruct((n,), np.float64)
+        jax.jit(jaxcp.log_evidence, static_argnums=4).lower(KEY, paper_model(0.1, (1.0,)), shape, shape, 8)
+
+    lower(200)
+    lower(5000)
+    assert len(host_threads.kernels) == 1
+
+
+def test_the_launch_names_its_grid_and_its_results():
+    class Card:
+        compute_capability = "9.0"
+        client = jax.devices()[0].client
+
+    kernel = translate.translate(jax.make_jaxpr(jnp.cumsum)(V), 40)
+
+    def launch(v):
+        return cuda.Cuda([Card]).launch(kernel, 'a "b"\n', 7, [v, v], [jax.ShapeDtypeStruct((7,), "f8")] * 2)
+
+    text = jax.jit(launch).trace(V).lower(lowering_platforms=("cuda",)).as_text()
+    for part in (
+        cuda.LAUNCH_TARGET,
+        "grid_x = 7",
+        "block_x = 32",
+        "output_indices = [2, 3]",
+        "b\\\\22\\\\0A",
+    ):
+        assert part in text
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_batch_of_fits_runs_fused_and_says_so(host_threads, step):
+    ys = [step[80:], -step[100:140]]
+    options = {"model": paper_model(0.01, (5.0,), noise=PROPER), "learn": False, "particles": 16, "draws": 20}
+    fits = jaxcp.fit_many(ys, batch_size=2, **options)
+    assert [(fit.diagnostics.kernel, fit.changepoints()[0].index) for fit in fits] == [
+        ("fused", 40),
+        ("fused", 20),
+    ]
+    assert set(host_threads.launches) == {1, 2}
+
+
+def test_on_a_gpu_batches_go_there_and_single_fits_do_not(gpu, step):
+    alone = jaxcp.fit(step)
+    assert (alone.diagnostics.device, alone.diagnostics.kernel) == ("cpu", "portable")
+    for fit in (jaxcp.fit(step, device="gpu"), *jaxcp.fit_many([step, step], batch_size=2)):
+        assert (gpu.device_kind in fit.diagnostics.device, fit.diagnostics.kernel) == (True, "fused")
+        np.testing.assert_allclose(fit.mean, alone.mean, atol=1e-6)

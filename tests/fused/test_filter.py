@@ -1,0 +1,116 @@
+"""The generated kernels against the portable path: values, gradients, and what is pruned."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.scipy.stats import norm
+
+import jaxcp
+from jaxcp.analysis import presets
+from jaxcp.core.pytree import cast
+from jaxcp.inference import filtering
+from tests.fused.compare import assert_paths_agree
+from tests.helpers import KEY, PROPER, paper_model, uneven
+
+pytestmark = pytest.mark.usefixtures("fused_device", "x64")
+
+
+class Level(NamedTuple):
+    mean: jax.Array
+    variance: jax.Array
+
+
+@jaxcp.pytree
+class Staircase(jaxcp.Family):
+    """A user's family, with a product of matrices and a table where ours have none."""
+
+    rise: float = jaxcp.hyperparameter("positive")
+    noise_sd: float = jaxcp.hyperparameter("positive")
+    lengths: jaxcp.LengthLaw
+    kinds: tuple = (jaxcp.Kind("jump"),)
+
+    def prior(self):
+        return Level(0.0, 100.0)
+
+    def update(self, belief, point):
+        total = belief.variance + self.noise_sd**2
+        gain = belief.variance / total
+        after = Level(belief.mean + gain * (point.y - belief.mean), gain * self.noise_sd**2)
+        return after, norm.logpdf(point.y, belief.mean, jnp.sqrt(total))
+
+    def collapse(self, belief, weights):
+        mean = weights @ belief.mean
+        return Level(mean, weights @ (belief.variance + (belief.mean - mean[0]) ** 2) + self.rise**2)
+
+
+def batch(dtype="f8"):
+    """Three series of counts: whole; with ties and missing values; and mostly padding."""
+    x = np.tile(uneven(150), (3, 1))
+    y = np.random.default_rng(0).poisson(3 + 5 * (x > 0.4)).astype(float)
+    mask = np.ones(x.shape, bool)
+    x[1, [10, 11, 40]] = x[1, [9, 9, 39]]
+    y[1, [0, 20, 21, 149]] = np.nan
+    mask[2] = np.arange(150) % 3 == 1
+    x[~mask] = np.nan
+    return x.astype(dtype), y.astype(dtype), mask
+
+
+def gradient_and_particles(particles, **options):
+    def one(model, x, y, mask):
+        def evidence(model, x, y):
+            return jaxcp.log_evidence(KEY, model, x, y, particles, mask=mask, **options)
+
+        filtered = jaxcp.filter(KEY, model, x, y, particles, mask=mask, **options)
+        kept = filtered.log_predictive, filtered.particles, filtered.history, filtered.gave_way
+        return jax.value_and_grad(evidence, (0, 1, 2))(model, x, y), kept
+
+    return jax.vmap(one, (None, 0, 0, 0))
+
+
+# The capacities give one warp and several, one slot to a thread and several, and slots left over.
+CASES = {
+    "paper": (presets.outline("paper", {}), 128, {}),
+    "steps": (presets.outline("steps", {}), 16, {"resampling": jaxcp.SRC(1e-3)}),
+    "lines": (presets.outline("lines", {}), 20, {}),
+    "wander": (presets.outline("wander", {}), 32, {}),
+    "curves": (presets.outline("curves", {}), 24, {}),
+    "counts": (presets.outline("counts", {}), 32, {"extras": {"exposure": np.linspace(1, 2, 150)}}),
+    "a user's": (Staircase(3.0, 2.0, jaxcp.Tabulated(np.linspace(2, 1, 30))), 7, {}),
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_value_gradient_and_survivors(name):
+    model, particles, options = CASES[name]
+    function = gradient_and_particles(particles, **options)
+    (_, (slopes, _, _)), (_, last, _, _) = assert_paths_agree(function, cast(model, "f8"), *batch())
+    # The comparison means something only if particles were pruned and the gradient is not 0.
+    assert np.isfinite(last.log_weights[0]).sum() <= particles < 150
+    assert jax.tree.leaves(slopes.lengths)[0].all()
+
+
+def test_float32_under_two_levels_of_vmap_and_with_a_long_series_checkpoints(monkeypatch):
+    monkeypatch.setattr(filtering, "_LONG", 128)
+    x, y, _ = batch("f4")
+
+    def evidence(p, y):
+        # Nothing is pruned, since float32's rounding could tip a choice either way.
+        model = paper_model(p, (3.0,), noise=PROPER)
+        return jaxcp.log_evidence(KEY, model, x[0], y, 150, mask=np.arange(150) != 7)
+
+    function = jax.vmap(jax.vmap(jax.value_and_grad(evidence), (None, 0)), (0, None))
+    values, slopes = assert_paths_agree(function, np.array([0.01, 0.1], "f4"), y, tolerance=2e-4)
+    assert (values.dtype, slopes.shape) == (np.float32, (2, 3))
+
+
+def test_the_smoothers_replay_gives_the_same_draws():
+    model = paper_model(0.03, (3.0,), noise=PROPER)
+
+    def draws(x, y, mask):
+        return jaxcp.smooth(KEY, model, jaxcp.filter(KEY, model, x, y, 16, mask=mask), 20, 32)
+
+    drawn = assert_paths_agree(jax.vmap(draws), *batch())
+    assert drawn.count.min() > 1
