@@ -78,7 +78,7 @@ def _nothing_compiled() -> Iterator[None]:
         jax.config.update("jax_compilation_cache_dir", None)
         compilation_cache.reset_cache()
         stack.enter_context(mock.patch.object(cache, "_chosen", []))
-        for known in (programs._compiled, build._faults):
+        for known in (programs._compiled, build._built):
             stack.enter_context(mock.patch.dict(known, clear=True))
         yield
 

@@ -183,7 +183,7 @@ class Batched(Backend):
         self._sizes: dict[Any, int] = {}
 
     def _kind(self, call: Call) -> Any:
-        return call.program, tuple(call.static.items()), programs.shapes_of(call.arguments)
+        return call.program, tuple(call.static.items()), programs.shapes_of(call.arguments), call.memory
 
     def _size(self, call: Call) -> int:
         """The batch size. Where memory sets it, it is a power of 2 that a little less would not change."""

@@ -113,6 +113,12 @@ def gradient_memory(model: Any, n: int, settings: Settings, dtype: str) -> float
     return kept + working_memory(model, n, settings.capacity, 0, 0, dtype)
 
 
+def history_memory(model: Any, n: int, capacity: int, dtype: str) -> float:
+    """Roughly the bytes that a filter keeps: its points, and its particles once a stretch."""
+    state = capacity * (getattr(model, "terms", 1) + 3) ** 2
+    return (state / STRETCH + 8) * padded_length(n) * np.dtype(dtype).itemsize
+
+
 def check_size(draws: int, n: int) -> None:
     """Refuse a table of curves that would not fit, with the copies that making it takes."""
     needed, limit = 64 * draws * n, machine_memory()

@@ -161,6 +161,7 @@ def _draw(
         others = stages.filter(backend, {p: sources[p][number][0] for p in wanted if p not in ready})
         for problem, sample in stages.smooth(backend, ready | others, wanted, number).items():
             samples[problem].append(sample)
+        del others  # The next turn's filters need the room.
     return samples
 
 

@@ -9,7 +9,7 @@ from jax.sharding import Mesh
 
 from jaxcp.analysis import presets
 from jaxcp.analysis.backends import Batched, OneAtATime, batch_memory, cores, threads
-from jaxcp.analysis.options import Options, padded_length
+from jaxcp.analysis.options import Options, history_memory, padded_length
 from jaxcp.analysis.pipeline import analyse
 from jaxcp.analysis.problem import Problem
 from jaxcp.analysis.result import Fit
@@ -23,6 +23,10 @@ from jaxcp.errors import InputError
 #: larger batch only adds filler to the stages that few series reach.
 _DEVICE_BATCH = 512
 
+#: The filters of a whole batch stay on the device until it is smoothed. Room is left for each series
+#: to hold this many times its first: a larger model, at a grown capacity, and another candidate's.
+_HISTORIES = 12
+
 Announce = Callable[[str], None]
 
 
@@ -32,7 +36,8 @@ def fit_one(
     """Analyse a batch of one, with help from a `spare` core. Gives None if `problem.error` says why."""
     with threads(2) as helpers:
         backend = OneAtATime(context, helpers if spare else None, announce)
-        return analyse(backend, {problem: outline}, preset).get(problem)
+        with context.entered():
+            return analyse(backend, {problem: outline}, preset).get(problem)
 
 
 def fit_all(
@@ -97,9 +102,9 @@ def _in_batches(
     with threads(2) as helpers:
         for problems in by_length.values():
             first = problems[0]
-            # The filters of a whole batch stay on the device until it is smoothed.
-            filtering = first.memory(outlines[first], first.capacity(outlines[first]), draws=0)
-            room = max(int(memory / filtering), 1)
+            model = outlines[first]
+            history = history_memory(model, first.n, first.capacity(model), context.dtype)
+            room = max(int(memory / (_HISTORIES * history)), 1)
             # Powers of 2, so that another number of series seldom compiles again.
             size = min(
                 1 << (len(problems) - 1).bit_length(),
@@ -109,5 +114,6 @@ def _in_batches(
             backend = Batched(context, helpers if cores() > 1 else None, announce, mesh, size, memory)
             for start in range(0, len(problems), size):
                 batch = {problem: outlines[problem] for problem in problems[start : start + size]}
-                fits = analyse(backend, batch, preset)
+                with context.entered():
+                    fits = analyse(backend, batch, preset)
                 yield from ((problem, fits.get(problem)) for problem in batch)

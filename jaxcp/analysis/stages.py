@@ -266,22 +266,23 @@ def smooth(
             _smooth_call(problem, run.candidate.model, run.capacity, run.kept, wanted[problem], number, width)
         ]
 
-    def read(problem: Problem, outcomes: list[Outcome]) -> None:
+    def read(problem: Problem, outcomes: list[Outcome]) -> Sample | int:
+        """The sample, or the segments that it takes if the table overflowed."""
         draws = outcomes[0].report
         if draws.overflowed:
-            overflows[problem] = draws.count.max()
-        else:
-            samples[problem] = _sample(problem, runs[problem].candidate.model, draws, wanted[problem], number)
+            return int(draws.count.max())
+        return _sample(problem, runs[problem].candidate.model, draws, wanted[problem], number)
 
     samples: dict[Problem, Sample] = {}
     # The first guess is generous, and a table that overflows is drawn again.
     segments = {
-        p: min(2 * presets.expected_changes(run.candidate.model, p.n) + 20, p.n) for p, run in runs.items()
+        problem: min(2 * presets.expected_changes(run.candidate.model, problem.n) + 20, problem.n)
+        for problem, run in runs.items()
     }
     while segments:
-        overflows: dict[Problem, float] = {}
-        run_stage(backend, "drawing", each(ask, segments), read)
-        segments = overflows
+        found = run_stage(backend, "drawing", each(ask, segments), read)
+        samples |= {problem: result for problem, result in found.items() if isinstance(result, Sample)}
+        segments = {problem: result for problem, result in found.items() if isinstance(result, int)}
     return samples
 
 

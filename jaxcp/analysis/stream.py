@@ -336,5 +336,17 @@ class Stream:
         stream._record = replace(record, state=())
         return stream
 
+    def __getstate__(self) -> dict[str, Any]:
+        """On the host, where float64 survives unpickling. A copy finds its device by platform and number."""
+        device = self._device.platform, self._device.id
+        return vars(self) | {"_device": device, "_packed": jax.device_get(self._packed).parts()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        here = [*jax.local_devices(), *devices.host().client.local_devices()]
+        same = [device for device in here if (device.platform, device.id) == state["_device"]]
+        vars(self).update(state)
+        self._device = same[0] if same else devices.choose(None)
+        self._packed = Packed.of(*state["_packed"])
+
     def __repr__(self) -> str:
         return f"<Stream: {self.count:,} points, log evidence {self.log_evidence:.1f}>"

@@ -158,7 +158,7 @@ class Outer(Program):
         return jaxpr_as_fun(with_shared_branches(self.jaxpr) if platform else self.jaxpr)(*arguments)
 
     def trial(self, execute: Execute, random: np.random.Generator) -> Sequence[np.ndarray]:
-        return execute(self, self.example(random))
+        return execute(self)(self.example(random))
 
     def differentiated(self, moving: tuple[bool, ...]) -> Derivative | None:
         def forward(*arguments: Array) -> tuple[list[Array], Any]:
@@ -198,9 +198,9 @@ class _BackwardSweep(_Sweep):
 
     def trial(self, execute: Execute, random: np.random.Generator) -> Sequence[np.ndarray]:
         arguments = self.example(random)
-        arguments += execute(self.forward, arguments)[self.forward.count :]
+        arguments += execute(self.forward)(arguments)[self.forward.count :]
         cotangents = [random.random(a.shape).astype(a.dtype) for a in self.jaxpr.in_avals[len(arguments) :]]
-        return execute(self, [*arguments, *cotangents])
+        return execute(self)([*arguments, *cotangents])
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -24,6 +24,7 @@ from jax.sharding import Mesh
 
 from jaxcp.core import cache, devices
 from jaxcp.core.atomic import replacing
+from jaxcp.core.fused import build
 from jaxcp.core.fused.cuda import LAUNCH_TARGET
 from jaxcp.core.kernel import FUSED_MARK, PORTABLE_MARK
 from jaxcp.errors import InputError
@@ -33,6 +34,9 @@ _CPU_OPTIONS: dict[str, Any] = {"xla_backend_optimization_level": 1}
 
 #: The environment variables with which a user picks how our loops are compiled.
 _SWITCHES = ("JAXCP_FUSED", "JAXCP_SINGLE_KERNEL")
+
+#: These say only which devices a process takes, and how much of each.
+_PLACEMENT = {"JAX_PLATFORMS", "XLA_PYTHON_CLIENT_PREALLOCATE", "XLA_PYTHON_CLIENT_MEM_FRACTION"}
 
 
 class Request(NamedTuple):
@@ -115,21 +119,22 @@ def _load(key: _Key, entry: Path) -> Program | None:
 
 
 def _compile(key: _Key, arguments: Any, entry: Path | None) -> Program:
-    def call(*arguments: Any) -> Any:
-        return key.program(*arguments, **dict(key.static))
+    def lower(name: str) -> jax.stages.Lowered:
+        def call(*arguments: Any) -> Any:
+            return key.program(*arguments, **dict(key.static))
+
+        call.__name__ = name
+        return jax.jit(call).lower(*arguments)
 
     # Code that JAX loads from its own cache cannot be serialised again. A new name keeps it from
     # being found there.
-    call.__name__ = key.program.__name__ + ("" if entry is None else f"_{secrets.token_hex(8)}")
-    lowered = jax.jit(call).lower(*arguments)
-    executable = lowered.compile(_CPU_OPTIONS if key.devices[0].platform == "cpu" else None)
+    lowered = lower(key.program.__name__ + ("" if entry is None else f"_{secrets.token_hex(8)}"))
     text = lowered.as_text()
+    if entry is not None and not _may_be_kept(text, key.devices[0]):
+        lowered, entry = lower(key.program.__name__), None
+    executable = lowered.compile(_CPU_OPTIONS if key.devices[0].platform == "cpu" else None)
     kernel = kernel_of(text)
-    # A library routine is set up as a program that calls it is lowered, which loading would skip.
-    calls_library = set(re.findall(r'custom_call @"?([^"(]+)', text)) - {LAUNCH_TARGET}
-    # A GPU's fallback must warn in every process, and may not be needed in the next.
-    fell_back = kernel == "portable" and key.devices[0].platform == "gpu"
-    if entry is not None and not calls_library and not fell_back:
+    if entry is not None:
         with (
             contextlib.suppress(InputError, ValueError, jax.errors.JaxRuntimeError),
             replacing(entry) as file,
@@ -137,6 +142,15 @@ def _compile(key: _Key, arguments: Any, entry: Path | None) -> Program:
             content = pickle.dumps((serialize_executable.serialize(executable), kernel))
             file.write(hashlib.sha256(content).digest() + content)
     return Program(executable, kernel)
+
+
+def _may_be_kept(lowered: str, device: jax.Device) -> bool:
+    """Whether a later process may skip lowering this program. If not, it is left to JAX's own cache."""
+    # A library routine is set up as a program that calls it is lowered.
+    calls_library = set(re.findall(r'custom_call @"?([^"(]+)', lowered)) - {LAUNCH_TARGET}
+    # A GPU's fallback must warn in every process, and may not be needed in the next.
+    fell_back = device.platform == "gpu" and kernel_of(lowered) == "portable" and not build.is_turned_off()
+    return not (calls_library or fell_back)
 
 
 def _entry(key: _Key) -> Path | None:
@@ -173,6 +187,7 @@ def _environment() -> tuple[Any, ...]:
     features = ""
     with contextlib.suppress(OSError), Path("/proc/cpuinfo").open() as lines:
         features = next((line for line in lines if line.startswith(("flags", "Features"))), "")
-    settings = sorted((k, v) for k, v in os.environ.items() if k.startswith(("XLA_", "JAX_")))
+    names = {name for name in os.environ if name.startswith(("XLA_", "JAX_"))} - _PLACEMENT
+    settings = sorted((name, os.environ[name]) for name in names)
     versions = jax.__version__, jax.lib.__version__, platform.python_version()
     return source, versions, platform.machine(), features, settings

@@ -108,7 +108,7 @@ def test_strict_promotion_another_key_type_and_a_mesh_change_no_answer(step):
     def answers():
         stream = jaxcp.Stream(MODEL)
         stream.update(step)
-        (fit,) = jaxcp.fit_many([step], model="steps")
+        (fit,) = jaxcp.fit_many([step], model=MODEL, learn=False)
         return [fit.mean, fit.predict([150, 210]).observations(), stream.predict([210]).mean]
 
     expected = answers()

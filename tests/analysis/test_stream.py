@@ -1,3 +1,6 @@
+import copy
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -87,3 +90,12 @@ def test_after_a_level_warm_up_alarms_are_rare_and_a_kink_is_called_one():
     assert false <= 3
     assert all(kinds)
     assert kinds.count(["kink"]) >= 7
+
+
+def test_a_copy_and_a_pickle_go_on_as_the_stream_does(step):
+    stream = jaxcp.Stream(MODEL)
+    stream.update(step[:100])
+    twins = copy.deepcopy(stream), pickle.loads(pickle.dumps(stream))
+    expected = stream.update(step[100:]).level
+    for twin in twins:
+        np.testing.assert_array_equal(twin.update(step[100:]).level, expected)

@@ -15,7 +15,7 @@ def host_threads(monkeypatch, cpu):
         pytest.skip("running CUDA source on a CPU needs a C++ compiler")
     launcher = HostThreads()
     monkeypatch.setitem(build.LAUNCHERS, "cpu", lambda: launcher)
-    monkeypatch.setattr(build, "_faults", {})
+    monkeypatch.setattr(build, "_built", {})
     monkeypatch.setattr(programs, "_compiled", {})
     monkeypatch.setattr(cache, "_chosen", [])
     return launcher
@@ -29,9 +29,6 @@ def fused_device(request, monkeypatch):
             yield
         return
 
-    def untried(loop, kernel, launcher, platform):
-        build._code[platform, kernel.name] = launcher.compile(kernel)
-
     request.getfixturevalue("host_threads")
-    monkeypatch.setattr(build, "_fault_in", untried)
+    monkeypatch.setattr(build, "_build", lambda loop, kernel, launcher, platform: launcher.compile(kernel))
     yield

@@ -11,7 +11,8 @@ import jaxcp
 from jaxcp.core.fused import cuda, translate
 from jaxcp.core.kernel import as_outer_kernel
 from tests.fused.compare import run
-from tests.helpers import KEY, PROPER, paper_model
+from tests.helpers import KEY, paper_model
+from tests.staircase import Staircase
 
 pytestmark = pytest.mark.usefixtures("x64")
 V = np.linspace(1, 2, 40)
@@ -102,7 +103,12 @@ def test_the_launch_names_its_grid_and_its_results():
 @pytest.mark.filterwarnings("error::UserWarning")
 def test_a_batch_of_fits_runs_fused_and_says_so(host_threads, step):
     ys = [step[80:], -step[100:140]]
-    options = {"model": paper_model(0.01, (5.0,), noise=PROPER), "learn": False, "particles": 16, "draws": 20}
+    options = {
+        "model": Staircase(5.0, 1.0, jaxcp.Geometric(0.01)),
+        "learn": False,
+        "particles": 16,
+        "draws": 20,
+    }
     fits = jaxcp.fit_many(ys, batch_size=2, **options)
     assert [(fit.diagnostics.kernel, fit.changepoints()[0].index) for fit in fits] == [
         ("fused", 40),

@@ -1,12 +1,8 @@
 """The generated kernels against the portable path: values, gradients, and what is pruned."""
 
-from typing import NamedTuple
-
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.scipy.stats import norm
 
 import jaxcp
 from jaxcp.analysis import presets
@@ -14,36 +10,9 @@ from jaxcp.core.pytree import cast
 from jaxcp.inference import filtering
 from tests.fused.compare import assert_paths_agree
 from tests.helpers import KEY, PROPER, paper_model, uneven
+from tests.staircase import Staircase
 
 pytestmark = pytest.mark.usefixtures("fused_device", "x64")
-
-
-class Level(NamedTuple):
-    mean: jax.Array
-    variance: jax.Array
-
-
-@jaxcp.pytree
-class Staircase(jaxcp.Family):
-    """A user's family, with a product of matrices and a table where ours have none."""
-
-    rise: float = jaxcp.hyperparameter("positive")
-    noise_sd: float = jaxcp.hyperparameter("positive")
-    lengths: jaxcp.LengthLaw
-    kinds: tuple = (jaxcp.Kind("jump"),)
-
-    def prior(self):
-        return Level(0.0, 100.0)
-
-    def update(self, belief, point):
-        total = belief.variance + self.noise_sd**2
-        gain = belief.variance / total
-        after = Level(belief.mean + gain * (point.y - belief.mean), gain * self.noise_sd**2)
-        return after, norm.logpdf(point.y, belief.mean, jnp.sqrt(total))
-
-    def collapse(self, belief, weights):
-        mean = weights @ belief.mean
-        return Level(mean, weights @ (belief.variance + (belief.mean - mean[0]) ** 2) + self.rise**2)
 
 
 def batch(dtype="f8"):

@@ -1,5 +1,8 @@
 """What a user's family may call, and what no kernel can take."""
 
+import shutil
+import subprocess
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -91,11 +94,15 @@ def test_what_no_kernel_can_do_is_refused_by_name(function, slots, reason):
 
 
 @pytest.mark.parametrize("dtype", ["f4", "f8"])
-def test_nvidias_compiler_takes_the_source(dtype):
+def test_nvidias_compiler_takes_the_source(dtype, tmp_path):
     v, k, table = arguments()
     kernel = translate.translate(jax.make_jaxpr(everything)(v.astype(dtype), k, table.astype(dtype)), SLOTS)
     try:
-        ptx = cuda.to_ptx(kernel.source, 75)
+        ptx = cuda.to_ptx(kernel.source, 120, driver=(12, 0) if dtype == "f4" else None)
     except FileNotFoundError as error:
         pytest.skip(str(error))
     assert f".entry {kernel.name}(" in ptx
+    assert (".version 8.0\n.target sm_90" in ptx) == (dtype == "f4")
+    if dtype == "f4" and shutil.which("ptxas"):
+        (tmp_path / "kernel.ptx").write_text(ptx)
+        subprocess.run(["ptxas", "-O0", "-arch=sm_90", "kernel.ptx"], cwd=tmp_path, check=True)

@@ -1,13 +1,17 @@
 """The path that accelerators take without a fused kernel, run here on a CPU."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxcp
+from jaxcp.analysis import presets
 from jaxcp.core import kernel
 from jaxcp.core.batching import batch_max, with_shared_branches
-from jaxcp.inference.smoothing import smooth_some
+from jaxcp.core.pytree import cast
+from jaxcp.models.gaussian import State
+from jaxcp.models.points import as_points
 from tests.helpers import KEY, PROPER, paper_model, uneven
 
 pytestmark = pytest.mark.usefixtures("x64", "cpu")
@@ -68,9 +72,24 @@ def test_draws_in_a_batch_do_not_depend_on_how_long_or_how_many_the_others_are()
     @jax.jit
     @jax.vmap
     def draw(y, mask, wanted):
-        filtered = jaxcp.filter(KEY, model, x, y, 8, mask=mask)
-        return smooth_some(KEY, model, filtered, wanted, draws=100, max_segments=32).paths
+        table = jnp.zeros((100, 1), jnp.int32)
+        count = (jnp.arange(100) < wanted).astype(jnp.int32)
+        segments = jaxcp.Segments(table, table - 1, count, State((), table + 1.0))
+        return cast(model, "f8").curves(KEY, segments, as_points(x, y, mask, None, 32)[0]).paths
 
     mixed, alike = (draw(ys[rows], masks[rows], wanted[rows])[0, :60, :40] for rows in ([0, 1], [0, 0]))
     assert mixed.all()
     np.testing.assert_allclose(mixed, alike, atol=1e-12)
+
+
+@pytest.mark.parametrize("name", ["wander", "curves", "counts"])
+def test_the_core_traces_under_strict_rank_promotion(name):
+    model, x = presets.outline(name, {}), uneven(50)
+
+    def everything(key):
+        y = jaxcp.simulate(key, model, x).y
+        learnt = jaxcp.learn(key, model, x, y).model if name == "counts" else model
+        return jaxcp.smooth(key, learnt, jaxcp.filter(key, learnt, x, y), 7).curves(x)
+
+    with jax.numpy_rank_promotion("raise"):
+        assert jax.eval_shape(everything, jax.random.key(0, impl="rbg")).shape == (7, 50)

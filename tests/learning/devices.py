@@ -7,6 +7,8 @@ import jax
 import numpy as np
 
 import jaxcp
+from jaxcp.core import programs
+from tests.staircase import Staircase
 
 
 def answers(mesh):
@@ -23,7 +25,7 @@ def answers(mesh):
     # The hosts are told of different limits, and must still agree on the size of a batch.
     memory = 8e7 * (1 + 9 * jax.process_index())
     # A constraint holds empty arrays, which XLA cannot always split.
-    given = jaxcp.PiecewisePolynomial((1.0,), jaxcp.Constrained(jaxcp.Geometric(0.1)))
+    given = Staircase(4.0, 1.0, jaxcp.Constrained(jaxcp.Geometric(0.1)))
     with jax.set_mesh(mesh):
         fits = jaxcp.fit_many(ys, model=given, learn=False, particles=32, mesh=mesh, memory=memory)
     parts = each(ys), pooled.scales, pooled.lengths.p, [fit.mean for fit in fits]
@@ -34,6 +36,7 @@ if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_disable_most_optimizations", True)
     jax.config.update("jax_num_cpu_devices", 2)
+    programs._CPU_OPTIONS.clear()
     address, process = sys.argv[1], int(sys.argv[2])
     jax.distributed.initialize(
         address, 2, process, coordinator_bind_address=address, cluster_detection_method="deactivate"

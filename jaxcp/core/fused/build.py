@@ -1,6 +1,7 @@
 """Build the kernel of a loop once, try it against the portable path, and launch it over a batch."""
 
 import dataclasses
+import functools
 import os
 import threading
 import warnings
@@ -25,8 +26,9 @@ _TRIALS = 3
 #: The portable side of a trial runs once, on a few points, and is not worth optimising.
 _UNOPTIMISED = {"xla_backend_optimization_level": 0, "xla_llvm_disable_expensive_passes": True}
 
-#: execute(loop, arguments) gives the results.
-Execute = Callable[["Loop", Sequence[Any]], Sequence[np.ndarray]]
+#: From a loop's arguments to its results, on the host; and one way to run any loop so.
+Runner = Callable[[Sequence[np.ndarray]], Sequence[np.ndarray]]
+Execute = Callable[["Loop"], Runner]
 
 
 class Loop(Protocol):
@@ -37,6 +39,8 @@ class Loop(Protocol):
 
     @property
     def slots(self) -> int: ...
+
+    def __hash__(self) -> int: ...
 
     def trial(self, execute: Execute, random: np.random.Generator) -> Sequence[np.ndarray]:
         """Results on made-up arguments, which must not depend on how it is executed."""
@@ -95,17 +99,19 @@ class Fused:
         return [results[n] if n in results else jnp.zeros_like(shape) for n, shape in enumerate(shapes)]
 
 
-#: By platform and kernel name: the code, and the outcome of its trial, None if that went well.
-_code: dict[tuple[str, str], Any] = {}
-_faults: dict[tuple[str, str], str | None] = {}
+#: By platform and kernel name: the code that passed its trial, or else a `_Fault`.
+_built: dict[tuple[str, str], Any] = {}
 _locks: dict[tuple[str, str], threading.Lock] = {}
+
+
+@dataclasses.dataclass(frozen=True)
+class _Fault:
+    reason: str
 
 
 def fuse(loop: Loop, platform: str) -> Fused | None:
     """The loop's kernel, or None for the portable path: with a warning, if the platform has kernels."""
-    if platform not in LAUNCHERS or os.environ.get("JAXCP_FUSED") == "0":
-        return None
-    if (launcher := LAUNCHERS[platform]()) is None:
+    if platform not in LAUNCHERS or is_turned_off() or (launcher := LAUNCHERS[platform]()) is None:
         return None
     try:
         kernel = translate(loop.jaxpr, loop.slots)
@@ -114,12 +120,16 @@ def fuse(loop: Loop, platform: str) -> Fused | None:
         return None
     key = platform, kernel.name
     with _locks.setdefault(key, threading.Lock()):
-        if key not in _faults:
-            _faults[key] = _fault_in(loop, kernel, launcher, platform)
-    if fault := _faults[key]:
-        _warn(fault)
+        if key not in _built:
+            _built[key] = _build(loop, kernel, launcher, platform)
+    if isinstance(code := _built[key], _Fault):
+        _warn(code.reason)
         return None
-    return Fused(loop, kernel, launcher, _code[key])
+    return Fused(loop, kernel, launcher, code)
+
+
+def is_turned_off() -> bool:
+    return os.environ.get("JAXCP_FUSED") == "0"
 
 
 def _warn(reason: str) -> None:
@@ -127,50 +137,49 @@ def _warn(reason: str) -> None:
     warnings.warn(message, stacklevel=1)
 
 
-def _fault_in(loop: Loop, kernel: Kernel, launcher: Launcher, platform: str) -> str | None:
-    """Compile a kernel, and compare it with the portable path. Says what went wrong, if anything did."""
-    x64 = jax.enable_x64.value
-    host = devices.host()
-    programs: dict[tuple[int, bool], Any] = {}
-
-    def portable(each: Loop, arguments: Sequence[Any]) -> Sequence[np.ndarray]:
-        if (id(each), False) not in programs:
-            options = _UNOPTIMISED if host.platform == "cpu" else None
-            programs[id(each), False] = jax.jit(jaxpr_as_fun(each.jaxpr), compiler_options=options)
-        return jax.device_get(programs[id(each), False](*jax.device_put(arguments, host)))
-
-    def fused(each: Loop, arguments: Sequence[Any]) -> Sequence[np.ndarray]:
-        if (id(each), True) not in programs:
-            run = (
-                Fused(loop, kernel, launcher, _code[platform, kernel.name])
-                if each is loop
-                else fuse(each, platform)
-            )
-            if run is None:
-                return portable(each, arguments)
-            programs[id(each), True] = jax.jit(lambda *operands: run(operands, 1))
-        results = programs[id(each), True](*jax.device_put(arguments, launcher.device))
-        return [result[0] for result in jax.device_get(results)]
+def _build(loop: Loop, kernel: Kernel, launcher: Launcher, platform: str) -> Any:
+    """A kernel's code once it agrees with the portable path, or else a `_Fault`."""
+    dtype = "float64" if jax.enable_x64.value else "float32"
+    portable: Execute = functools.cache(_portable)
 
     def trial(execute: Execute, seed: int) -> Sequence[np.ndarray]:
-        with jax.enable_x64(x64), jax.default_device(host):
+        with devices.on(devices.host(), dtype):
             return loop.trial(execute, np.random.default_rng(seed))
+
+    @functools.cache
+    def fused(each: Loop) -> Runner:
+        # The trial of a backward sweep runs the forward one first.
+        run = Fused(loop, kernel, launcher, code) if each is loop else fuse(each, platform)
+        return portable(each) if run is None else _on_one_series(run, launcher.device)
 
     # New threads are outside whatever is being traced, and each side compiles while the other does.
     with ThreadPoolExecutor(2) as pool:
         expected = pool.submit(trial, portable, 0)
         try:
-            _code[platform, kernel.name] = launcher.compile(kernel)
+            code = launcher.compile(kernel)
             for seed in range(_TRIALS):
                 found = pool.submit(trial, fused, seed).result()
                 if all(map(_agree, found, expected.result())):
-                    return None
+                    return code
                 expected = pool.submit(trial, portable, seed + 1)
         except Exception as error:
             if devices.is_out_of_memory(error):
                 raise
-            return f"it could not be built and tried ({error})"
-    return "its results differ from the portable path's"
+            return _Fault(f"it could not be built and tried ({error})")
+    return _Fault("its results differ from the portable path's")
+
+
+def _portable(loop: Loop) -> Runner:
+    host = devices.host()
+    program = jax.jit(
+        jaxpr_as_fun(loop.jaxpr), compiler_options=_UNOPTIMISED if host.platform == "cpu" else None
+    )
+    return lambda arguments: jax.device_get(program(*jax.device_put(arguments, host)))
+
+
+def _on_one_series(fused: Fused, device: jax.Device) -> Runner:
+    program = jax.jit(lambda *operands: [result[0] for result in fused(operands, 1)])
+    return lambda arguments: jax.device_get(program(*jax.device_put(arguments, device)))
 
 
 def _agree(found: np.ndarray, expected: np.ndarray) -> bool:

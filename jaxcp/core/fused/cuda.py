@@ -23,19 +23,24 @@ LAUNCH_TARGET = "__gpu$xla.gpu.ptx"
 #: forms have a branch, across which the work on a thread's several slots cannot overlap.
 _OPTIONS = ("--std=c++17", "--prec-div=false", "--prec-sqrt=false")
 
+#: The newest card and the PTX that the oldest driver which JAX supports can read.
+_CAPABILITY_OF_CUDA_12 = 90
+_PTX_OF_CUDA_12 = "8.0"
+
 
 class Cuda:
     """Kernels on this process's NVIDIA GPUs."""
 
     def __init__(self, devices: Sequence[jax.Device]) -> None:
-        self.device = devices[0]
+        # A trial should not take memory on a card that the work does not use.
+        self.device = next((each for each in devices if each == jax.default_device.value), devices[0])
         # The driver compiles PTX for its own card, which may be newer than the target.
         self._capability = min(int(device.compute_capability.replace(".", "")) for device in devices)
         version = re.search(r"cuda (\d+)\d{3}", self.device.client.platform_version)
         self._major = version[1] if version else ""
 
     def compile(self, kernel: Kernel) -> str:
-        return to_ptx(kernel.source, self._capability, self._major)
+        return to_ptx(kernel.source, self._capability, self._major, _driver_version())
 
     def launch(
         self,
@@ -68,9 +73,35 @@ def find() -> Cuda | None:
     return Cuda(devices)
 
 
-def to_ptx(source: str, capability: int, major: str = "") -> str:
-    """Compile for a compute capability such as 90, with the NVRTC of this major version if there is one."""
+def to_ptx(source: str, capability: int, major: str = "", driver: tuple[int, int] | None = None) -> str:
+    """Compile CUDA source to PTX.
+
+    Args:
+        source: The source.
+        capability: The card's compute capability, such as 90.
+        major: The major version of CUDA whose NVRTC to prefer.
+        driver: The newest version of CUDA that the driver knows, if that is known.
+    """
     nvrtc = _nvrtc(major)
+    version = ctypes.c_int(), ctypes.c_int()
+    nvrtc.nvrtcVersion(*map(ctypes.byref, version))
+    if driver is None or driver >= (version[0].value, version[1].value):
+        return _compile(nvrtc, source, capability)
+    # JAX runs on a driver that is older than its wheels, but the driver refuses PTX marked as newer
+    # than itself. Our kernels use nothing that came after CUDA 12.0, apart from one hint.
+    ptx = _compile(nvrtc, source, min(capability, _CAPABILITY_OF_CUDA_12))
+    ptx = re.sub(r'\.pragma "used_bytes_mask[^"]*";', "", ptx)
+    return re.sub(r"(?m)^\.version .*$", f".version {_PTX_OF_CUDA_12}", ptx, count=1)
+
+
+def _driver_version() -> tuple[int, int] | None:
+    version = ctypes.c_int()
+    with contextlib.suppress(OSError):
+        ctypes.CDLL("libcuda.so.1").cuDriverGetVersion(ctypes.byref(version))
+    return (version.value // 1000, version.value % 1000 // 10) if version.value else None
+
+
+def _compile(nvrtc: ctypes.CDLL, source: str, capability: int) -> str:
     count = ctypes.c_int()
     nvrtc.nvrtcGetNumSupportedArchs(ctypes.byref(count))
     known = (ctypes.c_int * count.value)()

@@ -3,6 +3,7 @@
 import functools
 import itertools
 import math
+import string
 from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
@@ -20,15 +21,15 @@ _FUNCTIONS = """
 _OPERATORS = {"add": "+", "add_any": "+", "sub": "-", "mul": "*", "and": "&", "or": "|", "xor": "^"}
 _COMPARISONS = {"eq": "==", "ne": "!=", "lt": "<", "le": "<=", "gt": ">", "ge": ">="}
 
-#: Elementwise primitives. In a form, T is the result's C type, and S and U its signed and unsigned twins.
+#: Elementwise primitives. In a form, $T is the result's C type, and $S and $U its signed and unsigned twins.
 _FORMS = {
     **{name: name + "({})" for name in _FUNCTIONS.split()},
     **{name: f"{{}} {sign} {{}}" for name, sign in (_OPERATORS | _COMPARISONS).items()},
     "abs": "fabs({})",
     "atan2": "atan2({}, {})",
-    "bitcast_convert_type": "bit_cast<T>({})",
+    "bitcast_convert_type": "bit_cast<$T>({})",
     "clamp": "lesser(greater({1}, {0}), {2})",
-    "convert_element_type": "(T){}",
+    "convert_element_type": "($T){}",
     "div": "{} / {}",
     "erf_inv": "erfinv({})",
     "fmuladd": "{} * {} + {}",
@@ -38,11 +39,11 @@ _FORMS = {
     "min": "lesser({}, {})",
     "neg": "-{}",
     "not": "!{}",
-    "pow": "pow({}, (T){})",
+    "pow": "pow({}, ($T){})",
     "rem": "fmod({}, {})",
-    "shift_left": "(U){1} < 8 * sizeof(T) ? (U){0} << {1} : 0",
-    "shift_right_arithmetic": "(S){0} >> ((U){1} < 8 * sizeof(T) ? {1} : 8 * sizeof(T) - 1)",
-    "shift_right_logical": "(U){1} < 8 * sizeof(T) ? (U){0} >> {1} : 0",
+    "shift_left": "($U){1} < 8 * sizeof($T) ? ($U){0} << {1} : 0",
+    "shift_right_arithmetic": "($S){0} >> (($U){1} < 8 * sizeof($T) ? {1} : 8 * sizeof($T) - 1)",
+    "shift_right_logical": "($U){1} < 8 * sizeof($T) ? ($U){0} >> {1} : 0",
     "sign": "{0} > 0 ? 1 : {0} < 0 ? -1 : {0}",
     "square": "{0} * {0}",
 }
@@ -88,7 +89,7 @@ def _apply(threads: Threads, name: str, dtype: np.dtype, *operands: np.ndarray) 
     form = _INTEGER_FORMS.get(name, _FORMS[name]) if dtype.kind in "iu" else _FORMS[name]
     kind = c_type(dtype)
     signed = kind.removeprefix("unsigned ")
-    form = form.replace("T", kind).replace("S", signed).replace("U", f"unsigned {signed}")
+    form = string.Template(form).substitute(T=kind, S=signed, U=f"unsigned {signed}")
     return threads.compute(dtype, form, *operands)
 
 
