@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import math
 from collections.abc import Iterator, Sequence
 from typing import Any, Self
@@ -16,6 +17,10 @@ _OPTIONS = tuple(
     for _, option in sorted(vars(jax).items())
     if isinstance(option, type(jax.enable_x64)) and option not in (jax.enable_x64, jax.default_device)
 )
+
+#: Settings with these words in their names watch what JAX does, and change no program.
+_WATCHING = ("guard", "log_compiles", "explain", "check", "no_tracing", "no_execution")
+_SHAPING = tuple(option for option in _OPTIONS if not any(word in option.name for word in _WATCHING))
 
 
 def host() -> jax.Device:
@@ -83,7 +88,7 @@ class Context:
     @classmethod
     def here(cls, device: jax.Device, dtype: str) -> Self:
         """With the settings of this thread, as they stand."""
-        return cls(device, dtype, settings())
+        return cls(device, dtype, tuple(option.value for option in _OPTIONS))
 
     @contextlib.contextmanager
     def entered(self) -> Iterator[None]:
@@ -95,14 +100,27 @@ class Context:
             yield
 
 
-@contextlib.contextmanager
-def on(device: jax.Device, dtype: str) -> Iterator[None]:
+def on(device: jax.Device, dtype: str) -> contextlib.AbstractContextManager[None]:
     """Compute on a device in a precision, outside any mesh that the user has set."""
-    meshless = contextlib.nullcontext() if jax.sharding.get_abstract_mesh().empty else jax.set_mesh(None)
+    has_mesh = not jax.sharding.get_abstract_mesh().empty
+    # A stream comes here for every point, and each context costs it a microsecond or two.
+    if not has_mesh and (jax.default_device.value or _first_device()) is device:
+        return jax.enable_x64(dtype == "float64")
+    return _moved_to(device, dtype, has_mesh)
+
+
+@functools.cache
+def _first_device() -> jax.Device:
+    return jax.local_devices()[0]
+
+
+@contextlib.contextmanager
+def _moved_to(device: jax.Device, dtype: str, has_mesh: bool) -> Iterator[None]:
+    meshless = jax.set_mesh(None) if has_mesh else contextlib.nullcontext()
     with meshless, jax.default_device(device), jax.enable_x64(dtype == "float64"):
         yield
 
 
-def settings() -> tuple[Any, ...]:
-    """This thread's JAX settings, apart from its device and precision."""
-    return tuple(option.value for option in _OPTIONS)
+def program_settings() -> tuple[Any, ...]:
+    """This thread's JAX settings that can change a program, apart from its device."""
+    return tuple([option.value for option in (jax.enable_x64, *_SHAPING)])

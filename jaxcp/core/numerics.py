@@ -45,6 +45,22 @@ def largest(values: Array) -> Array:
     return jnp.maximum(highest, -lowest)
 
 
+def log_sum_exp_in_one_pass(values: Array) -> Array:
+    """log Σ exp(values), from one reduction that carries the maximum along with the sum.
+
+    On an accelerator that saves launches, and elsewhere it only costs more exponentials.
+    """
+
+    def join(*parts: Sequence[Array]) -> tuple[Array, Array]:
+        top = lax.max(parts[0][0], parts[1][0])
+        left, right = (lax.select(own == top, total, total * lax.exp(own - top)) for own, total in parts)
+        return top, left + right
+
+    nothing = np.array(-np.inf, values.dtype), np.zeros((), values.dtype)
+    top, total = lax.reduce((values, jnp.ones_like(values)), nothing, join, (0,))
+    return top + jnp.log(total)
+
+
 def safe_log(value: Array) -> Array:
     """The logarithm, with -inf and a gradient of 0 at 0."""
     zero = value == 0

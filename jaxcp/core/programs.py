@@ -80,7 +80,7 @@ def shapes_of(arguments: Any) -> tuple[Any, Any]:
 
 def _key(program: Any, arguments: Any, static: dict[str, Any], mesh: Mesh | None) -> _Key:
     where = (devices.choose(None, batch=True),) if mesh is None else tuple(mesh.devices.flat)
-    settings = jax.enable_x64.value, devices.settings(), *map(os.environ.get, _SWITCHES)
+    settings = devices.program_settings(), *map(os.environ.get, _SWITCHES)
     return _Key(program, tuple(static.items()), shapes_of(arguments), where, settings)
 
 

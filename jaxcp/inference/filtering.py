@@ -211,18 +211,18 @@ def run_stretch(
     """Filter one stretch: each point's log predictive density, its record if asked, and SRC's flags."""
 
     def points(
-        model: Family, particles: Particles, each: tuple[Point, Array], unroll: int = 1
+        model: Family, particles: Particles, each: tuple[Point, Array], wide: bool = False
     ) -> tuple[Particles, Any]:
         @functools.partial(jax.checkpoint, prevent_cse=False, policy=_is_costly)
         def step(particles: Particles, each: tuple[Point, Array]) -> tuple[Particles, Any]:
-            particles, term, change = absorb(model, particles, *each, settings)
+            particles, term, change = absorb(model, particles, *each, settings, wide)
             return particles, (term, change if record else None)
 
-        return lax.scan(step, particles, each, unroll=unroll)
+        return lax.scan(step, particles, each, unroll=_UNROLL if wide else 1)
 
     def block(particles: Particles, inputs: Inputs) -> tuple[Particles, Any]:
         particles, gave_way = prune(particles, inputs.uniforms, settings)
-        run = as_kernel(points, wide=functools.partial(points, unroll=_UNROLL))
+        run = as_kernel(points, wide=functools.partial(points, wide=True))
         particles, outputs = run(model, particles, (inputs.points, inputs.indices))
         return particles, (*outputs, gave_way)
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcp.core.kernel import as_kernel
-from jaxcp.core.numerics import largest, safe_log, sums
+from jaxcp.core.numerics import largest, log_sum_exp_in_one_pass, safe_log, sums
 from jaxcp.inference.resampling import SOR, Resampling, survivors
 from jaxcp.models.protocols import Belief, Family, Point
 
@@ -97,9 +97,11 @@ def prune(particles: Particles, uniform: Array, settings: Settings) -> tuple[Par
 
 
 def absorb(
-    model: Family, particles: Particles, point: Point, index: Array, settings: Settings
+    model: Family, particles: Particles, point: Point, index: Array, settings: Settings, wide: bool = False
 ) -> tuple[Particles, Array, Change]:
     """Advance to a point, let new segments start there, and weigh everything by its value.
+
+    `wide` asks for the form that suits an accelerator's portable path; see `as_kernel`.
 
     Returns:
         The new particles, the point's log predictive density, and the smoother's record.
@@ -123,7 +125,7 @@ def absorb(
     updated, log_density = model.update(particles.belief, point)
     belief = jax.tree.map(lambda new, old: jnp.where(point.observed, new, old), updated, particles.belief)
     log_weights = particles.log_weights + jnp.where(point.observed, log_density, 0)
-    log_total = _log_sum_exp(log_weights)
+    log_total = (log_sum_exp_in_one_pass if wide else _log_sum_exp)(log_weights)
     counted = point.live & model.is_proper(particles.belief)
     particles = particles._replace(log_weights=log_weights - log_total, belief=belief)
     return particles, jnp.where(counted, log_total, 0), Change(ending, newborn)

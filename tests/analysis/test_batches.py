@@ -100,6 +100,8 @@ def test_the_users_settings_reach_worker_threads_and_the_cache_key():
             return list(OneAtATime(devices.Context.here(devices.host(), "float32"), helpers, print).run(work))
 
         assert len(run()) == 2
+        with jax.no_tracing(True):
+            assert len(run()) == 2
         with jax.numpy_rank_promotion("raise"), pytest.raises(ValueError, match="rank_promotion"):
             run()
 
