@@ -29,7 +29,7 @@ def replicate(key: Array, n: int, draws: int) -> dict[str, Array]:
         "mse": jnp.mean((curves.mean(axis=0) - data.curve) ** 2),
         "coverage": jnp.mean((below >= 0.05) & (below < 0.95)),
         "converged": learnt.converged,
-        "overflowed": drawn.overflowed,
+        "sound": learnt.finite & ~drawn.overflowed,
     }
 
 
@@ -66,8 +66,8 @@ def main(run: Run) -> None:
     device = devices.choose(None, batch=True)
     count, n, draws = run.size((512, 512, 1000), (2, 64, 64))
     found = run.cached(f"study on {device.platform}", measure, count, n, draws)
-    # An overflowed table of segments has no curves to score.
-    scored = ~found["overflowed"]
+    # A gradient that was not finite, or a table of segments that overflowed, leaves no curves to score.
+    scored = found["sound"]
     columns = {
         "Device": devices.describe([device]),
         "Kernel": found["kernel"],

@@ -82,6 +82,13 @@ def log(value: Array) -> Array:
     return _log(value, value - 1)
 
 
+@jax.custom_jvp
+def log_of_sum(base: Array, value: Array) -> Array:
+    """log(base + value) for a base of 0 or 1: `log` or `log1p`, element by element, at the cost of one."""
+    return _log(base + value, (base - 1) + value)
+
+
+log_of_sum.defjvps(None, lambda tangent, _, base, value: tangent / (base + value))
 log.defjvps(lambda tangent, _, value: tangent / value)
 log1p.defjvps(lambda tangent, _, value: tangent / (1 + value))
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcp.core.numerics import log, log1p
+from jaxcp.core.numerics import log, log1p, log_of_sum
 from jaxcp.core.pytree import NON_NEGATIVE, Floats, is_traced, pytree, settle
 from jaxcp.errors import InputError
 
@@ -60,9 +60,10 @@ class Variance(NamedTuple):
         nu, gamma = self.usable()
         scaled = precision / gamma
         excess = error * error * scaled
-        excess = jnp.where(proper | (excess == 0), excess, excess - 1)
+        # With γ = 0 the excess stands alone, and may be too small to survive being added to 1.
+        base = (proper | (excess == 0)).astype(excess.dtype)
         height = nu * nu * scaled / (4 * math.pi * self.ratio)
-        return 0.5 * (log(height) - (self.nu + 1) * log1p(excess))
+        return 0.5 * (log(height) - (self.nu + 1) * log_of_sum(base, excess))
 
     def after(self, gamma: Array) -> "Variance":
         """The belief after one more residual, which took the sum of squares to `gamma`."""

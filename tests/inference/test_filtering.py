@@ -92,6 +92,13 @@ def test_gradient_is_finite_with_padding_gaps_ties_and_huge_steps(noise, step):
     assert slopes[0].scales.all()
 
 
+def test_gradient_is_right_when_the_first_value_all_but_equals_the_level():
+    """The improper prior then gives a first sum of squares that is lost if it is added to 1."""
+    everything, model = np.ones(60, bool), paper_model(0.05, noise=jaxcp.NoisePrior(0, 0))
+    slopes = [gradient(model, X, np.append(first, Y[1:]), everything)[1][0] for first in (1e-9, 1e-5)]
+    np.testing.assert_allclose(slopes[0].scales, slopes[1].scales, rtol=1e-3)
+
+
 def test_padding_anywhere_changes_nothing_even_with_pruning():
     places = np.sort(np.random.default_rng(0).choice(300, 60, replace=False))
     x, y, mask = np.full(300, np.nan), np.full(300, np.inf), np.zeros(300, bool)
