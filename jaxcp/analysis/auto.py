@@ -50,9 +50,8 @@ def choose(backend: Backend, outlines: Mapping[Problem, Any]) -> dict[Problem, l
 
     bursty = {p: _best(tried[p]) for p in tried if _best(tried[p]).name == "wander" and _burst(p) > 1}
     # The hazard is held, or it would rise until segments of the least length imitated the noise.
-    for problem, final in stages.learn(
-        backend, stages.each(_without_bursts, bursty), False, "lengths"
-    ).items():
+    relearnt = stages.learn(backend, stages.each(_without_bursts, bursty), search=False, fixed="lengths")
+    for problem, final in relearnt.items():
         tried[problem]["wander"] = dataclasses.replace(final, score=bursty[problem].score)
     return stages.each(lambda _, found: list(found.values()), tried)
 
@@ -75,11 +74,8 @@ def _explore(backend: Backend, patterns: Mapping[Problem, tuple[Any, ...]]) -> T
     rough = {p: _outline(p, "wander", patterns[p]) for p in lines if p not in plain}
     stages.each(lambda p, outline: p.check_memory(outline.model, p.capacity(outline.model)), rough)
     wander = record(_learn(backend, rough))
-    record(
-        _learn(
-            backend, {p: _outline(p, "curves", patterns[p]) for p in wander if _may_be_curved(p, tried[p])}
-        )
-    )
+    curved = {p: _outline(p, "curves", patterns[p]) for p in wander if _may_be_curved(p, tried[p])}
+    record(_learn(backend, curved))
     return {problem: found for problem, found in tried.items() if problem.error is None}
 
 

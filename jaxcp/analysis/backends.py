@@ -68,6 +68,8 @@ class Outcome(NamedTuple):
 #: The number of a call, and its outcome or else the reason why the device cannot hold it.
 Reply = tuple[int, Outcome | InputError]
 
+Announce = Callable[[str], None]
+
 
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
@@ -94,9 +96,7 @@ class Backend:
         device: Where the work runs, in words.
     """
 
-    def __init__(
-        self, context: Context, helpers: ThreadPoolExecutor | None, announce: Callable[[str], None]
-    ) -> None:
+    def __init__(self, context: Context, helpers: ThreadPoolExecutor | None, announce: Announce) -> None:
         self.context = context
         self.helpers = helpers
         self.announce = announce
@@ -169,7 +169,7 @@ class Batched(Backend):
         self,
         context: Context,
         helpers: ThreadPoolExecutor | None,
-        announce: Callable[[str], None],
+        announce: Announce,
         mesh: Mesh,
         most: int,
         memory: float,

@@ -91,10 +91,15 @@ class Options:
             )
 
 
+def _state_numbers(model: Any, particles: int) -> int:
+    """Roughly the numbers that so many particles hold, with a copy."""
+    return particles * (getattr(model, "terms", 1) + 3) ** 2
+
+
 def working_memory(model: Any, n: int, capacity: int, draws: int, max_segments: int, dtype: str) -> float:
     """Roughly the peak bytes that one series takes while it is filtered and smoothed."""
     terms, size, points = getattr(model, "terms", 1), np.dtype(dtype).itemsize, padded_length(n)
-    state = 2 * capacity * (terms + 3) ** 2 / 2
+    state = _state_numbers(model, capacity)
     numbers = (
         state * (2 * points / STRETCH + 4 * STRETCH)
         + points * (20 + 12 * terms)
@@ -108,14 +113,14 @@ def working_memory(model: Any, n: int, capacity: int, draws: int, max_segments: 
 
 def gradient_memory(model: Any, n: int, settings: Settings, dtype: str) -> float:
     """Roughly the peak bytes of one series' gradient, which keeps the particles once in each block."""
-    state = settings.slots * (getattr(model, "terms", 1) + 3) ** 2
+    state = _state_numbers(model, settings.slots)
     kept = state * padded_length(n) / settings.block * np.dtype(dtype).itemsize
     return kept + working_memory(model, n, settings.capacity, 0, 0, dtype)
 
 
 def history_memory(model: Any, n: int, capacity: int, dtype: str) -> float:
     """Roughly the bytes that a filter keeps: its points, and its particles once a stretch."""
-    state = capacity * (getattr(model, "terms", 1) + 3) ** 2
+    state = _state_numbers(model, capacity)
     return (state / STRETCH + 8) * padded_length(n) * np.dtype(dtype).itemsize
 
 

@@ -1,14 +1,14 @@
 """Which device takes the series of a fit, and how many at once."""
 
 import collections
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
 from jax.sharding import Mesh
 
 from jaxcp.analysis import presets
-from jaxcp.analysis.backends import Batched, OneAtATime, batch_memory, cores, threads
+from jaxcp.analysis.backends import Announce, Batched, OneAtATime, batch_memory, cores, threads
 from jaxcp.analysis.options import Options, history_memory, padded_length
 from jaxcp.analysis.pipeline import analyse
 from jaxcp.analysis.problem import Problem
@@ -26,8 +26,6 @@ _DEVICE_BATCH = 512
 #: The filters of a whole batch stay on the device until it is smoothed. Room is left for each series
 #: to hold this many times its first: a larger model, at a grown capacity, and another candidate's.
 _HISTORIES = 12
-
-Announce = Callable[[str], None]
 
 
 def fit_one(

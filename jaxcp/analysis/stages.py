@@ -55,11 +55,14 @@ class Run(NamedTuple):
     """
 
     candidate: Candidate
-    capacity: int
     kept: Kept
     repeats: list[float]
     log_predictive: np.ndarray
     gave_way: int
+
+    @property
+    def capacity(self) -> int:
+        return self.kept.arrays.settings.capacity
 
 
 class Sample(NamedTuple):
@@ -181,7 +184,7 @@ def learn(
     capacity = problem.capacity(start.model)
     backend.compile_ahead(
         calls[problem][0],
-        _filter_call(problem, start, capacity, 0),
+        _filter_call(problem, start, capacity),
         lambda kept: _smooth_call(problem, start.model, capacity, kept, 1, 0, FEW_SEGMENTS),
     )
     return run_stage(backend, f"learning {start.name}", calls, read)
@@ -194,13 +197,13 @@ def _filter_program(
     return (filtered.log_evidence, filtered.log_predictive, filtered.gave_way), filtered
 
 
-def _filter_call(problem: Problem, candidate: Candidate, capacity: int, repeat: int) -> Call:
+def _filter_call(problem: Problem, candidate: Candidate, capacity: int) -> Call:
     # Past the padded length, room that a short series cannot fill is not even compiled.
     length = padded_length(problem.n) if capacity <= 1024 else problem.n
     settings = settings_for(candidate.model, capacity, problem.options.resampling, length)
-    arguments = problem.key(FILTER, repeat), problem.ready(candidate.model), problem.data(candidate.seasons)
+    arguments = problem.key(FILTER, 0), problem.ready(candidate.model), problem.data(candidate.seasons)
     memory = problem.memory(candidate.model, settings.capacity, draws=0)
-    return Call(_filter_program, arguments, {"settings": settings}, memory, keep=repeat == 0)
+    return Call(_filter_program, arguments, {"settings": settings}, memory, keep=True)
 
 
 def filter(
@@ -209,7 +212,7 @@ def filter(
     """Filter under several resampling keys, with `growth` times the usual capacity."""
 
     def ask(problem: Problem, candidate: Candidate) -> list[Call]:
-        first = _filter_call(problem, candidate, growth * problem.capacity(candidate.model), 0)
+        first = _filter_call(problem, candidate, growth * problem.capacity(candidate.model))
         keys = [problem.key(FILTER, repeat) for repeat in range(1, repeats)]
         return [first, *(first._replace(arguments=(key, *first.arguments[1:]), keep=False) for key in keys)]
 
@@ -219,9 +222,7 @@ def filter(
             raise problem.failure("the log evidence")
         (_, log_predictive, gave_way), kept, _ = outcomes[0]
         assert kept is not None
-        return Run(
-            candidates[problem], kept.arrays.settings.capacity, kept, values, log_predictive, int(gave_way)
-        )
+        return Run(candidates[problem], kept, values, log_predictive, int(gave_way))
 
     return run_stage(backend, "filtering", each(ask, candidates), read)
 

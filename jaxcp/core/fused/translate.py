@@ -215,10 +215,8 @@ class _Translator:
             scalar = ShapedArray((), avals[0].dtype)
             return [Filled(self.threads.registers(operands[0], scalar).item())]
         if name in DECOMPOSITIONS:
-            shapes = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals]
-            return self.run(
-                jax.make_jaxpr(functools.partial(DECOMPOSITIONS[name], equation))(*shapes), operands
-            )
+            decomposed = jax.make_jaxpr(functools.partial(DECOMPOSITIONS[name], equation))(*avals)
+            return self.run(decomposed, operands)
         if name in INDEXING:
             others = map(self.threads.registers, operands[1:], avals[1:])
             results: Any = INDEXING[name](self.threads, equation, operands[0], *others)
