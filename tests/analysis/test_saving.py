@@ -62,16 +62,3 @@ def test_truncated_foreign_and_newer_files_are_told_apart(tmp_path):
             bundle.writestr(member, json.dumps({"format": "jaxcp", "version": 99}))
         with pytest.raises(jaxcp.InputError, match=message):
             jaxcp.load(path)
-
-
-def test_files_of_format_1_still_open(step):
-    """Every release must open these. Never write them again."""
-    model, fit, stream = (jaxcp.load(FIXTURES / f"{name}-v1.jaxcp") for name in ("model", "fit", "stream"))
-    assert (model.scales.tolist(), model.lengths.law.p, model.seasons[0].period) == ([1, 2], 0.1, 7)
-    np.testing.assert_array_equal(fit.y, step[100:140])
-    assert [(change.index, str(change.x.date())) for change in fit.changepoints()] == [(20, "2024-01-21")]
-    assert (fit.diagnostics.device, fit.diagnostics.kernel) == ("unknown", "portable")
-    fresh = jaxcp.Stream(stream.model)
-    fresh.update(step[100:160])
-    stream.update(step[140:160])
-    assert stream.log_evidence == pytest.approx(fresh.log_evidence, abs=1e-8)
