@@ -21,8 +21,8 @@ from experiments import study
 from experiments.harness import Run
 from experiments.paper_setup import true_model
 from experiments.timing import duration, series, timed
-from jaxcp.core import cache, devices, programs
-from jaxcp.core.fused import build
+from jaxcp.backend import cache, devices, programs
+from jaxcp.backend.fused import build
 
 #: A row of the table: seconds, compile and kernel; and perhaps a yardstick's name and seconds.
 Row = dict[str, Any]

@@ -12,7 +12,7 @@ from jax import Array
 import jaxcp
 from experiments.harness import Run, with_error
 from experiments.paper_setup import default_start, true_model
-from jaxcp.core import devices, programs
+from jaxcp.backend import devices, programs
 
 
 def replicate(key: Array, n: int, draws: int) -> dict[str, Array]:

@@ -6,7 +6,7 @@ from jax import Array
 import jaxcp
 from experiments import paper_setup, wavelets
 from experiments.harness import Arrays, Run, with_error
-from jaxcp.models.gaussian import Gaussian
+from jaxcp.models.gaussian.belief import Gaussian
 
 #: (n, cubic scale): the paper's MSE, coverage, and MSE of BAYES.THR and cthresh.
 _PAPER = {

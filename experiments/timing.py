@@ -17,7 +17,7 @@ import psutil
 
 import jaxcp
 from experiments.paper_setup import true_model
-from jaxcp.core import devices
+from jaxcp.backend import devices
 
 
 def timed(work: Callable[[], Any], repeats: int = 5) -> dict[str, float]:

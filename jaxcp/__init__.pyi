@@ -1,24 +1,20 @@
-from .analysis.changes import Changepoint as Changepoint
-from .analysis.diagnostics import Diagnostics as Diagnostics
-from .analysis.estimator import Detector as Detector
-from .analysis.fitting import fit as fit, fit_many as fit_many
-from .analysis.forecast import Prediction as Prediction
-from .analysis.readings import Alarm as Alarm, Readings as Readings
-from .analysis.result import FailedFit as FailedFit, Fit as Fit
-from .analysis.saving import load as load, save as save
-from .analysis.stream import Stream as Stream
-from .core.cache import enable_cache as enable_cache
+from .backend.cache import enable_cache as enable_cache
+from .backend.sharding import sharded as sharded
 from .core.pytree import hyperparameter as hyperparameter, pytree as pytree, static as static
 from .errors import FitWarning as FitWarning, InputError as InputError, NumericalError as NumericalError
+from .fitting.estimator import Detector as Detector
+from .fitting.interface import fit as fit, fit_many as fit_many
 from .inference.filtering import Filtered as Filtered, filter as filter, log_evidence as log_evidence
 from .inference.online import OnlineState as OnlineState, init as init, step as step
 from .inference.resampling import SOR as SOR, SRC as SRC
-from .inference.sharding import sharded as sharded
 from .inference.smoothing import Draws as Draws, smooth as smooth
 from .learning.curvature import Uncertainty as Uncertainty, uncertainty as uncertainty
 from .learning.empirical import empirical_bayes as empirical_bayes
 from .learning.gradient import Learnt as Learnt, learn as learn
 from .models.counts import PiecewiseRate as PiecewiseRate
+from .models.gaussian.noise import NoisePrior as NoisePrior
+from .models.gaussian.outliers import Autoregression as Autoregression, Outliers as Outliers, Season as Season
+from .models.gaussian.polynomial import PiecewisePolynomial as PiecewisePolynomial
 from .models.kinds import Kind as Kind
 from .models.lengths import (
     Constrained as Constrained,
@@ -27,9 +23,6 @@ from .models.lengths import (
     PerUnit as PerUnit,
     Tabulated as Tabulated,
 )
-from .models.noise import NoisePrior as NoisePrior
-from .models.parts import Autoregression as Autoregression, Outliers as Outliers, Season as Season
-from .models.polynomial import PiecewisePolynomial as PiecewisePolynomial
 from .models.protocols import (
     Curves as Curves,
     Family as Family,
@@ -38,6 +31,13 @@ from .models.protocols import (
     Segments as Segments,
 )
 from .models.simulation import Simulated as Simulated, simulate as simulate
-from .plot.batch import plot_many as plot_many
+from .online.readings import Alarm as Alarm, Readings as Readings
+from .online.stream import Stream as Stream
+from .posterior.changes import Changepoint as Changepoint
+from .posterior.diagnostics import Diagnostics as Diagnostics
+from .posterior.forecast import Prediction as Prediction
+from .results.fit import FailedFit as FailedFit, Fit as Fit
+from .results.overview import plot_many as plot_many
+from .saving import load as load, save as save
 
 __version__: str

@@ -32,7 +32,7 @@ def pytest_configure(config):
 def pytest_collection_modifyitems(items):
     """Keep the tests that share compiled programs on one worker."""
     for item in items:
-        through_fit = item.path.parent.name in ("analysis", "cli", "plot")
+        through_fit = item.path.parent.name in ("fitting", "online", "results", "storage", "cli")
         item.add_marker(pytest.mark.xdist_group("fit" if through_fit else item.path.stem))
 
 

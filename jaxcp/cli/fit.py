@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 
 import jaxcp
-from jaxcp.analysis.diagnostics import doubts
 from jaxcp.cli.shared import interruptible, say, start_engine
 from jaxcp.core.atomic import replacing
 from jaxcp.core.extras import optional
+from jaxcp.data.axis import to_json
+from jaxcp.data.files.columns import Request, read_file
 from jaxcp.errors import FitWarning, InputError
-from jaxcp.io.axis import to_json
-from jaxcp.io.files import Request, read_file
+from jaxcp.posterior.diagnostics import doubts
 
 
 def command(arguments: argparse.Namespace) -> int:

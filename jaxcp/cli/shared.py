@@ -20,7 +20,7 @@ def say(message: str) -> None:
 
 def start_engine(arguments: argparse.Namespace) -> Any:
     """Turn the cache on, and return the preset's name or what the model's file holds."""
-    from jaxcp.analysis.presets import NAMES
+    from jaxcp.models.presets import NAMES
 
     if not arguments.no_cache:
         jaxcp.enable_cache()

@@ -15,14 +15,14 @@ import jax
 import numpy as np
 
 import jaxcp
-from jaxcp.analysis.stream import Stream
+from jaxcp.backend import devices
 from jaxcp.cli.shared import interruptible, say, start_engine
-from jaxcp.core import devices
+from jaxcp.data.axis import read_axis, to_json, to_text
+from jaxcp.data.files.lines import LineReader
+from jaxcp.data.series import Series
 from jaxcp.errors import FitWarning, InputError
-from jaxcp.io import archive
-from jaxcp.io.axis import read_axis, to_json, to_text
-from jaxcp.io.lines import LineReader
-from jaxcp.io.series import Series
+from jaxcp.online.stream import Stream
+from jaxcp.storage import archive
 
 _SECONDS_BETWEEN_SAVES = 2.0
 

@@ -1,1 +1,1 @@
-"""Pytrees, small algebra and compilation: nothing about changepoints."""
+"""Pytrees, checks, small algebra and numerics: nothing about changepoints."""

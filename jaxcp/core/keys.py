@@ -1,10 +1,19 @@
-"""Random keys of whatever type the user has."""
+"""Random keys: from a seed, and from a key of whatever type the user has."""
 
 import functools
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+
+#: Separate uses of a seed.
+LEARN, FILTER, SMOOTH, RESAMPLE, SPREAD, PREDICT = range(6)
+
+
+def key_for(seed: int, *purpose: int) -> np.ndarray:
+    """A raw JAX key for one use of a seed, made without compiling anything."""
+    return np.random.SeedSequence(seed, spawn_key=purpose).generate_state(2)
 
 
 def threefry(key: Array) -> Array:

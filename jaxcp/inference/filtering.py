@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcp.core.kernel import as_kernel, as_outer_kernel, meshless
+from jaxcp.backend.kernel import as_kernel, as_outer_kernel, meshless
 from jaxcp.core.keys import threefry
 from jaxcp.core.pytree import cast, pytree, static, whole_number
 from jaxcp.errors import InputError

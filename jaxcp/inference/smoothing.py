@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcp.backend.batching import batch_max
+from jaxcp.backend.kernel import as_outer_kernel, meshless
 from jaxcp.core import algebra
-from jaxcp.core.batching import batch_max
-from jaxcp.core.kernel import as_outer_kernel, meshless
 from jaxcp.core.keys import threefry
 from jaxcp.core.numerics import safe_log
 from jaxcp.core.pytree import cast, pytree, whole_number

@@ -12,9 +12,9 @@ from jaxcp.errors import InputError
 from jaxcp.inference.filtering import filter
 from jaxcp.inference.resampling import SOR, Resampling
 from jaxcp.inference.smoothing import smooth
+from jaxcp.models.gaussian.polynomial import PiecewisePolynomial
 from jaxcp.models.lengths import Geometric
 from jaxcp.models.points import check_arrays
-from jaxcp.models.polynomial import PiecewisePolynomial
 
 
 def empirical_bayes(

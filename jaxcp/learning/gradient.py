@@ -11,8 +11,8 @@ import optax
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from jaxcp.core.batching import batch_max
-from jaxcp.core.kernel import meshless
+from jaxcp.backend.batching import batch_max
+from jaxcp.backend.kernel import meshless
 from jaxcp.core.keys import threefry
 from jaxcp.core.pytree import is_traced, replace, whole_number
 from jaxcp.errors import InputError, NumericalError

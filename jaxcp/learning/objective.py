@@ -9,12 +9,12 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
+from jaxcp.backend.sharding import sharded
 from jaxcp.core.keys import threefry
 from jaxcp.core.pytree import cast
 from jaxcp.errors import InputError
 from jaxcp.inference.filtering import STRETCH, log_predictive
 from jaxcp.inference.particles import Settings
-from jaxcp.inference.sharding import sharded
 from jaxcp.learning import coordinates
 from jaxcp.models.points import Extras, as_points, check_arrays, detrended, summarise
 from jaxcp.models.protocols import Family, Point

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcp.core.kernel import meshless
+from jaxcp.backend.kernel import meshless
 from jaxcp.core.keys import threefry
 from jaxcp.core.pytree import cast
 from jaxcp.models.points import Extras, as_points, check_arrays

@@ -9,7 +9,7 @@ import pytest
 
 import jaxcp
 from jaxcp.cli.main import main
-from tests.analysis.test_stream import MODEL
+from tests.online.test_stream import MODEL
 
 COMMAND = [sys.executable, "-m", "jaxcp"]
 

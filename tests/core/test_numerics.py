@@ -5,9 +5,9 @@ import pytest
 from jax.test_util import check_grads
 from scipy import special, stats
 
+from jaxcp.backend.kernel import as_kernel
 from jaxcp.core import numerics
-from jaxcp.core.kernel import as_kernel
-from jaxcp.models.noise import Variance
+from jaxcp.models.gaussian.noise import Variance
 
 pytestmark = pytest.mark.usefixtures("x64")
 

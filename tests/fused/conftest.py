@@ -3,8 +3,8 @@ import shutil
 import jax
 import pytest
 
-from jaxcp.core import cache, programs
-from jaxcp.core.fused import build
+from jaxcp.backend import cache, programs
+from jaxcp.backend.fused import build
 from tests.fused.host import HostThreads
 
 

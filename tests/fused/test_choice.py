@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import jaxcp
-from jaxcp.core.fused import cuda, translate
-from jaxcp.core.kernel import as_outer_kernel
+from jaxcp.backend.fused import cuda, translate
+from jaxcp.backend.kernel import as_outer_kernel
 from tests.fused.compare import run
 from tests.helpers import KEY, paper_model
 from tests.staircase import Staircase

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 import jaxcp
-from jaxcp.analysis import presets
 from jaxcp.core.pytree import cast
 from jaxcp.inference import filtering
+from jaxcp.models import presets
 from tests.fused.compare import assert_paths_agree
 from tests.helpers import KEY, PROPER, paper_model, uneven
 from tests.staircase import Staircase

@@ -10,9 +10,9 @@ import pytest
 from jax import lax
 from jax.scipy import special
 
-from jaxcp.core.fused import cuda, translate
-from jaxcp.core.fused.source import UnsupportedError
-from jaxcp.core.kernel import as_outer_kernel
+from jaxcp.backend.fused import cuda, translate
+from jaxcp.backend.fused.source import UnsupportedError
+from jaxcp.backend.kernel import as_outer_kernel
 from tests.fused.compare import assert_paths_agree
 
 pytestmark = pytest.mark.usefixtures("x64")

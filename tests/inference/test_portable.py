@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 import jaxcp
-from jaxcp.analysis import presets
-from jaxcp.core import kernel
-from jaxcp.core.batching import batch_max, with_shared_branches
+from jaxcp.backend import kernel
+from jaxcp.backend.batching import batch_max, with_shared_branches
 from jaxcp.core.pytree import cast
-from jaxcp.models.gaussian import State
+from jaxcp.models import presets
+from jaxcp.models.gaussian.belief import State
 from jaxcp.models.points import as_points
 from tests.helpers import KEY, PROPER, paper_model, uneven
 

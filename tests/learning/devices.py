@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 import jaxcp
-from jaxcp.core import programs
+from jaxcp.backend import programs
 from tests.staircase import Staircase
 
 

@@ -5,8 +5,8 @@ import numpy as np
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jaxcp
-from jaxcp.core import devices, programs
-from jaxcp.core.fused import build
+from jaxcp.backend import devices, programs
+from jaxcp.backend.fused import build
 from tests.fused.host import HostThreads
 
 X = np.linspace(0, 1, 64)

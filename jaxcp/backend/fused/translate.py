@@ -1,0 +1,357 @@
+"""From the jaxpr of a loop over one series to the CUDA kernel that runs it, a block for each series.
+
+What a `scan` carries stays in registers. What it reads and stacks lies in memory: the kernel's
+operands and results, or scratch space of the series' own. The translator knows nothing of filters.
+"""
+
+import dataclasses
+import functools
+import hashlib
+import math
+import re
+from collections.abc import Iterator, Sequence
+from importlib import resources
+from typing import Any
+
+import jax
+import numpy as np
+from jax.core import ShapedArray
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
+
+from jaxcp.backend.fused.arrays import WARP, Filled, Memory, Threads, Value, each
+from jaxcp.backend.fused.indexing import INDEXING
+from jaxcp.backend.fused.jaxprs import Equation, needed_variables
+from jaxcp.backend.fused.primitives import DECOMPOSITIONS, RULES
+from jaxcp.backend.fused.source import UnsupportedError, c_type, literal
+
+#: A thread has 255 registers. A loop's state may fill half, and its arithmetic needs the rest.
+_STATE_REGISTERS = 128
+
+#: With more warps than this a thread gets fewer registers, and with more slots than this it keeps
+#: few of them there.
+_MOST_WARPS = 8
+_MOST_SLOTS_EACH = 8
+
+#: Left alone, the compiler takes every register it may, and a multiprocessor then holds one series
+#: of several warps. It is asked to fit more, leaving each thread twice its state and these besides.
+_SPARE_REGISTERS = 64
+_MULTIPROCESSOR_REGISTERS = 65536
+
+#: One series for each of its schedulers keeps a multiprocessor busy.
+_RESIDENT_SERIES = 4
+
+#: The shared memory that a kernel may declare.
+_MOST_SHARED_BYTES = 48 * 1024
+
+#: An array of up to this many values is loaded before a loop, and leaves a branch in registers.
+_SMALL = 64
+
+_CALLS = ("jit", "closed_call", "eval_jaxpr", "custom_jvp_call", "custom_vjp_call", "remat2", "jaxcp_kernel")
+
+#: Where each result is to be written, if anywhere.
+Targets = Sequence[Memory | None]
+
+
+@dataclasses.dataclass(frozen=True)
+class Kernel:
+    """A kernel's source, and how to call it.
+
+    Its parameters are a table of sizes, the operands that it reads, its results and its scratch
+    space. The table holds the lengths of the outermost loops, and then the elements from one series
+    to the next in each other parameter. So one source serves any length and any batch.
+
+    Attributes:
+        operands: Which of the jaxpr's operands it reads.
+        results: Which of the jaxpr's results it writes: those that are not empty.
+        scratch_words: The scratch space of one series, in 32-bit words.
+    """
+
+    name: str
+    source: str
+    threads: int
+    lengths: tuple[int, ...]
+    operands: tuple[int, ...]
+    results: tuple[int, ...]
+    scratch_words: int
+
+
+def translate(program: ClosedJaxpr, slots: int) -> Kernel:
+    """Write the kernel of a jaxpr, dealing out among its threads every axis of length `slots`.
+
+    Raises:
+        UnsupportedError: If no kernel can do it.
+    """
+    slot_registers = max([1, *_registers_for_a_slot(program.jaxpr, slots)])
+    threads = Threads(slots, _thread_count(slots, slot_registers))
+    translator = _Translator(threads)
+    operands = [Memory(f"operand{number}") for number in range(len(program.in_avals))]
+    results = [Memory(f"result{number}") for number in range(len(program.out_avals))]
+    written = [number for number, aval in enumerate(program.out_avals) if aval.size]
+    translator.run(program, operands, [results[n] if n in written else None for n in range(len(results))])
+    body = threads.render()
+    if threads.shared_bytes > _MOST_SHARED_BYTES:
+        raise UnsupportedError("an array that it indexes is too large for shared memory")
+
+    read = sorted({int(number) for number in re.findall(r"\boperand(\d+)", body)})
+    pointers = [
+        *((f"const {c_type(program.in_avals[n].dtype)} *__restrict__", operands[n].pointer) for n in read),
+        *((f"{c_type(program.out_avals[n].dtype)} *", results[n].pointer) for n in written),
+        ("unsigned int *", "scratch"),
+    ]
+    parameters = ", ".join(["const int *__restrict__ sizes", *map(" ".join, pointers)])
+    first = len(translator.lengths)
+    registers = min(2 * slot_registers * threads.slots_each + _SPARE_REGISTERS, 2 * _STATE_REGISTERS)
+    resident = min(_MULTIPROCESSOR_REGISTERS // (registers * threads.count), _RESIDENT_SERIES)
+    lines = [
+        f'extern "C" __global__ void __launch_bounds__(THREADS, {resident}) KERNEL({parameters}) {{',
+        f"__shared__ double shared[{-(-threads.shared_bytes // 8)}];",
+        "const int thread = threadIdx.x % THREADS;",
+        *(f"{name} += (long long)blockIdx.x * sizes[{first + n}];" for n, (_, name) in enumerate(pointers)),
+        body,
+        "}",
+    ]
+    source = "\n".join([f"constexpr int THREADS = {threads.count};", _preamble(), *lines])
+    name = "jaxcp_" + hashlib.sha256(source.encode()).hexdigest()[:16]
+    return Kernel(
+        name=name,
+        source=f"#define KERNEL {name}\n{source}\n",
+        threads=threads.count,
+        lengths=tuple(translator.lengths),
+        operands=tuple(read),
+        results=tuple(written),
+        scratch_words=max(translator.scratch_words, 1),
+    )
+
+
+@functools.cache
+def _preamble() -> str:
+    return resources.files("jaxcp.backend.fused").joinpath("device.cuh").read_text()
+
+
+def _thread_count(slots: int, slot_registers: int) -> int:
+    """The fewest warps whose registers hold the state. A single warp never waits at a barrier."""
+    most = WARP * _MOST_WARPS * _MOST_SLOTS_EACH
+    if slots > most:
+        raise UnsupportedError(f"it holds at most {most:,} slots, and these particles need {slots:,}")
+    slots_each = min(max(_STATE_REGISTERS // slot_registers, 1), _MOST_SLOTS_EACH)
+    return WARP * min(-(-slots // (WARP * slots_each)), _MOST_WARPS)
+
+
+def _registers_for_a_slot(jaxpr: Jaxpr, slots: int) -> Iterator[int]:
+    """For each innermost loop, the registers that one slot's share of its inputs takes."""
+    for equation in map(Equation.of, jaxpr.eqns):
+        bodies = [equation.body.jaxpr] if equation.name in _CALLS else jaxprs_in_params(equation.params)
+        inner = [count for body in bodies for count in _registers_for_a_slot(body, slots)]
+        yield from inner
+        if equation.name == "scan" and not inner:
+            avals = [aval for aval in equation.body.in_avals if slots in aval.shape]
+            yield sum(aval.size // slots * -(-aval.dtype.itemsize // 4) for aval in avals)
+
+
+class _Translator:
+    """Walks a jaxpr and writes its calls, loops and branches."""
+
+    def __init__(self, threads: Threads) -> None:
+        self.threads = threads
+        self.lengths: list[int] = []
+        self.scratch_words = 0
+        self._outermost = threads.block
+
+    def run(self, program: ClosedJaxpr, operands: Sequence[Value], targets: Targets = ()) -> list[Value]:
+        """The results of a jaxpr. One with a target is stored as soon as it is known."""
+        jaxpr: Any = program.jaxpr
+        if jaxpr.effects:
+            raise UnsupportedError("it cannot print or call back into Python")
+        values: dict[Any, Value] = {}
+        bound_for: dict[Any, list[Memory]] = {}
+
+        def read(variable: Any) -> Value:
+            is_literal = isinstance(variable, Literal)
+            return self.threads.constant(variable.val, variable.aval) if is_literal else values[variable]
+
+        def write(variables: Sequence[Any], results: Sequence[Value]) -> None:
+            for variable, value in zip(variables, results, strict=True):
+                values[variable] = value
+                for target in bound_for.get(variable, ()):
+                    self._store(value, variable.aval, target)
+
+        for variable, target in zip(jaxpr.outvars, targets, strict=False):
+            is_literal = isinstance(variable, Literal)
+            if target and is_literal:
+                self._store(read(variable), variable.aval, target)
+            elif target:
+                bound_for.setdefault(variable, []).append(target)
+        constants = zip(program.consts, jaxpr.constvars, strict=True)
+        write(jaxpr.constvars, [self.threads.constant(value, variable.aval) for value, variable in constants])
+        write(jaxpr.invars, operands)
+        needed = needed_variables(jaxpr)
+        for equation in jaxpr.eqns:
+            if needed.intersection(equation.outvars):
+                places = [bound_for.get(variable, [None])[0] for variable in equation.outvars]
+                used = [variable in needed for variable in equation.outvars]
+                results = self._apply(Equation.of(equation), list(map(read, equation.invars)), places, used)
+                if equation.primitive.name in _CALLS:
+                    for variable in (v for v, place in zip(equation.outvars, places, strict=True) if place):
+                        del bound_for[variable][0]
+                write(equation.outvars, results)
+        return list(map(read, jaxpr.outvars))
+
+    def _apply(
+        self, equation: Equation, operands: list[Value], targets: Targets, used: Sequence[bool]
+    ) -> Sequence[Value]:
+        name = equation.name
+        avals = equation.operands
+        if name in _CALLS:
+            return self.run(equation.body, operands, targets)
+        if name == "scan":
+            return self._scan(equation, operands, targets, used)
+        if name == "while":
+            return self._while(equation, operands)
+        if name == "cond":
+            return self._branch(equation, operands, targets)
+        if name in ("empty", "empty2"):
+            return [Filled(literal(0, equation.result.dtype))]
+        if name == "broadcast_in_dim" and (isinstance(operands[0], Filled) or not avals[0].shape):
+            scalar = ShapedArray((), avals[0].dtype)
+            return [Filled(self.threads.registers(operands[0], scalar).item())]
+        if name in DECOMPOSITIONS:
+            decomposed = jax.make_jaxpr(functools.partial(DECOMPOSITIONS[name], equation))(*avals)
+            return self.run(decomposed, operands)
+        if name in INDEXING:
+            others = map(self.threads.registers, operands[1:], avals[1:])
+            results: Any = INDEXING[name](self.threads, equation, operands[0], *others)
+        elif name in RULES:
+            results = RULES[name](self.threads, equation, *map(self.threads.registers, operands, avals))
+        else:
+            raise UnsupportedError(f"it does not know the primitive `{name}`")
+        results = [results] if isinstance(results, np.ndarray | str) else results
+        return list(map(self.threads.registers, results, equation.results))
+
+    def _store(self, value: Value, aval: ShapedArray, target: Memory) -> None:
+        if value is not target and aval.size:
+            for line in self.threads.stores(value, aval, target):
+                self.threads.block.add(line)
+
+    def _scratch(self, aval: ShapedArray) -> Memory:
+        memory = Memory(f"(({c_type(aval.dtype)} *)(scratch + {self.scratch_words}))")
+        self.scratch_words += -(-aval.size * aval.dtype.itemsize // 128) * 32
+        return memory
+
+    def _add_control(self, text: str, touches_memory: bool) -> None:
+        """Add a loop or a branch, with barriers between its memory and what others read and write."""
+        self.threads.block.add_in_order(f"barrier();\n{text}\nbarrier();" if touches_memory else text)
+
+    def _variables(
+        self, values: Sequence[Value], avals: Sequence[ShapedArray]
+    ) -> tuple[list[np.ndarray], str]:
+        """Variables that a loop or a branch may set, and the lines that declare them with these values."""
+        variables = []
+        lines: list[str] = []
+        for value, aval in zip(values, avals, strict=True):
+            start = self.threads.registers(value, aval)
+            variables.append(each(lambda _: self.threads.block.name(), start))
+            lines.extend(each(f"{c_type(aval.dtype)} {{}} = {{}};".format, variables[-1], start).flat)
+        return variables, "\n".join(lines)
+
+    def _snapshot(self, variables: Sequence[np.ndarray], avals: Sequence[ShapedArray]) -> list[Value]:
+        """Copies of a loop's variables, which setting those for the next turn leaves alone."""
+        return [self.threads.compute(aval.dtype, "{}", v) for v, aval in zip(variables, avals, strict=True)]
+
+    def _assignments(
+        self, variables: Sequence[np.ndarray], values: Sequence[Value], avals: Sequence[ShapedArray]
+    ) -> str:
+        lines: list[str] = []
+        for variable, value, aval in zip(variables, values, avals, strict=True):
+            lines.extend(each("{} = {};".format, variable, self.threads.registers(value, aval)).flat)
+        return "\n".join(lines)
+
+    def _is_small(self, aval: ShapedArray) -> bool:
+        return aval.size <= _SMALL or aval.shape == (self.threads.slots,)
+
+    def _loaded_if_small(self, value: Value, aval: ShapedArray) -> Value:
+        return self.threads.registers(value, aval) if aval.size <= _SMALL else value
+
+    def _scan(
+        self, equation: Equation, operands: list[Value], targets: Targets, used: Sequence[bool]
+    ) -> list[Value]:
+        threads = self.threads
+        body = equation.body
+        constant, carried = equation.scan_counts()
+        unsliced = constant + carried
+        carry_avals = body.out_avals[:carried]
+
+        constants = list(map(self._loaded_if_small, operands[:constant], body.in_avals))
+        carry, declarations = self._variables(operands[constant:unsliced], carry_avals)
+        inputs = operands[unsliced:]
+        for number, aval in enumerate(equation.operands[unsliced:]):
+            if isinstance(value := inputs[number], np.ndarray):
+                inputs[number] = scratch = self._scratch(aval)
+                self._add_control("\n".join(threads.stores(value, aval, scratch)), True)
+        outputs = list(zip(equation.results, targets, used, strict=True))[carried:]
+        stacks = [(target or self._scratch(aval)) if is_used else None for aval, target, is_used in outputs]
+
+        length = str(equation.params["length"])
+        if threads.block is self._outermost:
+            length = f"sizes[{len(self.lengths)}]"
+            self.lengths.append(equation.params["length"])
+        turn = threads.block.name()
+
+        def row(stack: Any, aval: ShapedArray) -> Any:
+            if not isinstance(stack, Memory):
+                return stack
+            return Memory(f"({stack.pointer} + (long long){turn} * {math.prod(aval.shape)})")
+
+        with threads.nested():
+            arguments = [
+                *constants,
+                *self._snapshot(carry, carry_avals),
+                *map(row, inputs, body.in_avals[unsliced:]),
+            ]
+            results = self.run(
+                body, arguments, [*[None] * carried, *map(row, stacks, body.out_avals[carried:])]
+            )
+            text = threads.render(self._assignments(carry, results[:carried], carry_avals))
+        forwards = f"for (int {turn} = 0; {turn} < {length}; {turn}++)"
+        backwards = f"for (int {turn} = {length} - 1; {turn} >= 0; {turn}--)"
+        loop = f"#pragma unroll 1\n{backwards if equation.params['reverse'] else forwards} {{\n{text}\n}}"
+        self._add_control(f"{declarations}\n{loop}", touches_memory=any(stacks))
+        return [*carry, *(stack or Filled("0") for stack in stacks)]
+
+    def _while(self, equation: Equation, operands: list[Value]) -> Sequence[Value]:
+        threads = self.threads
+        test = equation.params["cond_jaxpr"]
+        body = equation.params["body_jaxpr"]
+        if test.out_avals[0].shape:
+            raise UnsupportedError("it cannot run a `while_loop` for each particle")
+        for_test = equation.params["cond_nconsts"]
+        constant = for_test + equation.params["body_nconsts"]
+        carry, declarations = self._variables(operands[constant:], body.out_avals)
+        with threads.nested():
+            before = self._snapshot(carry, body.out_avals)
+            (going,) = self.run(test, [*operands[:for_test], *before])
+            threads.block.add_in_order(f"if (!{threads.registers(going, test.out_avals[0]).item()}) break;")
+            results = self.run(body, [*operands[for_test:constant], *before])
+            text = threads.render(self._assignments(carry, results, body.out_avals))
+        self._add_control(f"{declarations}\nwhile (true) {{\n{text}\n}}", touches_memory=False)
+        return carry
+
+    def _branch(self, equation: Equation, operands: list[Value], targets: Targets) -> list[Value]:
+        threads = self.threads
+        index = threads.registers(operands[0], equation.operands[0]).item()
+        avals = equation.results
+        places = [
+            target or (None if self._is_small(aval) else self._scratch(aval))
+            for target, aval in zip(targets, avals, strict=True)
+        ]
+        held = [number for number, place in enumerate(places) if place is None]
+        held_avals = [avals[number] for number in held]
+        variables, declarations = self._variables([Filled("0")] * len(held), held_avals)
+        branches = []
+        for number, branch in enumerate(equation.params["branches"]):
+            with threads.nested():
+                results = self.run(branch, operands[1:], places)
+                text = threads.render(self._assignments(variables, [results[n] for n in held], held_avals))
+            branches.append(f"if ({index} == {number}) {{\n{text}\n}}")
+        self._add_control(f"{declarations}\n{' else '.join(branches)}", touches_memory=any(places))
+        remaining = iter(variables)
+        return [place or next(remaining) for place in places]

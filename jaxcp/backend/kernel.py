@@ -1,0 +1,216 @@
+"""Loops that each platform runs in its own way, under any JAX transformation.
+
+How a loop is best run depends on the device, which is not known while it is traced, and `vmap` and
+`grad` would take a plain loop apart before then. So these wrappers bind a primitive of their own,
+which postpones the choice to lowering:
+
+- a CPU compiles the loop as one kernel where it can, and takes a batch one series after another;
+- an NVIDIA GPU runs an outer kernel as one fused kernel, a block of threads for each series;
+- anything else takes the portable path: the same jaxpr through XLA, vectorised over the batch.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend import core
+from jax.interpreters import ad, batching, mlir
+from jax.sharding import PartitionSpec
+
+from jaxcp.backend import loops, meshes
+from jaxcp.backend.fused import build
+from jaxcp.backend.loops import Mapped, Outer, Plain, Program, chosen, is_float, merged
+
+T = TypeVar("T")
+
+#: The names under which a lowered program shows how its outer kernels run.
+FUSED_MARK = "jaxcp_fused"
+PORTABLE_MARK = "jaxcp_portable"
+
+
+def as_kernel(function: Callable[..., Any], *, wide: Callable[..., Any] | None = None) -> Callable[..., Any]:
+    """Wrap a pure function of pytrees, which must close over no traced value.
+
+    Under `grad` it saves only its inputs and recomputes the rest, like `jax.checkpoint`.
+
+    Args:
+        function: The function.
+        wide: The same function for the portable path on an accelerator, where each operation is a
+            launch, and so a few large operations are quicker than many small ones.
+    """
+
+    def program(jaxpr: core.ClosedJaxpr, structure: Any) -> Program:
+        return Plain(jaxpr, wide and (lambda *leaves: jax.tree.leaves(wide(*structure.unflatten(leaves)))))
+
+    return _wrap(function, program)
+
+
+def as_outer_kernel(
+    function: Callable[..., Any], slots: int, example: Callable[..., Any]
+) -> Callable[..., Any]:
+    """`as_kernel` for a long loop over smaller kernels. Under `grad` it saves the inputs of those.
+
+    Args:
+        function: The function.
+        slots: The length of the axes that a fused kernel deals out among its threads.
+        example: Makes up arguments on which to try a fused kernel, given a NumPy generator and then
+            the shapes of the real ones.
+    """
+
+    def program(jaxpr: core.ClosedJaxpr, structure: Any) -> Program:
+        def flat_example(random: np.random.Generator) -> list[np.ndarray]:
+            leaves = jax.tree.leaves(example(random, *structure.unflatten(loops.shapes(jaxpr.in_avals))))
+            return [np.asarray(leaf, aval.dtype) for leaf, aval in zip(leaves, jaxpr.in_avals, strict=True)]
+
+        return Outer(jaxpr, slots, flat_example)
+
+    return _wrap(function, program)
+
+
+def meshless(function: Callable[..., T]) -> Callable[..., T]:
+    """Let a function with loops take arrays whose types hold a mesh. Its keywords must be static."""
+
+    @functools.wraps(function)
+    def wrapped(*arguments: Any, **static: Any) -> T:
+        if not meshes.shows_in(arguments):
+            return function(*arguments, **static)
+        # Whatever traced values it closes over become arguments, so that `grad` and `vmap` see them.
+        jaxpr, shapes = _trace(functools.partial(function, **static), arguments)
+        call = as_kernel(lambda constants, leaves: jax.core.eval_jaxpr(jaxpr.jaxpr, constants, *leaves))
+        return jax.tree.unflatten(jax.tree.structure(shapes), call(jaxpr.consts, jax.tree.leaves(arguments)))
+
+    return wrapped
+
+
+def _trace(function: Callable[..., Any], arguments: Sequence[Any]) -> tuple[core.ClosedJaxpr, Any]:
+    """A function's jaxpr and the shapes of its results, with no mesh in either."""
+    avals = jax.tree.map(lambda leaf: meshes.plain(jax.typeof(leaf)), arguments)
+    with meshes.no_mesh():
+        return jax.make_jaxpr(function, return_shape=True)(*avals)
+
+
+def _wrap(
+    function: Callable[..., Any], program: Callable[[core.ClosedJaxpr, Any], Program]
+) -> Callable[..., Any]:
+    @functools.wraps(function)
+    def wrapped(*arguments: Any) -> Any:
+        leaves, structure = jax.tree.flatten(arguments)
+        jaxpr, shapes = _trace(function, arguments)
+        results = _kernel.bind(*meshes.varying_alike(leaves), program=program(jaxpr, structure))
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+    return wrapped
+
+
+def _differentiate(primals: Sequence[Any], tangents: Sequence[Any], *, program: Program) -> tuple:
+    moving = tuple(not isinstance(t, ad.Zero) and is_float(t) for t in tangents)
+    tangents = chosen(tangents, moving)
+    with meshes.no_mesh():
+        steps = program.differentiated(moving)
+    if steps is None:
+        return jax.jvp(
+            lambda *moved: program.run(*merged(primals, moving, moved), platform=None),
+            chosen(primals, moving),
+            tangents,
+        )
+    count = len(program.outputs())
+    results = _kernel.bind(*primals, program=steps.primal)
+    pushed = iter(_kernel.bind(*primals, *results[count:], *tangents, program=steps.tangent))
+    return results[:count], [
+        next(pushed) if is_float(r) else ad.Zero(jax.typeof(r).to_tangent_aval()) for r in results[:count]
+    ]
+
+
+def _transpose(cotangents: Sequence[Any], *arguments: Any, program: Program) -> list[Any]:
+    with meshes.no_mesh():
+        backward, count = program.transposed()
+    pulled = _kernel.bind(*arguments[:count], *map(ad.instantiate_zeros, cotangents), program=backward)
+    levels, _ = loops.unmapped(program)
+
+    def total(value: Array, number: int) -> Array:
+        return value.sum(axis=[axis for axis, level in enumerate(levels) if not level.batched[number]])
+
+    return [None] * count + [
+        total(value, number) if ad.is_undefined_primal(arguments[number]) else None
+        for number, value in enumerate(pulled, count)
+    ]
+
+
+def _batch(arguments: Sequence[Array], axes: Sequence[int | None], *, program: Program) -> tuple:
+    batched = tuple(axis is not None for axis in axes)
+    moved = [a if axis is None else jnp.moveaxis(a, axis, 0) for a, axis in zip(arguments, axes, strict=True)]
+
+    def run(*arguments: Array) -> list[Array]:
+        return _kernel.bind(*arguments, program=Mapped(program, batched, len(chosen(arguments, batched)[0])))
+
+    sharding = jax.typeof(chosen(moved, batched)[0]).sharding
+    if sharding.spec[0] is not None:
+        # The batch is split along a mesh's explicit axes, so each device takes its own share.
+        split = PartitionSpec(sharding.spec[0])
+        specs = tuple(split if flag else PartitionSpec() for flag in batched)
+        with jax.sharding.use_abstract_mesh(sharding.mesh):
+            moved = [jax.reshard(argument, spec) for argument, spec in zip(moved, specs, strict=True)]
+            results = jax.shard_map(run, in_specs=specs, out_specs=split, check_vma=False)(*moved)
+    else:
+        results = run(*moved)
+    return results, [0] * len(results)
+
+
+def _run_fused(fused: build.Fused, levels: Sequence[Mapped], *arguments: Array) -> list[Array]:
+    """Launch one kernel for the series of every level of `vmap` together."""
+    sizes = [level.size for level in levels]
+    series = math.prod(sizes)
+
+    def flattened(number: int, argument: Array) -> Array:
+        shared = [axis for axis, level in enumerate(levels) if not level.batched[number]]
+        if len(shared) == len(levels):
+            return argument
+        shape = argument.shape[len(levels) - len(shared) :]
+        return jnp.broadcast_to(jnp.expand_dims(argument, shared), (*sizes, *shape)).reshape(series, *shape)
+
+    results = fused([flattened(*each) for each in enumerate(arguments)], series)
+    return [result.reshape((*sizes, *result.shape[1:])) for result in results]
+
+
+def _lower(platform: str, context: Any, *arguments: Any, program: Program) -> Any:
+    plain = {name: list(map(meshes.plain, getattr(context, name))) for name in ("avals_in", "avals_out")}
+    # An exported program may run under another XLA, which need not know how we launch.
+    exporting = context.module_context.lowering_parameters.for_export
+    with meshes.no_mesh():
+        run = _implementation(program, platform, may_fuse=not exporting)
+        return mlir.lower_fun(run, multiple_results=True)(context.replace(**plain), *arguments)
+
+
+def _implementation(program: Program, platform: str, may_fuse: bool) -> Callable[..., Any]:
+    levels, inner = loops.unmapped(program)
+    portable = functools.partial(program.run, platform=platform)
+    if not isinstance(inner, Outer):
+        return portable
+    if may_fuse and all(level.size for level in levels) and (fused := build.fuse(inner, platform)):
+        return _named(FUSED_MARK, functools.partial(_run_fused, fused, levels))
+    return _named(PORTABLE_MARK, portable)
+
+
+def _named(name: str, function: Callable[..., Any]) -> Callable[..., Any]:
+    def call(*arguments: Array) -> Any:
+        return function(*arguments)
+
+    call.__name__ = name
+    return jax.jit(call)
+
+
+_kernel = core.Primitive("jaxcp_kernel")
+_kernel.multiple_results = True
+_kernel.def_impl(lambda *arguments, program: program.run(*arguments, platform=None))
+_kernel.def_abstract_eval(lambda *avals, program: meshes.typed_like(program.outputs(), avals))
+ad.primitive_jvps[_kernel] = _differentiate
+ad.primitive_transposes[_kernel] = _transpose
+batching.primitive_batchers[_kernel] = _batch
+mlir.register_lowering(_kernel, functools.partial(_lower, "other"))
+for _platform in ("cpu", "cuda"):
+    mlir.register_lowering(_kernel, functools.partial(_lower, _platform), platform=_platform)

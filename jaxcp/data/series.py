@@ -1,0 +1,118 @@
+"""One series, checked and in order, from whatever the user holds it in."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcp.data.axis import Axis, as_floats, flat, read_axis
+from jaxcp.errors import InputError
+
+#: The filter counts points in 32 bits, and pads them.
+MOST_POINTS = 2**28
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Series:
+    """The data in increasing x, as float64. Dates count in days from 1970."""
+
+    x: np.ndarray
+    y: np.ndarray
+    extras: dict[str, np.ndarray]
+    axis: Axis
+    name: str | None = None
+    x_name: str | None = None
+
+    @property
+    def observed(self) -> np.ndarray:
+        return ~np.isnan(self.y)
+
+    @property
+    def bar(self) -> float:
+        """The median error bar, or 1 if there are none. The noise is typically σ times this."""
+        return float(np.median(self.extras["yerr"][self.observed])) if "yerr" in self.extras else 1.0
+
+    @property
+    def spacing(self) -> float:
+        """The mean distance between distinct values of x."""
+        steps = np.count_nonzero(np.diff(self.x))
+        return float(self.x[-1] - self.x[0]) / steps if steps else 1.0
+
+
+def read_series(y: Any, x: Any, extras: Mapping[str, Any], name: Any = None) -> Series:
+    """Check a series and sort it by x. Tied points keep their order."""
+    if getattr(y, "size", 0) > MOST_POINTS and np.ndim(y) == 1:
+        raise InputError(
+            f"y has {y.size:,} points and the limit is {MOST_POINTS:,}: average it in bins first"
+        )
+    values = read_values(flat(y, "y"))
+    if not len(values):
+        raise InputError("y is empty: at least 1 point is needed")
+    if np.isnan(values).all():
+        raise InputError(f"all {len(values)} values of y are missing: at least 1 is needed")
+    if isinstance(y, pd.Series | pd.DataFrame):
+        for label, given in {"x": x, **extras}.items():
+            _check_order(label, given, y.index)
+        x = y.index if x is None else x
+        name = (y.name if isinstance(y, pd.Series) else y.columns[0]) if name is None else name
+    numbers, axis = (np.arange(len(values), dtype=float), Axis()) if x is None else read_axis(x)
+    check_length("x", numbers, values)
+    more, order = read_extras(extras, values), np.argsort(numbers, kind="stable")
+    names = (None if label is None else str(label) for label in (name, getattr(x, "name", None)))
+    return Series(numbers[order], values[order], {key: a[order] for key, a in more.items()}, axis, *names)
+
+
+def _check_order(name: str, given: Any, index: pd.Index) -> None:
+    """Values are matched by position, so the same labels in another order must be a mistake."""
+    if not isinstance(given, pd.Series | pd.DataFrame) or given.index.equals(index):
+        return
+    if len(given) == len(index) and set(given.index) == set(index):
+        raise InputError(f"{name} has the index of y in another order: pass {name}.loc[y.index]")
+
+
+def read_values(y: Any) -> np.ndarray:
+    """One value, or a series of them."""
+    if isinstance(y, float) and not math.isinf(y):
+        return np.array([y])
+    values = as_floats(y if np.iterable(y) and not isinstance(y, str) else [y], "y")
+    if (infinite := np.flatnonzero(np.isinf(values))).size:
+        raise InputError(f"y is infinite at position {infinite[0]}: use NaN for a missing value")
+    return values
+
+
+def check_length(name: str, array: np.ndarray, y: np.ndarray) -> None:
+    if len(array) != len(y):
+        raise InputError(f"{name} has {len(array)} values and y has {len(y)}: the lengths must be equal")
+
+
+def read_extras(extras: Mapping[str, Any], y: np.ndarray) -> dict[str, np.ndarray]:
+    """Error bars, exposures and covariates, each with a row for each point."""
+    arrays = {}
+    for name, given in extras.items():
+        if given is None:
+            continue
+        if name == "covariates":
+            try:
+                table = pd.DataFrame(
+                    given if isinstance(given, pd.DataFrame | pd.Series) else np.asarray(given)
+                )
+            except ValueError:
+                table = pd.DataFrame()
+            if not table.shape[1]:
+                raise InputError("covariates must have shape (n,) or (n, columns)")
+            array = np.stack([as_floats(table.iloc[:, i], name) for i in range(table.shape[1])], axis=1)
+            check_length(name, array, y)
+            wrong, rule = ~np.isfinite(array).all(axis=1), "finite"
+        else:
+            array = as_floats([given] * len(y) if np.ndim(given) == 0 else given, name)
+            check_length(name, array, y)
+            usable = np.isfinite(array) & (array > 0)
+            wrong, rule = ~usable & ~np.isnan(y), "positive and finite wherever y is known"
+            array = np.where(usable, array, 1.0)
+        if wrong.any():
+            raise InputError(f"{name} must be {rule}, and is not at position {np.flatnonzero(wrong)[0]}")
+        arrays[name] = array
+    return arrays

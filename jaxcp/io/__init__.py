@@ -1,1 +1,0 @@
-"""Arrays and files in; saved work in and out."""

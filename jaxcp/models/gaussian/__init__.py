@@ -1,0 +1,1 @@
+"""Models whose state is linear and Gaussian, given a noise variance that is unknown."""

@@ -1,0 +1,1 @@
+"""`Stream`: the filter over points as they arrive."""

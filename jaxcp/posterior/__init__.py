@@ -1,0 +1,1 @@
+"""What is read off the draws: changes, forecasts and diagnostics."""

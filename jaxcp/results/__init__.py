@@ -1,0 +1,1 @@
+"""`Fit`, and its tables, text and figures."""

@@ -1,0 +1,1 @@
+"""The saved format: the archive, its schemas, and migrations between versions."""
