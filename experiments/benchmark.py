@@ -19,7 +19,7 @@ from experiments import peers
 from experiments.harness import Run
 from experiments.paper_setup import true_model
 from experiments.timing import duration, in_own_process, machine, series, timed
-from jaxcp.backend.calls import cores
+from jaxcp.backend.machine import cores
 
 Timings = dict[str, dict[str, float]]
 

@@ -12,8 +12,10 @@ from .learning.curvature import Uncertainty as Uncertainty, uncertainty as uncer
 from .learning.empirical import empirical_bayes as empirical_bayes
 from .learning.gradient import Learnt as Learnt, learn as learn
 from .models.counts import PiecewiseRate as PiecewiseRate
+from .models.gaussian.blocks.autoregression import Autoregression as Autoregression
+from .models.gaussian.blocks.season import Season as Season
 from .models.gaussian.noise import NoisePrior as NoisePrior
-from .models.gaussian.outliers import Autoregression as Autoregression, Outliers as Outliers, Season as Season
+from .models.gaussian.outliers import Outliers as Outliers
 from .models.gaussian.polynomial import PiecewisePolynomial as PiecewisePolynomial
 from .models.kinds import Kind as Kind
 from .models.lengths import (
@@ -23,12 +25,17 @@ from .models.lengths import (
     PerUnit as PerUnit,
     Tabulated as Tabulated,
 )
-from .models.protocols import (
+from .models.protocols import Family as Family, LengthLaw as LengthLaw
+from .models.records import (
+    NO_CHANGE as NO_CHANGE,
+    Belief as Belief,
     Curves as Curves,
-    Family as Family,
-    LengthLaw as LengthLaw,
     Point as Point,
     Segments as Segments,
+    Summary as Summary,
+    Traits as Traits,
+    Units as Units,
+    Value as Value,
 )
 from .models.simulation import Simulated as Simulated, simulate as simulate
 from .online.readings import Alarm as Alarm, Readings as Readings

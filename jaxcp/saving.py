@@ -1,35 +1,32 @@
-"""Saving and loading fits, models and streams."""
+"""`save` and `load`, for fits, models and streams."""
 
 import os
 from collections.abc import Iterable
 from typing import Any
 
-from jaxcp.data.axis import Axis
-from jaxcp.data.series import Series
 from jaxcp.errors import InputError
-from jaxcp.models import counts, kinds, lengths
-from jaxcp.models.gaussian import noise, outliers as parts, polynomial
-from jaxcp.online.readings import StreamRecord
+from jaxcp.models.description import is_family
+from jaxcp.models.protocols import Family
 from jaxcp.online.stream import Stream
-from jaxcp.posterior.diagnostics import Diagnostics
-from jaxcp.posterior.draws import Posterior
 from jaxcp.results.fit import Fit
-from jaxcp.storage import archive
-
-_CLASSES = (
-    *(Axis, Series, Posterior, Diagnostics, Fit, StreamRecord),
-    *(polynomial.PiecewisePolynomial, counts.PiecewiseRate, kinds.Kind, noise.NoisePrior),
-    *(parts.Autoregression, parts.Outliers, parts.Season),
-    *(lengths.Constrained, lengths.Geometric, lengths.NegativeBinomial, lengths.PerUnit, lengths.Tabulated),
-)
+from jaxcp.storage import objects
+from jaxcp.storage.saved import SavedFit, SavedStream
 
 
-def save(value: Any, path: str | os.PathLike[str]) -> None:
-    """Write a fit, a model or a stream to a file, which appears whole or not at all."""
+def save(value: Fit | Family | Stream, path: str | os.PathLike[str]) -> None:
+    """Write a fit, a model or a stream to a file, which appears whole or not at all.
+
+    Args:
+        value: What to save.
+        path: The file. By custom its name ends in `.jaxcp`.
+
+    Raises:
+        InputError: If the value is none of those, or the file cannot be written.
+    """
     if isinstance(value, Fit | Stream):
         value.save(path)
-    elif hasattr(value, "collapse"):
-        archive.write(path, value)
+    elif is_family(value):
+        objects.write(path, value)
     else:
         raise InputError(
             f"save takes a Fit, a model or a Stream, and then a path; not a {type(value).__name__}"
@@ -37,11 +34,30 @@ def save(value: Any, path: str | os.PathLike[str]) -> None:
 
 
 def load(path: str | os.PathLike[str], *, classes: Iterable[type] = ()) -> Any:
-    """Read a saved fit, model or stream. No code in the file is ever run.
+    """Read what this release or an earlier one saved. No code in the file is ever run.
 
     Args:
         path: The file.
         classes: Families or length laws of your own that the file uses.
+
+    Returns:
+        The `Fit`, the model or the `Stream`.
+
+    Raises:
+        InputError: If the file is missing, damaged, not jaxcp's, or from a newer release.
+
+    Examples:
+        >>> import jaxcp
+        >>> jaxcp.save(jaxcp.PiecewiseRate(5.0, jaxcp.Geometric(0.01)), "model.jaxcp")
+        >>> jaxcp.load("model.jaxcp").lengths
+        Geometric(p=0.01)
     """
-    value = archive.read(path, {cls.__name__: cls for cls in (*_CLASSES, *classes)})
-    return Stream._restored(value) if isinstance(value, StreamRecord) else value
+    value = objects.read(path, classes)
+    if isinstance(value, SavedFit):
+        return Fit._from_saved(value)
+    if isinstance(value, SavedStream):
+        try:
+            return Stream._from_saved(value)
+        except ValueError as error:
+            raise objects.damaged(path, error) from None
+    return value

@@ -10,6 +10,7 @@ from hypothesis import settings
 
 import jaxcp
 
+pytest.register_assert_rewrite("tests.experiments.expectations", "tests.helpers")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=15, database=None)
 settings.load_profile("seeded")
 matplotlib.use("agg")
@@ -32,7 +33,7 @@ def pytest_configure(config):
 def pytest_collection_modifyitems(items):
     """Keep the tests that share compiled programs on one worker."""
     for item in items:
-        through_fit = item.path.parent.name in ("fitting", "online", "results", "storage", "cli")
+        through_fit = item.path.parent.name in ("fitting", "online", "posterior", "results", "storage", "cli")
         item.add_marker(pytest.mark.xdist_group("fit" if through_fit else item.path.stem))
 
 
@@ -76,3 +77,11 @@ def step():
 @pytest.fixture(scope="session")
 def step_fit(step):
     return jaxcp.fit(step)
+
+
+@pytest.fixture(scope="session")
+def mixed_fit(step):
+    """A level stretch, too short to rule out slopes: `steps` wins, and others have a share of the draws."""
+    fit = jaxcp.fit(step[:100])
+    assert 0.5 < fit.diagnostics.candidates["steps"] < 0.9
+    return fit

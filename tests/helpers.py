@@ -21,10 +21,10 @@ def paper_model(p, scales=(1.0, 10.0, 40.0), **fields):
     return jaxcp.PiecewisePolynomial(scales, jaxcp.Geometric(p), **fields)
 
 
-@functools.partial(jax.jit, static_argnames="draws")
-def _summaries(key, model, x, y, extras, draws):
-    filtered = jaxcp.filter(key, model, x, y, len(x) * len(model.kinds), extras=extras)
-    drawn = jaxcp.smooth(key, model, filtered, draws, max_segments=len(x))
+@functools.partial(jax.jit, static_argnames=("draws", "particles", "max_segments"))
+def _summaries(key, model, x, y, extras, draws, particles, max_segments):
+    filtered = jaxcp.filter(key, model, x, y, particles or len(x) * len(model.kinds), extras=extras)
+    drawn = jaxcp.smooth(key, model, filtered, draws, max_segments or len(x))
     curves = drawn.curves(x)
 
     def summary(log_weights):
@@ -38,9 +38,10 @@ def _summaries(key, model, x, y, extras, draws):
     return summary(jnp.zeros(draws)), summary(drawn.log_weights), drawn.outliers
 
 
-def engine(model, x, y, draws=50_000, extras=None):
+def engine(model, x, y, draws=50_000, extras=None, particles=None, max_segments=None):
     """The engine's answer as it is, its answer when reweighted, and the outlier probabilities."""
-    plain, reweighted, outliers = jax.device_get(_summaries(KEY, model, x, y, extras, draws))
+    summaries = _summaries(KEY, model, x, y, extras, draws, particles, max_segments)
+    plain, reweighted, outliers = jax.device_get(summaries)
     return Exact(*plain), Exact(*reweighted), outliers
 
 

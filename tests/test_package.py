@@ -1,5 +1,6 @@
 import dataclasses
 import inspect
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -11,6 +12,15 @@ import jaxcp
 from tests.helpers import KEY, paper_model
 
 PINNED = Path(__file__).with_name("public_api.txt")
+ALIASES = {"Belief", "Value", "NO_CHANGE"}
+PARTS = {
+    *("PiecewisePolynomial", "PiecewiseRate", "NoisePrior", "Season", "Outliers", "Autoregression"),
+    *("Geometric", "NegativeBinomial", "Tabulated", "PerUnit", "Constrained", "SOR", "SRC"),
+}
+BUILT_BY_USERS = {
+    *PARTS,
+    *("Kind", "Point", "Segments", "Curves", "Simulated", "Summary", "Units", "Traits", "Stream", "Detector"),
+}
 
 
 def signature(function):
@@ -19,36 +29,72 @@ def signature(function):
     return str(found.replace(parameters=bare, return_annotation=found.empty))
 
 
+def members(name):
+    """A public class's fields and methods. A model's methods are those of its protocol, or private."""
+    cls = getattr(jaxcp, name)
+    fields = (
+        [field.name for field in dataclasses.fields(cls) if field.repr]
+        if dataclasses.is_dataclass(cls)
+        else []
+    )
+    if name in PARTS:
+        return sorted(fields)
+    bases = [base for base in cls.__mro__ if base.__module__.startswith("jaxcp")]
+    return sorted(
+        member for member in {*fields, *(key for base in bases for key in vars(base))} if member[0] != "_"
+    )
+
+
 def public_interface():
     """A line for each public function, class, method and field."""
-    built_by_users = ("models.", "resampling", "stream", "estimator")
     for name in sorted(jaxcp.__all__):
         thing = getattr(jaxcp, name)
-        if not inspect.isclass(thing):
+        if name in ALIASES:
+            yield name
+        elif not inspect.isclass(thing):
             yield name + signature(thing)
-            continue
-        is_model = name not in ("Family", "LengthLaw") and hasattr(thing, "in_units")
-        is_built = any(part in thing.__module__ for part in built_by_users) and name not in (
-            "Family",
-            "LengthLaw",
-        )
-        yield name + (signature(thing) if is_built else "")
-        fields = (
-            [field.name for field in dataclasses.fields(thing) if field.repr]
-            if dataclasses.is_dataclass(thing)
-            else []
-        )
-        members = (
-            {}
-            if is_model or name in ("SOR", "SRC", "NoisePrior", "Season", "Outliers", "Autoregression")
-            else vars(thing)
-        )
-        for member in sorted({*fields, *members}):
-            if not member.startswith("_"):
+        else:
+            yield name + (signature(thing) if name in BUILT_BY_USERS else "")
+            for member in members(name):
                 value = getattr(thing, member, None)
                 yield f"{name}.{member}" + (
                     signature(value) if inspect.isroutine(value) and callable(value) else ""
                 )
+
+
+def documented(thing, *sections):
+    """The names that these sections of a docstring describe."""
+    blocks = re.findall(
+        rf"^(?:{'|'.join(sections)}):\n((?: +.*\n?)+)", inspect.getdoc(thing) or "", re.MULTILINE
+    )
+    return set(re.findall(r"^    \**(\w+):", "\n".join(blocks), re.MULTILINE))
+
+
+def undocumented(label, function, inherited=frozenset()):
+    found = inspect.signature(function)
+    missing = set(found.parameters) - {"self"} - documented(function, "Args") - inherited
+    if found.return_annotation is not None and "Returns:" not in (inspect.getdoc(function) or ""):
+        missing.add("result")
+    return [f"{label}: {name}" for name in sorted(missing)]
+
+
+def test_every_public_name_documents_its_arguments_results_and_fields():
+    missing = []
+    for name in set(jaxcp.__all__) - ALIASES:
+        thing = getattr(jaxcp, name)
+        if not inspect.isclass(thing):
+            missing += undocumented(
+                name, thing, documented(jaxcp.fit, "Args") if name == "fit_many" else set()
+            )
+            continue
+        described = documented(thing, "Args", "Attributes")
+        for member in members(name):
+            value = getattr(thing, member, None)
+            if inspect.isroutine(value) and callable(value):
+                missing += undocumented(f"{name}.{member}", value)
+            elif member not in described and not (isinstance(value, property) and value.__doc__):
+                missing.append(f"{name}.{member}")
+    assert not missing
 
 
 def test_the_public_names_and_signatures_are_pinned():

@@ -11,7 +11,7 @@ which postpones the choice to lowering:
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -19,8 +19,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend import core
+from jax.extend.mlir import ir
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import PartitionSpec
+from jax.tree_util import PyTreeDef
+from jaxtyping import PyTree
 
 from jaxcp.backend import loops, meshes
 from jaxcp.backend.fused import build
@@ -33,7 +36,9 @@ FUSED_MARK = "jaxcp_fused"
 PORTABLE_MARK = "jaxcp_portable"
 
 
-def as_kernel(function: Callable[..., Any], *, wide: Callable[..., Any] | None = None) -> Callable[..., Any]:
+def as_kernel(
+    function: Callable[..., PyTree], *, wide: Callable[..., PyTree] | None = None
+) -> Callable[..., PyTree]:
     """Wrap a pure function of pytrees, which must close over no traced value.
 
     Under `grad` it saves only its inputs and recomputes the rest, like `jax.checkpoint`.
@@ -44,15 +49,15 @@ def as_kernel(function: Callable[..., Any], *, wide: Callable[..., Any] | None =
             launch, and so a few large operations are quicker than many small ones.
     """
 
-    def program(jaxpr: core.ClosedJaxpr, structure: Any) -> Program:
+    def program(jaxpr: core.ClosedJaxpr, structure: PyTreeDef) -> Program:
         return Plain(jaxpr, wide and (lambda *leaves: jax.tree.leaves(wide(*structure.unflatten(leaves)))))
 
     return _wrap(function, program)
 
 
 def as_outer_kernel(
-    function: Callable[..., Any], slots: int, example: Callable[..., Any]
-) -> Callable[..., Any]:
+    function: Callable[..., PyTree], slots: int, example: Callable[..., PyTree]
+) -> Callable[..., PyTree]:
     """`as_kernel` for a long loop over smaller kernels. Under `grad` it saves the inputs of those.
 
     Args:
@@ -62,7 +67,7 @@ def as_outer_kernel(
             the shapes of the real ones.
     """
 
-    def program(jaxpr: core.ClosedJaxpr, structure: Any) -> Program:
+    def program(jaxpr: core.ClosedJaxpr, structure: PyTreeDef) -> Program:
         def flat_example(random: np.random.Generator) -> list[np.ndarray]:
             leaves = jax.tree.leaves(example(random, *structure.unflatten(loops.shapes(jaxpr.in_avals))))
             return [np.asarray(leaf, aval.dtype) for leaf, aval in zip(leaves, jaxpr.in_avals, strict=True)]
@@ -76,7 +81,7 @@ def meshless(function: Callable[..., T]) -> Callable[..., T]:
     """Let a function with loops take arrays whose types hold a mesh. Its keywords must be static."""
 
     @functools.wraps(function)
-    def wrapped(*arguments: Any, **static: Any) -> T:
+    def wrapped(*arguments: PyTree, **static: Hashable) -> T:
         if not meshes.shows_in(arguments):
             return function(*arguments, **static)
         # Whatever traced values it closes over become arguments, so that `grad` and `vmap` see them.
@@ -87,7 +92,7 @@ def meshless(function: Callable[..., T]) -> Callable[..., T]:
     return wrapped
 
 
-def _trace(function: Callable[..., Any], arguments: Sequence[Any]) -> tuple[core.ClosedJaxpr, Any]:
+def _trace(function: Callable[..., PyTree], arguments: Sequence[PyTree]) -> tuple[core.ClosedJaxpr, PyTree]:
     """A function's jaxpr and the shapes of its results, with no mesh in either."""
     avals = jax.tree.map(lambda leaf: meshes.plain(jax.typeof(leaf)), arguments)
     with meshes.no_mesh():
@@ -95,10 +100,10 @@ def _trace(function: Callable[..., Any], arguments: Sequence[Any]) -> tuple[core
 
 
 def _wrap(
-    function: Callable[..., Any], program: Callable[[core.ClosedJaxpr, Any], Program]
-) -> Callable[..., Any]:
+    function: Callable[..., PyTree], program: Callable[[core.ClosedJaxpr, PyTreeDef], Program]
+) -> Callable[..., PyTree]:
     @functools.wraps(function)
-    def wrapped(*arguments: Any) -> Any:
+    def wrapped(*arguments: PyTree) -> PyTree:
         leaves, structure = jax.tree.flatten(arguments)
         jaxpr, shapes = _trace(function, arguments)
         results = _kernel.bind(*meshes.varying_alike(leaves), program=program(jaxpr, structure))
@@ -126,7 +131,7 @@ def _differentiate(primals: Sequence[Any], tangents: Sequence[Any], *, program: 
     ]
 
 
-def _transpose(cotangents: Sequence[Any], *arguments: Any, program: Program) -> list[Any]:
+def _transpose(cotangents: Sequence[Any], *arguments: Array, program: Program) -> list[Array | None]:
     with meshes.no_mesh():
         backward, count = program.transposed()
     pulled = _kernel.bind(*arguments[:count], *map(ad.instantiate_zeros, cotangents), program=backward)
@@ -177,7 +182,9 @@ def _run_fused(fused: build.Fused, levels: Sequence[Mapped], *arguments: Array) 
     return [result.reshape((*sizes, *result.shape[1:])) for result in results]
 
 
-def _lower(platform: str, context: Any, *arguments: Any, program: Program) -> Any:
+def _lower(
+    platform: str, context: mlir.LoweringRuleContext, *arguments: ir.Value, program: Program
+) -> Sequence[ir.Value]:
     plain = {name: list(map(meshes.plain, getattr(context, name))) for name in ("avals_in", "avals_out")}
     # An exported program may run under another XLA, which need not know how we launch.
     exporting = context.module_context.lowering_parameters.for_export
@@ -186,7 +193,7 @@ def _lower(platform: str, context: Any, *arguments: Any, program: Program) -> An
         return mlir.lower_fun(run, multiple_results=True)(context.replace(**plain), *arguments)
 
 
-def _implementation(program: Program, platform: str, may_fuse: bool) -> Callable[..., Any]:
+def _implementation(program: Program, platform: str, may_fuse: bool) -> Callable[..., PyTree]:
     levels, inner = loops.unmapped(program)
     portable = functools.partial(program.run, platform=platform)
     if not isinstance(inner, Outer):
@@ -196,8 +203,8 @@ def _implementation(program: Program, platform: str, may_fuse: bool) -> Callable
     return _named(PORTABLE_MARK, portable)
 
 
-def _named(name: str, function: Callable[..., Any]) -> Callable[..., Any]:
-    def call(*arguments: Array) -> Any:
+def _named(name: str, function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    def call(*arguments: Array) -> PyTree:
         return function(*arguments)
 
     call.__name__ = name

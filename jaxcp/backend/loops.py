@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,22 +15,25 @@ from jaxcp.backend import small_call
 from jaxcp.backend.batching import with_shared_branches
 from jaxcp.backend.fused.build import Execute
 
+T = TypeVar("T")
 
-def is_float(value: Any) -> bool:
+
+def is_float(value: Array | jax.core.ShapedArray) -> bool:
     return jnp.issubdtype(jnp.result_type(value), jnp.floating)
 
 
-def chosen(values: Sequence[Any], flags: Sequence[bool]) -> list[Any]:
+def chosen(values: Sequence[T], flags: Sequence[bool]) -> list[T]:
+    """The values that are flagged."""
     return [value for value, flag in zip(values, flags, strict=True) if flag]
 
 
-def merged(values: Sequence[Any], flags: Sequence[bool], replacements: Sequence[Any]) -> list[Any]:
+def merged(values: Sequence[T], flags: Sequence[bool], replacements: Sequence[T]) -> list[T]:
     """The values, with the flagged ones replaced in turn."""
     supply = iter(replacements)
     return [next(supply) if flag else value for value, flag in zip(values, flags, strict=True)]
 
 
-def shapes(avals: Sequence[Any]) -> list[jax.ShapeDtypeStruct]:
+def shapes(avals: Sequence[jax.core.ShapedArray]) -> list[jax.ShapeDtypeStruct]:
     return [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals]
 
 
@@ -210,7 +213,7 @@ class _OuterTangent(Program):
     primal: Outer
     moving: tuple[bool, ...]
     sweep: _ForwardSweep
-    pullback: Any
+    pullback: jax.tree_util.PyTreeDef
 
     def outputs(self) -> list[Any]:
         return list(filter(is_float, self.primal.outputs()))

@@ -6,17 +6,18 @@ all, and only their operands and results are typed.
 """
 
 from collections.abc import Sequence
-from typing import Any
+from contextlib import AbstractContextManager
 
 import jax
 from jax import Array, lax
 from jax.core import ShapedArray
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
+from jaxtyping import PyTree
 
 _NO_MESH = AbstractMesh((), ())
 
 
-def no_mesh() -> Any:
+def no_mesh() -> AbstractContextManager[object]:
     """A context in which arrays are traced without one."""
     return jax.sharding.use_abstract_mesh(_NO_MESH)
 
@@ -27,12 +28,12 @@ def plain(aval: ShapedArray) -> ShapedArray:
     )
 
 
-def _mesh_of(avals: Sequence[ShapedArray]) -> Any:
+def _mesh_of(avals: Sequence[ShapedArray]) -> AbstractMesh:
     meshes = (aval.sharding.mesh for aval in avals if not aval.sharding.mesh.empty)
     return next(meshes, jax.sharding.get_abstract_mesh())
 
 
-def shows_in(tree: Any) -> bool:
+def shows_in(tree: PyTree) -> bool:
     """Whether a mesh is set, or these arrays' types say how they are split.
 
     In a `shard_map` that checks nothing, neither is so.

@@ -14,13 +14,15 @@ import platform
 import re
 import secrets
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 from jax.experimental import serialize_executable
 from jax.sharding import Mesh
+from jax.tree_util import PyTreeDef
+from jaxtyping import PyTree
 
 from jaxcp.backend import cache, devices
 from jaxcp.backend.fused import build
@@ -38,13 +40,16 @@ _SWITCHES = ("JAXCP_FUSED", "JAXCP_SINGLE_KERNEL")
 #: These say only which devices a process takes, and how much of each.
 _PLACEMENT = {"JAX_PLATFORMS", "XLA_PYTHON_CLIENT_PREALLOCATE", "XLA_PYTHON_CLIENT_MEM_FRACTION"}
 
+#: The structure of a pytree of arrays, and the shape and dtype of each.
+Shapes = tuple[PyTreeDef, tuple[Hashable, ...]]
+
 
 class Request(NamedTuple):
     """The arguments of `compiled`."""
 
-    program: Callable[..., Any]
-    arguments: Any
-    static: dict[str, Any]
+    program: Callable[..., PyTree]
+    arguments: PyTree
+    static: Mapping[str, Hashable]
     mesh: Mesh | None = None
 
 
@@ -54,41 +59,53 @@ class Program(NamedTuple):
     executable: jax.stages.Compiled
     kernel: str | None
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: PyTree) -> PyTree:
         return self.executable(*arguments)
 
 
 class _Key(NamedTuple):
     """What two calls must share to share compiled code."""
 
-    program: Callable[..., Any]
-    static: tuple[tuple[str, Any], ...]
-    shapes: tuple[Any, Any]
+    program: Callable[..., PyTree]
+    static: tuple[tuple[str, Hashable], ...]
+    shapes: Shapes
     devices: tuple[jax.Device, ...]
-    settings: tuple[Any, ...]
+    settings: tuple[object, ...]
 
 
 _compiled: dict[_Key, Program] = {}
 _locks: dict[_Key, threading.Lock] = {}
 
 
-def shapes_of(arguments: Any) -> tuple[Any, Any]:
-    """The structure of a pytree of arrays, and the shape and dtype of each."""
+def shapes_of(arguments: PyTree) -> Shapes:
+    """All that a compiled program knows of its arguments."""
     leaves, structure = jax.tree.flatten(arguments)
     return structure, tuple([(leaf.shape, leaf.dtype) for leaf in leaves])
 
 
-def _key(program: Any, arguments: Any, static: dict[str, Any], mesh: Mesh | None) -> _Key:
+def _key(
+    program: Callable[..., PyTree], arguments: PyTree, static: Mapping[str, Hashable], mesh: Mesh | None
+) -> _Key:
     where = (devices.choose(None, batch=True),) if mesh is None else tuple(mesh.devices.flat)
     settings = devices.program_settings(), *map(os.environ.get, _SWITCHES)
     return _Key(program, tuple(static.items()), shapes_of(arguments), where, settings)
 
 
-def is_compiled(program: Any, arguments: Any, static: dict[str, Any], mesh: Mesh | None = None) -> bool:
+def is_compiled(
+    program: Callable[..., PyTree],
+    arguments: PyTree,
+    static: Mapping[str, Hashable],
+    mesh: Mesh | None = None,
+) -> bool:
     return _key(program, arguments, static, mesh) in _compiled
 
 
-def compiled(program: Any, arguments: Any, static: dict[str, Any], mesh: Mesh | None = None) -> Program:
+def compiled(
+    program: Callable[..., PyTree],
+    arguments: PyTree,
+    static: Mapping[str, Hashable],
+    mesh: Mesh | None = None,
+) -> Program:
     """A function compiled for arguments like these, on a mesh or else on JAX's default device.
 
     Call it without the static keywords.
@@ -118,9 +135,9 @@ def _load(key: _Key, entry: Path) -> Program | None:
     return None
 
 
-def _compile(key: _Key, arguments: Any, entry: Path | None) -> Program:
+def _compile(key: _Key, arguments: PyTree, entry: Path | None) -> Program:
     def lower(name: str) -> jax.stages.Lowered:
-        def call(*arguments: Any) -> Any:
+        def call(*arguments: PyTree) -> PyTree:
             return key.program(*arguments, **dict(key.static))
 
         call.__name__ = name
@@ -131,7 +148,8 @@ def _compile(key: _Key, arguments: Any, entry: Path | None) -> Program:
     lowered = lower(key.program.__name__ + ("" if entry is None else f"_{secrets.token_hex(8)}"))
     text = lowered.as_text()
     if entry is not None and not _may_be_kept(text, key.devices[0]):
-        lowered, entry = lower(key.program.__name__), None
+        lowered = lower(key.program.__name__)
+        entry = None
     executable = lowered.compile(_CPU_OPTIONS if key.devices[0].platform == "cpu" else None)
     kernel = kernel_of(text)
     if entry is not None:
@@ -168,19 +186,19 @@ def _entry(key: _Key) -> Path | None:
     return folder / f"{key.program.__name__}-{hashlib.sha256(text.encode()).hexdigest()[:32]}.program"
 
 
-def _lasting(value: Any) -> Any:
+def _lasting(value: object) -> object:
     """What stands for a value from one process to the next."""
     return (value.__module__, value.__name__) if hasattr(value, "__name__") else value
 
 
-def _is_ours(structure: Any) -> bool:
+def _is_ours(structure: PyTreeDef) -> bool:
     node = structure.node_data()
     ours = node is None or node[0].__module__.partition(".")[0] in ("jaxcp", "builtins")
     return ours and all(map(_is_ours, structure.children()))
 
 
 @functools.cache
-def _environment() -> tuple[Any, ...]:
+def _environment() -> tuple[object, ...]:
     """All else that shapes the machine code."""
     files = sorted(file for file in Path(__file__).parents[1].rglob("*") if file.suffix in (".py", ".cuh"))
     source = hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()

@@ -2,17 +2,20 @@
 
 import contextlib
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh, NamedSharding
+from jaxtyping import PyTree
 
 from jaxcp.backend.kernel import meshless
 from jaxcp.backend.spreading import series_mesh, spread
 
+T = TypeVar("T")
 
-def sharded(function: Callable[..., Any], mesh: Mesh | None = None) -> Callable[..., Any]:
+
+def sharded(function: Callable[..., T], mesh: Mesh | None = None) -> Callable[..., T]:
     """Like `jax.vmap(function)`, with the batch split across the devices of a mesh.
 
     Every argument is mapped over its first axis, whose length need not divide by the number of
@@ -23,18 +26,21 @@ def sharded(function: Callable[..., Any], mesh: Mesh | None = None) -> Callable[
         function: The work for one series.
         mesh: The devices, along any axes. By default those of a sharded argument, or of
             `jax.set_mesh`, or else all of `jax.devices()`.
+
+    Returns:
+        The function of a whole batch.
     """
 
     @jax.jit(static_argnames="flat")
     @meshless
-    def over_mesh(*arguments: Any, flat: Mesh) -> Any:
+    def over_mesh(*arguments: PyTree, flat: Mesh) -> T:
         size = len(jax.tree.leaves(arguments)[0])
         rows = jnp.minimum(jnp.arange(-(-size // flat.size) * flat.size), size - 1)
         padded = jax.tree.map(lambda a: a[rows], arguments)
         results, _ = spread(lambda *each: (function(*each), None), flat, *padded)
         return jax.tree.map(lambda a: a[:size], results)
 
-    def mapped(*arguments: Any) -> Any:
+    def mapped(*arguments: PyTree) -> T:
         try:
             ambient = jax.sharding.get_mesh()
         except ValueError:  # Under `jit` a mesh can be neither read nor left.
@@ -48,6 +54,7 @@ def sharded(function: Callable[..., Any], mesh: Mesh | None = None) -> Callable[
     return mapped
 
 
-def _is_on_a_mesh(leaf: Any) -> bool:
-    concrete = isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer)
-    return concrete and isinstance(leaf.sharding, NamedSharding) and leaf.sharding.mesh.size > 1
+def _is_on_a_mesh(leaf: object) -> bool:
+    if not isinstance(leaf, jax.Array) or isinstance(leaf, jax.core.Tracer):
+        return False
+    return isinstance(leaf.sharding, NamedSharding) and leaf.sharding.mesh.size > 1

@@ -7,9 +7,9 @@ it may hold only simple operations on small arrays.
 Set the environment variable JAXCP_SINGLE_KERNEL=0 to turn the marking off.
 """
 
+import math
 import os
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 from jax import Array, lax
@@ -44,7 +44,7 @@ def run(program: core.ClosedJaxpr, arguments: Sequence[Array]) -> Sequence[Array
     return results[: len(program.out_avals)]
 
 
-def _is_simple(jaxpr: Any) -> bool:
+def _is_simple(jaxpr: core.Jaxpr) -> bool:
     for equation in jaxpr.eqns:
         name = equation.primitive.name
         inner = getattr(equation.params.get("program"), "jaxpr", None)
@@ -53,7 +53,7 @@ def _is_simple(jaxpr: Any) -> bool:
         if name not in _SIMPLE:
             return False
         reduces = name.startswith(("reduce", "cum")) and name != "reduce_precision"
-        if reduces and equation.invars[0].aval.size >= _LARGE_REDUCTION:
+        if reduces and math.prod(getattr(equation.invars[0].aval, "shape", ())) >= _LARGE_REDUCTION:
             return False
         if not all(map(_is_simple, core.jaxprs_in_params(equation.params))):
             return False

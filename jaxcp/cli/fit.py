@@ -4,22 +4,66 @@ import argparse
 import json
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 import pandas as pd
 
 import jaxcp
-from jaxcp.cli.shared import interruptible, say, start_engine
+from jaxcp.cli.shared import interruptible, model_in, say, start_engine
 from jaxcp.core.atomic import replacing
 from jaxcp.core.extras import optional
 from jaxcp.data.axis import to_json
 from jaxcp.data.files.columns import Request, read_file
 from jaxcp.errors import FitWarning, InputError
-from jaxcp.posterior.diagnostics import doubts
+from jaxcp.results.fit import FailedFit, Fit
+from jaxcp.results.report import warnings_of
+
+Result = Fit | FailedFit
+
+
+class _Listing(TypedDict):
+    """Which changes to list."""
+
+    threshold: float
+    prominence: float | None
 
 
 def command(arguments: argparse.Namespace) -> int:
+    """Read the file, fit each series, and write what was asked for. Returns the exit status."""
+    _check_flags(arguments)
+    series = _read(arguments)
+    batch = arguments.by is not None or len(series) > 1
+    suffix = Path(arguments.out or "").suffix.lower()
+    if batch and suffix == ".jaxcp":
+        raise InputError("a .jaxcp file holds one fit: for several series write .csv or .json")
+
+    results = interruptible(lambda: _fit(series, batch, arguments))
+    fits = [result for result in results if isinstance(result, Fit)]
+    listing = _Listing(threshold=arguments.threshold, prominence=arguments.prominence)
+    records = [_record(result, listing) for result in results]
+    document = json.dumps(records if batch else records[0], indent=2, allow_nan=False)
+    if suffix == ".jaxcp":
+        fits[0].save(arguments.out)
+    elif suffix:
+        with replacing(arguments.out) as file:
+            file.write((document + "\n" if suffix == ".json" else _csv(results, batch)).encode())
+    if arguments.plot:
+        _plot(results, batch, arguments, listing)
+
+    for result in results:
+        if isinstance(result, FailedFit):
+            messages = [f"error: {result.error}"]
+        else:
+            # A summary holds its own warnings.
+            messages = [f"warning: {text}" for text in warnings_of(result)] if arguments.json else []
+        for message in messages:
+            say(f"{message} ({result.name})" if batch else message)
+    print(document if arguments.json else "\n\n".join(fit.summary(**listing) for fit in fits))
+    return 0 if len(fits) == len(results) else 2
+
+
+def _check_flags(arguments: argparse.Namespace) -> None:
     if (arguments.title or arguments.parts) and not arguments.plot:
         raise InputError("--title and --parts shape a figure: add --plot FILE")
     if arguments.plot:
@@ -27,57 +71,41 @@ def command(arguments: argparse.Namespace) -> int:
     for name in ("threshold", "prominence"):
         if not 0 <= (getattr(arguments, name) or 0) <= 1:
             raise InputError(f"--{name} must be from 0 to 1")
+
+
+def _read(arguments: argparse.Namespace) -> list[pd.Series]:
     request = Request(
-        arguments.x,
-        arguments.y,
-        arguments.by,
-        arguments.sep,
-        arguments.decimal,
-        arguments.dates,
-        arguments.sheet,
-        arguments.header,
+        x=arguments.x,
+        y=arguments.y,
+        by=arguments.by,
+        separator=arguments.sep,
+        decimal=arguments.decimal,
+        dates=arguments.dates,
+        sheet=arguments.sheet,
+        header=arguments.header,
     )
     series, account = read_file(arguments.file, request)
     say(f"read {'standard input' if arguments.file == '-' else Path(arguments.file).name}: {account}")
-    batch, suffix = arguments.by is not None or len(series) > 1, Path(arguments.out or "").suffix.lower()
-    if batch and suffix == ".jaxcp":
-        raise InputError("a .jaxcp file holds one fit: for several series write .csv or .json")
-
-    fits = interruptible(lambda: _fit(series, batch, arguments))
-    dials = {"threshold": arguments.threshold, "prominence": arguments.prominence}
-    records = [_record(fit, dials) for fit in fits]
-    document = json.dumps(records if batch else records[0], indent=2, allow_nan=False)
-    if suffix == ".jaxcp":
-        fits[0].save(arguments.out)
-    elif suffix:
-        with replacing(arguments.out) as file:
-            file.write((document + "\n" if suffix == ".json" else _csv(fits, batch)).encode())
-    if arguments.plot:
-        if batch:
-            axes = jaxcp.plot_many(fits, **dials)
-            np.ravel(axes)[0].figure.suptitle(arguments.title or "", parse_math=False)
-        else:
-            axes = fits[0].plot(parts=arguments.parts, title=arguments.title, **dials)
-        with replacing(arguments.plot) as file:
-            np.ravel(axes)[0].figure.savefig(file, format=Path(arguments.plot).suffix[1:].lower(), dpi=150)
-
-    for fit, record in zip(fits, records, strict=True):
-        for message in (
-            [f"error: {fit.error}"]
-            if not fit.ok
-            else [f"warning: {text}" for text in record["warnings"] * arguments.json]
-        ):
-            say(f"{message} ({fit.name})" if batch else message)
-    print(document if arguments.json else "\n\n".join(fit.summary(**dials) for fit in fits if fit.ok))
-    return 0 if all(fit.ok for fit in fits) else 2
+    return series
 
 
-def _fit(series: list[pd.Series], batch: bool, arguments: argparse.Namespace) -> list[Any]:
+def _plot(results: list[Result], batch: bool, arguments: argparse.Namespace, listing: _Listing) -> None:
+    if not batch and isinstance(results[0], Fit):
+        axes = results[0].plot(parts=arguments.parts, title=arguments.title, **listing)
+    else:
+        axes = jaxcp.plot_many(results, **listing)
+    figure = np.ravel(np.asarray(axes))[0].figure
+    if batch:
+        figure.suptitle(arguments.title or "", parse_math=False)
+    with replacing(arguments.plot) as file:
+        figure.savefig(file, format=Path(arguments.plot).suffix[1:].lower(), dpi=150)
+
+
+def _fit(series: list[pd.Series], batch: bool, arguments: argparse.Namespace) -> list[Result]:
     options = {
         name: getattr(arguments, name) for name in ("seed", "draws", "particles", "reweight", "device")
     }
-    chosen = start_engine(arguments)
-    options |= {"model": getattr(chosen, "model", chosen), "learn": not arguments.no_learn}
+    options |= {"model": model_in(start_engine(arguments)), "learn": not arguments.no_learn}
     if arguments.period is not None:
         options["period"] = [period for period in arguments.period if period]
     with warnings.catch_warnings():
@@ -87,12 +115,12 @@ def _fit(series: list[pd.Series], batch: bool, arguments: argparse.Namespace) ->
         )
 
 
-def _record(fit: Any, dials: dict[str, Any]) -> dict[str, Any]:
-    if not fit.ok:
+def _record(fit: Result, listing: _Listing) -> dict[str, object]:
+    if isinstance(fit, FailedFit):
         return {"name": fit.name, "error": fit.error}
     changes = [
         vars(change) | {"x": to_json(change.x), "interval": [to_json(edge) for edge in change.interval]}
-        for change in fit.changepoints(**dials)
+        for change in fit.changepoints(**listing)
     ]
     diagnostics = fit.diagnostics
     return {
@@ -107,22 +135,23 @@ def _record(fit: Any, dials: dict[str, Any]) -> dict[str, Any]:
             name: getattr(diagnostics, name)
             for name in ("converged", "ess", "evidence_sd", "candidates", "device", "kernel")
         },
-        "warnings": [*doubts(diagnostics, len(fit.y)), *diagnostics.misfit],
+        "warnings": warnings_of(fit),
     }
 
 
-def _csv(fits: list[Any], batch: bool) -> str:
+def _csv(results: list[Result], batch: bool) -> str:
     frames = []
-    for fit in (fit for fit in fits if fit.ok):
+    for fit in (result for result in results if isinstance(result, Fit)):
         frame = fit.to_frame()
         frame["x"] = [to_json(label) for label in frame["x"]]
         if batch:
             # A spreadsheet would run a name that starts like a formula.
-            frame.insert(0, "name", "'" + fit.name if fit.name.startswith(tuple("=+-@\t\r")) else fit.name)
+            name = str(fit.name)
+            frame.insert(0, "name", "'" + name if name.startswith(tuple("=+-@\t\r")) else name)
         frames.append(frame)
     if not frames:
-        raise InputError(f"no series could be fitted, so there is nothing to write: {fits[0].error}")
+        raise InputError(f"no series could be fitted, so there is nothing to write: {results[0].error}")
     table = pd.concat(frames)
-    return table.fillna(dict.fromkeys(table.filter(like="probability_"), 0.0)).to_csv(
-        index=False, lineterminator="\n"
-    )
+    # A series has no column for a kind that its model lacks.
+    table = table.fillna(dict.fromkeys(table.filter(like="probability_"), 0.0))
+    return table.to_csv(index=False, lineterminator="\n")

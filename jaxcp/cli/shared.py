@@ -6,32 +6,41 @@ import threading
 from collections.abc import Callable
 from concurrent.futures import Future
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeAlias, TypeVar
 
 import jaxcp
 from jaxcp.errors import InputError
 
 T = TypeVar("T")
 
+#: What --model names: a preset, or the content of a file.
+Chosen: TypeAlias = "str | jaxcp.Family | jaxcp.Fit | jaxcp.Stream"
+
 
 def say(message: str) -> None:
+    """Tell the user something, apart from the output."""
     print(f"jaxcp: {message}", file=sys.stderr, flush=True)
 
 
-def start_engine(arguments: argparse.Namespace) -> Any:
+def start_engine(arguments: argparse.Namespace) -> Chosen:
     """Turn the cache on, and return the preset's name or what the model's file holds."""
-    from jaxcp.models.presets import NAMES
+    from jaxcp.models.presets import PRESETS
 
     if not arguments.no_cache:
         jaxcp.enable_cache()
-    if arguments.model in NAMES:
+    if arguments.model in PRESETS:
         return arguments.model
     if not Path(arguments.model).exists():
         raise InputError(
-            f"unknown model {arguments.model!r}: use one of {', '.join(NAMES)}, or the path of a saved "
+            f"unknown model {arguments.model!r}: use one of {', '.join(PRESETS)}, or the path of a saved "
             "model or fit"
         )
     return jaxcp.load(arguments.model)
+
+
+def model_in(chosen: Chosen) -> "str | jaxcp.Family":
+    """The preset or the model itself, or that of a saved fit or stream."""
+    return chosen.model if isinstance(chosen, jaxcp.Fit | jaxcp.Stream) else chosen
 
 
 def interruptible(work: Callable[[], T]) -> T:

@@ -9,20 +9,20 @@ import sys
 import time
 import warnings
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
 
 import jaxcp
 from jaxcp.backend import devices
-from jaxcp.cli.shared import interruptible, say, start_engine
-from jaxcp.data.axis import read_axis, to_json, to_text
+from jaxcp.cli.shared import interruptible, model_in, say, start_engine
+from jaxcp.data.axis import Label, read_axis, to_json, to_text
 from jaxcp.data.files.lines import LineReader
 from jaxcp.data.series import Series
 from jaxcp.errors import FitWarning, InputError
+from jaxcp.models.description import traits
 from jaxcp.online.stream import Stream
-from jaxcp.storage import archive
+from jaxcp.storage import objects
 
 _SECONDS_BETWEEN_SAVES = 2.0
 
@@ -32,7 +32,9 @@ def command(arguments: argparse.Namespace) -> int:
         raise InputError("--warmup must be 5 or more, --every 0 or more, and --threshold between 0 and 1")
     monitor = _Monitor(arguments)
     reader = LineReader(arguments.x, arguments.y, arguments.decimal, arguments.dates)
-    seen, last, status = monitor.count * arguments.skip_seen, None, 0
+    seen = monitor.count * arguments.skip_seen
+    last = None
+    status = 0
     with contextlib.ExitStack() as stack:
         try:
             source = (
@@ -54,7 +56,8 @@ def command(arguments: argparse.Namespace) -> int:
                 if seen <= 0:
                     monitor.take(*point, number)
                 elif point[0] is None or last is None or point[0] >= last:  # Or else it was refused.
-                    seen, last = seen - 1, point[0]
+                    seen -= 1
+                    last = point[0]
             except InputError as error:
                 if not arguments.keep_going:
                     raise
@@ -65,7 +68,7 @@ def command(arguments: argparse.Namespace) -> int:
     return status
 
 
-def _emit(event: str, **fields: Any) -> None:
+def _emit(event: str, **fields: object) -> None:
     finite = {
         name: None if isinstance(v, float) and not math.isfinite(v) else v for name, v in fields.items()
     }
@@ -78,10 +81,11 @@ class _Monitor:
     def __init__(self, arguments: argparse.Namespace) -> None:
         chosen = start_engine(arguments)
         device = devices.choose(arguments.device)  # A warm-up should not have to end before this fails.
-        self._arguments, self._model = arguments, getattr(chosen, "model", chosen)
+        self._arguments = arguments
+        self._model = model_in(chosen)
         # Counting 0, 1, 2, ... would put a fit's season out of phase, or its slopes in other units.
         self._needs_x = isinstance(chosen, jaxcp.Fit) and (
-            bool(getattr(chosen.model, "seasons", ())) or not math.isclose(chosen._series.spacing, 1)
+            traits(chosen.model).periodic or not math.isclose(chosen._series.spacing, 1)
         )
         self._options = {
             name: getattr(arguments, name) for name in ("particles", "seed", "threshold", "device")
@@ -97,14 +101,15 @@ class _Monitor:
             say(f"going on from point {self.count:,}, with the model and settings in {arguments.state}")
         elif not isinstance(self._model, str):
             self._held = Stream(self._model, **self._options)
-        self._saved_at, self._saved = time.monotonic(), (self.count, type(self._held))
+        self._saved_at = time.monotonic()
+        self._saved = (self.count, type(self._held))
 
     @property
     def count(self) -> int:
         held = self._held
         return 0 if held is None else held.count if isinstance(held, Stream) else len(held.y)
 
-    def take(self, x: Any, y: float, number: int) -> None:
+    def take(self, x: Label | None, y: float, number: int) -> None:
         try:
             if x is None and self._needs_x:
                 raise InputError(f"the fit in {self._arguments.model} depends on x: give an x on each line")
@@ -123,8 +128,9 @@ class _Monitor:
         if time.monotonic() - self._saved_at > _SECONDS_BETWEEN_SAVES:
             self.save()
 
-    def _report(self, stream: Stream, x: Any, y: float) -> None:
-        readings, every = stream.update(y, x=x), self._arguments.every
+    def _report(self, stream: Stream, x: Label | None, y: float) -> None:
+        readings = stream.update(y, x=x)
+        every = self._arguments.every
         if every and stream.count % every == 0:
             now = {name: float(values[0]) for name, values in vars(readings).items() if name != "alarms"}
             index = stream.count - 1
@@ -175,11 +181,12 @@ class _Monitor:
             if isinstance(self._held, Stream):
                 self._held.save(self._arguments.state)
             else:
-                archive.write(self._arguments.state, self._held)
-        self._saved_at, self._saved = time.monotonic(), (self.count, type(self._held))
+                objects.write(self._arguments.state, self._held)
+        self._saved_at = time.monotonic()
+        self._saved = (self.count, type(self._held))
 
 
-def _extended(series: Series | None, x: Any, y: float) -> Series:
+def _extended(series: Series | None, x: Label | None, y: float) -> Series:
     if series is None:
         numbers, axis = read_axis([0.0 if x is None else x])
         return Series(numbers, np.array([y]), {}, axis)

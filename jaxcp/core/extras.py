@@ -1,14 +1,14 @@
 """Imports of optional dependencies."""
 
 import importlib
-from typing import Any
+from types import ModuleType
 
 
 class MissingExtraError(ImportError):
     """An optional dependency is not installed."""
 
 
-def optional(module: str, extra: str) -> Any:
+def optional(module: str, extra: str) -> ModuleType:
     """Import a module, or say which of jaxcp's extras brings it."""
     try:
         return importlib.import_module(module)

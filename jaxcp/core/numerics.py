@@ -67,6 +67,12 @@ def safe_log(value: Array) -> Array:
     return jnp.where(zero, -jnp.inf, jnp.log(jnp.where(zero, 1, value)))
 
 
+def safe_sqrt(value: Array) -> Array:
+    """The square root, with a gradient of 0 at 0."""
+    zero = value == 0
+    return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, value)))
+
+
 @jax.custom_jvp
 def log1p(value: Array) -> Array:
     """log(1 + value) for a finite value above -1, in arithmetic that vectorises."""
@@ -96,7 +102,9 @@ log1p.defjvps(lambda tangent, _, value: tangent / (1 + value))
 def _log(value: Array, less_one: Array) -> Array:
     """Split value = 2^k m with m near 1, and sum the series of 2 atanh((m - 1) / (m + 1))."""
     info = jnp.finfo(value.dtype)
-    integer, digits, bias = np.dtype(f"int{info.bits}"), info.nmant, info.maxexp - 1
+    integer = np.dtype(f"int{info.bits}")
+    digits = info.nmant
+    bias = info.maxexp - 1
     one, root_half, large = np.array([1, 0.5**0.5, 2**digits], value.dtype).view(integer)
     bits = lax.bitcast_convert_type(value, integer)
     power = lax.shift_right_logical(bits + (one - root_half), integer.type(digits))

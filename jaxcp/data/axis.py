@@ -1,13 +1,29 @@
 """The user's x, which may be dates, and the numbers that stand for it."""
 
 import dataclasses
+import datetime
 import math
-from typing import Any
+from collections.abc import Sequence
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from jaxcp.errors import InputError
+
+#: Numbers as a user holds them.
+Values: TypeAlias = ArrayLike | pd.Series | pd.DataFrame | pd.Index
+
+#: One x or many, as a user holds them: numbers, dates, durations, or dates as ISO 8601 text.
+Positions: TypeAlias = Values | datetime.date | datetime.timedelta | Sequence[datetime.date | str]
+
+#: One x, and many, as they are given back.
+Label: TypeAlias = float | pd.Timestamp | pd.Timedelta
+Labels: TypeAlias = np.ndarray | pd.DatetimeIndex
+
+Numbers: TypeAlias = Float[np.ndarray, "n"]
 
 _DAY = pd.Timedelta(days=1)
 _DATELIKE = ("date", "datetime", "datetime64", "string")
@@ -25,7 +41,7 @@ class Axis:
     kind: str = "number"
     zone: str | None = None
 
-    def labels(self, numbers: Any) -> Any:
+    def labels(self, numbers: Numbers | Sequence[float]) -> Labels:
         """Numbers in the user's own terms: an array, or an index if there is a time zone."""
         if self.kind == "number":
             return np.asarray(numbers)
@@ -39,20 +55,26 @@ class Axis:
         dates = np.datetime64(0, "us") + spans
         return dates if self.zone is None else pd.DatetimeIndex(dates, tz="UTC").tz_convert(self.zone)
 
-    def label(self, number: float) -> Any:
+    def label(self, number: float) -> Label:
+        """One number in the user's own terms."""
         return float(number) if self.kind == "number" else pd.Index(self.labels([number]))[0]
 
-    def numbers(self, x: Any, name: str = "x") -> np.ndarray:
+    def numbers(self, x: Positions, name: str = "x") -> Numbers:
         """Positions that the user gives later on, which must be of the same kind."""
         if self.kind == "number" and isinstance(x, int | float) and math.isfinite(x):
             return np.array([x], float)
-        numbers, axis = read_axis([x] if np.ndim(x) == 0 else x, name, self.zone)
+        numbers, axis = read_axis([x] if is_single(x) else x, name, self.zone)
         if axis.kind != self.kind:
             raise InputError(f"{name} must hold {self.kind}s, as the data's x does, not {axis.kind}s")
         return numbers
 
 
-def read_axis(x: Any, name: str = "x", zone: str | None = None) -> tuple[np.ndarray, Axis]:
+def is_single(x: Positions) -> bool:
+    """Whether this is one position, and no sequence of them."""
+    return np.ndim(x) == 0  # type: ignore[arg-type]
+
+
+def read_axis(x: Positions, name: str = "x", zone: str | None = None) -> tuple[Numbers, Axis]:
     """Finite numbers for x, and how to write them again. Dates with no zone are taken in `zone`."""
     index = x if isinstance(x, pd.Index) else pd.Index(flat(x, name), tupleize_cols=False)
     if isinstance(index, pd.MultiIndex):
@@ -70,9 +92,11 @@ def read_axis(x: Any, name: str = "x", zone: str | None = None) -> tuple[np.ndar
         naive = index if index.tz is None else index.tz_convert(None)
         numbers = (naive.to_numpy() - np.datetime64(0, "s")) / np.timedelta64(1, "D")
     elif isinstance(index, pd.TimedeltaIndex):
-        axis, numbers = Axis("duration"), np.asarray(index / _DAY)
+        axis = Axis("duration")
+        numbers = np.asarray(index / _DAY)
     else:
-        axis, numbers = Axis(), as_floats(index, name)
+        axis = Axis()
+        numbers = as_floats(index, name)
     if not np.isfinite(numbers).all():
         position = np.flatnonzero(~np.isfinite(numbers))[0]
         raise InputError(
@@ -108,7 +132,7 @@ def _zone_name(index: pd.DatetimeIndex) -> str:
     return str(index.tz)
 
 
-def flat(values: Any, name: str) -> Any:
+def flat(values: Positions, name: str) -> np.ndarray | pd.Series | pd.Index:
     """One series as something with one axis. A single column counts."""
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
         return values.iloc[:, 0]
@@ -131,7 +155,7 @@ def flat(values: Any, name: str) -> Any:
     return array.astype(np.float64) if array.dtype.kind in "fV" and not array.dtype.names else array
 
 
-def as_floats(values: Any, name: str) -> np.ndarray:
+def as_floats(values: Values, name: str) -> Numbers:
     """A new float64 array, with NaN for every spelling of a missing value."""
     values = flat(values, name)
     if isinstance(values, np.ndarray) and values.dtype.kind in "biuf":
@@ -155,7 +179,7 @@ def as_floats(values: Any, name: str) -> np.ndarray:
     return floats
 
 
-def to_text(label: Any) -> str:
+def to_text(label: Label) -> str:
     """One x for people: a date with no needless midnight, or a number with no needless digits."""
     if isinstance(label, pd.Timestamp):
         return (
@@ -166,7 +190,7 @@ def to_text(label: Any) -> str:
     return f"{label:.{6 if abs(label) < 1e3 else 10 if abs(label) < 1e8 else 15}g}"
 
 
-def to_json(label: Any) -> Any:
+def to_json(label: Label) -> float | str:
     """One x for programs: a number, or ISO 8601."""
     if isinstance(label, pd.Timedelta):
         return label.isoformat()

@@ -2,13 +2,14 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool, Float
 
-from jaxcp.data.axis import Axis, as_floats, flat, read_axis
+from jaxcp.core.arrays import PerPoint
+from jaxcp.data.axis import Axis, Positions, Values, as_floats, flat, read_axis
 from jaxcp.errors import InputError
 
 #: The filter counts points in 32 bits, and pads them.
@@ -19,19 +20,20 @@ MOST_POINTS = 2**28
 class Series:
     """The data in increasing x, as float64. Dates count in days from 1970."""
 
-    x: np.ndarray
-    y: np.ndarray
-    extras: dict[str, np.ndarray]
+    x: PerPoint
+    y: PerPoint
+    extras: dict[str, Float[np.ndarray, "n ..."]]
     axis: Axis
     name: str | None = None
     x_name: str | None = None
 
     @property
-    def observed(self) -> np.ndarray:
+    def observed(self) -> Bool[np.ndarray, "n"]:
+        """False where y is missing."""
         return ~np.isnan(self.y)
 
     @property
-    def bar(self) -> float:
+    def error_bar(self) -> float:
         """The median error bar, or 1 if there are none. The noise is typically σ times this."""
         return float(np.median(self.extras["yerr"][self.observed])) if "yerr" in self.extras else 1.0
 
@@ -42,12 +44,22 @@ class Series:
         return float(self.x[-1] - self.x[0]) / steps if steps else 1.0
 
 
-def read_series(y: Any, x: Any, extras: Mapping[str, Any], name: Any = None) -> Series:
-    """Check a series and sort it by x. Tied points keep their order."""
-    if getattr(y, "size", 0) > MOST_POINTS and np.ndim(y) == 1:
-        raise InputError(
-            f"y has {y.size:,} points and the limit is {MOST_POINTS:,}: average it in bins first"
-        )
+def read_series(
+    y: Values, x: Positions | None, extras: Mapping[str, Values | None], name: Hashable = None
+) -> Series:
+    """Check a series and sort it by x. Tied points keep their order.
+
+    Args:
+        y: The values.
+        x: Their positions; by default y's index, or else 0, 1, 2, ....
+        extras: Error bars, exposures and covariates by name; None for any not given.
+        name: What to call the series; by default y's own name.
+
+    Returns:
+        The series.
+    """
+    if (size := getattr(y, "size", 0)) > MOST_POINTS and np.ndim(y) == 1:
+        raise InputError(f"y has {size:,} points and the limit is {MOST_POINTS:,}: average it in bins first")
     values = read_values(flat(y, "y"))
     if not len(values):
         raise InputError("y is empty: at least 1 point is needed")
@@ -60,12 +72,13 @@ def read_series(y: Any, x: Any, extras: Mapping[str, Any], name: Any = None) -> 
         name = (y.name if isinstance(y, pd.Series) else y.columns[0]) if name is None else name
     numbers, axis = (np.arange(len(values), dtype=float), Axis()) if x is None else read_axis(x)
     check_length("x", numbers, values)
-    more, order = read_extras(extras, values), np.argsort(numbers, kind="stable")
+    more = read_extras(extras, values)
+    order = np.argsort(numbers, kind="stable")
     names = (None if label is None else str(label) for label in (name, getattr(x, "name", None)))
     return Series(numbers[order], values[order], {key: a[order] for key, a in more.items()}, axis, *names)
 
 
-def _check_order(name: str, given: Any, index: pd.Index) -> None:
+def _check_order(name: str, given: Positions | None, index: pd.Index) -> None:
     """Values are matched by position, so the same labels in another order must be a mistake."""
     if not isinstance(given, pd.Series | pd.DataFrame) or given.index.equals(index):
         return
@@ -73,7 +86,7 @@ def _check_order(name: str, given: Any, index: pd.Index) -> None:
         raise InputError(f"{name} has the index of y in another order: pass {name}.loc[y.index]")
 
 
-def read_values(y: Any) -> np.ndarray:
+def read_values(y: Values) -> PerPoint:
     """One value, or a series of them."""
     if isinstance(y, float) and not math.isinf(y):
         return np.array([y])
@@ -83,36 +96,42 @@ def read_values(y: Any) -> np.ndarray:
     return values
 
 
-def check_length(name: str, array: np.ndarray, y: np.ndarray) -> None:
+def check_length(name: str, array: np.ndarray, y: PerPoint) -> None:
+    """Refuse an array that does not have a row for each value."""
     if len(array) != len(y):
         raise InputError(f"{name} has {len(array)} values and y has {len(y)}: the lengths must be equal")
 
 
-def read_extras(extras: Mapping[str, Any], y: np.ndarray) -> dict[str, np.ndarray]:
+def read_extras(extras: Mapping[str, Values | None], y: PerPoint) -> dict[str, Float[np.ndarray, "n ..."]]:
     """Error bars, exposures and covariates, each with a row for each point."""
-    arrays = {}
-    for name, given in extras.items():
-        if given is None:
-            continue
-        if name == "covariates":
-            try:
-                table = pd.DataFrame(
-                    given if isinstance(given, pd.DataFrame | pd.Series) else np.asarray(given)
-                )
-            except ValueError:
-                table = pd.DataFrame()
-            if not table.shape[1]:
-                raise InputError("covariates must have shape (n,) or (n, columns)")
-            array = np.stack([as_floats(table.iloc[:, i], name) for i in range(table.shape[1])], axis=1)
-            check_length(name, array, y)
-            wrong, rule = ~np.isfinite(array).all(axis=1), "finite"
-        else:
-            array = as_floats([given] * len(y) if np.ndim(given) == 0 else given, name)
-            check_length(name, array, y)
-            usable = np.isfinite(array) & (array > 0)
-            wrong, rule = ~usable & ~np.isnan(y), "positive and finite wherever y is known"
-            array = np.where(usable, array, 1.0)
-        if wrong.any():
-            raise InputError(f"{name} must be {rule}, and is not at position {np.flatnonzero(wrong)[0]}")
-        arrays[name] = array
-    return arrays
+    return {
+        name: _read_covariates(given, y) if name == "covariates" else _read_positive(name, given, y)
+        for name, given in extras.items()
+        if given is not None
+    }
+
+
+def _read_covariates(given: Values, y: PerPoint) -> Float[np.ndarray, "n covariates"]:
+    try:
+        table = pd.DataFrame(given if isinstance(given, pd.DataFrame | pd.Series) else np.asarray(given))
+    except ValueError:
+        table = pd.DataFrame()
+    if not table.shape[1]:
+        raise InputError("covariates must have shape (n,) or (n, columns)")
+    array = np.stack([as_floats(table.iloc[:, i], "covariates") for i in range(table.shape[1])], axis=1)
+    check_length("covariates", array, y)
+    if (wrong := np.flatnonzero(~np.isfinite(array).all(axis=1))).size:
+        raise InputError(f"covariates must be finite, and is not at position {wrong[0]}")
+    return array
+
+
+def _read_positive(name: str, given: Values, y: PerPoint) -> PerPoint:
+    """One positive number for each point, or for all. Where y is missing, anything will do."""
+    array = as_floats([given] * len(y) if np.ndim(given) == 0 else given, name)
+    check_length(name, array, y)
+    usable = np.isfinite(array) & (array > 0)
+    if (wrong := np.flatnonzero(~usable & ~np.isnan(y))).size:
+        raise InputError(
+            f"{name} must be positive and finite wherever y is known, and is not at position {wrong[0]}"
+        )
+    return np.where(usable, array, 1.0)

@@ -1,27 +1,127 @@
-"""Error bars in the engine's units, where a typical bar is 1 and so σ is a size in y."""
+"""The one change between the user's units and the engine's, in both directions.
 
-from typing import Any
+There are only these two systems of units. A model that cannot follow some part of the change sees
+that part of the data as the user gave it.
+"""
 
-from jaxcp.core.pytree import replace
+import dataclasses
+import functools
+import math
+from typing import Self
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jaxcp.core.arrays import PerPoint
 from jaxcp.data.series import Series
-from jaxcp.models.gaussian.polynomial import PiecewisePolynomial
-from jaxcp.models.kinds import rescaled
+from jaxcp.models.description import in_error_bar_units
+from jaxcp.models.protocols import Family
+from jaxcp.models.records import Extras, Units
+
+#: The sign of y is set by the first value that strays this part of the greatest way from the mean.
+#: It is no simple fraction, so that rounded data do not sit exactly on it.
+_SIGN_SETTER = 0.61
 
 
-def unit(series: Series, model: Any) -> float:
-    """What to divide the bars by. AR noise does not follow the bars, so with it they stay as they are."""
-    return series.bar if isinstance(model, PiecewisePolynomial) and model.autoregression is None else 1.0
+@dataclasses.dataclass(frozen=True)
+class Standardisation:
+    """Methods that end in `_in` go from the user's units to the engine's, and those in `_out` back.
+
+    Attributes:
+        units: From the engine's x and y to the user's.
+        error_bar: The user's error bar that is 1 to the engine. σ is then a size in y.
+    """
+
+    units: Units = dataclasses.field(default_factory=Units)
+    error_bar: float = 1.0
+
+    @classmethod
+    def of_series(cls, series: Series, model: Family) -> Self:
+        """x spans about 1, y has mean 0 and standard deviation 1, and the median error bar is 1."""
+        error_bar = series.error_bar
+        follows_bars = error_bar == 1 or in_error_bar_units(model, error_bar) is not None
+        return cls(_followed(_standard_units(series), model), error_bar if follows_bars else 1.0)
+
+    @classmethod
+    def centred(cls, centre: float, model: Family) -> Self:
+        """Only y is changed, to count from a centre. That is all a stream can do before its data."""
+        return cls(_followed(Units(y_origin=centre), model))
+
+    @functools.cached_property
+    def _inward(self) -> Units:
+        return self.units.inverse()
+
+    def x_in(self, x: PerPoint) -> PerPoint:
+        return (x - self.units.x_origin) / self.units.x_scale
+
+    def y_in(self, y: PerPoint) -> PerPoint:
+        # A model's `level` goes through the same sum, so a y that equals it still does.
+        return self._inward.y_origin + self._inward.y_scale * y
+
+    def y_out(self, y: float) -> float:
+        return self.units.y_origin + self.units.y_scale * y
+
+    def extras_in(self, extras: Extras) -> Extras:
+        return {
+            name: values / self.error_bar if name == "yerr" else values for name, values in extras.items()
+        }
+
+    def model_in(self, model: Family) -> Family:
+        model = _in_error_bar_units(jax.device_get(model), self.error_bar)
+        return _in_units(model, self._inward)
+
+    def model_out(self, model: Family) -> Family:
+        """The model for the user, with plain floats and NumPy arrays in its fields."""
+        model = jax.tree.map(lambda leaf: np.array(leaf, float), model)
+        model = _in_error_bar_units(_in_units(model, self.units), 1 / self.error_bar)
+        return jax.tree.map(lambda leaf: np.asarray(leaf) if np.ndim(leaf) else float(leaf), model)
+
+    def coefficients_out(self, table: Float[np.ndarray, "*rows terms"]) -> Float[np.ndarray, "*rows terms"]:
+        """Taylor coefficients, the level first."""
+        orders = np.arange(table.shape[-1], dtype=float)
+        return table * (self.units.y_scale / self.units.x_scale**orders) + self.units.y_origin * (orders == 0)
+
+    def deviations_out(self, values: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
+        """Differences in y, such as the state of correlated noise."""
+        return values * np.float64(self.units.y_scale)
+
+    def noise_sd_out(self, sd: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
+        return sd * np.float64(abs(self.units.y_scale)) / self.error_bar
+
+    def log_jacobian(self, values: int) -> float:
+        """What to take from the engine's log density of so many values, to get the user's."""
+        return values * math.log(abs(self.units.y_scale))
 
 
-def divided(model: Any, factor: float) -> Any:
-    """The model that says the same once the bars are divided by a factor, and σ multiplied by it."""
-    if factor == 1:
-        return model
-    return replace(
-        model,
-        scales=model.scales / factor,
-        kinds=rescaled(model.kinds, 1 / factor),
-        drift=None if model.drift is None else model.drift / factor,
-        outliers=model.outliers and replace(model.outliers, scale=model.outliers.scale / factor),
-        noise=replace(model.noise, gamma=model.noise.gamma * factor**2),
-    )
+def _standard_units(series: Series) -> Units:
+    """Units in which x spans about 1 and y has mean 0 and standard deviation 1.
+
+    Even spacing becomes a power of 2, which float32 holds exactly. The sign of y is fixed too, so
+    that -y gives the mirror image of the same draws.
+    """
+    y = series.y[series.observed]
+    largest = float(np.abs(y).max()) or 1.0
+    centre = y[0] if np.ptp(y / largest) == 0 else largest * np.mean(y / largest)
+    deviations = y / largest - centre / largest
+    spread = largest * (float(np.sqrt(np.mean(deviations**2))) or 1.0)
+    first_far = np.argmax(np.abs(deviations) > _SIGN_SETTER * np.abs(deviations).max())
+    sign = np.sign(deviations[first_far]) or 1.0
+    steps = np.count_nonzero(np.diff(series.x)) or 1
+    x_scale = series.spacing * 2 ** math.ceil(math.log2(steps))
+    return Units(float(series.x[0]), x_scale, float(centre), float(sign * spread))
+
+
+def _followed(units: Units, model: Family) -> Units:
+    """The units if the model can follow a change to them, and otherwise no change."""
+    return Units() if jax.device_get(model).in_units(units.inverse()) is None else units
+
+
+def _in_units(model: Family, units: Units) -> Family:
+    changed = model.in_units(units)
+    return model if changed is None else changed
+
+
+def _in_error_bar_units(model: Family, unit: float) -> Family:
+    changed = None if unit == 1 else in_error_bar_units(model, unit)
+    return model if changed is None else changed

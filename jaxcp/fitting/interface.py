@@ -2,45 +2,50 @@
 
 import functools
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, Literal
 
 import jax
-import numpy as np
-import pandas as pd
-from jax.experimental import multihost_utils
 from jax.sharding import Mesh
+from numpy.typing import DTypeLike
 
 from jaxcp.backend import devices
-from jaxcp.backend.calls import cores
+from jaxcp.backend.machine import cores
+from jaxcp.data.axis import Positions, Values
+from jaxcp.data.many import Many, split
 from jaxcp.data.series import read_series
 from jaxcp.errors import FitWarning, InputError
-from jaxcp.fitting.options import Options
-from jaxcp.fitting.pipeline import prepare, preset_name
-from jaxcp.fitting.problem import Problem
+from jaxcp.fitting.choices import read_choice
+from jaxcp.fitting.options import Periods, read_options
+from jaxcp.fitting.problem import Candidate, Problem
 from jaxcp.fitting.progress import progress_bar
 from jaxcp.fitting.scheduling import fit_all, fit_one
-from jaxcp.fitting.seasons import read_periods
 from jaxcp.inference.resampling import SOR, Resampling
+from jaxcp.models.protocols import Family
 from jaxcp.posterior.diagnostics import doubts
 from jaxcp.results.fit import FailedFit, Fit
 
+_KEEP_THE_OTHERS = "\nPass errors='keep' to fit the others."
+
+#: The most series whose messages are given in full.
+_MOST_LISTED = 10
+
 
 def fit(
-    y: Any,
+    y: Values,
     *,
-    x: Any = None,
-    model: Any = "auto",
+    x: Positions | None = None,
+    model: str | Family = "auto",
     learn: bool = True,
     particles: int | None = None,
     draws: int = 1000,
     reweight: bool = False,
     seed: int = 0,
-    dtype: Any = "float64",
-    period: Any = None,
-    covariates: Any = None,
-    yerr: Any = None,
-    exposure: Any = None,
+    dtype: DTypeLike = "float64",
+    period: Periods | None = None,
+    covariates: Values | None = None,
+    yerr: Values | None = None,
+    exposure: Values | None = None,
     fixed: str | Sequence[str] = (),
     propagate: bool = False,
     resampling: Resampling = SOR(),
@@ -75,12 +80,22 @@ def fit(
         device: A JAX device, `"cpu"` or `"gpu"`. By default that of `jax.default_device`, or else
             the CPU, which is the quicker for one series.
 
+    Returns:
+        The posterior, with its changes, curve and diagnostics.
+
     Raises:
         InputError: If the data or a setting cannot be used.
         NumericalError: If a result would not be finite.
+
+    Examples:
+        >>> import jaxcp, numpy as np
+        >>> y = np.random.default_rng(0).normal(size=200) + 6 * (np.arange(200) >= 120)
+        >>> (change,) = jaxcp.fit(y).changepoints()
+        >>> change.index, change.kind, round(change.size)
+        (120, 'jump', 6)
     """
-    preset = preset_name(model)
-    options = Options(
+    choice = read_choice(model, learn)
+    options = read_options(
         learn=learn,
         particles=particles,
         draws=draws,
@@ -89,16 +104,16 @@ def fit(
         dtype=dtype,
         propagate=propagate,
         fixed=fixed,
-        periods=read_periods(period),
+        period=period,
         resampling=resampling,
         memory=memory,
     )
     series = read_series(y, x, {"covariates": covariates, "yerr": yerr, "exposure": exposure})
     context = devices.Context.here(devices.choose(device), options.dtype)
-    problem, outline = prepare(series, model, options)
+    problem, start = choice.prepare(series, options)
     with progress_bar(None, progress) as bar:
         announce = functools.partial(bar.set_description_str, refresh=False)
-        result = fit_one(problem, outline, preset, context, announce, spare=cores() > 1)
+        result = fit_one(choice, problem, start, context, announce, spare=cores() > 1)
     if result is None:
         assert problem.error is not None
         raise problem.error
@@ -108,21 +123,21 @@ def fit(
 
 
 def fit_many(
-    ys: Any,
+    ys: Many,
     *,
-    x: Any = None,
+    x: Positions | Sequence[Positions] | None = None,
     errors: Literal["raise", "keep"] = "raise",
-    model: Any = "auto",
+    model: str | Family = "auto",
     learn: bool = True,
     particles: int | None = None,
     draws: int = 1000,
     reweight: bool = False,
     seed: int = 0,
-    dtype: Any = "float64",
-    period: Any = None,
-    covariates: Any = None,
-    yerr: Any = None,
-    exposure: Any = None,
+    dtype: DTypeLike = "float64",
+    period: Periods | None = None,
+    covariates: Values | None = None,
+    yerr: Values | None = None,
+    exposure: Values | None = None,
     fixed: str | Sequence[str] = (),
     propagate: bool = False,
     resampling: Resampling = SOR(),
@@ -133,6 +148,8 @@ def fit_many(
     device: jax.Device | str | None = None,
 ) -> list[Any]:
     """Fit each of many series. Result i equals `fit(ys[i])` with the same keywords, to rounding.
+
+    The keywords that are not described here are those of `fit`.
 
     Args:
         ys: An array with a series in each row, a list or a dict of series of any lengths, or a
@@ -147,12 +164,23 @@ def fit_many(
         device: A JAX device, `"cpu"` or `"gpu"`. By default that of `jax.default_device`; or else an
             accelerator, if there is one and there are more series than CPU cores.
 
-    The other keywords are those of `fit`.
+    Returns:
+        A `Fit` for each series, in order.
+
+    Raises:
+        InputError: If a setting cannot be used; or a series, unless `errors="keep"`.
+        NumericalError: If a result would not be finite, unless `errors="keep"`.
+
+    Examples:
+        >>> import jaxcp, numpy as np
+        >>> y = np.random.default_rng(0).normal(size=200) + 6 * (np.arange(200) >= 120)
+        >>> jaxcp.fit_many({"whole": y, "start": y[:100]})
+        [<Fit: whole, 200 points, 1 jump>, <Fit: start, 100 points, no change>]
     """
     if errors not in ("raise", "keep"):
         raise InputError(f"errors must be 'raise' or 'keep', not {errors!r}")
-    preset = preset_name(model)
-    options = Options(
+    choice = read_choice(model, learn)
+    options = read_options(
         learn=learn,
         particles=particles,
         draws=draws,
@@ -161,93 +189,54 @@ def fit_many(
         dtype=dtype,
         propagate=propagate,
         fixed=fixed,
-        periods=read_periods(period),
+        period=period,
         resampling=resampling,
         memory=memory,
     )
-    names, rows = _split(ys)
-    given = {"x": x, "covariates": covariates, "yerr": yerr, "exposure": exposure}
-    spread = {key: _for_each(key, _on_host(value), len(rows)) for key, value in given.items()}
-
-    results: list[Any] = [None] * len(rows)
-    outlines: dict[Problem, Any] = {}
+    members = split(ys, {"x": x, "covariates": covariates, "yerr": yerr, "exposure": exposure})
+    names = [member.name for member in members]
+    starts: dict[Problem, Candidate] = {}
     numbers: dict[Problem, int] = {}
-    for number, row in enumerate(rows):
+    failures: dict[int, str] = {}
+    for number, member in enumerate(members):
         try:
-            extras = {key: values[number] for key, values in spread.items()}
-            series = read_series(row, extras.pop("x"), extras, names[number])
-            problem, outlines[problem] = prepare(series, model, options)
+            series = read_series(member.y, member.x, member.extras, member.name)
+            problem, starts[problem] = choice.prepare(series, options)
             numbers[problem] = number
         except InputError as error:
-            results[number] = FailedFit(str(error), names[number])
-    if errors == "raise" and len(outlines) < len(rows):
-        failed = {number: result.error for number, result in enumerate(results) if result is not None}
-        raise InputError(
-            _listing(failed, names, "cannot be used") + "\nPass errors='keep' to fit the others."
-        )
+            failures[number] = str(error)
+    if failures and errors == "raise":
+        raise InputError(_listing(failures, names, "cannot be used") + _KEEP_THE_OTHERS)
 
-    with progress_bar(len(outlines), progress) as bar:
+    fits: dict[int, Fit] = {}
+    with progress_bar(len(starts), progress) as bar:
         announce = functools.partial(bar.set_description_str, refresh=False)
-        for problem, result in fit_all(outlines, preset, options, device, batch_size, mesh, announce):
-            number = numbers[problem]
-            if problem.error is not None and errors == "raise":
-                raise type(problem.error)(
-                    _listing({number: str(problem.error)}, names, "failed")
-                    + "\nPass errors='keep' to fit the others."
-                )
-            results[number] = result or FailedFit(str(problem.error), names[number])
+        for problem, result in fit_all(choice, starts, options, device, batch_size, mesh, announce):
+            if result is not None:
+                fits[numbers[problem]] = result
+            else:
+                assert problem.error is not None
+                failures[numbers[problem]] = str(problem.error)
+                if errors == "raise":
+                    raise type(problem.error)(_listing(failures, names, "failed") + _KEEP_THE_OTHERS)
             bar.update()
 
-    texts = {
-        n: "; ".join(doubts(results[n].diagnostics, len(results[n].y)))
-        for n in numbers.values()
-        if results[n].ok
-    }
-    if texts := {number: text for number, text in texts.items() if text}:
-        warnings.warn(_listing(texts, names, "gave a warning"), FitWarning, stacklevel=2)
-    return results
-
-
-def _split(ys: Any) -> tuple[list[Any], list[Any]]:
-    """The names and the values of the series."""
-    if isinstance(ys, pd.DataFrame | Mapping):
-        pairs = list(ys.items())
-        return [str(name) for name, _ in pairs], [values for _, values in pairs]
-    rows = list(_on_host(ys)) if np.iterable(ys) else [ys]
-    if rows and not any(np.iterable(row) and not isinstance(row, str) for row in rows):
-        raise InputError("ys must hold several series, one in each row; for a single series use fit")
-    return [getattr(row, "name", None) for row in rows], rows
-
-
-def _on_host(value: Any) -> Any:
-    """A JAX array as a NumPy one, from whichever devices and hosts hold its parts."""
-    if not isinstance(value, jax.Array):
-        return value
-    if value.is_fully_addressable or value.is_fully_replicated:
-        return np.asarray(value)
-    return multihost_utils.process_allgather(value, tiled=True)
-
-
-def _for_each(name: str, value: Any, count: int) -> list[Any]:
-    """A shared value repeated, or the value of each series."""
-    if isinstance(value, pd.DataFrame) and name != "covariates":
-        value = [column for _, column in value.items()]
-    first = (
-        value[0] if isinstance(value, list | tuple | np.ndarray) and np.iterable(value) and len(value) else 0
-    )
-    if (first is not None and np.ndim(first) < (2 if name == "covariates" else 1)) or getattr(
-        value, "shape", ()
-    )[1:] == (1,):
-        return [value] * count
-    if len(value) != count:
-        raise InputError(f"{name} is given for {len(value)} series, and there are {count}")
-    return list(value)
-
-
-def _listing(problems: dict[int, str], names: list[Any], what: str) -> str:
-    lines = [
-        f"  series {number}{'' if names[number] is None else f' ({names[number]})'}: {text}"
-        for number, text in list(problems.items())[:10]
+    messages = {number: doubts(fits[number].diagnostics, len(fits[number].y)) for number in sorted(fits)}
+    if doubtful := {number: "; ".join(found) for number, found in messages.items() if found}:
+        warnings.warn(_listing(doubtful, names, "gave a warning"), FitWarning, stacklevel=2)
+    return [
+        fits[number] if number in fits else FailedFit(failures[number], name)
+        for number, name in enumerate(names)
     ]
-    more = [f"  and series {', '.join(map(str, list(problems)[10:]))}"] if len(problems) > 10 else []
-    return "\n".join([f"{len(problems)} of {len(names)} series {what}:", *lines, *more])
+
+
+def _listing(messages: Mapping[int, str], names: Sequence[Hashable], what: str) -> str:
+    """A heading, and a line for each of the first series that have a message."""
+    lines = [f"{len(messages)} of {len(names)} series {what}:"]
+    numbers = list(messages)
+    for number in numbers[:_MOST_LISTED]:
+        name = "" if names[number] is None else f" ({names[number]})"
+        lines.append(f"  series {number}{name}: {messages[number]}")
+    if rest := numbers[_MOST_LISTED:]:
+        lines.append(f"  and series {', '.join(map(str, rest))}")
+    return "\n".join(lines)

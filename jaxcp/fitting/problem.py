@@ -1,20 +1,28 @@
-"""One series in the engine's units."""
+"""One series in the engine's units, and a model that is being tried on it."""
 
 import dataclasses
-import math
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
+from jaxtyping import Float, UInt32
 
+from jaxcp.core.arrays import AnyArray
 from jaxcp.core.keys import key_for
 from jaxcp.data.series import Series
+from jaxcp.data.standardisation import Standardisation
 from jaxcp.errors import InputError, NumericalError
-from jaxcp.fitting.options import Options, default_capacity, padded_length, working_memory
-from jaxcp.models.protocols import Units
+from jaxcp.fitting.options import Options
+from jaxcp.fitting.sizes import FEW_SEGMENTS, Footprint, default_capacity, padded_length
+from jaxcp.models.gaussian.blocks.season import Seasons
+from jaxcp.models.points import Data, deseasonalised
+from jaxcp.models.presets import Preset
+from jaxcp.models.protocols import Family
 
-#: The narrowest table of segments that the smoother is compiled for.
-FEW_SEGMENTS = 64
+T = TypeVar("T")
+U = TypeVar("U")
+Model = TypeVar("Model", bound=Family)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -22,103 +30,122 @@ class Candidate:
     """A model in the engine's units, with what is known of it so far.
 
     Attributes:
-        score: Its log evidence less a charge for its hyperparameters.
-        seasons: Patterns that were taken out of the data before the model saw them.
+        model: The model.
+        preset: What it was made from; None for a model of the user's.
+        seasons: Patterns that are taken out of the data before the model sees them. Held apart in
+            this way they are not learnt, and their number and harmonics compile nothing.
+        converged: Whether learning met its tolerance.
+        trace: The log evidence at each step of learning.
+        score: Its log evidence, less a penalty on its hyperparameters.
     """
 
-    name: str
-    model: Any
+    model: Any  # Its class is the one that `preset` builds.
+    preset: Preset | None = None
+    seasons: Seasons = dataclasses.field(default_factory=Seasons)
     converged: bool = True
-    trace: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0))
+    trace: Float[np.ndarray, "steps"] = dataclasses.field(default_factory=lambda: np.zeros(0))
     score: float = 0.0
-    seasons: tuple[Any, ...] = ()
+
+    @property
+    def name(self) -> str:
+        return "model" if self.preset is None else self.preset.name
+
+    def for_user(self, standardisation: Standardisation) -> Family:
+        """The whole model, seasons and all, in the user's units."""
+        if self.preset is None:
+            return standardisation.model_out(self.model)
+        whole = self.preset.with_seasons(self.model, self.seasons)
+        return self.preset.trimmed(standardisation.model_out(whole))
 
 
-def standard_units(series: Series) -> Units:
-    """Units in which x spans about 1 and y has mean 0 and standard deviation 1.
+class Weighted(NamedTuple):
+    """A candidate, and its share of a fit's draws."""
 
-    Even spacing becomes a power of 2, which float32 holds exactly. The sign of y is fixed too, so
-    that -y gives the mirror image of the same draws.
-    """
-    y = series.y[series.observed]
-    largest = float(np.abs(y).max()) or 1.0
-    centre = y[0] if np.ptp(y / largest) == 0 else largest * np.mean(y / largest)
-    deviations = y / largest - centre / largest
-    spread = largest * (float(np.sqrt(np.mean(deviations**2))) or 1.0)
-    sign = np.sign(deviations[np.argmax(np.abs(deviations) > 0.61 * np.abs(deviations).max())]) or 1.0
-    x_scale = series.spacing * 2 ** math.ceil(math.log2(np.count_nonzero(np.diff(series.x)) or 1))
-    return Units(float(series.x[0]), x_scale, float(centre), float(sign * spread))
+    candidate: Candidate
+    share: float
 
 
 class Problem:
-    """A series made ready for the compiled programs.
+    """A series made ready for the compiled programs. Stages key their dicts by it.
 
     Attributes:
+        x: The positions, in the engine's units; so too `y` and `extras`.
         error: Why its analysis stopped, if it has.
         kernels: How the filters in its stages have run so far; see `Outcome.kernel`.
     """
 
-    def __init__(self, series: Series, units: Units, bar: float, options: Options) -> None:
-        self.series, self.units, self.bar, self.options = series, units, bar, options
+    def __init__(self, series: Series, standardisation: Standardisation, options: Options) -> None:
+        self.series = series
+        self.standardisation = standardisation
+        self.options = options
+        self.n = len(series.x)
+        self.x = standardisation.x_in(series.x)
+        self.y = standardisation.y_in(series.y)
+        self.extras = standardisation.extras_in(series.extras)
         self.error: InputError | NumericalError | None = None
         self.kernels: set[str | None] = set()
-        inward = units.inverse()
-        self.n = len(series.x)
-        self.x = (series.x - units.x_origin) / units.x_scale
-        # The model's `level` goes through the same sum, so a y that equals it still does.
-        self.y = inward.y_origin + inward.y_scale * series.y
 
-    def adjusted(self, seasons: tuple[Any, ...]) -> np.ndarray:
-        return self.y - sum(season.waves(self.x) @ season.amplitudes.reshape(-1) for season in seasons)
-
-    def data(
-        self, seasons: tuple[Any, ...] = ()
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, dict[str, np.ndarray]]:
-        """x, y, mask and extras, padded."""
+    def data(self, seasons: Seasons) -> Data:
+        """The series less some seasons, padded and in the working precision."""
         rows = np.arange(padded_length(self.n))
 
-        def pad(values: np.ndarray) -> np.ndarray:
-            return values.astype(self.options.dtype, copy=False).take(rows, axis=0, mode="clip")
+        def padded(values: AnyArray) -> Float[np.ndarray, "padded ..."]:
+            return np.asarray(values, self.options.dtype).take(rows, axis=0, mode="clip")
 
-        extras = {
-            name: pad(values / self.bar if name == "yerr" else values)
-            for name, values in self.series.extras.items()
-        }
-        return pad(self.x), pad(self.adjusted(seasons)), rows < self.n, extras
+        y = deseasonalised(seasons, self.x, self.y, self.extras)
+        extras = {name: padded(values) for name, values in self.extras.items()}
+        return Data(padded(self.x), padded(y), rows < self.n, extras)
 
-    def ready(self, model: Any) -> Any:
+    def cast(self, model: Model) -> Model:
         """The model with leaves of one type, so that equal structures share a compiled program."""
         return jax.tree.map(lambda leaf: np.asarray(leaf, self.options.dtype), model)
 
-    def key(self, *purpose: int) -> np.ndarray:
+    def key(self, *purpose: int) -> UInt32[np.ndarray, "2"]:
+        """The random key for one use of the fit's seed."""
         return key_for(self.options.seed, *purpose)
 
-    def capacity(self, model: Any) -> int:
+    def capacity(self, model: Family) -> int:
+        """The particles to filter with, before any growth."""
         return self.options.particles or default_capacity(model)
 
-    def memory(self, model: Any, capacity: int, draws: int, max_segments: int = FEW_SEGMENTS) -> float:
-        """Roughly the bytes that it takes to filter, and to make this many draws."""
-        return working_memory(model, self.n, capacity, draws, max_segments, self.options.dtype)
+    def footprint(self, model: Family) -> Footprint:
+        return Footprint.of(model, self.n, self.options.dtype)
 
-    def check_memory(self, model: Any, capacity: int, max_segments: int = FEW_SEGMENTS) -> None:
+    def check_memory(self, model: Family, capacity: int, max_segments: int = FEW_SEGMENTS) -> None:
+        """Refuse to filter and smooth if that would pass the limit."""
         options = self.options
         capacity = min(capacity, max(self.n, 32) * len(model.kinds))
-        needed = self.memory(model, capacity, options.rows, max_segments)
-        work = f"a fit of {self.n:,} points with {capacity:,} particles and {options.draws:,} draws"
-        options.require_memory(needed, work, "lower draws or particles")
+        needed = self.footprint(model).working(capacity, options.rows, max_segments)
+        if needed > options.memory:
+            raise InputError(
+                f"a fit of {self.n:,} points with {capacity:,} particles and {options.draws:,} draws "
+                f"needs about {needed / 1e9:,.2f} GB of memory and the limit is "
+                f"{options.memory / 1e9:,.2f} GB: lower draws or particles, or raise the limit with memory="
+            )
 
     def failure(self, what: str) -> NumericalError:
-        remedy = (
-            "use dtype='float64'"
-            if self.options.dtype == "float32"
-            else "check that the model's scales suit the data"
-        )
-        return NumericalError(f"{what} is not finite: {remedy}")
+        """The error to raise when something is not finite."""
+        if self.options.dtype == "float32":
+            return NumericalError(f"{what} is not finite: use dtype='float64'")
+        return NumericalError(f"{what} is not finite: check that the model's scales suit the data")
 
 
-def systematic(weights: np.ndarray, count: int, uniform: float) -> np.ndarray:
-    """`count` indices, each appearing in proportion to its weight."""
-    running = np.cumsum(weights)
-    return np.minimum(
-        np.searchsorted(running, (np.arange(count) + uniform) / count * running[-1]), len(weights) - 1
-    )
+def each(function: Callable[[Problem, T], U], items: Mapping[Problem, T]) -> dict[Problem, U]:
+    """Apply a function on the host to each series that has not failed.
+
+    Args:
+        function: From a series and its item to its result. If it raises one of our errors, the
+            series keeps that and drops out.
+        items: Something for each series.
+
+    Returns:
+        The result of each series that is left.
+    """
+    results = {}
+    for problem, item in items.items():
+        try:
+            if problem.error is None:
+                results[problem] = function(problem, item)
+        except (InputError, NumericalError) as error:
+            problem.error = error.with_traceback(None)
+    return results

@@ -5,11 +5,14 @@ import sys
 import threading
 import warnings
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from tqdm import tqdm as Bar
 
 
 @contextlib.contextmanager
-def progress_bar(total: int | None, show: bool | None) -> Iterator[Any]:
+def progress_bar(total: int | None, show: bool | None) -> Iterator["Bar"]:
     """A tqdm bar over `total` series, or a clock with a stage's name. It ticks while JAX compiles."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # A notebook without widgets falls back to text.

@@ -2,21 +2,23 @@
 
 import collections
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 import jax
 from jax.sharding import Mesh
 
 from jaxcp.backend import devices
-from jaxcp.backend.calls import Announce, Batched, OneAtATime, batch_memory, cores, threads
+from jaxcp.backend.batches import Batched, batch_memory
+from jaxcp.backend.calls import Announce, OneAtATime
 from jaxcp.backend.devices import Context
+from jaxcp.backend.machine import cores, threads
 from jaxcp.backend.spreading import series_mesh
-from jaxcp.core.pytree import whole_number
+from jaxcp.core.checks import whole_number
 from jaxcp.errors import InputError
-from jaxcp.fitting.options import Options, history_memory, padded_length
+from jaxcp.fitting.choices import Choice
+from jaxcp.fitting.options import Options
 from jaxcp.fitting.pipeline import analyse
-from jaxcp.fitting.problem import Problem
-from jaxcp.models import presets
+from jaxcp.fitting.problem import Candidate, Problem
+from jaxcp.fitting.sizes import padded_length
 from jaxcp.results.fit import Fit
 
 #: The series for each accelerator in one call. An H100 runs about this many side by side, and a
@@ -27,81 +29,95 @@ _DEVICE_BATCH = 512
 #: to hold this many times its first: a larger model, at a grown capacity, and another candidate's.
 _HISTORIES = 12
 
+#: Each series with its fit, or with None if its `error` says why there is none.
+Results = Iterator[tuple[Problem, Fit | None]]
+
 
 def fit_one(
-    problem: Problem, outline: Any, preset: str | None, context: Context, announce: Announce, spare: bool
+    choice: Choice, problem: Problem, start: Candidate, context: Context, announce: Announce, spare: bool
 ) -> Fit | None:
     """Analyse a batch of one, with help from a `spare` core. Gives None if `problem.error` says why."""
     with threads(2) as helpers:
         backend = OneAtATime(context, helpers if spare else None, announce)
         with context.entered():
-            return analyse(backend, {problem: outline}, preset).get(problem)
+            return analyse(backend, choice, {problem: start}).get(problem)
 
 
 def fit_all(
-    outlines: Mapping[Problem, Any],
-    preset: str | None,
+    choice: Choice,
+    starts: Mapping[Problem, Candidate],
     options: Options,
     device: jax.Device | str | None,
     batch_size: int | None,
     mesh: Mesh | None,
     announce: Announce,
-) -> Iterator[tuple[Problem, Fit | None]]:
-    """Analyse many series: side by side on a CPU's cores, and in batches on anything else."""
+) -> Results:
+    """Analyse many series: side by side on a CPU's cores, and in batches on anything else.
+
+    Args:
+        choice: How the series get their candidates.
+        starts: What `choice.prepare` gave for each.
+        options: The options that they share.
+        device: As the user gave it to `fit_many`.
+        batch_size: Likewise.
+        mesh: Likewise.
+        announce: Is told the name of each stage of a batch.
+
+    Returns:
+        The results, as they come.
+    """
     if mesh is not None and not isinstance(mesh, Mesh):
         raise InputError(f"mesh must be a jax.sharding.Mesh, such as jax.make_mesh gives, not {mesh!r}")
     if mesh is not None and device is not None:
         raise InputError("give device= or mesh=, not both")
     most = None if batch_size is None else whole_number("batch_size", batch_size)
     # While each series has a core, they all take only as long as one does.
-    is_batch = most is not None or len(outlines) > cores()
+    is_batch = most is not None or len(starts) > cores()
     chosen = devices.choose(device, batch=is_batch) if mesh is None else mesh.local_devices[0]
     context = Context.here(chosen, options.dtype)
-    assert options.memory is not None
     if chosen.platform == "cpu" and most is None and mesh is None:
-        return _on_threads(outlines, preset, context, options.memory)
+        return _on_threads(choice, starts, context, options.memory)
     flat = series_mesh([chosen] if mesh is None else mesh.devices)
-    return _in_batches(outlines, preset, context, options.memory, flat, most, announce)
+    return _in_batches(choice, starts, context, options.memory, flat, most, announce)
 
 
 def _on_threads(
-    outlines: Mapping[Problem, Any], preset: str | None, context: Context, memory: float
-) -> Iterator[tuple[Problem, Fit | None]]:
+    choice: Choice, starts: Mapping[Problem, Candidate], context: Context, memory: float
+) -> Results:
     """Compiled code frees the GIL, so threads use every core."""
 
     def needs(problem: Problem) -> float:
-        costliest = (
-            presets.outline("wander", problem.series.extras) if preset == "auto" else outlines[problem]
-        )
-        return problem.memory(costliest, problem.capacity(outlines[problem]), problem.options.rows)
+        start = starts[problem]
+        footprint = problem.footprint(choice.costliest(problem, start))
+        return footprint.working(problem.capacity(start.model), problem.options.rows)
 
     def one(problem: Problem) -> Fit | None:
-        return fit_one(problem, outlines[problem], preset, context, lambda _: None, len(outlines) < cores())
+        return fit_one(choice, problem, starts[problem], context, lambda _: None, len(starts) < cores())
 
-    room = int(memory / max(map(needs, outlines), default=1))
+    room = int(memory / max(map(needs, starts), default=1))
     with threads(min(max(room, 1), cores())) as pool:
-        yield from zip(outlines, pool.map(one, outlines), strict=True)
+        yield from zip(starts, pool.map(one, starts), strict=True)
 
 
 def _in_batches(
-    outlines: Mapping[Problem, Any],
-    preset: str | None,
+    choice: Choice,
+    starts: Mapping[Problem, Candidate],
     context: Context,
     limit: float,
     mesh: Mesh,
     most: int | None,
     announce: Announce,
-) -> Iterator[tuple[Problem, Fit | None]]:
+) -> Results:
     with context.entered():
         memory = batch_memory(mesh, limit)
     by_length = collections.defaultdict(list)
-    for problem in outlines:
+    for problem in starts:
         by_length[padded_length(problem.n)].append(problem)
     with threads(2) as helpers:
         for problems in by_length.values():
             first = problems[0]
-            model = outlines[first]
-            history = history_memory(model, first.n, first.capacity(model), context.dtype)
+            model = starts[first].model
+            history = first.footprint(model).history(first.capacity(model))
             room = max(int(memory / (_HISTORIES * history)), 1)
             # Powers of 2, so that another number of series seldom compiles again.
             size = min(
@@ -110,8 +126,8 @@ def _in_batches(
                 most or _DEVICE_BATCH * mesh.size,
             )
             backend = Batched(context, helpers if cores() > 1 else None, announce, mesh, size, memory)
-            for start in range(0, len(problems), size):
-                batch = {problem: outlines[problem] for problem in problems[start : start + size]}
+            for offset in range(0, len(problems), size):
+                batch = {problem: starts[problem] for problem in problems[offset : offset + size]}
                 with context.entered():
-                    fits = analyse(backend, batch, preset)
+                    fits = analyse(backend, choice, batch)
                 yield from ((problem, fits.get(problem)) for problem in batch)

@@ -6,93 +6,103 @@ each. A series that fails keeps its error and drops out. A single fit is a batch
 
 import collections
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import NamedTuple, TypeVar
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float, Int
 
 from jaxcp.backend.calls import Backend, Call, Kept, Outcome
 from jaxcp.backend.programs import shapes_of
+from jaxcp.core.arrays import Flag, Index, Key, PerPoint, Scalar
 from jaxcp.core.keys import FILTER, LEARN, RESAMPLE, SMOOTH
 from jaxcp.core.pytree import replace
-from jaxcp.errors import InputError, NumericalError
-from jaxcp.fitting.options import gradient_memory, padded_length
-from jaxcp.fitting.problem import (
-    FEW_SEGMENTS,
-    Candidate,
-    Problem,
-    systematic,
-)
+from jaxcp.errors import InputError
+from jaxcp.fitting.problem import Candidate, Problem, each
+from jaxcp.fitting.sizes import FEW_SEGMENTS, padded_length, table_width
 from jaxcp.inference.filtering import Filtered, run_filter, settings_for
 from jaxcp.inference.particles import Settings
 from jaxcp.inference.smoothing import Draws, smooth_some
 from jaxcp.learning import coordinates
-from jaxcp.learning.gradient import Learnt, climb, learning_settings
-from jaxcp.models import presets
-from jaxcp.models.points import describe
+from jaxcp.learning.gradient import Learnt, learning_settings, maximise
+from jaxcp.models.lengths import expected_changes
+from jaxcp.models.points import Data, as_points, deseasonalised_points, summarise
+from jaxcp.models.presets import Preset
 from jaxcp.models.protocols import Family
 from jaxcp.posterior.draws import Posterior
 
 T = TypeVar("T")
-U = TypeVar("U")
-
-#: x, y, the mask and the extras of one series.
-Data = tuple[Array, Array, Array, dict[str, Array]]
 
 #: Learning stops when it expects to gain less than this many nats.
 _TOLERANCE = np.float32(0.1)
 
+#: Beyond this capacity, room that a short series cannot fill is not even compiled.
+_LARGE_CAPACITY = 1024
+
 
 class Run(NamedTuple):
-    """A candidate's filter. What the smoother needs of it is `kept` on the device.
+    """A candidate's filter.
 
     Attributes:
-        repeats: The log evidence under each resampling key that was tried, this run's first.
+        kept: What the smoother needs of it, on the device.
+        log_evidences: Under each resampling key that was tried, this run's first.
+        log_predictive: This run's term for each point, padded.
+        gave_way: See `Filtered`.
     """
 
     candidate: Candidate
     kept: Kept
-    repeats: list[float]
-    log_predictive: np.ndarray
+    log_evidences: list[float]
+    log_predictive: Float[np.ndarray, "padded"]
     gave_way: int
 
     @property
     def capacity(self) -> int:
         return self.kept.arrays.settings.capacity
 
+    @property
+    def evidence_sd(self) -> float:
+        """The error that pruning makes in the log evidence."""
+        return float(np.std(self.log_evidences, ddof=1))
+
 
 class Sample(NamedTuple):
-    """Draws from one candidate, with their mean log importance weight and effective share."""
+    """Draws from one candidate.
+
+    Attributes:
+        outliers: Each point's probability of being one, if the model has any.
+        log_correction: The log of the draws' mean importance weight.
+        ess: Their effective sample size, as a share of their number.
+    """
 
     posterior: Posterior
-    outliers: np.ndarray | None
+    outliers: PerPoint | None
     log_correction: float
     ess: float
-
-
-def each(function: Callable[[Problem, T], U], items: Mapping[Problem, T]) -> dict[Problem, U]:
-    """Apply a function on the host to each series that has not failed."""
-    results = {}
-    for problem, item in items.items():
-        try:
-            if problem.error is None:
-                results[problem] = function(problem, item)
-        except (InputError, NumericalError) as error:
-            problem.error = error.with_traceback(None)
-    return results
 
 
 def run_stage(
     backend: Backend,
     name: str,
     calls: Mapping[Problem, Sequence[Call]],
-    read: Callable[[Problem, list[Outcome]], U],
-) -> dict[Problem, U]:
-    """Make each series' calls, and read their outcomes as soon as all are in."""
+    read: Callable[[Problem, list[Outcome]], T],
+) -> dict[Problem, T]:
+    """Make each series' calls, and read their outcomes as soon as all are in.
+
+    Args:
+        backend: What makes the calls.
+        name: What to call the stage in a progress bar.
+        calls: Those of each series.
+        read: From a series and the outcomes of its calls, in their order, to its result.
+
+    Returns:
+        The result of each series that has not failed.
+    """
     owners = [(problem, place) for problem in calls for place in range(len(calls[problem]))]
     replies: dict[Problem, dict[int, Outcome]] = collections.defaultdict(dict)
-    results: dict[Problem, U] = {}
+    results: dict[Problem, T] = {}
     if owners:
         backend.announce(name)
     for number, outcome in backend.run([calls[problem][place] for problem, place in owners]):
@@ -108,22 +118,29 @@ def run_stage(
     return {problem: results[problem] for problem in calls if problem in results}
 
 
-def masked(active: Array, data: Data) -> Data:
+def masked(active: Flag, data: Data) -> Data:
     """The data, or all padding for a batch's filler."""
-    x, y, mask, extras = data
-    return x, y, mask & active, extras
+    return data._replace(mask=active & jnp.asarray(data.mask))
 
 
-def _scale_program(active: Array, _: None, outline: Family, data: Data) -> tuple[Family, None]:
-    return presets.scaled(*describe(outline, *data)), None
+# Scale
+
+
+def _scale_program(
+    active: Flag, _: None, outline: Family, data: Data, *, preset: Preset
+) -> tuple[Family, None]:
+    points = as_points(*data)[0]
+    model = outline.aligned(points)
+    return preset.scaled(model, summarise(deseasonalised_points(model, points))), None
 
 
 def scale(backend: Backend, outlines: Mapping[Problem, Candidate]) -> dict[Problem, Candidate]:
     """Give each preset's outline the hyperparameters that are typical of its series."""
 
     def ask(problem: Problem, outline: Candidate) -> list[Call]:
-        arguments = problem.ready(outline.model), problem.data(outline.seasons)
-        return [Call(_scale_program, arguments, {}, problem.memory(outline.model, 1, draws=0))]
+        arguments = problem.cast(outline.model), problem.data(outline.seasons)
+        memory = problem.footprint(outline.model).working(capacity=1)
+        return [Call(_scale_program, arguments, {"preset": outline.preset}, memory)]
 
     def read(problem: Problem, outcomes: list[Outcome]) -> Candidate:
         return dataclasses.replace(outlines[problem], model=outcomes[0].report)
@@ -131,36 +148,50 @@ def scale(backend: Backend, outlines: Mapping[Problem, Candidate]) -> dict[Probl
     return run_stage(backend, "reading", each(ask, outlines), read)
 
 
+# Learn
+
+
 def _learn_program(
-    active: Array,
+    active: Flag,
     _: None,
-    key: Array,
+    key: Key,
     model: Family,
     data: Data,
-    free: Array,
-    search: Array,
+    free: Bool[Array, "coordinates"],
+    search: Flag,
     *,
     settings: Settings,
 ) -> tuple[Learnt, None]:
     # Filler is done after one step, since nothing in it may move.
-    return climb(key, model, masked(active, data), free & active, _TOLERANCE, search, settings=settings), None
+    learnt = maximise(key, model, masked(active, data), free & active, _TOLERANCE, search, settings=settings)
+    return learnt, None
 
 
 def learn(
     backend: Backend, starts: Mapping[Problem, Candidate], search: bool = True, fixed: str | None = None
 ) -> dict[Problem, Candidate]:
-    """Learn each candidate's hyperparameters, and score it by its evidence and hyperprior."""
-    free: dict[Any, np.ndarray] = {}
+    """Learn each candidate's hyperparameters.
+
+    Args:
+        backend: What makes the calls.
+        starts: Where each starts.
+        search: Whether a coarse grid may offer a better start.
+        fixed: Hyperparameters to hold, in place of those that the user named.
+
+    Returns:
+        The learnt candidates, each scored by its evidence and its hyperprior.
+    """
+    free: dict[Hashable, Bool[np.ndarray, coordinates]] = {}
 
     def ask(problem: Problem, start: Candidate) -> list[Call]:
         options = problem.options
         settings = learning_settings(start.model, None, options.resampling, padded_length(problem.n))
-        model = problem.ready(start.model)
+        model = problem.cast(start.model)
         # Naming the hyperparameters takes longer than all else here, and a batch has few structures.
         if (structure := shapes_of(model)) not in free:
             free[structure] = coordinates.not_fixed(model, fixed or options.fixed)
         arguments = problem.key(LEARN), model, problem.data(start.seasons), free[structure], np.bool_(search)
-        memory = gradient_memory(start.model, problem.n, settings, options.dtype)
+        memory = problem.footprint(start.model).gradient(settings)
         return [Call(_learn_program, arguments, {"settings": settings}, memory)]
 
     def read(problem: Problem, outcomes: list[Outcome]) -> Candidate:
@@ -187,26 +218,38 @@ def learn(
     return run_stage(backend, f"learning {start.name}", calls, read)
 
 
+# Filter
+
+
 def _filter_program(
-    active: Array, _: None, key: Array, model: Family, data: Data, *, settings: Settings
-) -> tuple[tuple[Array, Array, Array], Filtered]:
-    filtered = run_filter(key, model, *masked(active, data), settings=settings)
+    active: Flag, _: None, key: Key, model: Family, data: Data, *, settings: Settings
+) -> tuple[tuple[Scalar, Float[Array, "padded"], Index], Filtered]:
+    filtered = run_filter(key, model, masked(active, data), settings=settings)
     return (filtered.log_evidence, filtered.log_predictive, filtered.gave_way), filtered
 
 
 def _filter_call(problem: Problem, candidate: Candidate, capacity: int) -> Call:
-    # Past the padded length, room that a short series cannot fill is not even compiled.
-    length = padded_length(problem.n) if capacity <= 1024 else problem.n
+    length = padded_length(problem.n) if capacity <= _LARGE_CAPACITY else problem.n
     settings = settings_for(candidate.model, capacity, problem.options.resampling, length)
-    arguments = problem.key(FILTER, 0), problem.ready(candidate.model), problem.data(candidate.seasons)
-    memory = problem.memory(candidate.model, settings.capacity, draws=0)
+    arguments = problem.key(FILTER, 0), problem.cast(candidate.model), problem.data(candidate.seasons)
+    memory = problem.footprint(candidate.model).working(settings.capacity)
     return Call(_filter_program, arguments, {"settings": settings}, memory, keep=True)
 
 
 def filter(
     backend: Backend, candidates: Mapping[Problem, Candidate], repeats: int = 1, growth: int = 1
 ) -> dict[Problem, Run]:
-    """Filter under several resampling keys, with `growth` times the usual capacity."""
+    """Run each candidate's filter.
+
+    Args:
+        backend: What makes the calls.
+        candidates: The model for each series.
+        repeats: Under how many resampling keys. Only the first run is kept.
+        growth: A factor on the usual capacity.
+
+    Returns:
+        The runs.
+    """
 
     def ask(problem: Problem, candidate: Candidate) -> list[Call]:
         first = _filter_call(problem, candidate, growth * problem.capacity(candidate.model))
@@ -214,22 +257,25 @@ def filter(
         return [first, *(first._replace(arguments=(key, *first.arguments[1:]), keep=False) for key in keys)]
 
     def read(problem: Problem, outcomes: list[Outcome]) -> Run:
-        values = [float(outcome.report[0]) for outcome in outcomes]
-        if not np.isfinite(values).all():
+        log_evidences = [float(outcome.report[0]) for outcome in outcomes]
+        if not np.isfinite(log_evidences).all():
             raise problem.failure("the log evidence")
         (_, log_predictive, gave_way), kept, _ = outcomes[0]
         assert kept is not None
-        return Run(candidates[problem], kept, values, log_predictive, int(gave_way))
+        return Run(candidates[problem], kept, log_evidences, log_predictive, int(gave_way))
 
     return run_stage(backend, "filtering", each(ask, candidates), read)
 
 
+# Smooth
+
+
 def _smooth_program(
-    active: Array,
+    active: Flag,
     filtered: Filtered,
-    key: Array,
+    key: Key,
     model: Family,
-    wanted: Array,
+    wanted: Index,
     *,
     draws: int,
     max_segments: int,
@@ -242,39 +288,45 @@ def _smooth_program(
 def _smooth_call(
     problem: Problem, model: Family, capacity: int, kept: Kept, wanted: int, number: int, max_segments: int
 ) -> Call:
-    arguments = problem.key(SMOOTH, number), problem.ready(model), np.int32(wanted)
-    static = {"draws": problem.options.rows, "max_segments": max_segments}
-    memory = problem.memory(model, capacity, problem.options.rows, max_segments)
+    arguments = problem.key(SMOOTH, number), problem.cast(model), np.int32(wanted)
+    static: dict[str, Hashable] = {"draws": problem.options.rows, "max_segments": max_segments}
+    memory = problem.footprint(model).working(capacity, problem.options.rows, max_segments)
     return Call(_smooth_program, arguments, static, memory, source=kept)
 
 
 def smooth(
     backend: Backend, runs: Mapping[Problem, Run], wanted: Mapping[Problem, int], number: int = 0
 ) -> dict[Problem, Sample]:
-    """Draw from each run. `number` tells apart the keys of one series' several samples."""
+    """Draw from each run.
+
+    Args:
+        backend: What makes the calls.
+        runs: The filter of each series.
+        wanted: How many draws to take from each.
+        number: Tells apart the random keys of one series' several samples.
+
+    Returns:
+        The samples, in the user's units.
+    """
 
     def ask(problem: Problem, segments: float) -> list[Call]:
         run = runs[problem]
-        # Each width of table compiles, so there are few.
-        width = FEW_SEGMENTS
-        while width < segments:
-            width *= 4 if width > FEW_SEGMENTS else 16
-        problem.check_memory(run.candidate.model, run.capacity, width)
-        return [
-            _smooth_call(problem, run.candidate.model, run.capacity, run.kept, wanted[problem], number, width)
-        ]
+        model = run.candidate.model
+        width = table_width(segments)
+        problem.check_memory(model, run.capacity, width)
+        return [_smooth_call(problem, model, run.capacity, run.kept, wanted[problem], number, width)]
 
     def read(problem: Problem, outcomes: list[Outcome]) -> Sample | int:
         """The sample, or the segments that it takes if the table overflowed."""
         draws = outcomes[0].report
         if draws.overflowed:
             return int(draws.count.max())
-        return _sample(problem, runs[problem].candidate.model, draws, wanted[problem], number)
+        return _sample(problem, runs[problem].candidate, draws, wanted[problem], number)
 
     samples: dict[Problem, Sample] = {}
     # The first guess is generous, and a table that overflows is drawn again.
     segments = {
-        problem: min(2 * presets.expected_changes(run.candidate.model, problem.n) + 20, problem.n)
+        problem: min(2 * expected_changes(run.candidate.model.lengths, problem.n) + 20, problem.n)
         for problem, run in runs.items()
     }
     while segments:
@@ -284,17 +336,31 @@ def smooth(
     return samples
 
 
-def _sample(problem: Problem, model: Family, draws: Draws, wanted: int, number: int) -> Sample:
+def _sample(problem: Problem, candidate: Candidate, draws: Draws, wanted: int, number: int) -> Sample:
     log_weights = np.asarray(draws.log_weights[:wanted], float)
     weights = np.exp(log_weights - log_weights.max())
     rows = np.arange(wanted)
     if problem.options.reweight:
         random = np.random.default_rng(problem.key(RESAMPLE, number))
-        rows = random.permutation(systematic(weights, wanted, random.random()))
-    posterior = Posterior.from_draws(draws, rows, model, problem.series.x, problem.units)
-    posterior = dataclasses.replace(posterior, noise_sd=posterior.noise_sd / problem.bar)
+        rows = random.permutation(systematic_resample(weights, wanted, random.random()))
+    model = candidate.for_user(problem.standardisation)
+    posterior = Posterior.from_draws(
+        draws, rows, candidate.model.kinds, model, problem.series.x, problem.standardisation
+    )
     if not (np.isfinite(posterior.coefficients).all() and np.isfinite(weights).all()):
         raise problem.failure("a posterior draw")
-    outliers = None if draws.outliers is None else np.array(draws.outliers[: problem.n], float)
-    ess = float(weights.mean() ** 2 / np.mean(weights**2))
-    return Sample(posterior, outliers, float(log_weights.max() + np.log(weights.mean())), ess)
+    return Sample(
+        posterior=posterior,
+        outliers=None if draws.outliers is None else np.array(draws.outliers[: problem.n], float),
+        log_correction=float(log_weights.max() + np.log(weights.mean())),
+        ess=float(weights.mean() ** 2 / np.mean(weights**2)),
+    )
+
+
+def systematic_resample(
+    weights: Float[np.ndarray, "choices"], count: int, uniform: float
+) -> Int[np.ndarray, "chosen"]:
+    """`count` indices in order, each appearing in proportion to its weight."""
+    running = np.cumsum(weights)
+    chosen = np.searchsorted(running, (np.arange(count) + uniform) / count * running[-1])
+    return np.minimum(chosen, len(weights) - 1)

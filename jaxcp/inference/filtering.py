@@ -2,21 +2,30 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.typing import DTypeLike
+from jaxtyping import Float, Int, PyTree
 
 from jaxcp.backend.kernel import as_kernel, as_outer_kernel, meshless
+from jaxcp.core.arrays import GivenFloats, GivenMask, Index, Key, Scalar
+from jaxcp.core.checks import whole_number
 from jaxcp.core.keys import threefry
-from jaxcp.core.pytree import cast, pytree, static, whole_number
+from jaxcp.core.pytree import cast, pytree, static
 from jaxcp.errors import InputError
 from jaxcp.inference.particles import Change, Particles, Settings, absorb, first_particles, prune
 from jaxcp.inference.resampling import SOR, Resampling
-from jaxcp.models.points import Extras, as_points, check_arrays, detrended
-from jaxcp.models.protocols import Family, Point
+from jaxcp.models.description import is_family
+from jaxcp.models.points import Data, as_points, check_arrays, deseasonalised_points
+from jaxcp.models.protocols import ChangePrior, Filterable, Smoothable
+from jaxcp.models.records import Extras, Point
+
+Model = TypeVar("Model", bound=Filterable)
 
 #: The points in a stretch. The filter skips a stretch of padding, and keeps its state only at the
 #: start of each; the smoother replays one stretch at a time.
@@ -36,8 +45,8 @@ class Inputs(NamedTuple):
     """What the filter reads, by stretch, block and point."""
 
     points: Point
-    indices: Array
-    uniforms: Array
+    indices: Int[Array, "*stretches blocks block"]
+    uniforms: Float[Array, "*stretches blocks"]
 
 
 @pytree
@@ -46,32 +55,32 @@ class Filtered:
 
     Attributes:
         log_evidence: The log marginal likelihood.
-        log_predictive: Its term for each point: log p(y | the points before), shape (n,).
+        log_predictive: Its term for each point: log p(y | the points before).
         particles: The hypotheses about the last segment.
         history: The particles at the start of every 128th point, from which `smooth` recomputes
             the rest.
         gave_way: How many times `SRC` reached the capacity and fell back to `SOR`.
     """
 
-    log_evidence: Array
-    log_predictive: Array
+    log_evidence: Scalar
+    log_predictive: Float[Array, "n"]
     particles: Particles
     history: Particles
-    gave_way: Array
+    gave_way: Index
     inputs: Inputs = dataclasses.field(repr=False)
-    order: Array = dataclasses.field(repr=False)
+    order: Int[Array, "padded"] = dataclasses.field(repr=False)
     settings: Settings = static(repr=False)
 
 
 def filter(
-    key: Array,
-    model: Family,
-    x: Any,
-    y: Any,
+    key: Key,
+    model: Smoothable,
+    x: GivenFloats,
+    y: GivenFloats,
     particles: int = 128,
     *,
-    mask: Any = None,
-    extras: Extras = None,
+    mask: GivenMask = None,
+    extras: Extras | None = None,
     resampling: Resampling = SOR(),
 ) -> Filtered:
     """Run the filter, keeping what `smooth` needs.
@@ -85,36 +94,66 @@ def filter(
         mask: False at padding, which leaves every result as it is without it.
         extras: Further values for each point: `"yerr"`, `"exposure"` or `"covariates"`.
         resampling: The pruning rule.
+
+    Returns:
+        The log evidence, the last particles, and the history.
     """
     check_arrays(x, y, mask, extras)
-    settings = settings_for(model, particles, resampling, len(x))
-    return run_filter(key, model, jnp.asarray(x), jnp.asarray(y), mask, extras, settings=settings)
+    settings = settings_for(model, particles, resampling, np.size(x))
+    return run_filter(key, model, Data(jnp.asarray(x), jnp.asarray(y), mask, extras), settings=settings)
 
 
 def log_evidence(
-    key: Array,
-    model: Family,
-    x: Any,
-    y: Any,
+    key: Key,
+    model: Filterable,
+    x: GivenFloats,
+    y: GivenFloats,
     particles: int = 128,
     *,
-    mask: Any = None,
-    extras: Extras = None,
+    mask: GivenMask = None,
+    extras: Extras | None = None,
     resampling: Resampling = SOR(),
-) -> Array:
+) -> Scalar:
     """The log marginal likelihood, differentiable in the model, x and y.
 
-    The arguments are those of `filter`. When particles are pruned, the value and its gradient are
-    both estimates that depend on the key.
+    Args:
+        key: A JAX random key, used only to prune.
+        model: The model. It is cast to the dtype of the data.
+        x: Positions in increasing order, shape (n,).
+        y: Values, shape (n,); NaN where one is missing.
+        particles: As for `filter`.
+        mask: As for `filter`.
+        extras: As for `filter`.
+        resampling: As for `filter`.
+
+    Returns:
+        The value. When particles are pruned, it and its gradient are estimates that depend on the key.
+
+    Examples:
+        A step of 6 calls for a larger scale than 1:
+
+        >>> import jax, jaxcp, numpy as np
+        >>> x = np.arange(200.0)
+        >>> y = np.random.default_rng(0).normal(size=200) + 6 * (x >= 120)
+        >>> model = jaxcp.PiecewisePolynomial((1.0,), jaxcp.Geometric(0.01))
+        >>> gradient = jax.grad(jaxcp.log_evidence, argnums=1)(jax.random.key(0), model, x, y)
+        >>> bool(gradient.scales[0] > 0)
+        True
     """
     check_arrays(x, y, mask, extras)
-    settings = settings_for(model, particles, resampling, len(x))
-    return _log_evidence(key, model, jnp.asarray(x), jnp.asarray(y), mask, extras, settings)
+    settings = settings_for(model, particles, resampling, np.size(x))
+    return _log_evidence(key, model, Data(jnp.asarray(x), jnp.asarray(y), mask, extras), settings)
 
 
-def settings_for(model: Family, particles: int, resampling: Resampling, n: int) -> Settings:
-    if not hasattr(model, "collapse"):
+def check_model(model: object) -> None:
+    """Refuse what is no model object. The functional core takes no presets."""
+    if not is_family(model):
         raise InputError(f"model must be a model object, such as a PiecewisePolynomial, not {model!r}")
+
+
+def settings_for(model: ChangePrior, particles: int, resampling: Resampling, n: int) -> Settings:
+    """The shape of a filter over n points, from the user's arguments, which it checks."""
+    check_model(model)
     if not isinstance(resampling, Resampling):
         raise InputError(f"resampling must be jaxcp.SOR(...) or jaxcp.SRC(...), not {resampling!r}")
     kinds = len(model.kinds)
@@ -124,49 +163,49 @@ def settings_for(model: Family, particles: int, resampling: Resampling, n: int) 
 
 @functools.partial(jax.jit, static_argnames="settings")
 @meshless
-def run_filter(
-    key: Array, model: Family, x: Array, y: Array, mask: Any, extras: Extras, *, settings: Settings
-) -> Filtered:
-    points, order = as_points(x, y, mask, extras, STRETCH)
+def run_filter(key: Key, model: Smoothable, data: Data, *, settings: Settings) -> Filtered:
+    """`filter`, after its checks."""
+    points, order = as_points(*data, STRETCH)
     model = cast(model, points.y.dtype).for_smoothing()
-    inputs = _inputs(key, detrended(model, points), settings)
+    inputs = _inputs(key, deseasonalised_points(model, points), settings)
     run = as_outer_kernel(functools.partial(_run, settings=settings), settings.slots, made_up)
     last, (history, terms, gave_way) = run(model, inputs)
-    predictive = jnp.zeros(len(x), terms.dtype).at[order].set(terms.reshape(-1), mode="drop")
+    predictive = jnp.zeros(np.shape(data.x), terms.dtype).at[order].set(terms.reshape(-1), mode="drop")
     return Filtered(terms.sum(), predictive, last, history, gave_way.sum(), inputs, order, settings)
 
 
 @functools.partial(jax.jit, static_argnames="settings")
-def _log_evidence(
-    key: Array, model: Family, x: Array, y: Array, mask: Any, extras: Extras, settings: Settings
-) -> Array:
-    points, _ = meshless(as_points)(x, y, mask, extras, multiple=STRETCH)
+def _log_evidence(key: Key, model: Filterable, data: Data, settings: Settings) -> Scalar:
+    points, _ = meshless(as_points)(*data, multiple=STRETCH)
     return log_predictive(key, cast(model, points.y.dtype), points, settings).sum()
 
 
-def log_predictive(key: Array, model: Family, points: Point, settings: Settings) -> Array:
+def log_predictive(key: Key, model: Filterable, points: Point, settings: Settings) -> Float[Array, "padded"]:
     """Each point's term of the log evidence, for points already padded to whole stretches."""
     terms = as_outer_kernel(
         lambda model, inputs: _run(model, inputs, settings)[1][1], settings.slots, made_up
     )
-    return terms(model, _inputs(key, detrended(model, points), settings)).reshape(-1)
+    return terms(model, _inputs(key, deseasonalised_points(model, points), settings)).reshape(-1)
 
 
-def pruning_uniform(key: Array, block: Array, dtype: Any) -> Array:
+def pruning_uniform(key: Key, block: Index, dtype: DTypeLike) -> Scalar:
     """The one random number that prunes a block. Both dtypes get the same one."""
     return jax.random.uniform(jax.random.fold_in(threefry(key), block), (), jnp.float32).astype(dtype)
 
 
-def _inputs(key: Array, points: Point, settings: Settings) -> Inputs:
-    n, shape = len(points.x), (-1, STRETCH // settings.block, settings.block)
-    uniforms = jax.vmap(lambda block: pruning_uniform(key, block, points.y.dtype))(
-        jnp.arange(n // settings.block)
+def _inputs(key: Key, points: Point, settings: Settings) -> Inputs:
+    n = len(points.x)
+    shape = (-1, STRETCH // settings.block, settings.block)
+    blocks = jnp.arange(n // settings.block)
+    uniforms = jax.vmap(lambda block: pruning_uniform(key, block, points.y.dtype))(blocks)
+    return Inputs(
+        points=jax.tree.map(lambda leaf: leaf.reshape(*shape, *leaf.shape[1:]), points),
+        indices=jnp.arange(n, dtype=jnp.int32).reshape(shape),
+        uniforms=uniforms.reshape(shape[:2]),
     )
-    shaped = jax.tree.map(lambda a: a.reshape(*shape, *a.shape[1:]), (points, jnp.arange(n, dtype=jnp.int32)))
-    return Inputs(shaped[0], shaped[1], uniforms.reshape(shape[:2]))
 
 
-def made_up(random: np.random.Generator, model: Family, inputs: Inputs) -> tuple[Family, Inputs]:
+def made_up(random: np.random.Generator, model: Model, inputs: Inputs) -> tuple[Model, Inputs]:
     """A model and one stretch of data, in the shapes given, on which to try a fused kernel.
 
     Numbers near a half are in range for a scale, a probability and a correlation alike.
@@ -184,8 +223,10 @@ def made_up(random: np.random.Generator, model: Family, inputs: Inputs) -> tuple
 
 
 def _run(
-    model: Family, inputs: Inputs, settings: Settings
+    model: Filterable, inputs: Inputs, settings: Settings
 ) -> tuple[Particles, tuple[Particles, Array, Array]]:
+    """The last particles; and for each stretch, those before it, its log predictive terms and SRC's flags."""
+
     def work(particles: Particles, inputs: Inputs) -> tuple[Particles, Array, Array]:
         particles, (terms, _, gave_way) = run_stretch(model, particles, inputs, settings, record=False)
         return particles, terms, gave_way
@@ -201,26 +242,26 @@ def _run(
     return lax.scan(body, first_particles(model, settings, inputs.points.y.dtype), inputs)
 
 
-def _is_costly(primitive: Any, *_: Any, **__: Any) -> bool:
+def _is_costly(primitive: Primitive, *_: object, **__: object) -> bool:
     return primitive.name in _COSTLY
 
 
 def run_stretch(
-    model: Family, particles: Particles, inputs: Inputs, settings: Settings, record: bool
+    model: Filterable, particles: Particles, inputs: Inputs, settings: Settings, record: bool
 ) -> tuple[Particles, tuple[Array, Change | None, Array]]:
     """Filter one stretch: each point's log predictive density, its record if asked, and SRC's flags."""
 
     def points(
-        model: Family, particles: Particles, each: tuple[Point, Array], wide: bool = False
-    ) -> tuple[Particles, Any]:
+        model: Filterable, particles: Particles, each: tuple[Point, Array], wide: bool = False
+    ) -> tuple[Particles, PyTree]:
         @functools.partial(jax.checkpoint, prevent_cse=False, policy=_is_costly)
-        def step(particles: Particles, each: tuple[Point, Array]) -> tuple[Particles, Any]:
+        def step(particles: Particles, each: tuple[Point, Index]) -> tuple[Particles, PyTree]:
             particles, term, change = absorb(model, particles, *each, settings, wide)
             return particles, (term, change if record else None)
 
         return lax.scan(step, particles, each, unroll=_UNROLL if wide else 1)
 
-    def block(particles: Particles, inputs: Inputs) -> tuple[Particles, Any]:
+    def block(particles: Particles, inputs: Inputs) -> tuple[Particles, PyTree]:
         particles, gave_way = prune(particles, inputs.uniforms, settings)
         run = as_kernel(points, wide=functools.partial(points, wide=True))
         particles, outputs = run(model, particles, (inputs.points, inputs.indices))

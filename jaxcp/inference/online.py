@@ -1,17 +1,21 @@
 """The filter one point at a time, as pure functions."""
 
-from typing import Any
+from collections.abc import Mapping
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike, DTypeLike
+from jaxtyping import Float
 
+from jaxcp.core.arrays import Index, Key, Scalar
 from jaxcp.core.pytree import cast, pytree, replace, static
 from jaxcp.inference.filtering import pruning_uniform, settings_for
 from jaxcp.inference.particles import Particles, Settings, absorb, first_particles, prune
 from jaxcp.inference.resampling import SOR, Resampling
-from jaxcp.models.points import Extras
-from jaxcp.models.protocols import Family, Point
+from jaxcp.models.points import deseasonalised
+from jaxcp.models.protocols import Filterable
+from jaxcp.models.records import Point
 
 
 @pytree
@@ -23,71 +27,101 @@ class OnlineState:
         count: The number of points so far.
         x: The position of the last one.
         log_evidence: The log marginal likelihood so far.
+        key: The key that `init` was given.
     """
 
     particles: Particles
-    count: Array
-    x: Array
-    log_evidence: Array
-    key: Array
+    count: Index
+    x: Scalar
+    log_evidence: Scalar
+    key: Key
     settings: Settings = static(repr=False)
 
-    def change_probability(self, within: Any = 10) -> Array:
-        """P(the current segment started in the last `within` points), for each kind: (kinds,)."""
+    def change_probability(self, within: Index | int = 10) -> Float[Array, "kinds"]:
+        """How probable a recent change is.
+
+        Args:
+            within: How many of the last points count as recent.
+
+        Returns:
+            For each kind, the probability that the current segment started with one among those points.
+        """
         last = self.particles
         recent = jnp.where(last.starts >= self.count - within, jnp.exp(last.log_weights), 0)
-        return jnp.where(last.kinds[None] == jnp.arange(self.settings.kinds)[:, None], recent[None], 0).sum(
-            axis=1
-        )
+        of_kind = last.kinds[None] == jnp.arange(self.settings.kinds)[:, None]
+        return jnp.where(of_kind, recent[None], 0).sum(axis=1)
 
 
 def init(
-    key: Array, model: Family, particles: int = 128, *, dtype: Any = float, resampling: Resampling = SOR()
+    key: Key,
+    model: Filterable,
+    particles: int = 128,
+    *,
+    dtype: DTypeLike = float,
+    resampling: Resampling = SOR(),
 ) -> OnlineState:
-    """The state before any data. With the same key, stepping through a series equals `filter`."""
+    """Start a filter that takes one point at a time. With the same key, it equals `filter`.
+
+    Args:
+        key: A JAX random key, used only to prune.
+        model: The model.
+        particles: The capacity.
+        dtype: The precision; by default JAX's.
+        resampling: The pruning rule.
+
+    Returns:
+        The state before any data, to pass to `step`.
+    """
     settings = settings_for(model, particles, resampling, 2**31)
     zero = jnp.zeros((), jnp.result_type(dtype))
-    return OnlineState(
-        first_particles(cast(model, zero.dtype), settings, zero.dtype),
-        jnp.int32(0),
-        zero,
-        zero,
-        key,
-        settings,
-    )
+    first = first_particles(cast(model, zero.dtype), settings, zero.dtype)
+    return OnlineState(first, count=jnp.int32(0), x=zero, log_evidence=zero, key=key, settings=settings)
 
 
 def step(
-    model: Family, state: OnlineState, x: Any, y: Any, *, extras: Extras = None
-) -> tuple[OnlineState, Array]:
-    """Take in one point; NaN in y is a missing value.
+    model: Filterable,
+    state: OnlineState,
+    x: Scalar | float,
+    y: Scalar | float,
+    *,
+    extras: Mapping[str, ArrayLike] | None = None,
+) -> tuple[OnlineState, Scalar]:
+    """Take in one point.
+
+    Args:
+        model: The model that `init` was given.
+        state: The state so far.
+        x: The point's position.
+        y: Its value; NaN if it is missing.
+        extras: Its `"yerr"`, `"exposure"` or row of `"covariates"`.
 
     Returns:
         The new state, and log p(y | the points before). An x that goes backwards makes both NaN.
     """
-    model, x, y, extras = cast((model, x, y, dict(extras or {})), state.x.dtype)
-    gap, observed = jnp.where(state.count > 0, x - state.x, 0), ~jnp.isnan(y)
-    y = jnp.where(observed, y, 0) - jnp.sum(
-        model.regression(x[None], jax.tree.map(lambda a: a[None], extras))
-    )
-    return take(
-        model,
-        state,
-        Point(x, gap, jnp.where(gap >= 0, y, jnp.nan), observed | ~(gap >= 0), jnp.array(True), extras),
-    )
+    dtype = state.x.dtype
+    model = cast(model, dtype)
+    x = jnp.asarray(x, dtype)
+    y = jnp.asarray(y, dtype)
+    own = {name: jnp.asarray(value, dtype) for name, value in (extras or {}).items()}
+    gap = jnp.where(state.count > 0, x - state.x, 0)
+    in_order = gap >= 0
+    observed = ~jnp.isnan(y)
+    as_series = jax.tree.map(lambda leaf: leaf[None], (x, jnp.where(observed, y, 0), own))
+    y = jnp.where(in_order, deseasonalised(model, *as_series)[0], jnp.nan)
+    return take(model, state, Point(x, gap, y, observed | ~in_order, jnp.array(True), own))
 
 
-def take(model: Family, state: OnlineState, point: Point) -> tuple[OnlineState, Array]:
+def take(model: Filterable, state: OnlineState, point: Point) -> tuple[OnlineState, Scalar]:
     """`step`, for a point that has been prepared."""
     settings = state.settings
 
     def pruned(particles: Particles) -> Particles:
-        return prune(
-            particles, pruning_uniform(state.key, state.count // settings.block, state.x.dtype), settings
-        )[0]
+        uniform = pruning_uniform(state.key, state.count // settings.block, state.x.dtype)
+        return prune(particles, uniform, settings)[0]
 
     particles = lax.cond(state.count % settings.block == 0, pruned, lambda same: same, state.particles)
     particles, term, _ = absorb(model, particles, point, state.count, settings)
+    log_evidence = state.log_evidence + term
     return replace(
-        state, particles=particles, count=state.count + 1, x=point.x, log_evidence=state.log_evidence + term
+        state, particles=particles, count=state.count + 1, x=point.x, log_evidence=log_evidence
     ), term

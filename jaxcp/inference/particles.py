@@ -11,11 +11,15 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
+from jaxtyping import Float, Int, Shaped
 
 from jaxcp.backend.kernel import as_kernel
+from jaxcp.core.arrays import Flag, Index, Lanes, Scalar
 from jaxcp.core.numerics import largest, log_sum_exp_in_one_pass, safe_log, sums
 from jaxcp.inference.resampling import SOR, Resampling, survivors
-from jaxcp.models.protocols import Belief, Family, Point
+from jaxcp.models.protocols import Filterable
+from jaxcp.models.records import FIRST, Belief, Point
 
 #: Up to this many slots, an accelerator compares all pairs sooner than it launches a loop's turns.
 _MOST_PAIRWISE = 512
@@ -38,6 +42,7 @@ class Settings:
 
     @property
     def slots(self) -> int:
+        """The capacity, rounded up to a multiple of 4, and then room for one block's newborns."""
         return -(-self.capacity // 4) * 4 + self.block * self.kinds
 
 
@@ -51,9 +56,9 @@ class Particles(NamedTuple):
         belief: The belief about its parameters.
     """
 
-    log_weights: Array
-    starts: Array
-    kinds: Array
+    log_weights: Float[Array, "*saved slots"]
+    starts: Int[Array, "*saved slots"]
+    kinds: Int[Array, "*saved slots"]
     belief: Belief
 
 
@@ -69,17 +74,18 @@ class Change(NamedTuple):
     newborn: Belief
 
 
-def first_particles(model: Family, settings: Settings, dtype: jnp.dtype) -> Particles:
+def first_particles(model: Filterable, settings: Settings, dtype: DTypeLike) -> Particles:
+    """One particle, for the first segment, and empty slots."""
     slots = settings.slots
     return Particles(
         log_weights=jnp.where(jnp.arange(slots) == 0, 0, -jnp.inf).astype(dtype),
         starts=jnp.zeros(slots, jnp.int32),
-        kinds=jnp.full(slots, -1, jnp.int32),
+        kinds=jnp.full(slots, FIRST, jnp.int32),
         belief=jax.tree.map(lambda leaf: jnp.full(slots, leaf, dtype), model.prior()),
     )
 
 
-def prune(particles: Particles, uniform: Array, settings: Settings) -> tuple[Particles, Array]:
+def prune(particles: Particles, uniform: Scalar, settings: Settings) -> tuple[Particles, Flag]:
     """Cut the particles down to the capacity. Also says whether the rule had to give way."""
     choose = functools.partial(survivors, settings.resampling, settings.capacity, settings.kinds)
     wide = functools.partial(choose, pairwise=settings.slots <= _MOST_PAIRWISE)
@@ -97,11 +103,22 @@ def prune(particles: Particles, uniform: Array, settings: Settings) -> tuple[Par
 
 
 def absorb(
-    model: Family, particles: Particles, point: Point, index: Array, settings: Settings, wide: bool = False
-) -> tuple[Particles, Array, Change]:
+    model: Filterable,
+    particles: Particles,
+    point: Point,
+    index: Index,
+    settings: Settings,
+    wide: bool = False,
+) -> tuple[Particles, Scalar, Change]:
     """Advance to a point, let new segments start there, and weigh everything by its value.
 
-    `wide` asks for the form that suits an accelerator's portable path; see `as_kernel`.
+    Args:
+        model: The model.
+        particles: Those at the point before.
+        point: The point.
+        index: Its index in the series.
+        settings: The filter's shape.
+        wide: Whether to take the form that suits an accelerator's portable path; see `as_kernel`.
 
     Returns:
         The new particles, the point's log predictive density, and the smoother's record.
@@ -113,15 +130,16 @@ def absorb(
 
     count = settings.kinds
     born = Particles(log_born, jnp.full(count, index), jnp.arange(count, dtype=jnp.int32), newborn)
-    going = particles._replace(log_weights=particles.log_weights + _log_survival(hazard), belief=belief)
+    surviving = particles._replace(log_weights=particles.log_weights + _log_survival(hazard), belief=belief)
+    # Counted from the slot of this point's first newborn.
     place = jnp.arange(settings.slots, dtype=jnp.int32) - settings.capacity - index % settings.block * count
 
-    def insert(old: Array, new: Array) -> Array:
+    def insert(old: Shaped[Array, "slots"], new: Shaped[Array, "kinds"]) -> Shaped[Array, "slots"]:
         for kind in range(count):
             old = jnp.where(place == kind, new[kind], old)
         return old
 
-    particles = jax.tree.map(insert, going, born)
+    particles = jax.tree.map(insert, surviving, born)
     updated, log_density = model.update(particles.belief, point)
     belief = jax.tree.map(lambda new, old: jnp.where(point.observed, new, old), updated, particles.belief)
     log_weights = particles.log_weights + jnp.where(point.observed, log_density, 0)
@@ -131,7 +149,7 @@ def absorb(
     return particles, jnp.where(counted, log_total, 0), Change(ending, newborn)
 
 
-def _collapse(model: Family, particles: Particles, hazard: Array) -> tuple[Array, Belief]:
+def _collapse(model: Filterable, particles: Particles, hazard: Lanes) -> tuple[Float[Array, "kinds"], Belief]:
     """The log weight and the prior of each kind of new segment."""
     weights = jnp.exp(particles.log_weights)[None]
     chances = model.kind_probabilities(particles.kinds)
@@ -155,11 +173,11 @@ def _collapse(model: Family, particles: Particles, hazard: Array) -> tuple[Array
     return safe_log(jnp.where(empty, 0, outside * mass)), newborn
 
 
-def _log_survival(hazard: Array) -> Array:
+def _log_survival(hazard: Lanes) -> Lanes:
     certain = hazard >= 1
     return jnp.where(certain, -jnp.inf, jnp.log1p(-jnp.where(certain, 0, hazard)))
 
 
-def _log_sum_exp(values: Array) -> Array:
+def _log_sum_exp(values: Float[Array, "slots"]) -> Scalar:
     top = largest(lax.stop_gradient(values))
     return top + jnp.log(sums([jnp.exp(values - top)])[0])

@@ -5,9 +5,13 @@ import math
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Float, Int
 
+from jaxcp.core.arrays import Flag, Scalar
 from jaxcp.core.numerics import sums
 from jaxcp.errors import InputError
+
+PerSlot = Float[Array, "slots"]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,7 +30,7 @@ class SOR:
         if not 0 < self.exponent <= 1:
             raise InputError(f"SOR: exponent must be above 0 and at most 1, not {self.exponent}")
 
-    def inclusion(self, log_weights: Array, capacity: int, pairwise: bool = False) -> tuple[Array, Array]:
+    def inclusion(self, log_weights: PerSlot, capacity: int, pairwise: bool = False) -> tuple[PerSlot, Flag]:
         """Each particle's probability of surviving, and whether the rule had to give way."""
         return _fill(jnp.exp(self.exponent * log_weights), capacity, pairwise), jnp.array(False)
 
@@ -48,7 +52,7 @@ class SRC:
         if not 0 < self.threshold < 1:
             raise InputError(f"SRC: threshold must be between 0 and 1, not {self.threshold}")
 
-    def inclusion(self, log_weights: Array, capacity: int, pairwise: bool = False) -> tuple[Array, Array]:
+    def inclusion(self, log_weights: PerSlot, capacity: int, pairwise: bool = False) -> tuple[PerSlot, Flag]:
         """Each particle's probability of surviving, and whether the rule had to give way."""
         weights = jnp.exp(log_weights)
         wanted = jnp.minimum(weights / self.threshold, 1)
@@ -59,7 +63,7 @@ class SRC:
 Resampling = SOR | SRC
 
 
-def _fill(sizes: Array, capacity: int, pairwise: bool) -> Array:
+def _fill(sizes: PerSlot, capacity: int, pairwise: bool) -> PerSlot:
     """min(1, size / α), with α such that these sum to the capacity.
 
     Keeping the sizes from any threshold up, and sharing the room that is left among the others,
@@ -67,7 +71,7 @@ def _fill(sizes: Array, capacity: int, pairwise: bool) -> Array:
     point in a few passes, with no sort; and it is the least that any size gives as the threshold.
     """
 
-    def bound(threshold: Array) -> Array:
+    def bound(threshold: Float[Array, "*tried"]) -> Float[Array, "*tried"]:
         compared = jnp.expand_dims(sizes, range(threshold.ndim))
         light = compared < threshold[..., None]
         mass, count = sums([jnp.where(light, compared, 0), light.astype(sizes.dtype)])
@@ -75,14 +79,17 @@ def _fill(sizes: Array, capacity: int, pairwise: bool) -> Array:
         # Where the light sizes are lost to rounding, a threshold can leave them no room at all.
         return jnp.where(room > 0, mass / room, jnp.inf)
 
-    def lower(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        return jnp.minimum(bound(carry[0]), carry[0]), carry[0]
+    def lower(last_two: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
+        alpha, _ = last_two
+        return jnp.minimum(bound(alpha), alpha), alpha
 
     above_all = jnp.asarray(2, sizes.dtype)
     if pairwise:
         alpha = bound(jnp.append(sizes, above_all)).min()
     else:
-        alpha, _ = lax.while_loop(lambda c: c[0] < c[1], lower, (above_all, jnp.inf * above_all))
+        alpha, _ = lax.while_loop(
+            lambda last_two: last_two[0] < last_two[1], lower, (above_all, jnp.inf * above_all)
+        )
     return jnp.where(sizes >= alpha, (sizes > 0).astype(sizes.dtype), sizes / alpha)
 
 
@@ -90,11 +97,11 @@ def survivors(
     rule: Resampling,
     capacity: int,
     kind_count: int,
-    uniform: Array,
-    log_weights: Array,
-    kinds: Array,
+    uniform: Scalar,
+    log_weights: PerSlot,
+    kinds: Int[Array, "slots"],
     pairwise: bool = False,
-) -> tuple[Array, Array, Array]:
+) -> tuple[Int[Array, "slots"], PerSlot, Flag]:
     """Choose the particles to keep, in their order.
 
     Args:

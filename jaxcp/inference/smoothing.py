@@ -2,22 +2,26 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Bool, Float, Int
 
 from jaxcp.backend.batching import batch_max
 from jaxcp.backend.kernel import as_outer_kernel, meshless
 from jaxcp.core import algebra
+from jaxcp.core.arrays import Flag, GivenFloats, Index, Key, Scalar
+from jaxcp.core.checks import whole_number
 from jaxcp.core.keys import threefry
 from jaxcp.core.numerics import safe_log
-from jaxcp.core.pytree import cast, pytree, whole_number
+from jaxcp.core.pytree import cast, pytree
 from jaxcp.inference.filtering import STRETCH, Filtered, Inputs, made_up, run_stretch
 from jaxcp.inference.particles import Change, Particles, first_particles
-from jaxcp.models.protocols import Family, Segments, Value
+from jaxcp.models.protocols import Smoothable
+from jaxcp.models.records import FIRST, Belief, Point, Segments, Value
 
 #: The fewest draws that hop together. Only those whose next hop lies in the current stretch take part.
 _LANES = 64
@@ -42,23 +46,31 @@ class Draws:
         outliers: For a model with outliers, each such point's probability of being one.
     """
 
-    starts: Array
-    kinds: Array
-    coefficients: Array
-    count: Array
-    noise_sd: Array
-    segment_noise_sd: Array
-    log_weights: Array
-    overflowed: Array
-    paths: Array | None
-    outliers: Array | None
-    knots: Array = dataclasses.field(repr=False)
+    starts: Int[Array, "draws max_segments"]
+    kinds: Int[Array, "draws max_segments"]
+    coefficients: Float[Array, "draws max_segments terms"]
+    count: Int[Array, "draws"]
+    noise_sd: Float[Array, "draws"]
+    segment_noise_sd: Float[Array, "draws max_segments"]
+    log_weights: Float[Array, "draws"]
+    overflowed: Flag
+    paths: Float[Array, "draws padded state"] | None
+    outliers: Float[Array, "padded"] | None
+    # The x of each column of `paths`, or else of `coefficients`; infinite where unused.
+    knots: Float[Array, "*draws columns"] = dataclasses.field(repr=False)
 
-    def curves(self, x: Any) -> Array:
-        """Each draw's curve at x, without seasons or covariates: shape (draws, len(x))."""
+    def curves(self, x: GivenFloats) -> Float[Array, "draws n"]:
+        """Evaluate the draws.
+
+        Args:
+            x: Any places.
+
+        Returns:
+            Each draw's curve there, without seasons or covariates.
+        """
         x = jnp.asarray(x, self.coefficients.dtype)
 
-        def evaluate(knots: Array, coefficients: Array) -> Array:
+        def evaluate(knots: Float[Array, "columns"], coefficients: Float[Array, "columns terms"]) -> Array:
             piece = jnp.maximum(jnp.searchsorted(knots, x, side="right") - 1, 0)
             return algebra.shift(list(coefficients[piece].T), x - knots[piece])[0]
 
@@ -67,7 +79,9 @@ class Draws:
         return jax.vmap(evaluate, (None, 0))(self.knots, self.paths[..., : self.coefficients.shape[-1]])
 
 
-def smooth(key: Array, model: Family, filtered: Filtered, draws: int = 1000, max_segments: int = 64) -> Draws:
+def smooth(
+    key: Key, model: Smoothable, filtered: Filtered, draws: int = 1000, max_segments: int = 64
+) -> Draws:
     """Draw from the posterior of the changes and the curve.
 
     Args:
@@ -76,6 +90,19 @@ def smooth(key: Array, model: Family, filtered: Filtered, draws: int = 1000, max
         filtered: Its result.
         draws: The number of draws.
         max_segments: The columns of each table. Check `overflowed` in the result.
+
+    Returns:
+        The draws.
+
+    Examples:
+        >>> import jax, jaxcp, numpy as np
+        >>> x = np.arange(200.0)
+        >>> y = np.random.default_rng(0).normal(size=200) + 6 * (x >= 120)
+        >>> model = jaxcp.PiecewisePolynomial((5.0,), jaxcp.Geometric(0.01))
+        >>> filtered = jaxcp.filter(jax.random.key(0), model, x, y)
+        >>> drawn = jaxcp.smooth(jax.random.key(1), model, filtered, draws=100)
+        >>> int((drawn.starts == 120).sum())
+        100
     """
     draws = whole_number("draws", draws)
     max_segments = whole_number("max_segments", max_segments)
@@ -85,17 +112,17 @@ def smooth(key: Array, model: Family, filtered: Filtered, draws: int = 1000, max
 class _Walk(NamedTuple):
     """For each draw: its earliest segment so far, and all its segments from the last backwards."""
 
-    start: Array
-    kind: Array
+    start: Int[Array, "draws"]
+    kind: Int[Array, "draws"]
     value: Value
-    log_weight: Array
+    log_weight: Float[Array, "draws"]
     table: Segments
 
 
 @functools.partial(jax.jit, static_argnames=("draws", "max_segments"))
 @meshless
 def smooth_some(
-    key: Array, model: Family, filtered: Filtered, wanted: Any, *, draws: int, max_segments: int
+    key: Key, model: Smoothable, filtered: Filtered, wanted: Index | int, *, draws: int, max_segments: int
 ) -> Draws:
     """`smooth`, doing the work of only the first `wanted` draws. The other rows are filler."""
     points = jax.tree.map(lambda a: a.reshape(-1, *a.shape[3:]), filtered.inputs.points)
@@ -104,10 +131,10 @@ def smooth_some(
     last_key, hop_key, curve_key = jax.random.split(threefry(key), 3)
     walk = _last_segments(last_key, model, filtered, points.x, jnp.arange(draws) < wanted, max_segments)
 
-    def replay(model: Family, before: Particles, inputs: Inputs) -> Change | None:
+    def replay(model: Smoothable, before: Particles, inputs: Inputs) -> Change | None:
         return run_stretch(model, before, inputs, filtered.settings, record=True)[1][1]
 
-    def example(random: np.random.Generator, model: Family, _: Particles, inputs: Inputs) -> tuple:
+    def example(random: np.random.Generator, model: Smoothable, _: Particles, inputs: Inputs) -> tuple:
         model, inputs = made_up(random, model, inputs)
         return model, first_particles(model, filtered.settings, dtype), inputs
 
@@ -116,7 +143,8 @@ def smooth_some(
         before, inputs = jax.tree.map(lambda a: a[number], (filtered.history, filtered.inputs))
         record = as_outer_kernel(replay, filtered.settings.slots, example)(model, before, inputs)
         record = jax.tree.map(lambda a: a.reshape(STRETCH, *a.shape[2:]), record)
-        first, stretch_key = jnp.maximum(number * STRETCH, 1), jax.random.fold_in(hop_key, number)
+        first = jnp.maximum(number * STRETCH, 1)
+        stretch_key = jax.random.fold_in(hop_key, number)
 
         def hop(carry: tuple[_Walk, Array]) -> tuple[_Walk, Array]:
             walk, turn = carry
@@ -129,40 +157,46 @@ def smooth_some(
 
     # A hop moves no draw of a series that has none left in the stretch, so a batch loops as one.
     walk = lax.while_loop(lambda walk: batch_max(walk.start.max()) > 0, back_through_stretch, walk)
+    return _as_draws(curve_key, model, filtered, points, walk)
 
-    count, columns = walk.table.count, jnp.arange(max_segments)[None]
-    used, lost = columns < count[:, None], count > max_segments
+
+def _as_draws(key: Key, model: Smoothable, filtered: Filtered, points: Point, walk: _Walk) -> Draws:
+    """Put each finished draw's segments in order, and have the model draw its curve."""
+    table = walk.table
+    count = table.count
+    max_segments = table.starts.shape[1]
+    columns = jnp.arange(max_segments)[None]
+    used = columns < count[:, None]
     source = jnp.clip(count[:, None] - 1 - columns, 0, max_segments - 1)
     starts, kinds, values = jax.tree.map(
-        lambda a: jnp.take_along_axis(a, source, axis=1),
-        (walk.table.starts, walk.table.kinds, walk.table.values),
+        lambda a: jnp.take_along_axis(a, source, axis=1), (table.starts, table.kinds, table.values)
     )
-    segments = Segments(jnp.where(used, starts, len(points.x)), jnp.where(used, kinds, -1), count, values)
-    curves = model.curves(curve_key, segments, points)
-    spoil = jnp.where(lost, jnp.nan, 0).astype(points.y.dtype)[:, None, None]
-    knots = (
-        jnp.where(used, points.x[starts], jnp.inf)
-        if curves.paths is None
-        else jnp.where(points.live, points.x, jnp.inf)
-    )
+    segments = Segments(jnp.where(used, starts, len(points.x)), jnp.where(used, kinds, FIRST), count, values)
+    curves = model.curves(key, segments, points)
+
+    overflowed = count > max_segments
+    spoil = jnp.where(overflowed, jnp.nan, 0).astype(points.y.dtype)[:, None, None]
+    last = jnp.clip(count - 1, 0, max_segments - 1)
+    if curves.paths is None:
+        knots = jnp.where(used, points.x[starts], jnp.inf)
+    else:
+        knots = jnp.where(points.live, points.x, jnp.inf)
     return Draws(
         starts=jnp.where(used, filtered.order[starts], len(filtered.log_predictive)),
         kinds=segments.kinds,
         coefficients=jnp.where(used[..., None], curves.coefficients, 0) + spoil,
         count=count,
-        noise_sd=jnp.take_along_axis(
-            curves.noise_sd, jnp.clip(count - 1, 0, max_segments - 1)[:, None], axis=1
-        )[:, 0],
+        noise_sd=jnp.take_along_axis(curves.noise_sd, last[:, None], axis=1)[:, 0],
         segment_noise_sd=curves.noise_sd,
         log_weights=walk.log_weight,
-        overflowed=lost.any(),
+        overflowed=overflowed.any(),
         paths=None if curves.paths is None else curves.paths + spoil,
         outliers=curves.outliers,
         knots=knots,
     )
 
 
-def _pick(uniform: Array, log_weights: Array) -> tuple[Array, Array]:
+def _pick(uniform: Scalar, log_weights: Float[Array, "slots"]) -> tuple[Index, Scalar]:
     """An index drawn in proportion to the weights, and the log of their sum."""
     top = log_weights.max()
     weights = jnp.exp(log_weights - top)
@@ -173,15 +207,22 @@ def _pick(uniform: Array, log_weights: Array) -> tuple[Array, Array]:
 
 
 def _last_segments(
-    key: Array, model: Family, filtered: Filtered, x: Array, wanted: Array, max_segments: int
+    key: Key,
+    model: Smoothable,
+    filtered: Filtered,
+    x: Float[Array, "padded"],
+    wanted: Bool[Array, "draws"],
+    max_segments: int,
 ) -> _Walk:
-    last, draws = filtered.particles, len(wanted)
+    """Start each draw from the particles at the end of the series."""
+    last = filtered.particles
+    draws = len(wanted)
     pick_key, draw_key = jax.random.split(key)
     slots = jax.vmap(_pick, (0, None))(jax.random.uniform(pick_key, (draws,), x.dtype), last.log_weights)[0]
     chosen = jax.tree.map(lambda leaf: leaf[slots], last)
 
-    def draw(key: Array, belief: Any, span: Array) -> Value:
-        return model.draw(key, belief, -1, model.blank(), span)
+    def draw(key: Key, belief: Belief, span: Scalar) -> Value:
+        return model.draw(key, belief, FIRST, model.blank(), span)
 
     values = jax.vmap(draw)(jax.random.split(draw_key, draws), chosen.belief, x[-1] - x[chosen.starts])
     starts, kinds, rows = jax.tree.map(
@@ -191,7 +232,9 @@ def _last_segments(
     return _Walk(jnp.where(wanted, chosen.starts, 0), chosen.kinds, values, jnp.zeros(draws, x.dtype), table)
 
 
-def _hop(key: Array, model: Family, record: Change, x: Array, walk: _Walk, first: Array) -> _Walk:
+def _hop(
+    key: Key, model: Smoothable, record: Change, x: Float[Array, "padded"], walk: _Walk, first: Index
+) -> _Walk:
     """Draw one more segment for some of the draws whose earliest starts at `first` or later."""
     draws = len(walk.start)
     lanes = min(max(_LANES, draws // 16), draws)
@@ -199,7 +242,7 @@ def _hop(key: Array, model: Family, record: Change, x: Array, walk: _Walk, first
     # Spare lanes point past the last draw, so that what they write is dropped.
     rows = jnp.searchsorted(rank, jnp.arange(1, lanes + 1, dtype=jnp.int32))
 
-    def one(key: Array, uniform: Array, row: Array) -> tuple[Array, Array, Value, Array]:
+    def one(key: Key, uniform: Scalar, row: Index) -> tuple[Index, Index, Value, Scalar]:
         index, kind, following = jax.tree.map(lambda a: a[row], (walk.start, walk.kind, walk.value))
         ending, newborn = jax.tree.map(lambda a: a[index % STRETCH], record)
         prior = ending.log_weights + safe_log(model.kind_probabilities(ending.kinds)[kind])

@@ -3,15 +3,24 @@
 import dataclasses
 import re
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float, PyTree
 
 from jaxcp.errors import InputError
+from jaxcp.models.protocols import Learnable
 
+Model = TypeVar("Model", bound=Learnable)
+
+#: A model's hyperparameters as logarithms, logits and the like, and a flag for each.
+Coordinates = Float[Array, "coordinates"]
+Free = Bool[Array | np.ndarray, "coordinates"]
+
+#: For each support, the map to unconstrained coordinates and the map back.
 _TRANSFORMS: dict[str, tuple[Callable[[Array], Array], Callable[[Array], Array]]] = {
     "positive": (jnp.log, jnp.exp),
     "weights": (jnp.log, jnp.exp),
@@ -31,9 +40,11 @@ class Leaf(NamedTuple):
     width: float
 
 
-def leaves(model: Any) -> Iterator[Leaf]:
+def leaves(model: Learnable) -> Iterator[Leaf]:
+    """The fields that are declared as `hyperparameter`, at any depth."""
     for position, (path, value) in enumerate(jax.tree.leaves_with_path(model)):
-        node, declared = model, None
+        node: PyTree = model
+        declared = None
         for step in path:
             if isinstance(step, jax.tree_util.GetAttrKey):
                 fields = dataclasses.fields(node) if dataclasses.is_dataclass(node) else ()
@@ -46,7 +57,7 @@ def leaves(model: Any) -> Iterator[Leaf]:
             yield Leaf(position, name, np.shape(value), declared["support"], declared["width"])
 
 
-def names(model: Any) -> list[str]:
+def names(model: Learnable) -> list[str]:
     """The name of each coordinate, such as `scales[1]` or `lengths.p`."""
     return [
         leaf.name + "".join(f"[{i}]" for i in index)
@@ -55,12 +66,12 @@ def names(model: Any) -> list[str]:
     ]
 
 
-def each(model: Any, value: Callable[[Leaf], Any]) -> np.ndarray:
+def each(model: Learnable, value: Callable[[Leaf], float | bool]) -> np.ndarray:
     """Something about each coordinate's field."""
     return np.array([value(leaf) for leaf in leaves(model) for _ in np.ndindex(leaf.shape)])
 
 
-def not_fixed(model: Any, fixed: str | Sequence[str]) -> np.ndarray:
+def not_fixed(model: Learnable, fixed: str | Sequence[str]) -> Bool[np.ndarray, "coordinates"]:
     """False at the coordinates that `fixed` names, whole fields included."""
     labels = names(model)
     free = np.ones(len(labels), bool)
@@ -72,13 +83,13 @@ def not_fixed(model: Any, fixed: str | Sequence[str]) -> np.ndarray:
     return free
 
 
-def values(model: Any) -> np.ndarray:
+def values(model: Learnable) -> Float[np.ndarray, "coordinates"]:
     """The hyperparameters of a concrete model, in the order of `names`."""
     arrays = jax.tree.leaves(model)
     return np.concatenate([np.ravel(arrays[leaf.position]) for leaf in leaves(model)])
 
 
-def unconstrain(model: Any) -> Array:
+def unconstrain(model: Learnable) -> Coordinates:
     """The coordinates of a model. One that is at the edge of its range, such as 0, is infinite."""
     arrays = jax.tree.leaves(model)
     parts = [
@@ -87,7 +98,7 @@ def unconstrain(model: Any) -> Array:
     return jnp.concatenate(parts) if parts else jnp.zeros(0)
 
 
-def constrain(model: Any, coordinates: Array, free: Array) -> Any:
+def constrain(model: Model, coordinates: Coordinates, free: Free) -> Model:
     """The model with its free coordinates set."""
     arrays, structure = jax.tree.flatten(model)
     first = 0

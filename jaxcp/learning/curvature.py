@@ -8,15 +8,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Bool, Float
 
 from jaxcp.backend.kernel import meshless
+from jaxcp.core.arrays import GivenFloats, GivenMask, Key
 from jaxcp.inference.filtering import settings_for
 from jaxcp.inference.particles import Settings
 from jaxcp.inference.resampling import SOR
 from jaxcp.learning import coordinates
+from jaxcp.learning.coordinates import Coordinates, Free
 from jaxcp.learning.objective import Hyperprior, Objective, check_series
-from jaxcp.models.points import Extras
-from jaxcp.models.protocols import Family
+from jaxcp.models.points import Data
+from jaxcp.models.protocols import Learnable
+from jaxcp.models.records import Extras
 
 #: Pruning makes the gradient rough on a small scale, so it is differenced over a wide step.
 _STEP = 0.25
@@ -34,45 +38,73 @@ class Uncertainty(NamedTuple):
 
     model: Any
     standard_errors: Any
-    covariance: Array
-    free: Array
+    covariance: Float[Array, "coordinates coordinates"]
+    free: Bool[Array, "coordinates"]
 
     @property
     def names(self) -> list[str]:
+        """The name of each coordinate, such as `scales[1]` or `lengths.p`."""
         return coordinates.names(self.model)
 
-    def sample(self, key: Array) -> Any:
-        """Draw a model. Use `vmap` over keys for many."""
+    def sample(self, key: Key) -> Any:
+        """Draw a model from the approximation.
+
+        Args:
+            key: A JAX random key. Use `vmap` over keys for many models.
+
+        Returns:
+            The model.
+        """
         return self.displaced(jax.random.normal(key, self.free.shape, self.covariance.dtype))
 
-    def displaced(self, scores: Array) -> Any:
-        """The model at these standard normal scores."""
+    def displaced(self, scores: Coordinates) -> Any:
+        """Move away from the centre.
+
+        Args:
+            scores: A standard normal score for each coordinate.
+
+        Returns:
+            The model at those scores.
+        """
         root = jnp.linalg.cholesky(self.covariance + jnp.diag(~self.free).astype(self.covariance.dtype))
-        return coordinates.constrain(
-            self.model, coordinates.unconstrain(self.model) + root @ scores, self.free
-        )
+        place = coordinates.unconstrain(self.model) + root @ scores
+        return coordinates.constrain(self.model, place, self.free)
 
 
 def uncertainty(
-    key: Array,
-    model: Family,
-    x: Any,
-    y: Any,
+    key: Key,
+    model: Learnable,
+    x: GivenFloats,
+    y: GivenFloats,
     *,
     fixed: str | Sequence[str] = (),
     hyperprior: Hyperprior = "weak",
     particles: int = 128,
-    mask: Any = None,
-    extras: Extras = None,
+    mask: GivenMask = None,
+    extras: Extras | None = None,
 ) -> Uncertainty:
     """Standard errors of a learnt model, from the curvature of what `learn` maximised.
 
-    The arguments are those of `learn`. Along a direction in which the curvature is less than the
-    default hyperprior's, as it is where the data say nothing, the hyperprior's is used.
+    Along a direction in which the curvature is less than the default hyperprior's, as it is where
+    the data say nothing, the hyperprior's is used.
+
+    Args:
+        key: A JAX random key, used only to prune.
+        model: The model that `learn` gave.
+        x: As for `learn`.
+        y: As for `learn`.
+        fixed: As for `learn`.
+        hyperprior: As for `learn`.
+        particles: The filter's capacity.
+        mask: As for `learn`.
+        extras: As for `learn`.
+
+    Returns:
+        A normal approximation to the posterior of the hyperparameters.
     """
     check_series(x, y, mask, extras, hyperprior)
     settings = settings_for(model, particles, SOR(), np.shape(y)[-1])
-    data = jnp.asarray(x), jnp.asarray(y), mask, extras
+    data = Data(jnp.asarray(x), jnp.asarray(y), mask, extras)
     return curvature(
         key, model, data, coordinates.not_fixed(model, fixed), settings=settings, hyperprior=hyperprior
     )
@@ -81,17 +113,19 @@ def uncertainty(
 @functools.partial(jax.jit, static_argnames=("settings", "hyperprior"))
 @meshless
 def curvature(
-    key: Array,
-    model: Family,
-    data: tuple,
-    free: Array,
+    key: Key,
+    model: Learnable,
+    data: Data,
+    free: Free,
     *,
     settings: Settings,
     hyperprior: Hyperprior = "weak",
 ) -> Uncertainty:
     """`uncertainty`, after its checks."""
     objective = Objective(model, data, free, hyperprior, settings, None, align=False)
-    centre, free, step = objective.given, objective.free, _STEP * objective.unit
+    centre = objective.given
+    free = objective.free
+    step = _STEP * objective.unit
     offsets = jnp.diag(step)
     slopes = lax.map(
         lambda offset: objective.with_gradient(key, centre + offset)[2], jnp.concatenate([offsets, -offsets])

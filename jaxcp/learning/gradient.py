@@ -10,23 +10,29 @@ import numpy as np
 import optax
 from jax import Array, lax
 from jax.sharding import Mesh
+from jaxtyping import Float, Int
 
 from jaxcp.backend.batching import batch_max
 from jaxcp.backend.kernel import meshless
+from jaxcp.core.arrays import Flag, GivenFloats, GivenMask, Index, Key, Scalar
+from jaxcp.core.checks import whole_number
 from jaxcp.core.keys import threefry
-from jaxcp.core.pytree import is_traced, replace, whole_number
+from jaxcp.core.pytree import is_traced, replace
 from jaxcp.errors import InputError, NumericalError
-from jaxcp.inference.filtering import settings_for
+from jaxcp.inference.filtering import check_model, settings_for
 from jaxcp.inference.particles import Settings
 from jaxcp.inference.resampling import SOR, Resampling
 from jaxcp.learning import coordinates
+from jaxcp.learning.coordinates import Coordinates, Free
 from jaxcp.learning.objective import Hyperprior, Objective, check_series
 from jaxcp.learning.optimizer import secant_steps
-from jaxcp.models.points import Extras
-from jaxcp.models.protocols import Family
+from jaxcp.models.kinds import normalised
+from jaxcp.models.points import Data
+from jaxcp.models.protocols import Learnable
+from jaxcp.models.records import Extras
 
 #: A gradient that changed sign within this many steps is taken to have found its optimum.
-_MEMORY = 4
+_SIGN_WINDOW = 4
 
 
 class Learnt(NamedTuple):
@@ -42,18 +48,18 @@ class Learnt(NamedTuple):
     """
 
     model: Any
-    trace: Array
-    converged: Array
-    steps: Array
-    log_hyperprior: Array
-    finite: Array
+    trace: Float[Array, "most_steps"]
+    converged: Flag
+    steps: Index
+    log_hyperprior: Scalar
+    finite: Flag
 
 
 def learn(
-    key: Array,
-    model: Family,
-    x: Any,
-    y: Any,
+    key: Key,
+    model: Learnable,
+    x: GivenFloats,
+    y: GivenFloats,
     optimizer: optax.GradientTransformation | None = None,
     *,
     fixed: str | Sequence[str] = (),
@@ -62,8 +68,8 @@ def learn(
     steps: int = 100,
     tolerance: float = 0.1,
     particles: int | None = None,
-    mask: Any = None,
-    extras: Extras = None,
+    mask: GivenMask = None,
+    extras: Extras | None = None,
     resampling: Resampling = SOR(),
     mesh: Mesh | None = None,
 ) -> Learnt:
@@ -88,17 +94,29 @@ def learn(
         resampling: The pruning rule.
         mesh: Devices across which to spread a pool.
 
+    Returns:
+        The learnt model, and how learning went.
+
     Raises:
         NumericalError: If a gradient is not finite. Under `jit` or `vmap`, see `Learnt.finite`.
+
+    Examples:
+        >>> import jax, jaxcp, numpy as np
+        >>> x = np.arange(200.0)
+        >>> y = np.random.default_rng(0).normal(size=200) + 6 * (x >= 120)
+        >>> start = jaxcp.PiecewisePolynomial((100.0,), jaxcp.Geometric(0.2))
+        >>> learnt = jaxcp.learn(jax.random.key(0), start, x, y)
+        >>> bool(learnt.converged), bool(learnt.model.lengths.p < 0.02)
+        (True, True)
     """
     check_series(x, y, mask, extras, hyperprior)
     if optimizer is not None and not hasattr(optimizer, "update"):
         raise InputError(f"optimizer must be an optax optimiser, such as optax.adam(0.1), not {optimizer!r}")
     settings = learning_settings(model, particles, resampling, np.shape(y)[-1])
-    learnt = climb(
+    learnt = maximise(
         key,
         model,
-        (jnp.asarray(x), jnp.asarray(y), mask, extras),
+        Data(jnp.asarray(x), jnp.asarray(y), mask, extras),
         coordinates.not_fixed(model, fixed),
         tolerance,
         search,
@@ -116,31 +134,40 @@ def learn(
     return learnt
 
 
-def learning_settings(model: Family, particles: int | None, resampling: Resampling, n: int) -> Settings:
-    default = max(32, 8 * len(getattr(model, "kinds", ())))
+def learning_settings(model: Learnable, particles: int | None, resampling: Resampling, n: int) -> Settings:
+    """The filter's shape while learning. A gradient needs fewer particles than draws do."""
+    check_model(model)
+    default = max(32, 8 * len(model.kinds))
     return settings_for(model, default if particles is None else particles, resampling, n)
 
 
 class _Progress(NamedTuple):
-    step: Array
-    place: Array
-    optimizer: Any
-    gradient: Array
-    steady: Array
-    trace: Array
-    converged: Array
-    finite: Array
+    """The state of learning.
+
+    Attributes:
+        moved: The distance from the start, in units of `Objective.unit`.
+        same_sign: For how many steps each coordinate's gradient has kept its sign.
+    """
+
+    step: Index
+    moved: Coordinates
+    optimizer: optax.OptState
+    gradient: Coordinates
+    same_sign: Int[Array, "coordinates"]
+    trace: Float[Array, "most_steps"]
+    converged: Flag
+    finite: Flag
 
 
 @functools.partial(jax.jit, static_argnames=("settings", "optimizer", "hyperprior", "steps", "mesh"))
 @meshless
-def climb(
-    key: Array,
-    model: Family,
-    data: tuple[Array, Array, Any, Extras],
-    free: Array,
-    tolerance: Any,
-    search: Any,
+def maximise(
+    key: Key,
+    model: Learnable,
+    data: Data,
+    free: Free,
+    tolerance: Scalar | float,
+    search: Flag | bool,
     *,
     settings: Settings,
     optimizer: optax.GradientTransformation | None = None,
@@ -153,73 +180,68 @@ def climb(
     stepper = optax.with_extra_args_support(optimizer or secant_steps())
     search_key, step_key = jax.random.split(threefry(key))
 
-    def best_start() -> Array:
+    def best_start() -> Coordinates:
         grid = jnp.stack([objective.given, *map(objective.locate, objective.model.starts(objective.summary))])
         scores = lax.map(lambda place: objective.value(search_key, place), grid)
         # A start far from the data may overflow. It loses, and if all do the first step says so.
         return grid[jnp.argmax(jnp.where(jnp.isfinite(scores), scores, -jnp.inf))]
 
     # In a batch, the grid is scored if any series wants it.
-    start = jnp.where(
-        search, lax.cond(batch_max(jnp.asarray(search)), best_start, lambda: objective.given), objective.given
-    )
+    searched = lax.cond(batch_max(jnp.asarray(search)), best_start, lambda: objective.given)
+    start = jnp.where(search, searched, objective.given)
 
-    def goes_on(state: _Progress) -> Array:
+    def goes_on(state: _Progress) -> Flag:
         return (state.step < steps) & ~state.converged & state.finite
 
     def step(state: _Progress) -> _Progress:
         this_key = jax.random.fold_in(step_key, state.step)
         # Under `vmap` a series that has stopped takes steps too, which are thrown away.
-        place = start + objective.unit * state.place
+        place = start + objective.unit * state.moved
         evidence, prior, gradient = objective.with_gradient(this_key, place, wanted=goes_on(state))
         gradient = gradient * objective.unit
         update, inner = stepper.update(
             -gradient,
             state.optimizer,
-            state.place,
+            state.moved,
             value=-evidence - prior,
             grad=-gradient,
-            value_fn=lambda place: -objective.value(this_key, start + objective.unit * place),
+            value_fn=lambda moved: -objective.value(this_key, start + objective.unit * moved),
         )
         update = jnp.where(objective.free, jnp.asarray(update, start.dtype), 0)
         # Each step has its own key, so a gradient keeps changing sign once it is within its spread
         # over keys. One that has not is credited with all it could gain at a curvature of 1.
-        steady = jnp.where(gradient * state.gradient < 0, 0, state.steady + 1)
-        gain = 0.5 * jnp.where(steady < _MEMORY, abs(gradient * update), gradient**2).sum()
+        same_sign = jnp.where(gradient * state.gradient < 0, 0, state.same_sign + 1)
+        gain = 0.5 * jnp.where(same_sign < _SIGN_WINDOW, abs(gradient * update), gradient**2).sum()
         return _Progress(
             step=state.step + 1,
-            place=state.place + update,
+            moved=state.moved + update,
             optimizer=inner,
             gradient=gradient,
-            steady=steady,
+            same_sign=same_sign,
             trace=jnp.where(jnp.arange(steps) >= state.step, evidence, state.trace),
             converged=gain < tolerance,
             finite=jnp.isfinite(evidence + prior) & jnp.isfinite(gradient).all(),
         )
 
-    zero, no = jnp.zeros_like(start), jnp.array(False)
+    zero = jnp.zeros_like(start)
     first = _Progress(
-        jnp.array(0),
-        zero,
-        stepper.init(zero),
-        zero,
-        jnp.full(len(zero), _MEMORY),
-        jnp.zeros(steps, zero.dtype),
-        no,
-        ~no,
+        step=jnp.array(0),
+        moved=zero,
+        optimizer=stepper.init(zero),
+        gradient=zero,
+        same_sign=jnp.full(len(zero), _SIGN_WINDOW),
+        trace=jnp.zeros(steps, zero.dtype),
+        converged=jnp.array(False),
+        finite=jnp.array(True),
     )
     last = lax.while_loop(goes_on, step, first)
-    place = jnp.where(last.finite, start + objective.unit * last.place, jnp.nan)
+    place = jnp.where(last.finite, start + objective.unit * last.moved, jnp.nan)
     learnt = objective.at(place)
-    total = sum(kind.probability for kind in learnt.kinds)
-    learnt = replace(
-        learnt, kinds=tuple(replace(kind, probability=kind.probability / total) for kind in learnt.kinds)
-    )
     return Learnt(
-        learnt,
-        last.trace,
-        last.converged & last.finite,
-        last.step,
-        objective.log_hyperprior(place),
-        last.finite,
+        model=replace(learnt, kinds=normalised(learnt.kinds)),
+        trace=last.trace,
+        converged=last.converged & last.finite,
+        steps=last.step,
+        log_hyperprior=objective.log_hyperprior(place),
+        finite=last.finite,
     )

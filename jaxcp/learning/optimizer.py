@@ -1,15 +1,18 @@
 """The default optimiser, for a gradient that is noisy and badly scaled."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import optax
-from jax import Array
+
+from jaxcp.learning.coordinates import Coordinates
 
 
 class _State(NamedTuple):
-    size: Array
-    gradient: Array
+    """The size of each coordinate's last step, and the gradient that it followed."""
+
+    size: Coordinates
+    gradient: Coordinates
 
 
 def secant_steps(first: float = 0.5, largest: float = 1.5) -> optax.GradientTransformation:
@@ -19,13 +22,23 @@ def secant_steps(first: float = 0.5, largest: float = 1.5) -> optax.GradientTran
     few segments, to about n, for a drift. Steps that follow the gradient's sign do not care. The
     secant puts the next step where the last two gradients say the optimum is, within limits that
     keep noise from throwing it far; under noise the signs alternate and the steps die away.
+
+    Args:
+        first: The size of the first step.
+        largest: The size that no step exceeds.
+
+    Returns:
+        The optimiser.
     """
 
-    def init(parameters: Any) -> _State:
+    def init(parameters: Coordinates) -> _State:
         return _State(jnp.full_like(parameters, first), jnp.zeros_like(parameters))
 
-    def update(gradient: Any, state: Any, params: Any = None) -> tuple[Array, _State]:
-        now, before = abs(gradient), abs(state.gradient)
+    def update(
+        gradient: Coordinates, state: _State, params: Coordinates | None = None
+    ) -> tuple[Coordinates, _State]:
+        now = abs(gradient)
+        before = abs(state.gradient)
         onward = jnp.clip(now / jnp.maximum(before - now, 1e-12), 0.6, 1.6)
         back = jnp.clip(now / jnp.maximum(before + now, 1e-12), 0.25, 0.6)
         factor = jnp.where(before == 0, 1, jnp.where(gradient * state.gradient > 0, onward, back))

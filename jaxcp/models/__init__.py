@@ -1,1 +1,1 @@
-"""Families, kinds, length laws and simulation."""
+"""Families, kinds of change, length laws, presets and simulation."""

@@ -1,20 +1,12 @@
 """Kinds of change: what a new segment keeps of the one before."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
-from jaxcp.core.pytree import (
-    NON_NEGATIVE,
-    POSITIVE,
-    Floats,
-    hyperparameter,
-    is_traced,
-    pytree,
-    replace,
-    settle,
-    static,
-    whole_number,
-)
+from jaxtyping import Float
+
+from jaxcp.core.arrays import AnyArray, Field
+from jaxcp.core.checks import NON_NEGATIVE, POSITIVE, check_field, set_field, whole_number
+from jaxcp.core.pytree import hyperparameter, is_traced, pytree, replace, static
 from jaxcp.errors import InputError
 
 #: More coefficients than any segment has.
@@ -41,11 +33,11 @@ class Kind:
     """
 
     name: str = static()
-    probability: Floats = hyperparameter("weights", width=1.0, default=1.0)
+    probability: Float[Field, ""] = hyperparameter("weights", width=1.0, default=1.0)
     carries: int = static(default=None)
-    scales: Floats = hyperparameter("positive", default=None)
+    scales: Float[Field, "terms"] = hyperparameter("positive", default=None)
     fresh_noise: bool = static(default=None)
-    pace: Floats = hyperparameter("positive", width=1.0, default=None)
+    pace: Float[Field, ""] = hyperparameter("positive", width=1.0, default=None)
 
     def __post_init__(self) -> None:
         if self.carries is None:
@@ -54,22 +46,22 @@ class Kind:
                     f"unknown kind {self.name!r}: use one of {', '.join(BUILT_IN)}, "
                     "or a Kind that says what it carries"
                 )
-            self.__dict__["carries"] = BUILT_IN[self.name]
+            set_field(self, "carries", BUILT_IN[self.name])
         if self.fresh_noise is None:
-            self.__dict__["fresh_noise"] = self.name == "noise"
+            set_field(self, "fresh_noise", self.name == "noise")
         whole_number("Kind: carries", self.carries, least=0)
-        settle(self, "probability", NON_NEGATIVE)
+        check_field(self, "probability", NON_NEGATIVE)
         if self.scales is not None:
-            settle(self, "scales", NON_NEGATIVE, ndim=1)
+            check_field(self, "scales", NON_NEGATIVE, ndim=1)
         if self.pace is not None:
-            settle(self, "pace", POSITIVE)
+            check_field(self, "pace", POSITIVE)
 
 
-def as_kinds(kinds: Any) -> tuple[Kind, ...]:
+def as_kinds(kinds: Mapping[str, float] | Sequence[Kind]) -> tuple[Kind, ...]:
     """Expand the shorthand `{name: probability}`, and make the probabilities sum to 1."""
     if isinstance(kinds, Mapping):
         kinds = [Kind(name, probability) for name, probability in kinds.items()]
-    if not (isinstance(kinds, Sequence) and kinds and all(isinstance(k, Kind) for k in kinds)):
+    if not (isinstance(kinds, Sequence) and kinds and all(isinstance(kind, Kind) for kind in kinds)):
         raise InputError(
             "kinds must be a dict such as {'jump': 0.5, 'kink': 0.5} or a sequence of Kind "
             f"objects, with at least one entry, not {kinds!r}"
@@ -77,9 +69,34 @@ def as_kinds(kinds: Any) -> tuple[Kind, ...]:
     total = sum(kind.probability for kind in kinds)
     if not is_traced(total) and total == 0:
         raise InputError("kinds: at least one probability must be above 0")
+    return normalised(kinds)
+
+
+def normalised(kinds: Sequence[Kind]) -> tuple[Kind, ...]:
+    """The kinds, with probabilities that sum to 1."""
+    total = sum(kind.probability for kind in kinds)
     return tuple(replace(kind, probability=kind.probability / total) for kind in kinds)
 
 
-def rescaled(kinds: Sequence[Kind], factor: Any) -> tuple[Kind, ...]:
+def rescaled(kinds: Sequence[Kind], factor: Float[AnyArray, "terms"] | float) -> tuple[Kind, ...]:
     """The kinds, with the scales of those that have their own multiplied by a factor."""
-    return tuple(k if k.scales is None else replace(k, scales=k.scales * factor) for k in kinds)
+    return tuple(
+        kind if kind.scales is None else replace(kind, scales=kind.scales * factor) for kind in kinds
+    )
+
+
+def broken_order(kind: Kind, terms: int) -> int:
+    """The lowest derivative that a kind breaks in a curve of so many terms; -1 for only the noise."""
+    if kind.carries < terms:
+        return kind.carries
+    return -1 if kind.fresh_noise else 0
+
+
+def check_kind(kind: str | None, names: Sequence[str]) -> None:
+    """Check a kind that the user asks about.
+
+    A built-in kind that the model lacks is allowed, since `auto` may have left it out.
+    """
+    allowed = dict.fromkeys([*names, *BUILT_IN])
+    if kind is not None and kind not in allowed:
+        raise InputError(f"unknown kind {kind!r}: use one of {', '.join(allowed)}, or None for any")

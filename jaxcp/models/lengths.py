@@ -5,24 +5,25 @@ from typing import Self
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Int
 
-from jaxcp.core.pytree import (
+from jaxcp.core.arrays import Field, Lanes, Scalar
+from jaxcp.core.checks import (
+    COUNT,
     FINITE,
     NON_NEGATIVE,
     POSITIVE,
     PROBABILITY,
-    Floats,
-    hyperparameter,
-    is_traced,
-    pytree,
-    replace,
-    settle,
-    static,
+    check_field,
+    set_field,
     whole_number,
 )
+from jaxcp.core.pytree import hyperparameter, is_traced, pytree, replace, static
 from jaxcp.errors import InputError
-from jaxcp.models.protocols import LengthLaw, Point, Summary, Units
+from jaxcp.models.protocols import LengthLaw
+from jaxcp.models.records import Point, Summary, Units
 
+#: The default hyperprior's standard deviation for a hazard, in logits or logarithms.
 _WIDTH = 1.5
 
 
@@ -34,15 +35,15 @@ class Geometric(LengthLaw):
         p: That probability. The mean segment holds 1 / p points.
     """
 
-    p: Floats = hyperparameter("probability", width=_WIDTH)
+    p: Float[Field, ""] = hyperparameter("probability", width=_WIDTH)
 
     def __post_init__(self) -> None:
-        settle(self, "p", PROBABILITY)
+        check_field(self, "p", PROBABILITY)
 
-    def hazard(self, age: Array, point: Point) -> Array:
+    def hazard(self, age: Int[Array, "*lanes"], point: Point) -> Lanes:
         return self.p
 
-    def typical(self, summary: Summary, segments: float) -> Self:
+    def typical(self, summary: Summary, segments: Scalar | float) -> Self:
         return replace(self, p=segments / (summary.n + 4 * segments))
 
 
@@ -55,14 +56,14 @@ class NegativeBinomial(LengthLaw):
         shape: The number of successes; 1 is the geometric law.
     """
 
-    p: Floats = hyperparameter("probability", width=_WIDTH)
+    p: Float[Field, ""] = hyperparameter("probability", width=_WIDTH)
     shape: int = static(default=2)
 
     def __post_init__(self) -> None:
-        settle(self, "p", PROBABILITY)
+        check_field(self, "p", PROBABILITY)
         whole_number("NegativeBinomial: shape", self.shape)
 
-    def hazard(self, age: Array, point: Point) -> Array:
+    def hazard(self, age: Int[Array, "*lanes"], point: Point) -> Lanes:
         # A segment that has lasted has had fewer than `shape` successes in age + shape - 2 trials,
         # and can end only from shape - 1. `odds` is P(at most k successes) / P(exactly k).
         failures = jnp.maximum(age, 1).astype(point.x.dtype) - 1
@@ -71,7 +72,7 @@ class NegativeBinomial(LengthLaw):
             odds = 1 + odds * k * (1 - self.p) / ((failures + self.shape - k) * self.p)
         return self.p / odds
 
-    def typical(self, summary: Summary, segments: float) -> Self:
+    def typical(self, summary: Summary, segments: Scalar | float) -> Self:
         successes = self.shape * segments
         return replace(self, p=successes / (summary.n + 4 * successes))
 
@@ -84,14 +85,14 @@ class Tabulated(LengthLaw):
         probabilities: The weights of lengths 1, 2, 3, .... A length of weight 0 cannot occur.
     """
 
-    probabilities: Floats = hyperparameter("weights", width=1.0)
+    probabilities: Float[Field, "longest"] = hyperparameter("weights", width=1.0)
 
     def __post_init__(self) -> None:
-        settle(self, "probabilities", NON_NEGATIVE, ndim=1)
+        check_field(self, "probabilities", NON_NEGATIVE, ndim=1)
         if not is_traced(self.probabilities) and not self.probabilities.any():
             raise InputError("Tabulated: at least one probability must be above 0")
 
-    def hazard(self, age: Array, point: Point) -> Array:
+    def hazard(self, age: Int[Array, "*lanes"], point: Point) -> Lanes:
         tail = jnp.cumsum(self.probabilities[::-1])[::-1]
         # Ties can carry a segment past the longest length. It then ends at the first chance.
         hazards = jnp.where(tail > 0, self.probabilities / jnp.where(tail > 0, tail, 1), 1)
@@ -106,15 +107,15 @@ class PerUnit(LengthLaw):
         rate: Changes per unit of x.
     """
 
-    rate: Floats = hyperparameter("positive", width=_WIDTH)
+    rate: Float[Field, ""] = hyperparameter("positive", width=_WIDTH)
 
     def __post_init__(self) -> None:
-        settle(self, "rate", POSITIVE)
+        check_field(self, "rate", POSITIVE)
 
-    def hazard(self, age: Array, point: Point) -> Array:
+    def hazard(self, age: Int[Array, "*lanes"], point: Point) -> Lanes:
         return -jnp.expm1(-self.rate * point.gap)
 
-    def typical(self, summary: Summary, segments: float) -> Self:
+    def typical(self, summary: Summary, segments: Scalar | float) -> Self:
         return replace(self, rate=segments / summary.span)
 
     def in_units(self, units: Units) -> Self:
@@ -134,16 +135,16 @@ class Constrained(LengthLaw):
     """
 
     law: LengthLaw
-    min_length: Floats = 1
-    required: Floats = ()
-    forbidden: Floats = ()
+    min_length: Float[Field, ""] = 1
+    required: Float[Field, "required"] = ()
+    forbidden: Float[Field, "ranges 2"] = ()
 
     def __post_init__(self) -> None:
-        settle(self, "min_length", (lambda v: (v >= 1) & (np.floor(v) == v), "a whole number, 1 or more"))
+        check_field(self, "min_length", COUNT)
         if not len(self.forbidden):
-            self.__dict__["forbidden"] = np.zeros((0, 2))
-        settle(self, "required", FINITE, ndim=1)
-        settle(self, "forbidden", FINITE, ndim=2)
+            set_field(self, "forbidden", np.zeros((0, 2)))
+        check_field(self, "required", FINITE, ndim=1)
+        check_field(self, "forbidden", FINITE, ndim=2)
         if self.forbidden.shape[1] != 2:
             raise InputError("Constrained: forbidden must hold pairs (low, high)")
         if is_traced((self.required, self.forbidden)):
@@ -155,7 +156,7 @@ class Constrained(LengthLaw):
                     "and hold no required change"
                 )
 
-    def hazard(self, age: Array, point: Point) -> Array:
+    def hazard(self, age: Int[Array, "*lanes"], point: Point) -> Lanes:
         # A position that names a point must still name it after a change of units has rounded both.
         slack = 1e-3 * point.gap
         x = point.x + slack
@@ -164,7 +165,7 @@ class Constrained(LengthLaw):
         barred = jnp.any((low <= x) & (point.x - slack <= high)) | (age < self.min_length)
         return jnp.where(required, 1, jnp.where(barred, 0, self.law.hazard(age, point)))
 
-    def typical(self, summary: Summary, segments: float) -> Self:
+    def typical(self, summary: Summary, segments: Scalar | float) -> Self:
         return replace(self, law=self.law.typical(summary, segments))
 
     def in_units(self, units: Units) -> Self:
@@ -174,3 +175,21 @@ class Constrained(LengthLaw):
             required=units.x_origin + units.x_scale * self.required,
             forbidden=units.x_origin + units.x_scale * self.forbidden,
         )
+
+
+def is_geometric(law: LengthLaw) -> bool:
+    """Whether one probability, `p`, is all there is to a law."""
+    return isinstance(law, Geometric)
+
+
+def expected_changes(law: LengthLaw, n: int) -> float:
+    """Roughly the prior mean number of changes in n points, for a geometric law; 0 for any other."""
+    inner = law.law if isinstance(law, Constrained) else law
+    return n * float(inner.p) if isinstance(inner, Geometric) else 0.0
+
+
+def with_hazard_at_most(law: LengthLaw, hazard: float) -> LengthLaw:
+    """A geometric law, constrained or not, with its hazard capped. Any other law stays as it is."""
+    if isinstance(law, Constrained):
+        return replace(law, law=with_hazard_at_most(law.law, hazard))
+    return Geometric(min(float(law.p), hazard)) if isinstance(law, Geometric) else law

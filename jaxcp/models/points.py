@@ -1,58 +1,94 @@
 """From the arrays that a caller gives to the points that a model sees."""
 
-from collections.abc import Mapping
-from typing import Any
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float, Int
 
+from jaxcp.core.arrays import ArrayT, GivenFloats, GivenMask, Index, PerPoint, Scalar
 from jaxcp.core.pytree import is_traced
 from jaxcp.errors import InputError
-from jaxcp.models.protocols import Family, Point, Summary
+from jaxcp.models.protocols import Regression
+from jaxcp.models.records import Extras, Point, Summary
 
-Extras = Mapping[str, Any] | None
+#: The noise is estimated from the second differences that lie within this many of its standard deviations.
+_TRIM = 2.5
+
+#: For Gaussian noise, their mean size in standard deviations.
+_TRIMMED_MEAN = 0.7726
+
+#: Rounds in which the estimate and the trimming are made to agree.
+_TRIMMINGS = 6
 
 
-def as_points(x: Any, y: Any, mask: Any, extras: Extras, multiple: int = 1) -> tuple[Point, Array]:
+class Data(NamedTuple):
+    """One series, or a pool of them, as the functional core is given it."""
+
+    x: GivenFloats
+    y: GivenFloats
+    mask: GivenMask = None
+    extras: Extras | None = None
+
+
+def as_points(
+    x: GivenFloats, y: GivenFloats, mask: GivenMask, extras: Extras | None, multiple: int = 1
+) -> tuple[Point, Int[Array, "padded"]]:
     """Move the padding to the end, and pad further to a multiple.
+
+    Args:
+        x: Positions in increasing order.
+        y: Values; NaN where one is missing.
+        mask: False at padding.
+        extras: Further values for each point.
+        multiple: What the length must divide by.
 
     Returns:
         The points, and the caller's index of each; `len(x)` for padding.
     """
-    x, y = jnp.asarray(x), jnp.asarray(y)
-    dtype, n = jnp.result_type(x, y, float), len(x)
-    slots = jnp.arange(-(-n // multiple) * multiple, dtype=jnp.int32)
+    x = jnp.asarray(x)
+    y = jnp.asarray(y)
+    dtype = jnp.result_type(x, y, float)
+    n = len(x)
+    places = jnp.arange(-(-n // multiple) * multiple, dtype=jnp.int32)
     if mask is None:
-        count, order = jnp.int32(n), jnp.minimum(slots, n)
+        count = jnp.int32(n)
+        order = jnp.minimum(places, n)
     else:
         mask = jnp.asarray(mask, bool)
         rank = jnp.cumsum(mask, dtype=jnp.int32)
         count = rank[-1]
-        order = (
-            jnp.full(len(slots), n, jnp.int32)
-            .at[jnp.where(mask, rank - 1, len(slots))]
-            .set(slots[:n], mode="drop")
-        )
-    live = slots < count
+        targets = jnp.where(mask, rank - 1, len(places))
+        order = jnp.full(len(places), n, jnp.int32).at[targets].set(places[:n], mode="drop")
+    live = places < count
     source = jnp.where(live, order, order[jnp.maximum(count - 1, 0)] % n)
-    x, y = jnp.where(count > 0, x.astype(dtype)[source], 0), y.astype(dtype)[source]
+    x = jnp.where(count > 0, x.astype(dtype)[source], 0)
+    y = y.astype(dtype)[source]
     gap = jnp.diff(x, prepend=x[:1])
     observed = live & ~jnp.isnan(y)
     # Traced code cannot raise, so x that is out of order makes every result NaN instead.
     y = jnp.where(gap >= 0, jnp.where(observed, y, 0), jnp.nan)
-    more = {name: jnp.asarray(values, dtype)[source] for name, values in (extras or {}).items()}
-    more = {
-        name: jnp.where(jnp.isnan(v) & ~observed.reshape(-1, *[1] * (v.ndim - 1)), 1, v)
-        for name, v in more.items()
-    }
+
+    def gathered(values: GivenFloats) -> Float[Array, "padded ..."]:
+        values = jnp.asarray(values, dtype)[source]
+        unused = ~observed.reshape(-1, *[1] * (values.ndim - 1))
+        return jnp.where(jnp.isnan(values) & unused, 1, values)
+
+    more = {name: gathered(values) for name, values in (extras or {}).items()}
     return Point(x, gap, y, observed | ~(gap >= 0), live, more), order
 
 
-def check_arrays(x: Any, y: Any, mask: Any, extras: Extras) -> None:
-    """Check the shapes, and the values where they are not traced."""
-    shape, extras = np.shape(x), extras or {}
+def host_points(x: PerPoint, y: PerPoint, extras: Extras, x_before: float | None = None) -> Point:
+    """Points of NumPy arrays, with no padding. The first gap is from `x_before`, or else 0."""
+    gap = np.diff(x, prepend=x[0] if x_before is None else x_before)
+    return Point._make([x, gap, np.nan_to_num(y), ~np.isnan(y), np.ones(len(x), bool), dict(extras)])
+
+
+def check_arrays(x: GivenFloats, y: GivenFloats | None, mask: GivenMask, extras: Extras | None) -> None:
+    """Check the shapes of one series, and its values where they are not traced."""
+    shape = np.shape(x)
+    extras = extras or {}
     if len(shape) != 1 or not shape[0]:
         raise InputError(
             f"x must have one axis and at least one point, but has shape {shape}; use vmap for a batch"
@@ -76,45 +112,60 @@ def check_arrays(x: Any, y: Any, mask: Any, extras: Extras) -> None:
         raise InputError(f"y is infinite at index {live[infinite][0]}; use NaN for a missing value")
 
 
-def detrended(model: Family, points: Point) -> Point:
-    """The points less the model's seasons and covariates."""
-    return points._replace(y=points.y - model.regression(points.x, points.extras))
+def deseasonalised(model: Regression, x: ArrayT, y: ArrayT, extras: Extras) -> ArrayT:
+    """Take the seasons and the covariates' effect out of y. Nothing else in the package does.
+
+    Args:
+        model: What knows them.
+        x: Positions, on the host or traced.
+        y: The value at each.
+        extras: Further values for each.
+
+    Returns:
+        What is left for the segments to explain.
+    """
+    return y - model.regression(x, extras)
+
+
+def deseasonalised_points(model: Regression, points: Point) -> Point:
+    """The points, with `deseasonalised` values."""
+    return points._replace(y=deseasonalised(model, points.x, points.y, points.extras))
 
 
 def summarise(points: Point) -> Summary:
     """Rough sizes of a series. They carry no gradient."""
     points = lax.stop_gradient(points)
-    dtype, seen = points.y.dtype, points.observed
+    dtype = points.y.dtype
+    seen = points.observed
     count = jnp.maximum(seen.sum(), 1).astype(dtype)
     centre = jnp.where(seen, points.y, 0).sum() / count
     spread = jnp.sqrt(jnp.where(seen, (points.y - centre) ** 2, 0).sum() / count)
     spread = jnp.where(spread > 0, spread, jnp.where(centre != 0, abs(centre), 1))
-
-    slots = jnp.arange(len(seen))
-    packed = (
-        jnp.zeros_like(points.y)
-        .at[jnp.where(seen, jnp.cumsum(seen) - 1, len(seen))]
-        .set(points.y, mode="drop")
-    )
-    bends = abs(packed - 2 * jnp.roll(packed, 1) + jnp.roll(packed, 2)) / 6**0.5
-    usable = (slots >= 2) & (slots < count)
-
-    def trim(_: Array, sd: Array) -> Array:
-        # The mean size of the second differences within 2.5 sd is 0.7726 sd for Gaussian noise.
-        inside = usable & (bends <= 2.5 * sd)
-        return jnp.where(inside, bends, 0).sum() / jnp.maximum(inside.sum(), 1).astype(dtype) / 0.7726
-
-    noise = jnp.where(count > 4, lax.fori_loop(0, 6, trim, jnp.asarray(jnp.inf, dtype)), spread)
+    noise = jnp.where(count > 4, _robust_noise(points, count), spread)
     span = points.x[-1] - points.x[0]
-    floor = spread * jnp.finfo(dtype).eps ** (1 / 3)
-    n = jnp.maximum(points.live.sum(), 1).astype(dtype)
-    exposure = jnp.where(seen, points.extras.get("exposure", 1.0), 0).sum(dtype=dtype) / count
-    return Summary(n, jnp.where(span > 0, span, 1), centre, spread, jnp.maximum(noise, floor), exposure)
+    return Summary(
+        n=jnp.maximum(points.live.sum(), 1).astype(dtype),
+        span=jnp.where(span > 0, span, 1),
+        centre=centre,
+        spread=spread,
+        noise=jnp.maximum(noise, spread * jnp.finfo(dtype).eps ** (1 / 3)),
+        exposure=jnp.where(seen, points.extras.get("exposure", 1.0), 0).sum(dtype=dtype) / count,
+    )
 
 
-@jax.jit
-def describe(model: Family, x: Array, y: Array, mask: Any, extras: Extras) -> tuple[Family, Summary]:
-    """The model with its regression estimated, and the rough sizes of what that leaves."""
-    points, _ = as_points(x, y, mask, extras)
-    model = model.aligned(points)
-    return model, summarise(detrended(model, points))
+def _robust_noise(points: Point, count: Scalar) -> Scalar:
+    """The noise's standard deviation, from the second differences of the `count` observed values."""
+    dtype = points.y.dtype
+    seen = points.observed
+    targets = jnp.where(seen, jnp.cumsum(seen) - 1, len(seen))
+    packed = jnp.zeros_like(points.y).at[targets].set(points.y, mode="drop")
+    differences = abs(packed - 2 * jnp.roll(packed, 1) + jnp.roll(packed, 2)) / 6**0.5
+    places = jnp.arange(len(seen))
+    usable = (places >= 2) & (places < count)
+
+    def trim(_: Index, sd: Scalar) -> Scalar:
+        inside = usable & (differences <= _TRIM * sd)
+        mean = jnp.where(inside, differences, 0).sum() / jnp.maximum(inside.sum(), 1).astype(dtype)
+        return mean / _TRIMMED_MEAN
+
+    return lax.fori_loop(0, _TRIMMINGS, trim, jnp.asarray(jnp.inf, dtype))

@@ -1,183 +1,72 @@
-"""What the filter, the smoother and the learner ask of a model."""
+"""What is asked of a model: a small protocol for each thing that asks, and `Family`, their sum."""
 
-from typing import Any, ClassVar, NamedTuple, Protocol, Self
+from typing import ClassVar, Protocol, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float, Int
 
+from jaxcp.core.arrays import AnyArray, Flag, Index, Key, Lanes, PerPoint, Scalar
 from jaxcp.models.kinds import Kind
-
-#: A pytree of arrays that describes a distribution over one segment's parameters. In the filter
-#: each leaf has one entry for each particle.
-Belief = Any
-
-#: A pytree of scalars: one draw of a segment's parameters.
-Value = Any
-
-#: In an array with a kind for each point, the mark of a point at which no segment starts.
-NO_CHANGE = -2
-
-
-class Point(NamedTuple):
-    """One observation, or a series of them along the first axis.
-
-    Attributes:
-        x: Its position.
-        gap: The distance from the point before; 0 at the first point, at ties and in padding.
-        y: Its value; 0 where it is missing.
-        observed: False where the value is missing, and in padding.
-        live: False in padding.
-        extras: Further values for each point, such as `"yerr"`, `"exposure"` or `"covariates"`.
-    """
-
-    x: Array
-    gap: Array
-    y: Array
-    observed: Array
-    live: Array
-    extras: dict[str, Array]
-
-
-class Segments(NamedTuple):
-    """Draws of a segmentation, as tables of shape (draws, max_segments).
-
-    Attributes:
-        starts: The first point of each segment; the number of points in unused places.
-        kinds: An index into `model.kinds`; -1 for the first segment and in unused places.
-        count: The number of segments in each draw, shape (draws,); 0 in a draw that was not wanted.
-        values: Each segment's parameters at its first point.
-    """
-
-    starts: Array
-    kinds: Array
-    count: Array  # type: ignore[assignment]
-    values: Value
-
-
-class Curves(NamedTuple):
-    """The curve of each draw.
-
-    Attributes:
-        coefficients: Taylor coefficients at each segment's first point, (draws, segments, terms).
-        noise_sd: The noise of each segment, (draws, segments).
-        paths: For a curve that wanders inside a segment, its coefficients at every point,
-            then any other state: (draws, n, at least terms).
-        outliers: Each point's probability of being an outlier, (n,).
-    """
-
-    coefficients: Array
-    noise_sd: Array
-    paths: Array | None = None
-    outliers: Array | None = None
-
-
-class Summary(NamedTuple):
-    """Rough sizes of a series, from which a model picks typical hyperparameters.
-
-    Attributes:
-        n: The number of points.
-        span: The range of x.
-        centre: The mean of y.
-        spread: The standard deviation of y.
-        noise: A robust estimate of the noise's standard deviation.
-        exposure: The mean exposure; 1 if none is given.
-    """
-
-    n: Array
-    span: Array
-    centre: Array
-    spread: Array
-    noise: Array
-    exposure: Array
-
-
-class Units(NamedTuple):
-    """A change of units: x becomes `x_origin + x_scale * x`, and likewise y."""
-
-    x_origin: float = 0.0
-    x_scale: float = 1.0
-    y_origin: float = 0.0
-    y_scale: float = 1.0
-
-    def inverse(self) -> "Units":
-        x_scale, y_scale = 1 / self.x_scale, 1 / self.y_scale
-        return Units(-self.x_origin * x_scale, x_scale, -self.y_origin * y_scale, y_scale)
+from jaxcp.models.records import Belief, Curves, Extras, Point, Segments, Summary, Traits, Units, Value
 
 
 class LengthLaw(Protocol):
     """The prior on where segments end. Subclass it to inherit the optional methods."""
 
-    def hazard(self, age: Array, point: Point) -> Array:
-        """The probability that a segment which holds `age` points ends just before `point`."""
+    def hazard(self, age: Int[Array, "*lanes"], point: Point) -> Lanes:
+        """The chance that a segment ends.
 
-    def typical(self, summary: Summary, segments: float) -> Self:
-        """Optional: a law of this form that expects about so many segments."""
+        Args:
+            age: The number of points that the segment holds so far.
+            point: The next point.
+
+        Returns:
+            The probability that the segment ends just before `point`.
+        """
+
+    def typical(self, summary: Summary, segments: Scalar | float) -> Self:
+        """Optional: scale the law to a series.
+
+        Args:
+            summary: The series' rough sizes.
+            segments: How many segments to expect.
+
+        Returns:
+            A law of this form that expects about so many.
+        """
         return self
 
     def in_units(self, units: Units) -> Self:
-        """Optional: the same law after a change of units. Needed only if it reads x."""
+        """Optional, and needed only if the law reads x: follow a change of units.
+
+        Args:
+            units: The change.
+
+        Returns:
+            The law that says the same in the new units.
+        """
         return self
 
 
-class Family(Protocol):
-    """A changepoint model. Subclass it to inherit the optional methods.
-
-    In the methods that take a `kind`, it is a traced index into `kinds`: that of the segment
-    which follows the change.
-    """
+class ChangePrior(Protocol):
+    """Where changes fall, and of which kinds."""
 
     lengths: LengthLaw
     kinds: tuple[Kind, ...]
 
-    #: Optional: the names in `Point.extras` that the family reads.
-    reads: ClassVar[tuple[str, ...]] = ()
-
-    def prior(self) -> Belief:
-        """The belief about the first segment, with scalar leaves."""
-
-    def update(self, belief: Belief, point: Point) -> tuple[Belief, Array]:
-        """The belief after seeing `point.y`, and the log predictive density of that value."""
-
-    def collapse(self, belief: Belief, weights: Array) -> Belief:
-        """Match the mixture of ending segments with one prior for each kind of new segment.
+    def hazard(self, age: Int[Array, "*lanes"], kind: Int[Array, "*lanes"], point: Point) -> Lanes:
+        """Optional: the chance that a segment ends. By default the length law's, at the kind's pace.
 
         Args:
-            belief: Leaves of shape (particles,).
-            weights: Shape (kinds, particles), or (1, particles) when all kinds share them. Each
-                row sums to 1.
+            age: The number of points that the segment holds so far.
+            kind: The kind of change that started it; -1 for the first segment.
+            point: The next point.
 
         Returns:
-            A belief whose leaves broadcast to (kinds,).
+            The probability that the segment ends just before `point`; 0 at a tie in x.
         """
-
-    def log_carried(self, belief: Belief, kind: Array, following: Value) -> Array:
-        """The log density, under an ending segment's belief, of what the next one carries."""
-
-    def draw(self, key: Array, belief: Belief, kind: Any, following: Value, span: Array) -> Value:
-        """Draw an ending segment's parameters, given what the next one carries.
-
-        For the last segment `kind` is the plain integer -1 and `following` is a placeholder. The
-        belief stands `span` further along x than the segment's first point, and the result stands
-        at that point.
-        """
-
-    def blank(self) -> Value:
-        """A valid value of the right structure, for use as a placeholder."""
-
-    def curves(self, key: Array, segments: Segments, points: Point) -> Curves:
-        """Turn backward draws into curves, redrawing the parameters if that can be done exactly."""
-
-    def advance(self, belief: Belief, gap: Array) -> Belief:
-        """Optional: move the belief along x. A gap of 0 must change nothing."""
-        return belief
-
-    def log_collapsed(self, newborn: Belief, kind: Array, value: Value) -> Array:
-        """Optional: the density that the collapse put in place of `log_carried`'s mixture."""
-        return self.log_carried(newborn, kind, value)
-
-    def hazard(self, age: Array, kind: Array, point: Point) -> Array:
-        """Optional: the length law's hazard, at the pace of the kind that started the segment."""
         hazard = self.lengths.hazard(age, point)
         paces = {number: each.pace for number, each in enumerate(self.kinds) if each.pace is not None}
         if paces:
@@ -187,57 +76,326 @@ class Family(Protocol):
             hazard = hazard * pace / (1 - hazard + hazard * pace)
         return jnp.where(point.gap > 0, hazard, 0)
 
-    def kind_probabilities(self, previous: Array) -> Array:
-        """Optional: P(next kind | previous kind), shape (kinds, particles) or (kinds, 1)."""
+    def kind_probabilities(self, previous: Int[Array, "slots"]) -> Float[Array, "kinds #slots"]:
+        """Optional: the law of the next change's kind. By default the same after every kind.
+
+        Args:
+            previous: The kind of the change before; -1 if there was none.
+
+        Returns:
+            P(next kind | previous kind), in one column if it does not depend on the previous kind.
+        """
         weights = jnp.stack([kind.probability for kind in self.kinds])
         return (weights / weights.sum())[:, None]
 
-    def is_proper(self, belief: Belief) -> Array | bool:
-        """Optional: False while the belief is improper. The evidence conditions on such points."""
-        return True
 
-    def for_smoothing(self) -> Self:
-        """Optional: a variant whose beliefs keep what only `draw` needs."""
-        return self
+class Regression(Protocol):
+    """The part of the curve that is known from x and the covariates alone."""
 
-    def simulate(
-        self, key: Array, kinds: Array, points: Point, noise_sd: Any, start: Any = None
-    ) -> tuple[Array, ...]:
-        """Optional: draw (y, curve, noise sd), each of shape (n,).
+    def regression(self, x: Float[AnyArray, "n"], extras: Extras) -> Float[AnyArray, "n"] | float:
+        """Optional: seasons and effects. They are taken out of y before `update` sees it.
 
-        `kinds` holds the kind of change at each point: -1 for a first segment, and `NO_CHANGE`
-        where there is none. A forecast passes the curve's coefficients so far as `start`.
+        Args:
+            x: Positions, as a NumPy or a JAX array.
+            extras: Further values for each.
+
+        Returns:
+            What is added to the segments' curve at each x, in the same type of array; or 0.
         """
-        raise NotImplementedError(f"{type(self).__name__} does not define `simulate`")
-
-    def check(self, y: Any) -> None:
-        """Optional: raise `InputError` for a NumPy array of values that the family cannot give."""
-        return
-
-    def snapshot(self, value: Value) -> tuple[Array, Array]:
-        """Optional, for streams: a value as the `start` and the `noise_sd` of `simulate`."""
-        raise NotImplementedError(f"{type(self).__name__} does not define `snapshot`")
-
-    def moments(self, belief: Belief) -> list[tuple[Array, Array]]:
-        """Optional, for streams: the mean and variance of the level, and of the slope if any."""
-        return []
-
-    def regression(self, x: Any, extras: dict[str, Any]) -> Any:
-        """Optional: what is added to the segments' curve at x, a NumPy or JAX array."""
         return 0.0
 
+
+class Filterable(ChangePrior, Regression, Protocol):
+    """What the filter asks, and so `log_evidence` and its gradient."""
+
+    def prior(self) -> Belief:
+        """Start a series.
+
+        Returns:
+            The belief about the first segment, with scalar leaves.
+        """
+
+    def update(self, belief: Belief, point: Point) -> tuple[Belief, Float[Array, "slots"]]:
+        """Take in one value.
+
+        Args:
+            belief: Each particle's belief, already advanced to the point.
+            point: The observation.
+
+        Returns:
+            The belief after seeing `point.y`, and the log predictive density of that value.
+        """
+
+    def collapse(self, belief: Belief, weights: Float[Array, "#kinds slots"]) -> Belief:
+        """Match the mixture of ending segments with one prior for each kind of new segment.
+
+        Args:
+            belief: The belief of each ending segment.
+            weights: A row for each kind, or one row when all kinds share it. Each row sums to 1.
+
+        Returns:
+            A belief whose leaves broadcast to (kinds,).
+        """
+
+    def advance(self, belief: Belief, gap: Scalar) -> Belief:
+        """Optional: move along x.
+
+        Args:
+            belief: Each particle's belief at the last point.
+            gap: The distance to the next. A gap of 0 must change nothing.
+
+        Returns:
+            The belief there, before its value is seen.
+        """
+        return belief
+
+    def is_proper(self, belief: Belief) -> Flag | bool:
+        """Optional: say when an improper prior has seen enough.
+
+        Args:
+            belief: Each particle's belief before a point.
+
+        Returns:
+            False while the belief is improper. The evidence conditions on such points.
+        """
+        return True
+
+
+class Smoothable(Filterable, Protocol):
+    """What the smoother asks, as it walks back from change to change."""
+
+    def log_carried(self, belief: Belief, kind: Index, following: Value) -> Lanes:
+        """Weigh the segments that may have ended at a change.
+
+        Args:
+            belief: The belief of each, at the change.
+            kind: The kind of the change, as an index into `kinds`.
+            following: The parameters of the segment that starts there.
+
+        Returns:
+            The log density, under each belief, of what the next segment carries.
+        """
+
+    def log_collapsed(self, newborn: Belief, kind: Index, value: Value) -> Scalar:
+        """Optional: the density that the collapse put in place of `log_carried`'s mixture.
+
+        Args:
+            newborn: What `collapse` gave for this kind.
+            kind: The kind of the change.
+            value: The parameters of the segment that starts there.
+
+        Returns:
+            The log density of what that segment carries. By default `log_carried` of `newborn`.
+        """
+        return self.log_carried(newborn, kind, value)
+
+    def draw(self, key: Key, belief: Belief, kind: Index | int, following: Value, span: Scalar) -> Value:
+        """Draw an ending segment's parameters, given what the next one carries.
+
+        Args:
+            key: A JAX random key.
+            belief: The segment's belief at its end.
+            kind: The kind of the change that ends it. For the last segment, the plain integer -1.
+            following: The parameters of the next segment. For the last segment, `blank()`.
+            span: The distance in x from the segment's first point to where the belief stands.
+
+        Returns:
+            The parameters at the segment's first point.
+        """
+
+    def blank(self) -> Value:
+        """Stand in for a segment that does not exist.
+
+        Returns:
+            Any valid value of the right structure.
+        """
+
+    def curves(self, key: Key, segments: Segments, points: Point) -> Curves:
+        """Turn backward draws into curves, redrawing the parameters if that can be done exactly.
+
+        Args:
+            key: A JAX random key.
+            segments: The changes and the parameters of each draw.
+            points: The series, with `regression` taken out.
+
+        Returns:
+            Each draw's curve and noise.
+        """
+
+    def for_smoothing(self) -> Self:
+        """Optional: keep more in the beliefs when draws will be wanted.
+
+        Returns:
+            A variant of the model whose beliefs also hold what only `draw` needs.
+        """
+        return self
+
+
+class Learnable(Filterable, Protocol):
+    """What `learn` asks, besides the fields that are declared as `hyperparameter`."""
+
     def aligned(self, points: Point) -> Self:
-        """Optional: the model with a first estimate of the coefficients in `regression`."""
+        """Optional: estimate the coefficients in `regression`.
+
+        Args:
+            points: The series.
+
+        Returns:
+            The model with a first estimate of them.
+        """
         return self
 
     def typical(self, summary: Summary) -> Self:
-        """Optional: hyperparameters that suit the series. They centre the default hyperprior."""
+        """Optional: centre the default hyperprior. By default it is centred on the model as given.
+
+        Args:
+            summary: The series' rough sizes.
+
+        Returns:
+            The model with hyperparameters that suit the series.
+        """
         return jax.lax.stop_gradient(self)
 
     def starts(self, summary: Summary) -> list[Self]:
-        """Optional: hyperparameters from which `learn` may start, besides the model's own."""
+        """Optional: offer a coarse grid.
+
+        Args:
+            summary: The series' rough sizes.
+
+        Returns:
+            Models from which `learn` may start, besides this one.
+        """
         return []
 
+
+class Simulable(ChangePrior, Regression, Protocol):
+    """What `simulate` and forecasts ask."""
+
+    def simulate(
+        self,
+        key: Key,
+        kinds: Int[Array, "n"],
+        points: Point,
+        noise_sd: Scalar | None,
+        start: Float[Array, "state"] | None = None,
+    ) -> tuple[Float[Array, "n"], ...]:
+        """Optional: draw a series, given its changes.
+
+        Args:
+            key: A JAX random key.
+            kinds: The kind of change at each point: -1 for a first segment, and `NO_CHANGE` where
+                there is none.
+            points: The positions and extras.
+            noise_sd: σ at the start, or None to draw it.
+            start: In a forecast, the curve's coefficients so far, and then any other state.
+
+        Returns:
+            y, the curve and the noise's standard deviation.
+        """
+        raise NotImplementedError(f"{type(self).__name__} does not define `simulate`")
+
+
+class Streamable(Protocol):
+    """What a `Stream` asks, to report and forecast the current segment."""
+
+    def moments(self, belief: Belief) -> list[tuple[Lanes, Lanes]]:
+        """Optional: read the level and the slope.
+
+        Args:
+            belief: Each particle's belief.
+
+        Returns:
+            The mean and variance of the level, and then of the slope if there is one.
+        """
+        return []
+
+    def snapshot(self, value: Value) -> tuple[Float[Array, "state"], Scalar]:
+        """Optional: start a forecast from a draw.
+
+        Args:
+            value: The current segment's parameters at the last point.
+
+        Returns:
+            The `start` and the `noise_sd` to give to `simulate`.
+        """
+        raise NotImplementedError(f"{type(self).__name__} does not define `snapshot`")
+
+
+class Describable(ChangePrior, Protocol):
+    """What `fit` and `Stream` ask of a model on the host, where nothing is traced."""
+
+    reads: ClassVar[tuple[str, ...]] = ()
+
+    def check(self, y: PerPoint) -> None:
+        """Optional: raise `InputError` for values that the family cannot give.
+
+        Args:
+            y: The user's values, with NaN where one is missing.
+        """
+        return
+
     def in_units(self, units: Units) -> Self | None:
-        """Optional: the same model after a change of units, or None if it cannot follow one."""
+        """Optional: follow a change of units, which lets a fit standardise the data.
+
+        Args:
+            units: The change.
+
+        Returns:
+            The model that says the same in the new units, or None if there is none.
+        """
         return None
+
+    def in_error_bar_units(self, unit: float) -> Self | None:
+        """Optional: follow a change in the unit of the error bars.
+
+        Args:
+            unit: What the bars are divided by, and σ multiplied by.
+
+        Returns:
+            The model that then says the same, or None if there is none.
+        """
+        return None
+
+    def check_prior(self, y: Float[AnyArray, "observed"]) -> list[str]:
+        """Optional: compare the prior with the data. Raise `InputError` if there is no posterior.
+
+        Args:
+            y: The observed values, less `regression`.
+
+        Returns:
+            Warnings for the user.
+        """
+        return []
+
+    def model_traits(self) -> Traits:
+        """Optional: say what sort of model this is.
+
+        Returns:
+            The facts by which a fit is sized, checked and reported.
+        """
+        return Traits()
+
+    def in_words(self, x_unit: str, outliers: int) -> list[str]:
+        """Optional: describe the model for a summary.
+
+        Args:
+            x_unit: What x counts, such as `"days"`; empty if it is a plain number.
+            outliers: How many outliers the fit found.
+
+        Returns:
+            A phrase for each part of the model.
+        """
+        return [f"{type(self).__name__} ({', '.join(dict.fromkeys(kind.name for kind in self.kinds))})"]
+
+
+class Family(Smoothable, Learnable, Simulable, Streamable, Describable, Protocol):
+    """A changepoint model. Subclass it to inherit the optional methods.
+
+    A family is a `pytree` with two fields of its own besides its hyperparameters. It must define
+    `prior`, `update`, `collapse`, `log_carried`, `draw`, `blank` and `curves`.
+
+    Attributes:
+        lengths: The law of the number of points in a segment.
+        kinds: The kinds of change. Methods are given a kind as a traced index into these.
+        reads: Optional, and of the class: the names in `Point.extras` that the family reads.
+    """

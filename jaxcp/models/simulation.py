@@ -1,20 +1,24 @@
 """Data drawn from a model."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Bool, Float, Int
 
 from jaxcp.backend.kernel import meshless
+from jaxcp.core.arrays import Flag, GivenFloats, Index, Key, Scalar
 from jaxcp.core.keys import threefry
 from jaxcp.core.pytree import cast
-from jaxcp.models.points import Extras, as_points, check_arrays
-from jaxcp.models.protocols import NO_CHANGE, Family, Point
+from jaxcp.models.gaussian.family import GaussianFamily
+from jaxcp.models.points import as_points, check_arrays
+from jaxcp.models.protocols import ChangePrior, Simulable
+from jaxcp.models.records import FIRST, NO_CHANGE, Extras, Point
 
 
 class Simulated(NamedTuple):
-    """A simulated series. Every field has shape (n,).
+    """A simulated series.
 
     Attributes:
         y: The observations.
@@ -24,14 +28,21 @@ class Simulated(NamedTuple):
         noise_sd: The noise's standard deviation.
     """
 
-    y: Array
-    curve: Array
-    changes: Array
-    kinds: Array
-    noise_sd: Array
+    y: Float[Array, "n"]
+    curve: Float[Array, "n"]
+    changes: Bool[Array, "n"]
+    kinds: Int[Array, "n"]
+    noise_sd: Float[Array, "n"]
 
 
-def simulate(key: Array, model: Family, x: Any, noise_sd: Any = 1.0, *, extras: Extras = None) -> Simulated:
+def simulate(
+    key: Key,
+    model: Simulable,
+    x: GivenFloats,
+    noise_sd: Scalar | float | None = 1.0,
+    *,
+    extras: Extras | None = None,
+) -> Simulated:
     """Draw changes, a curve and observations from a model.
 
     Args:
@@ -40,39 +51,71 @@ def simulate(key: Array, model: Family, x: Any, noise_sd: Any = 1.0, *, extras: 
         x: Positions in increasing order, shape (n,).
         noise_sd: The noise's standard deviation, or None to draw it from a proper noise prior.
         extras: Further values for each point: `"yerr"`, `"exposure"` or `"covariates"`.
+
+    Returns:
+        The observations, with the truth behind them.
+
+    Examples:
+        >>> import jax, jaxcp, numpy as np
+        >>> model = jaxcp.PiecewisePolynomial((5.0,), jaxcp.Geometric(0.02))
+        >>> data = jaxcp.simulate(jax.random.key(0), model, np.arange(200.0))
+        >>> data.y.shape
+        (200,)
     """
     check_arrays(x, None, None, extras)
-    if noise_sd is None and hasattr(model, "noise"):
+    # Once the model is traced, its prior can no longer be looked at.
+    if noise_sd is None and isinstance(model, GaussianFamily):
         model.noise.require_proper("simulating with noise_sd=None")
     return _simulate(key, model, jnp.asarray(x), noise_sd, extras)
 
 
 @jax.jit
 @meshless
-def _simulate(key: Array, model: Family, x: Array, noise_sd: Any, extras: Extras) -> Simulated:
+def _simulate(
+    key: Key, model: Simulable, x: Float[Array, "n"], noise_sd: Scalar | None, extras: Extras | None
+) -> Simulated:
     points, _ = as_points(x, jnp.zeros_like(x), None, extras)
-    model, (change_key, series_key) = cast(model, points.x.dtype), jax.random.split(threefry(key))
-    kinds = draw_changes(change_key, model, points, points.live, 0, -1).at[0].set(-1)
+    model = cast(model, points.x.dtype)
+    change_key, series_key = jax.random.split(threefry(key))
+    kinds = draw_changes(change_key, model, points, points.live, 0, FIRST).at[0].set(FIRST)
     y, curve, sds = model.simulate(series_key, kinds, points, noise_sd)
-    return Simulated(y, curve, kinds >= 0, jnp.maximum(kinds, -1), sds)
+    return Simulated(y, curve, kinds >= 0, jnp.maximum(kinds, FIRST), sds)
 
 
-def draw_changes(key: Array, model: Family, points: Point, counted: Array, age: Any, kind: Any) -> Array:
-    """The kind of change at each point, after a segment of this age and kind.
+def draw_changes(
+    key: Key,
+    model: ChangePrior,
+    points: Point,
+    counted: Bool[Array, "n"],
+    age: Index | int,
+    kind: Index | int,
+) -> Int[Array, "n"]:
+    """Draw where changes fall, and their kinds.
 
-    Points that are not `counted` only look at the curve: they take no change and add no age.
+    Args:
+        key: A JAX random key.
+        model: The prior on the changes.
+        points: The positions.
+        counted: False at points that only look at the curve: they take no change and add no age.
+        age: The points that the current segment holds before the first of these.
+        kind: The kind of change that started it.
+
+    Returns:
+        The kind of change at each point, or `NO_CHANGE`.
     """
 
     def step(
-        carry: tuple[Array, Array], inputs: tuple[Point, Array, Array]
-    ) -> tuple[tuple[Array, Array], Array]:
-        (age, kind), (point, counts, index) = carry, inputs
+        segment: tuple[Index, Index], inputs: tuple[Point, Flag, Index]
+    ) -> tuple[tuple[Index, Index], Index]:
+        age, kind = segment
+        point, counts, index = inputs
         ends, pick = jax.random.uniform(jax.random.fold_in(key, index), (2,), point.x.dtype)
         change = counts & (ends < model.hazard(age, kind, point))
         chances = jnp.cumsum(model.kind_probabilities(kind[None])[:, 0])
-        new = (chances[:-1] <= pick * chances[-1]).sum(dtype=jnp.int32)
-        carry = jnp.where(change, 1, age + counts), jnp.where(change, new, kind)
-        return carry, jnp.where(change, new, NO_CHANGE)
+        new_kind = (chances[:-1] <= pick * chances[-1]).sum(dtype=jnp.int32)
+        age = jnp.where(change, 1, age + counts)
+        kind = jnp.where(change, new_kind, kind)
+        return (age, kind), jnp.where(change, new_kind, NO_CHANGE)
 
     start = jnp.asarray(age, jnp.int32), jnp.asarray(kind, jnp.int32)
     return lax.scan(step, start, (points, counted, jnp.arange(len(counted))))[1]

@@ -3,28 +3,56 @@
 import dataclasses
 import functools
 import math
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from jaxtyping import Float, Int
 
 from jaxcp.backend.kernel import as_kernel
+from jaxcp.core.arrays import Index, Key, Scalar
 from jaxcp.core.keys import threefry
 from jaxcp.core.pytree import pytree, static
 from jaxcp.inference.online import OnlineState, init, take
-from jaxcp.models.protocols import Point
+from jaxcp.inference.particles import Particles
+from jaxcp.models.protocols import Family
+from jaxcp.models.records import FIRST, Belief, Extras, Point
+from jaxcp.posterior.forecast import Present
 
 #: Points in one call. Single points use the same program, so chunking cannot change a result.
 CHUNK = 64
+
+#: A row for each point: its log predictive density; the level, its sd, the slope and its sd; whether
+#: an alarm fired; how long ago the change was; and that change's probability by kind.
+ReadingTable = Float[Array, "chunk 7+kinds"]
+
+
+class Monitor(NamedTuple):
+    """All that the compiled loop carries.
+
+    Attributes:
+        model: The model, in the engine's units.
+        state: Its filter.
+        threshold: The probability at which an alarm fires.
+        window: How many points back the change may lie.
+        first_unannounced: The first index at which a change has had no alarm.
+    """
+
+    model: Family
+    state: OnlineState
+    threshold: Scalar
+    window: Index
+    first_unannounced: Index
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Layout:
     """How to unpack. It is compared by identity, which is all that a call has time for."""
 
-    structure: Any
-    leaves: tuple[tuple[tuple[int, ...], Any], ...]
+    structure: jax.tree_util.PyTreeDef
+    leaves: tuple[tuple[tuple[int, ...], np.dtype], ...]
 
 
 _layout = functools.cache(_Layout)
@@ -32,110 +60,121 @@ _layout = functools.cache(_Layout)
 
 @pytree
 class Packed:
-    """A model and a filter's state as two flat arrays. A call costs microseconds for each array.
+    """A monitor as two flat arrays, since a call costs microseconds for each array that it is given."""
 
-    Beside them go `rule`, the alarm's threshold and window, and `quiet`, the first index at which
-    a change has had no alarm.
-    """
-
-    numbers: Array
-    labels: Array
+    floats: Float[Array, "floats"]
+    integers: Int[Array, "integers"]
     layout: _Layout = static()
 
     @classmethod
-    def of(cls, model: Any, state: OnlineState, rule: Any, quiet: Any) -> "Packed":
-        leaves, structure = jax.tree.flatten((rule, quiet, model, state))
-        numbers = [leaf.ravel() for leaf in leaves if leaf.dtype.kind == "f"]
-        labels = [leaf.ravel().view("int32") for leaf in leaves if leaf.dtype.kind != "f"]
-        join = rule.__array_namespace__().concat
+    def of(cls, monitor: Monitor) -> "Packed":
+        """Pack a monitor of NumPy arrays, or of JAX arrays."""
+        leaves, structure = jax.tree.flatten(monitor)
+        concatenate = monitor.threshold.__array_namespace__().concat
         return cls(
-            join(numbers),
-            join(labels),
-            _layout(structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)),
+            floats=concatenate([leaf.ravel() for leaf in leaves if leaf.dtype.kind == "f"]),
+            integers=concatenate([leaf.ravel().view("int32") for leaf in leaves if leaf.dtype.kind != "f"]),
+            layout=_layout(structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)),
         )
 
-    def parts(self) -> tuple[Any, OnlineState, Array, Array]:
-        """The arguments of `of`."""
-        used, leaves = {True: 0, False: 0}, []
+    def unpacked(self) -> Monitor:
+        """What was packed."""
+        arrays = {True: self.floats, False: self.integers}
+        used = {True: 0, False: 0}
+        leaves = []
         for shape, dtype in self.layout.leaves:
-            real = dtype.kind == "f"
-            first, used[real] = used[real], used[real] + math.prod(shape)
-            leaves.append(
-                (self.numbers if real else self.labels)[first : used[real]].view(dtype).reshape(shape)
-            )
-        rule, quiet, model, state = jax.tree.unflatten(self.layout.structure, leaves)
-        return model, state, rule, quiet
+            is_float = dtype.kind == "f"
+            first = used[is_float]
+            used[is_float] += math.prod(shape)
+            leaves.append(arrays[is_float][first : used[is_float]].view(dtype).reshape(shape))
+        return jax.tree.unflatten(self.layout.structure, leaves)
+
+    def on_host(self) -> Monitor:
+        """What was packed, as NumPy arrays."""
+        return jax.device_get(self).unpacked()
 
 
 @functools.partial(jax.jit, static_argnames="capacity")
-def begin(key: Array, model: Any, rule: Array, capacity: int) -> Packed:
-    return Packed.of(model, init(key, model, capacity, dtype=rule.dtype), rule, jnp.int32(1))
+def begin(key: Key, model: Family, threshold: Scalar, window: Index, capacity: int) -> Packed:
+    """A monitor that has seen nothing, in the dtype of `threshold`."""
+    state = init(key, model, capacity, dtype=threshold.dtype)
+    return Packed.of(Monitor(model, state, threshold, window, jnp.int32(1)))
 
 
 @jax.jit
 @as_kernel
-def watch(packed: Packed, table: Array, extras: dict[str, Array]) -> tuple[Packed, Array]:
-    """Take in the rows (x, gap, y, live) of a table, up to the first that is not live.
+def watch(packed: Packed, table: Float[Array, "chunk 4"], extras: Extras) -> tuple[Packed, ReadingTable]:
+    """Take in some points.
 
-    Each point's reading is: its log predictive density; the level, the slope, and the sd after
-    each; whether an alarm fired; the change's age; and its probability by kind.
+    Args:
+        packed: The monitor.
+        table: Rows of x, the gap, y and 1; and then rows of zeros, which are not read.
+        extras: Further values for each row.
+
+    Returns:
+        The monitor after them, and what it read at each.
     """
-    model, state, rule, quiet = packed.parts()
+    monitor = packed.unpacked()
 
-    def body(row: Array, carry: tuple[OnlineState, Array, Array]) -> tuple[OnlineState, Array, Array]:
-        state, quiet, readings = carry
+    def body(
+        row: Index, carry: tuple[OnlineState, Index, ReadingTable]
+    ) -> tuple[OnlineState, Index, ReadingTable]:
+        state, first_unannounced, readings = carry
         x, gap, y, _ = table[row]
-        seen = ~jnp.isnan(y)
-        point = Point(
-            x, gap, jnp.where(seen, y, 0), seen, jnp.array(True), {k: v[row] for k, v in extras.items()}
-        )
-        state, term = take(model, state, point)
-        reading, quiet = _read(model, state.particles, state.count, quiet, rule, term)
-        return state, quiet, lax.dynamic_update_index_in_dim(readings, reading, row, 0)
+        observed = ~jnp.isnan(y)
+        own_extras = {name: jnp.asarray(values)[row] for name, values in extras.items()}
+        point = Point(x, gap, jnp.where(observed, y, 0), observed, jnp.array(True), own_extras)
+        state, log_predictive = take(monitor.model, state, point)
+        fired, age, chances = _alarm(monitor._replace(state=state, first_unannounced=first_unannounced))
+        curve = _level_and_slope(monitor.model, state.particles)
+        reading = jnp.stack([log_predictive, *curve, fired.astype(x.dtype), age.astype(x.dtype), *chances])
+        readings = lax.dynamic_update_index_in_dim(readings, reading, row, 0)
+        return state, jnp.where(fired, state.count, first_unannounced), readings
 
-    readings = jnp.zeros((len(table), 7 + len(model.kinds)), table.dtype)
-    state, quiet, readings = lax.fori_loop(
-        0, table[:, 3].astype(jnp.int32).sum(), body, (state, quiet, readings)
+    rows = table[:, 3].astype(jnp.int32).sum()
+    blank = jnp.zeros((len(table), 7 + len(monitor.model.kinds)), table.dtype)
+    state, first_unannounced, readings = lax.fori_loop(
+        0, rows, body, (monitor.state, monitor.first_unannounced, blank)
     )
-    return Packed.of(model, state, rule, quiet), readings
+    return Packed.of(monitor._replace(state=state, first_unannounced=first_unannounced)), readings
 
 
-def _read(
-    model: Any, particles: Any, count: Array, quiet: Array, rule: Array, term: Array
-) -> tuple[Array, Array]:
+def _level_and_slope(model: Family, particles: Particles) -> list[Scalar]:
+    """The mean and the sd of each. A slope that the model lacks is 0, and a level that it cannot read NaN."""
     weights = jnp.exp(particles.log_weights)
-    summaries = []
+    found = []
     for means, variances in model.moments(particles.belief):
         mean = (weights * means).sum()
-        summaries += [
-            mean,
-            jnp.sqrt(jnp.where(weights > 0, weights * (variances + (means - mean) ** 2), 0).sum()),
-        ]
-    summaries += [jnp.zeros_like(term) + (0 if summaries else jnp.nan)] * (4 - len(summaries))
+        variance = jnp.where(weights > 0, weights * (variances + (means - mean) ** 2), 0).sum()
+        found += [mean, jnp.sqrt(variance)]
+    return found + [jnp.full((), 0 if found else jnp.nan, weights.dtype)] * (4 - len(found))
 
-    news = jnp.where(particles.starts >= jnp.maximum(quiet, count - rule[1].astype(count.dtype)), weights, 0)
-    chances = [jnp.where(particles.kinds == number, news, 0).sum() for number in range(len(model.kinds))]
-    # Bends are how a flexible model follows a smooth curve, and raise no alarm.
-    alarming = [kind.carries < 2 or kind.fresh_noise for kind in model.kinds]
-    chances = [chance * counts for chance, counts in zip(chances, alarming, strict=True)]
-    alarm = sum(chances) >= rule[0]
-    delay = count - 1 - jnp.where(news == news.max(), particles.starts, 0).max()
-    reading = jnp.stack([term, *summaries, alarm.astype(term.dtype), delay.astype(term.dtype), *chances])
-    return reading, jnp.where(alarm, count, quiet)
+
+def _alarm(monitor: Monitor) -> tuple[Array, Index, list[Scalar]]:
+    """Whether an alarm fires, the age of the likeliest new change, and P(a new change) by kind."""
+    particles = monitor.state.particles
+    count = monitor.state.count
+    earliest = jnp.maximum(monitor.first_unannounced, count - monitor.window)
+    recent = jnp.where(particles.starts >= earliest, jnp.exp(particles.log_weights), 0)
+    chances = []
+    for number, kind in enumerate(monitor.model.kinds):
+        # Bends are how a flexible model follows a smooth curve, and raise no alarm.
+        alarming = kind.carries < 2 or kind.fresh_noise
+        chances.append(jnp.where(particles.kinds == number, recent, 0).sum() * alarming)
+    start = jnp.where(recent == recent.max(), particles.starts, 0).max()
+    return sum(chances) >= monitor.threshold, count - 1 - start, chances
 
 
 @functools.partial(jax.jit, static_argnames="draws")
-def present(key: Array, packed: Packed, draws: int) -> tuple[Array, ...]:
-    """Draws of the current segment: its state, σ, age and kind."""
-    (model, state, _, _), (pick_key, draw_key) = packed.parts(), jax.random.split(threefry(key))
+def present(key: Key, packed: Packed, draws: int) -> Present:
+    """Draws of the current segment, in the engine's units."""
+    model, state, *_ = packed.unpacked()
+    pick_key, draw_key = jax.random.split(threefry(key))
     slots = jax.random.categorical(pick_key, state.particles.log_weights, shape=(draws,))
     chosen = jax.tree.map(lambda leaf: leaf[slots], state.particles)
 
-    def draw(key: Array, belief: Any) -> tuple[Array, Array]:
-        return model.snapshot(model.draw(key, belief, -1, model.blank(), jnp.zeros_like(state.x)))
+    def draw(key: Key, belief: Belief) -> tuple[Float[Array, "state"], Scalar]:
+        return model.snapshot(model.draw(key, belief, FIRST, model.blank(), jnp.zeros_like(state.x)))
 
-    return (
-        *jax.vmap(draw)(jax.random.split(draw_key, draws), chosen.belief),
-        state.count - chosen.starts,
-        chosen.kinds,
-    )
+    values, noise_sd = jax.vmap(draw)(jax.random.split(draw_key, draws), chosen.belief)
+    return Present(values, noise_sd, state.count - chosen.starts, chosen.kinds)

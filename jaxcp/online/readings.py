@@ -1,12 +1,9 @@
-"""What a stream reports, and what it remembers on the host."""
+"""What a stream reports."""
 
 import dataclasses
-import math
-from typing import Any
 
-import numpy as np
-
-from jaxcp.data.axis import Axis
+from jaxcp.core.arrays import PerPoint
+from jaxcp.data.axis import Label
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,7 +19,7 @@ class Alarm:
     """
 
     index: int
-    x: Any
+    x: Label
     start: int
     kind: str
     probability: float
@@ -41,30 +38,9 @@ class Readings:
         alarms: The alarms that fired.
     """
 
-    surprise: np.ndarray
-    level: np.ndarray
-    level_sd: np.ndarray
-    slope: np.ndarray
-    slope_sd: np.ndarray
+    surprise: PerPoint
+    level: PerPoint
+    level_sd: PerPoint
+    slope: PerPoint
+    slope_sd: PerPoint
     alarms: list[Alarm]
-
-
-@dataclasses.dataclass(frozen=True)
-class StreamRecord:
-    """All of a stream that is not on the device, and, once saved, that too."""
-
-    model: Any
-    particles: int
-    seed: int
-    dtype: str
-    threshold: float
-    window: int
-    axis: Axis = dataclasses.field(default_factory=Axis)
-    count: int = 0
-    steps: int = 0
-    first: float = 0.0
-    last: float = 0.0
-    log_evidence: float = 0.0
-    reading: tuple[float, ...] = (math.nan,) * 4
-    quiet: int = 1
-    state: tuple[np.ndarray, ...] = ()

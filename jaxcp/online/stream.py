@@ -1,38 +1,62 @@
 """Online detection, with constant time and memory for each point."""
 
 import inspect
-import itertools
 import math
 import os
+from collections.abc import Sequence
 from contextlib import AbstractContextManager
-from typing import Any, Self
+from typing import Any, Self, TypedDict, Unpack
 
 import jax
 import numpy as np
 import pandas as pd
+from numpy.typing import DTypeLike
 
 from jaxcp.backend import devices
-from jaxcp.backend.machine import check_size
+from jaxcp.core.arrays import PerPoint
+from jaxcp.core.checks import read_dtype, whole_number
 from jaxcp.core.keys import FILTER, PREDICT, key_for
-from jaxcp.core.pytree import replace, whole_number
-from jaxcp.data.axis import Axis, read_axis, to_text
+from jaxcp.core.pytree import replace
+from jaxcp.data.axis import Axis, Label, Positions, Values
 from jaxcp.data.series import check_length, read_extras, read_values
+from jaxcp.data.standardisation import Standardisation
 from jaxcp.errors import InputError, NumericalError
+from jaxcp.fitting.choices import read_choice
 from jaxcp.fitting.interface import fit
-from jaxcp.fitting.options import default_capacity, read_dtype
-from jaxcp.fitting.pipeline import check_extras
-from jaxcp.models import presets
-from jaxcp.models.protocols import Units
-from jaxcp.online import monitor as watching
-from jaxcp.online.monitor import Packed
-from jaxcp.online.readings import Alarm, Readings, StreamRecord
+from jaxcp.fitting.options import Periods
+from jaxcp.fitting.sizes import default_capacity
+from jaxcp.inference.particles import Particles
+from jaxcp.models.description import check_data, is_family, traits
+from jaxcp.models.kinds import check_kind
+from jaxcp.models.points import deseasonalised
+from jaxcp.models.protocols import Family
+from jaxcp.models.records import Extras
+from jaxcp.online import monitor
+from jaxcp.online.history import History
+from jaxcp.online.monitor import CHUNK, Packed
+from jaxcp.online.readings import Alarm, Readings
 from jaxcp.posterior import forecast
-from jaxcp.posterior.draws import check_kind
-from jaxcp.posterior.forecast import Prediction, Present
+from jaxcp.posterior.forecast import Basis, Past, Prediction, Query
 from jaxcp.results.fit import Fit
-from jaxcp.storage import archive
+from jaxcp.storage import objects
+from jaxcp.storage.saved import SavedStream
 
-_MOST_POINTS = 2**31 - 2
+#: After a warm-up, a preset expects jumps of at least this many noise sds, and kinks that build up
+#: as much within this many points; and no more often than if one more came in this many points.
+_LEAST_JUMP = 5
+_KINK_POINTS = 50
+_NEXT_POINTS = 100
+
+
+class StreamOptions(TypedDict, total=False):
+    """The keywords of `Stream`."""
+
+    particles: int | None
+    seed: int
+    dtype: DTypeLike
+    threshold: float
+    window: int
+    device: jax.Device | str | None
 
 
 class Stream:
@@ -48,86 +72,141 @@ class Stream:
         window: How many points back that change may lie.
         device: A JAX device, `"cpu"` or `"gpu"`. By default that of `jax.default_device`, or else
             the CPU, which is the quicker for a stream. It is not saved.
+
+    Examples:
+        >>> import jaxcp, numpy as np
+        >>> y = np.random.default_rng(0).normal(size=200) + 6 * (np.arange(200) >= 120)
+        >>> stream = jaxcp.Stream.from_warmup(y[:100])
+        >>> [(alarm.start, alarm.kind) for alarm in stream.update(y[100:]).alarms]
+        [(120, 'jump')]
     """
 
     def __init__(
         self,
-        model: Any,
+        model: Family,
         particles: int | None = None,
         seed: int = 0,
-        dtype: Any = "float64",
+        dtype: DTypeLike = "float64",
         *,
         threshold: float = 0.95,
         window: int = 100,
         device: jax.Device | str | None = None,
     ) -> None:
-        if not hasattr(model, "collapse"):
+        if not is_family(model):
             raise InputError(
                 f"Stream needs a model object, not {model!r:.40}: a preset scales itself to data, "
                 "so use Stream.from_warmup(y, model=...) or Stream.from_fit(fit)"
             )
         if not (isinstance(threshold, float) and 0 < threshold < 1):
             raise InputError(f"threshold must be between 0 and 1, not {threshold!r}")
-        capacity = whole_number("particles", default_capacity(model) if particles is None else particles)
-        seed, window = whole_number("seed", seed, least=0), whole_number("window", window)
-        self._record = StreamRecord(model, capacity, seed, read_dtype(dtype), threshold, window)
+        self._model = model
+        self._capacity = whole_number(
+            "particles", default_capacity(model) if particles is None else particles
+        )
+        self._seed = whole_number("seed", seed, least=0)
+        self._window = whole_number("window", window)
+        self._threshold = threshold
+        self._dtype = read_dtype(dtype)
         self._device = devices.choose(device)
-        # The engine sees y from the model's level, so that float32 is not spent on an offset.
-        self._origin = float(getattr(model, "level", 0.0))
-        inner = jax.device_get(model).in_units(Units(y_origin=-self._origin))
-        if inner is None:
-            inner, self._origin = model, 0.0
+        self._history = History()
+        self._begin(traits(model).centre)
+
+    def _begin(self, centre: float) -> None:
+        """Start the filter, which counts y from a centre so that float32 is not spent on an offset."""
+        self._standardisation = Standardisation.centred(centre, self._model)
+        model, threshold = jax.tree.map(
+            lambda leaf: np.asarray(leaf, self._dtype),
+            (self._standardisation.model_in(self._model), self._threshold),
+        )
+        window = np.int32(min(self._window, 2**30))
         with self._on_device():
-            inner = jax.tree.map(lambda leaf: np.asarray(leaf, self._record.dtype), inner)
-            rule = np.array([threshold, min(window, 2**30)], self._record.dtype)
-            self._packed = watching.begin(key_for(seed, FILTER, 0), inner, rule, capacity)
+            self._packed = monitor.begin(
+                key_for(self._seed, FILTER, 0), model, threshold, window, self._capacity
+            )
+
+    def _on_device(self) -> AbstractContextManager[None]:
+        return devices.on(self._device, self._dtype)
 
     @classmethod
-    def from_fit(cls, fit: Fit, **options: Any) -> Self:
-        """A stream with the fit's model that has seen the fit's data. The keywords are `Stream`'s."""
+    def from_fit(cls, fit: Fit, **options: Unpack[StreamOptions]) -> Self:
+        """Go on from the end of a fit.
+
+        Args:
+            fit: The fit.
+            **options: The keywords of `Stream`.
+
+        Returns:
+            A stream with the fit's model that has seen the fit's data.
+        """
         stream = cls(fit.model, **options)
-        stream._take(fit._series.y, fit._series.x, fit._series.extras, fit._series.axis)
+        series = fit._series
+        stream._take(series.y, series.x, series.extras, series.axis)
         return stream
 
     @classmethod
     def from_warmup(
         cls,
-        y: Any,
+        y: Values,
         *,
-        x: Any = None,
-        model: Any = "auto",
-        period: Any = None,
-        covariates: Any = None,
-        yerr: Any = None,
-        exposure: Any = None,
+        x: Positions | None = None,
+        model: str | Family = "auto",
+        period: Periods | None = None,
+        covariates: Values | None = None,
+        yerr: Values | None = None,
+        exposure: Values | None = None,
         progress: bool | None = None,
-        **options: Any,
+        **options: Unpack[StreamOptions],
     ) -> Self:
         """Learn a model on a first stretch of data, and go on from its end.
 
         A quiet stretch shows how large the noise is but not how large or frequent changes are. So a
         preset is set to expect jumps of at least 5 noise sds, and kinks that build up as much within
         50 points; and no more often than if one more change came in the next 100 points. `"auto"`
-        always allows kinks. The named keywords are those of `fit`, and the rest `Stream`'s.
+        always allows kinks.
+
+        Args:
+            y: The values of the first stretch.
+            x: As for `fit`.
+            model: As for `fit`.
+            period: As for `fit`.
+            covariates: As for `fit`.
+            yerr: As for `fit`.
+            exposure: As for `fit`.
+            progress: As for `fit`.
+            **options: The keywords of `Stream`.
+
+        Returns:
+            A stream that has seen the first stretch.
         """
         inspect.signature(cls).bind(model, **options)  # A misspelt keyword should not wait for the fit.
-        given = {"period": period, "covariates": covariates, "yerr": yerr, "exposure": exposure}
-        shared = {name: options[name] for name in ("seed", "device") if name in options}
-        fitted = fit(y, x=x, model=model, progress=progress, **given, **shared)
-        if isinstance(model, str) and hasattr(fitted.model, "scales"):
-            series, seen = fitted._series, len(fitted.changepoints(prominence=0))
-            fitted.model = presets.watchful(
-                presets.with_slopes(fitted.model) if model == "auto" else fitted.model,
-                5 * series.bar * np.array([1, 1 / (50 * series.spacing), 0]),
-                (seen + 1) / (len(series.y) + 100),
-            )
+        fitted = fit(
+            y,
+            x=x,
+            model=model,
+            period=period,
+            covariates=covariates,
+            yerr=yerr,
+            exposure=exposure,
+            progress=progress,
+            seed=options.get("seed", 0),
+            device=options.get("device"),
+        )
+        series = fitted._series
+        least_scales = _LEAST_JUMP * series.error_bar * np.array([1, 1 / (_KINK_POINTS * series.spacing), 0])
+        hazard = (len(fitted.changepoints(prominence=0)) + 1) / (len(series.y) + _NEXT_POINTS)
+        fitted.model = read_choice(model).for_monitoring(fitted.model, least_scales, hazard)
         return cls.from_fit(fitted, **options)
 
-    def _on_device(self) -> AbstractContextManager[None]:
-        return devices.on(self._device, self._record.dtype)
+    # Taking in points
 
     def update(
-        self, y: Any, *, x: Any = None, covariates: Any = None, yerr: Any = None, exposure: Any = None
+        self,
+        y: Values,
+        *,
+        x: Positions | None = None,
+        covariates: Values | None = None,
+        yerr: Values | None = None,
+        exposure: Values | None = None,
     ) -> Readings:
         """Take in one point or many. After an error the stream is as it was.
 
@@ -138,218 +217,259 @@ class Stream:
             covariates: A row for each point, if the model has any.
             yerr: Error bars.
             exposure: For counts, the exposure of each.
+
+        Returns:
+            What the stream knew just after each point, and the alarms that fired.
         """
-        record, values = self._record, read_values(y)
-        x = y.index if x is None and isinstance(y, pd.Series | pd.DataFrame) else x
-        axis = record.axis
-        if x is None:
-            numbers = np.array(
-                [record.last + self._spacing * (i + bool(record.count)) for i in range(len(values))]
-            )
-        elif record.count:
-            numbers = axis.numbers(x)
-        else:
-            numbers, axis = read_axis([x] if np.ndim(x) == 0 else x)
+        values = read_values(y)
+        if x is None and isinstance(y, pd.Series | pd.DataFrame):
+            x = y.index
+        numbers, axis = self._history.read_positions(x, len(values))
         check_length("x", numbers, values)
-        covariates = (
-            np.reshape(covariates, (1, -1)) if covariates is not None and len(values) == 1 else covariates
-        )
-        return self._take(
-            values,
-            numbers,
-            read_extras({"covariates": covariates, "yerr": yerr, "exposure": exposure}, values),
-            axis,
-        )
+        if covariates is not None and len(values) == 1:
+            covariates = np.reshape(covariates, (1, -1))
+        extras = read_extras({"covariates": covariates, "yerr": yerr, "exposure": exposure}, values)
+        return self._take(values, numbers, extras, axis)
 
-    @property
-    def _spacing(self) -> float:
-        record = self._record
-        return (record.last - record.first) / record.steps if record.steps else 1.0
-
-    def _take(self, y: np.ndarray, x: np.ndarray, extras: dict[str, np.ndarray], axis: Axis) -> Readings:
-        record, model = self._record, self._record.model
+    def _take(self, y: PerPoint, x: PerPoint, extras: Extras, axis: Axis) -> Readings:
         if not len(y):
             return Readings(y, y, y, y, y, [])
-        check_extras(model, extras)
-        model.check(y)
-        # A live stream takes one point at a time, and for that plain Python is quicker than NumPy.
+        history = self._history
+        check_data(self._model, y, extras)
         places = x.tolist()
-        gaps = [
-            b - a for a, b in zip([record.last if record.count else places[0], *places], places, strict=False)
-        ]
-        if min(gaps) < 0:
-            at = next(row for row, gap in enumerate(gaps) if gap < 0)
-            now, before = to_text(axis.label(x[at])), to_text(axis.label(x[at] - gaps[at]))
-            raise InputError(
-                f"x goes backwards at position {at}, from {before} to {now}: a stream takes points in order"
-            )
-        if record.count + len(y) > _MOST_POINTS:
-            raise InputError(
-                f"a stream takes at most {_MOST_POINTS:,} points: start a new one from this one's model"
-            )
+        gaps = history.gaps(places, axis)
+        values = self._standardisation.y_in(deseasonalised(self._model, x, y, extras)).tolist()
+        packed, rows = self._filter(places, gaps, values, extras)
 
-        shifted = (y - (self._origin + model.regression(x, extras))).tolist()
-        rows, packed = self._filter(list(zip(places, gaps, shifted, itertools.repeat(1.0))), extras)
-        log_evidence, table, alarms = record.log_evidence, [], []
-        for row, (term, level, level_sd, slope, slope_sd, alarm, delay, *chances) in enumerate(rows):
+        log_evidence = history.log_evidence
+        table = []
+        alarms = []
+        for row, (term, level, level_sd, slope, slope_sd, fired, age, *chances) in enumerate(rows):
             log_evidence += term
-            table.append(
-                (0.0 if math.isnan(shifted[row]) else -term, level + self._origin, level_sd, slope, slope_sd)
-            )
-            if alarm:
-                alarms.append(self._alarm(record.count + row, axis.label(places[row]), int(delay), chances))
+            surprise = 0.0 if math.isnan(values[row]) else -term
+            table.append((surprise, self._standardisation.y_out(level), level_sd, slope, slope_sd))
+            if fired:
+                alarms.append(self._alarm(history.points + row, axis.label(places[row]), int(age), chances))
         if not math.isfinite(log_evidence):
             raise NumericalError(
                 "the log evidence is not finite: check that the model's scales suit the data, and use float64"
             )
-        record = replace(
-            record,
+        self._packed = packed
+        self._history = History(
             axis=axis,
-            count=record.count + len(y),
-            steps=record.steps + len(gaps) - gaps.count(0),
-            first=record.first if record.count else places[0],
+            points=history.points + len(y),
+            steps=history.steps + len(gaps) - gaps.count(0),
+            first=history.first if history.points else places[0],
             last=places[-1],
             log_evidence=log_evidence,
             reading=table[-1][1:],
         )
-        self._packed, self._record = packed, record
-        surprise, level, level_sd, slope, slope_sd = np.array(table).T
-        return Readings(surprise, level, level_sd, slope, slope_sd, alarms)
+        surprises, levels, level_sds, slopes, slope_sds = np.array(table).T
+        return Readings(surprises, levels, level_sds, slopes, slope_sds, alarms)
 
-    def _filter(self, points: list[Any], extras: dict[str, np.ndarray]) -> tuple[list[list[float]], Packed]:
-        packed, rows, dtype, size = self._packed, [], self._record.dtype, watching.CHUNK
+    def _filter(
+        self, x: Sequence[float], gaps: Sequence[float], y: Sequence[float], extras: Extras
+    ) -> tuple[Packed, list[list[float]]]:
+        """The monitor after some points, and the rows of its `ReadingTable`."""
+        points = [(*point, 1.0) for point in zip(x, gaps, y, strict=True)]
+        packed = self._packed
+        rows = []
         with self._on_device():
-            for first in range(0, len(points), size):
-                chunk, table = points[first : first + size], np.zeros((size, 4), dtype)
+            for first in range(0, len(points), CHUNK):
+                chunk = points[first : first + CHUNK]
+                table = np.zeros((CHUNK, 4), self._dtype)
                 table[: len(chunk)] = chunk
                 more = {
-                    name: np.resize(a[first : first + size], (size, *a.shape[1:])).astype(dtype)
-                    for name, a in extras.items()
+                    name: np.resize(values[first : first + CHUNK], (CHUNK, *values.shape[1:])).astype(
+                        self._dtype
+                    )
+                    for name, values in extras.items()
                 }
-                packed, readings = watching.watch(packed, table, more)
+                packed, readings = monitor.watch(packed, table, more)
                 rows += np.asarray(readings)[: len(chunk)].tolist()
-        return rows, packed
+        return packed, rows
 
-    def _alarm(self, index: int, x: Any, delay: int, by_kind: list[float]) -> Alarm:
-        chances: dict[str, float] = {}
-        for kind, chance in zip(self.model.kinds, by_kind, strict=True):
-            chances[kind.name] = chances.get(kind.name, 0.0) + float(chance)
-        return Alarm(
-            index, x, index - delay, max(chances, key=chances.__getitem__), min(sum(chances.values()), 1.0)
-        )
+    def _alarm(self, index: int, x: Label, age: int, by_kind: Sequence[float]) -> Alarm:
+        by_name: dict[str, float] = {}
+        for kind, chance in zip(self._model.kinds, by_kind, strict=True):
+            by_name[kind.name] = by_name.get(kind.name, 0.0) + chance
+        likeliest = max(by_name, key=by_name.__getitem__)
+        return Alarm(index, x, index - age, likeliest, min(sum(by_name.values()), 1.0))
+
+    # The present and the future
 
     @property
     def model(self) -> Any:
-        return self._record.model
+        """The model, in the user's units."""
+        return self._model
 
     @property
     def count(self) -> int:
         """The number of points so far, missing ones included."""
-        return self._record.count
+        return self._history.points
 
     @property
     def log_evidence(self) -> float:
         """The log marginal likelihood of the points so far."""
-        return self._record.log_evidence
+        return self._history.log_evidence
 
     @property
     def level(self) -> tuple[float, float]:
         """The mean and standard deviation of the curve at the last point, without seasons."""
-        return self._record.reading[0], self._record.reading[1]
+        mean, sd, _, _ = self._history.reading
+        return mean, sd
 
     @property
     def slope(self) -> tuple[float, float]:
         """The mean and standard deviation of the slope at the last point, per unit of x."""
-        return self._record.reading[2], self._record.reading[3]
+        _, _, mean, sd = self._history.reading
+        return mean, sd
 
     def start_probabilities(self, kind: str | None = None) -> pd.Series:
-        """P(the current segment started at each index), with a change of this kind or in any way."""
-        check_kind(kind, [each.name for each in self.model.kinds])
-        log_weights, starts, kinds = jax.device_get(self._packed).parts()[1].particles[:3]
-        chosen = np.array([*(kind in (None, each.name) for each in self.model.kinds), kind is None])[
-            kinds
-        ] & (log_weights > -np.inf)
+        """Where the current segment started.
+
+        Args:
+            kind: Only starts with a change of this kind; by default any start.
+
+        Returns:
+            The probability of each start, by its index.
+        """
+        names = [each.name for each in self._model.kinds]
+        check_kind(kind, names)
+        log_weights, starts, kinds, _ = self._packed.on_host().state.particles
+        # The last entry is for the first segment.
+        wanted = np.array([*(kind in (None, name) for name in names), kind is None])
+        chosen = wanted[kinds] & (log_weights > -np.inf)
         places, which = np.unique(starts[chosen], return_inverse=True)
         chances = np.bincount(which, np.exp(log_weights[chosen].astype(float)), len(places))
         return pd.Series(chances, pd.Index(places, name="start"), float, name="probability")
 
     def change_probability(self, within: int = 10, kind: str | None = None) -> float:
-        """P(a change in the last `within` points); with `kind`, that the latest was of that kind."""
+        """How probable a recent change is.
+
+        Args:
+            within: How many of the last points count as recent.
+            kind: Only if the latest change was of this kind; by default any.
+
+        Returns:
+            The probability that the current segment started among those points.
+        """
         chances = self.start_probabilities(kind)
         recent = chances.index.to_numpy() >= max(self.count - whole_number("within", within), 1)
         return min(float(chances.to_numpy()[recent].sum()), 1.0)
 
     def predict(
-        self, x: Any, *, draws: int = 1000, covariates: Any = None, yerr: Any = None, exposure: Any = None
+        self,
+        x: Positions,
+        *,
+        draws: int = 1000,
+        covariates: Values | None = None,
+        yerr: Values | None = None,
+        exposure: Values | None = None,
     ) -> Prediction:
         """The curve at and beyond the last point, allowing for changes yet to come.
 
         A stream keeps no history, so before the last point it can only carry the current segment
         back. Use `fit` to look into the past.
+
+        Args:
+            x: The places, in any order.
+            draws: The number of draws.
+            covariates: As for `Fit.predict`.
+            yerr: As for `Fit.predict`.
+            exposure: As for `Fit.predict`.
+
+        Returns:
+            Draws of the curve and of new observations.
         """
-        record = self._record
-        if not (record.count and np.isfinite(record.reading[1] or 0)):
+        history = self._history
+        if not (history.points and np.isfinite(self.level[1])):
             raise InputError("the stream has not yet seen enough points to predict: update it first")
-        places = record.axis.numbers(x)
-        check_size(whole_number("draws", draws), len(places))
-        extras = read_extras({"covariates": covariates, "yerr": yerr, "exposure": exposure}, places)
+        extras = {"covariates": covariates, "yerr": yerr, "exposure": exposure}
+        query = Query.read(history.axis, x, extras, whole_number("draws", draws))
         with self._on_device():
-            state, sd, age, kind = jax.device_get(
-                watching.present(key_for(record.seed, PREDICT, 2), self._packed, draws)
-            )
-        state = state + self._origin * np.eye(state.shape[1])[0]
-        back = places[places <= record.last] - record.last
-        terms = getattr(self.model, "terms", 1)
-        past = state[:, :terms] @ back ** np.arange(terms)[:, None], np.outer(sd, np.ones(len(back)))
-        now = Present(state, sd.astype(float), age, kind)
-        return forecast.predict(
-            self.model,
-            record.axis.labels(places),
-            places,
-            extras,
-            past,
-            now,
-            record.last,
-            self._spacing,
-            record.seed,
-            self._device,
+            now = jax.device_get(monitor.present(key_for(self._seed, PREDICT, 2), self._packed, draws))
+        state = self._standardisation.coefficients_out(now.state)
+        noise_sd = self._standardisation.noise_sd_out(now.noise_sd)
+        terms = traits(self._model).terms or 1
+        back = query.x[query.x <= history.last] - history.last
+        past = Past(
+            state[:, :terms] @ back ** np.arange(terms)[:, None], np.outer(noise_sd, np.ones_like(back))
         )
+        basis = Basis(self._model, past, now._replace(state=state, noise_sd=noise_sd))
+        return forecast.predict([basis], query, history.last, history.spacing, self._seed, self._device)
+
+    def __repr__(self) -> str:
+        return f"<Stream: {self.count:,} points, log evidence {self.log_evidence:.1f}>"
+
+    # Saving and copying
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the stream to a file from which `jaxcp.load` resumes it exactly."""
-        _, state, _, quiet = jax.device_get(self._packed).parts()
-        archive.write(
-            path, replace(self._record, state=tuple(jax.tree.leaves(state.particles)), quiet=int(quiet))
+        """Write the stream to a file from which `jaxcp.load` resumes it exactly.
+
+        Args:
+            path: The file. It appears whole or not at all.
+        """
+        now = self._packed.on_host()
+        particles = now.state.particles
+        saved = SavedStream(
+            model=self._model,
+            particles=self._capacity,
+            seed=self._seed,
+            dtype=self._dtype,
+            threshold=self._threshold,
+            window=self._window,
+            axis=self._history.axis,
+            count=self._history.points,
+            steps=self._history.steps,
+            first=self._history.first,
+            last=self._history.last,
+            log_evidence=self._history.log_evidence,
+            reading=self._history.reading,
+            centre=self._standardisation.units.y_origin,
+            first_unannounced=int(now.first_unannounced),
+            log_weights=np.asarray(particles.log_weights),
+            starts=np.asarray(particles.starts),
+            kinds=np.asarray(particles.kinds),
+            belief=tuple(jax.tree.leaves(particles.belief)),
         )
+        objects.write(path, saved)
 
     @classmethod
-    def _restored(cls, record: StreamRecord) -> Self:
+    def _from_saved(cls, saved: SavedStream) -> Self:
+        """Raises `ValueError` if the particles are not those of the model."""
         stream = cls(
-            record.model,
-            record.particles,
-            record.seed,
-            record.dtype,
-            threshold=record.threshold,
-            window=record.window,
+            saved.model,
+            saved.particles,
+            saved.seed,
+            saved.dtype,
+            threshold=saved.threshold,
+            window=saved.window,
         )
-        model, state, rule, _ = jax.device_get(stream._packed).parts()
-        particles = jax.tree.unflatten(jax.tree.structure(state.particles), record.state)
-        state = replace(state, particles=particles, count=np.array(record.count, np.int32))
-        stream._packed = Packed.of(model, state, rule, np.array(record.quiet, np.int32))
-        stream._record = replace(record, state=())
+        stream._begin(saved.centre)
+        stream._history = History(
+            saved.axis, saved.count, saved.steps, saved.first, saved.last, saved.log_evidence, saved.reading
+        )
+        new = stream._packed.on_host()
+        leaves, structure = jax.tree.flatten(new.state.particles)
+        arrays = [saved.log_weights, saved.starts, saved.kinds, *saved.belief]
+        if [array.shape for array in arrays] != [leaf.shape for leaf in leaves]:
+            raise ValueError("its particles do not have the shape that its model gives them")
+        particles: Particles = jax.tree.unflatten(structure, arrays)
+        state = replace(new.state, particles=particles, count=np.array(saved.count, np.int32))
+        stream._packed = Packed.of(
+            new._replace(state=state, first_unannounced=np.array(saved.first_unannounced, np.int32))
+        )
         return stream
 
     def __getstate__(self) -> dict[str, Any]:
         """On the host, where float64 survives unpickling. A copy finds its device by platform and number."""
         device = self._device.platform, self._device.id
-        return vars(self) | {"_device": device, "_packed": jax.device_get(self._packed).parts()}
+        return vars(self) | {"_device": device, "_packed": self._packed.on_host()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         here = [*jax.local_devices(), *devices.host().client.local_devices()]
         same = [device for device in here if (device.platform, device.id) == state["_device"]]
         vars(self).update(state)
         self._device = same[0] if same else devices.choose(None)
-        self._packed = Packed.of(*state["_packed"])
-
-    def __repr__(self) -> str:
-        return f"<Stream: {self.count:,} points, log evidence {self.log_evidence:.1f}>"
+        self._packed = Packed.of(state["_packed"])

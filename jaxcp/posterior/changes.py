@@ -1,23 +1,34 @@
-"""From draws, each with its own changes, to one list of the changes worth reporting."""
+"""From draws, each with its own changes, to clusters that each stand for one change."""
 
 import dataclasses
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
 
+from jaxcp.data.axis import Label
 from jaxcp.data.series import Series
 from jaxcp.posterior.draws import Posterior
+
+#: Indices into a list of the changes in all the draws, or a value for each of those.
+PerChange = Int[np.ndarray, "changes"]
 
 #: A change smaller than this many standard errors came from the prior, not from the data.
 _VISIBLE = 2.0
 
 #: The points on either side of a change in which others crowd it.
-NEIGHBOURHOOD = 15
+_NEIGHBOURHOOD = 15
 
 #: Windows that hold a change in a smaller share of the draws are not looked into.
 _FAINT = 0.02
+
+#: The probability of a change's interval.
+_COVERAGE = 0.9
+
+#: A place stands out if it holds this share of a cluster's draws.
+_CLEAR_MODE = 0.15
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,10 +49,10 @@ class Changepoint:
     """
 
     index: int
-    x: Any
+    x: Label
     kind: str
     probability: float
-    interval: tuple[Any, Any]
+    interval: tuple[Label, Label]
     size: float
     size_interval: tuple[float, float]
     order: int
@@ -53,7 +64,7 @@ class Cluster(NamedTuple):
 
     Attributes:
         visible: The share of the draws in which it stands out of the noise.
-        crowd: The expected number of other such changes within `NEIGHBOURHOOD` points.
+        crowd: The expected number of other such changes within `_NEIGHBOURHOOD` points.
     """
 
     change: Changepoint
@@ -61,104 +72,132 @@ class Cluster(NamedTuple):
     crowd: float
 
 
-def locate(posterior: Posterior, series: Series, smooth: bool, memory: float) -> list[Cluster]:
-    """Every cluster of changes.
-
-    Prominence depends on which changes are kept, so it is left at 0.
+def locate(posterior: Posterior, series: Series, bends: bool, correlation_time: float) -> list[Cluster]:
+    """Gather the draws' changes into clusters.
 
     Args:
         posterior: The draws.
         series: The data.
-        smooth: Whether to look at the kinds that keep the slope, or else at all the others.
-        memory: How many points of the noise are worth one independent point.
-    """
-    orders, rows = np.array(posterior.orders), posterior.changes(None)
-    rows = rows[(orders[posterior.kinds[rows]] > 1) == smooth]
-    axis, (sizes, scores) = series.axis, _measure(posterior, rows, series.bar, memory)
-    draws, starts, kinds = posterior.draw_of[rows], posterior.starts[rows], posterior.kinds[rows]
-    by_start = np.argsort(starts, kind="stable")
-    sorted_starts, names = starts[by_start], np.array(posterior.names)
-    visible = scores > _VISIBLE
+        bends: Whether to look at the kinds that keep the slope, or else at all the others.
+        correlation_time: How many points of the noise are worth one independent point.
 
-    def between(low: int, high: int) -> np.ndarray:
-        return by_start[
-            np.searchsorted(sorted_starts, low) : np.searchsorted(sorted_starts, high, side="right")
-        ]
+    Returns:
+        Every cluster, in order. Prominence depends on which changes are kept, so it is left at 0.
+    """
+    order_of_kind = np.array(posterior.orders)
+    rows = posterior.changes(None)
+    rows = rows[(order_of_kind[posterior.kinds[rows]] > 1) == bends]
+    draws = posterior.draw_of[rows]
+    starts = posterior.starts[rows]
+    names = np.array(posterior.names)[posterior.kinds[rows]]
+    orders = order_of_kind[posterior.kinds[rows]]
+    sizes, scores = _measure(posterior, rows, series.error_bar, correlation_time)
+    visible = scores > _VISIBLE
+    by_start = np.argsort(starts, kind="stable")
+    sorted_starts = starts[by_start]
+
+    def between(low: int, high: int) -> PerChange:
+        first = np.searchsorted(sorted_starts, low)
+        return by_start[first : np.searchsorted(sorted_starts, high, side="right")]
+
+    def strongest_of_each_draw(changes: PerChange) -> PerChange:
+        changes = changes[visible[changes]]
+        changes = changes[np.argsort(-scores[changes], kind="stable")]
+        return changes[np.unique(draws[changes], return_index=True)[1]]
+
+    def label(point: int) -> Label:
+        return series.axis.label(posterior.x[point])
 
     found = []
     for low, high in sorted(_windows(draws[visible], starts[visible], posterior.draws, len(posterior.x))):
-        inside = between(low, high)
-        inside = inside[visible[inside]]
-        inside = inside[np.argsort(-scores[inside], kind="stable")]
-        inside = inside[np.unique(draws[inside], return_index=True)[1]]
-        if len(inside) < _FAINT * posterior.draws:
+        members = strongest_of_each_draw(between(low, high))
+        if len(members) < _FAINT * posterior.draws:
             continue
-        labels, votes = np.unique(names[kinds[inside]], return_counts=True)
-        alike = inside[names[kinds[inside]] == labels[votes.argmax()]]
-        order = int(np.bincount(orders[kinds[alike]] + 1).argmax()) - 1
-        alike = alike[orders[kinds[alike]] == order]
-        first, last = _shortest(starts[inside], 0.9)
-        index = _mode(starts[inside], first, last)
+        candidates, votes = np.unique(names[members], return_counts=True)
+        kind = str(candidates[votes.argmax()])
+        alike = members[names[members] == kind]
+        order = int(np.bincount(orders[alike] + 1).argmax()) - 1
+        alike = alike[orders[alike] == order]
+        first, last = _shortest(starts[members], _COVERAGE)
+        index = _mode(starts[members], first, last)
         lower, upper = np.quantile(sizes[alike], [0.05, 0.95])
         change = Changepoint(
             index=index,
-            x=axis.label(posterior.x[index]),
-            kind=str(labels[votes.argmax()]),
+            x=label(index),
+            kind=kind,
             probability=len(np.unique(draws[between(first, last)])) / posterior.draws,
-            interval=(axis.label(posterior.x[first]), axis.label(posterior.x[last])),
+            interval=(label(first), label(last)),
             size=float(sizes[alike].mean()),
             size_interval=(float(lower), float(upper)),
             order=order,
             prominence=0.0,
         )
-        nearby = np.count_nonzero(visible[between(index - NEIGHBOURHOOD, index + NEIGHBOURHOOD)])
-        found.append(Cluster(change, len(inside) / posterior.draws, (nearby - len(inside)) / posterior.draws))
+        nearby = np.count_nonzero(visible[between(index - _NEIGHBOURHOOD, index + _NEIGHBOURHOOD)])
+        crowd = (nearby - len(members)) / posterior.draws
+        found.append(Cluster(change, len(members) / posterior.draws, crowd))
     return found
 
 
 def _measure(
-    posterior: Posterior, rows: np.ndarray, bar: float, memory: float
-) -> tuple[np.ndarray, np.ndarray]:
+    posterior: Posterior, rows: PerChange, error_bar: float, correlation_time: float
+) -> tuple[Float[np.ndarray, "changes"], Float[np.ndarray, "changes"]]:
     """For each change in each draw: its size, and its effect on the curve in standard errors."""
-    x, starts, steps = posterior.x, posterior.starts, posterior.steps()[rows]
-    following = np.append(starts[1:], 0)[rows]
-    first, start, end = starts[rows - 1], starts[rows], np.where(following > 0, following, len(x))
-    before, after = x[start] - x[first], x[np.minimum(end, len(x) - 1)] - x[start]
+    x = posterior.x
+    steps = posterior.steps()[rows]
+    first = posterior.starts[rows - 1]
+    start = posterior.starts[rows]
+    following = np.append(posterior.starts[1:], 0)[rows]
+    end = np.where(following > 0, following, len(x))
+
     # A kink lies this far times its change of slope from the chord across its two segments.
+    before = x[start] - x[first]
+    after = x[np.minimum(end, len(x) - 1)] - x[start]
     reach = before * after / (before + after)
     effects = np.abs(steps * reach[:, None] ** np.arange(posterior.terms)).max(axis=1, initial=0)
-    points = sum(np.minimum(memory / count, 1) for count in (start - first, end - start)) ** -0.5
-    old, new = posterior.noise_sd[rows - 1], posterior.noise_sd[rows]
-    scores = points * np.maximum(
-        effects / (bar * np.maximum(old, new)), np.sqrt(2) * np.abs(np.log(new / old))
-    )
+
+    old_sd = posterior.noise_sd[rows - 1]
+    new_sd = posterior.noise_sd[rows]
+    in_curve = effects / (error_bar * np.maximum(old_sd, new_sd))
+    in_noise = np.sqrt(2) * np.abs(np.log(new_sd / old_sd))
+    variance = sum(np.minimum(correlation_time / count, 1) for count in (start - first, end - start))
+    scores = variance**-0.5 * np.maximum(in_curve, in_noise)
 
     orders = np.array(posterior.orders, int)[posterior.kinds[rows]]
     factorials = np.array([math.factorial(order) for order in range(posterior.terms)])
-    sizes = np.where(orders < 0, new - old, (steps * factorials)[np.arange(len(rows)), orders])
+    sizes = np.where(orders < 0, new_sd - old_sd, (steps * factorials)[np.arange(len(rows)), orders])
     return sizes, scores
 
 
-def _windows(draws: np.ndarray, starts: np.ndarray, total: int, n: int) -> Iterator[tuple[int, int]]:
+def _windows(draws: PerChange, starts: PerChange, total: int, n: int) -> Iterator[tuple[int, int]]:
     """Disjoint ranges of points, each of which tends to hold exactly one change in a draw.
 
-    A window grows from a peak to maximise P(exactly one change) less a charge for its width. So it
+    A window grows from a peak to maximise P(exactly one change) less a penalty on its width. So it
     gathers one change whose place is uncertain, and stops short of a second change next to it.
+
+    Args:
+        draws: The draw of each change.
+        starts: Its place.
+        total: The number of draws.
+        n: The number of points.
+
+    Yields:
+        The first and the last point of each window.
     """
     density = np.bincount(starts, minlength=n) / total
-    charge, mass = 0.5 * max(density.sum(), 1) / n, np.concatenate([[0], np.cumsum(density)])
-    forwards = draws.astype(np.int64) * 2 * n + starts
-    backwards = np.sort(draws.astype(np.int64) * 2 * n + n - 1 - starts)
+    mass = np.concatenate([[0], np.cumsum(density)])
+    penalty = 0.5 * max(density.sum(), 1) / n
+    # All the draws on one line, 2 n apart, so that one search finds the next change in each.
     origins = np.arange(total, dtype=np.int64) * 2 * n
+    forwards = origins[draws] + starts
+    backwards = np.sort(origins[draws] + n - 1 - starts)
 
-    def far_edge(keys: np.ndarray, near: int, least: int, most: int) -> int:
-        following = np.searchsorted(keys, origins + near)[None] + np.array([[0], [1]])
-        ones, twos = np.sort(
-            keys.take(following, mode="clip") - origins + 2 * n * (following >= len(keys)) * total, axis=1
-        )
-        edges = np.append(least, ones[(ones > least) & (ones <= most)])
-        singles = np.searchsorted(ones, edges, side="right") - np.searchsorted(twos, edges, side="right")
-        return int(edges[np.argmax(singles / total - charge * edges)])
+    def far_edge(line: PerChange, near: int, least: int, most: int) -> int:
+        following = np.searchsorted(line, origins + near)[None] + np.array([[0], [1]])
+        beyond_all = 2 * n * total * (following >= len(line))
+        firsts, seconds = np.sort(line.take(following, mode="clip") - origins + beyond_all, axis=1)
+        edges = np.append(least, firsts[(firsts > least) & (firsts <= most)])
+        singles = np.searchsorted(firsts, edges, side="right") - np.searchsorted(seconds, edges, side="right")
+        return int(edges[np.argmax(singles / total - penalty * edges)])
 
     height = np.convolve(density, [1, 2, 1])[1:-1] * (density > 0)
     open_ranges = [(0, n - 1)]
@@ -174,19 +213,21 @@ def _windows(draws: np.ndarray, starts: np.ndarray, total: int, n: int) -> Itera
         open_ranges += [(floor, low - 1), (high + 1, ceiling)]
 
 
-def _shortest(places: np.ndarray, share: float) -> tuple[int, int]:
+def _shortest(places: PerChange, share: float) -> tuple[int, int]:
     """The shortest range that holds this share of the places; of equals, the fullest."""
-    places, count = np.sort(places), math.ceil(share * len(places))
-    lows, highs = places[: len(places) - count + 1], places[count - 1 :]
+    places = np.sort(places)
+    count = math.ceil(share * len(places))
+    lows = places[: len(places) - count + 1]
+    highs = places[count - 1 :]
     held = np.searchsorted(places, highs, side="right") - np.searchsorted(places, lows)
     best = np.lexsort((-held, highs - lows))[0]
     return int(lows[best]), int(highs[best])
 
 
-def _mode(places: np.ndarray, first: int, last: int) -> int:
+def _mode(places: PerChange, first: int, last: int) -> int:
     """The most frequent place. Where none stands out, sampling noise is smoothed away first."""
     counts = np.bincount(places[(first <= places) & (places <= last)] - first)
-    if counts.max() < 0.15 * len(places):
+    if counts.max() < _CLEAR_MODE * len(places):
         half = min((last - first) // 8, 2000)
         smoothed = np.convolve(counts, np.bartlett(2 * half + 3))[half + 1 : half + 1 + len(counts)]
         counts = smoothed * (counts > 0)

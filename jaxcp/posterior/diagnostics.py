@@ -1,18 +1,14 @@
-"""Whether a fit can be trusted."""
+"""Whether the computation behind a fit can be trusted."""
 
 import dataclasses
 
 import numpy as np
-from scipy import ndimage, special
+from jaxtyping import Float
 
-from jaxcp.storage.archive import added_field
-
-#: The effective share of the draws falls a little at every change, harmlessly unless the draws are
+#: The effective sample size falls a little at every change, harmlessly unless the draws are
 #: reweighted. It draws a warning when it is low both in all and for each change.
-_LOW_ESS, _LOW_ESS_EACH = 0.1, 0.75
-
-#: Three times the longest burst of outliers that `auto` allows for.
-_TURBULENT_POINTS = 61
+_LOW_ESS = 0.1
+_LOW_ESS_EACH = 0.75
 
 
 def tolerable_evidence_sd(n: int) -> float:
@@ -26,7 +22,7 @@ class Diagnostics:
 
     Attributes:
         converged: Whether learning met its tolerance; True if nothing was learnt.
-        ess: The effective share of the draws, from 0 to 1. It measures the collapse's error.
+        ess: The effective sample size, as a share of the draws. It measures the collapse's error.
         evidence_sd: The spread of the log evidence over four resampling keys. It measures the
             pruning's error.
         reweighted: Whether the collapse's error was removed.
@@ -46,12 +42,12 @@ class Diagnostics:
     reweighted: bool
     changes: float
     particles: int
-    trace: np.ndarray = dataclasses.field(repr=False)
+    trace: Float[np.ndarray, "steps"] = dataclasses.field(repr=False)
     gave_way: int
     candidates: dict[str, float]
     misfit: tuple[str, ...]
-    device: str = added_field("unknown")
-    kernel: str = added_field("portable")
+    device: str = "unknown"
+    kernel: str = "portable"
 
 
 def doubts(found: Diagnostics, n: int) -> list[str]:
@@ -70,39 +66,3 @@ def doubts(found: Diagnostics, n: int) -> list[str]:
         ),
     ]
     return [message for failed, message in checks if failed]
-
-
-def turbulent(outliers: np.ndarray) -> np.ndarray:
-    """Where most points nearby are outliers: there the noise is larger, and no point stands out."""
-    return ndimage.uniform_filter1d(outliers, _TURBULENT_POINTS, mode="reflect") > 0.5
-
-
-def autocorrelation(residuals: np.ndarray, lag: int = 1) -> float:
-    power = residuals @ residuals
-    return float(residuals[lag:] @ residuals[:-lag] / power) if power > 0 else 0.0
-
-
-def misfit(scores: np.ndarray, correlated: bool) -> tuple[str, ...]:
-    """Test residuals, in noise sds, for what independent normal noise would not show.
-
-    Each test is strict enough that a right model seldom fails it, and ignores what is too slight
-    to matter in a long series. `correlated` says that the model expects correlated residuals.
-    """
-    n, found = len(scores), []
-    if n < 20 or scores.std() < 0.2:
-        return ()
-    if not correlated and (lagged := autocorrelation(scores)) > max(3.5 / np.sqrt(n), 0.1):
-        found.append(
-            f"the residuals are correlated ({lagged:.2f} at lag 1), so some changes may only be wander"
-        )
-    if (wild := int((abs(scores) > -special.ndtri(0.0005 / n)).sum())) > 0:
-        found.append(
-            f"{wild} of the residuals are too large for normal noise, so outliers may pass for changes"
-        )
-    spreads = [np.median(abs(part)) for part in np.array_split(scores, 3)]
-    if min(spreads) > 0 and np.log(max(spreads) / min(spreads)) > max(13 / np.sqrt(n), 0.5):
-        found.append(
-            f"the noise is {max(spreads) / min(spreads):.1f} times larger in one third of the series "
-            "than in another"
-        )
-    return tuple(found)

@@ -2,18 +2,54 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
 
 import numpy as np
+from jaxtyping import Float, Int
+from numpy.typing import ArrayLike
 
+from jaxcp.backend.machine import machine_memory
 from jaxcp.core import algebra
+from jaxcp.core.arrays import PerPoint
+from jaxcp.data.standardisation import Standardisation
 from jaxcp.errors import InputError
-from jaxcp.models.kinds import BUILT_IN
-from jaxcp.models.protocols import Units
+from jaxcp.inference.smoothing import Draws
+from jaxcp.models.description import traits
+from jaxcp.models.kinds import Kind, broken_order, check_kind
+from jaxcp.models.protocols import Family
+from jaxcp.models.records import FIRST, Extras
+
+Places = Float[np.ndarray, "places"]
+CurveTable = Float[np.ndarray, "draws places"]
 
 #: The most values of curves to hold at once while summarising them.
 _CHUNK = 2**21
+
+#: The mean is evaluated from the draws once in this many points, and carried on from there.
+_RUN = 64
+
+#: The bytes that each value in a table of curves takes, with the copies that making it needs.
+_BYTES_PER_VALUE = 64
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Source:
+    """A model, and what is particular to the draws that came from it.
+
+    Attributes:
+        model: The model, in the user's units.
+        first_kind: Where its kinds begin among those of the posterior.
+        hidden: For each of its draws, the state at the last point that is not the curve's, such as
+            correlated noise.
+    """
+
+    model: Family
+    first_kind: int
+    hidden: Float[np.ndarray, "draws hidden"]
+
+    @property
+    def draws(self) -> int:
+        return len(self.hidden)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -21,58 +57,78 @@ class Posterior:
     """Equally weighted draws. The segments of draw d are rows `offsets[d]` to `offsets[d + 1]`.
 
     Attributes:
-        x: The positions of the points, (n,).
-        offsets: (draws + 1,).
+        x: The positions of the points.
+        offsets: Where each draw's rows begin, and then the number of rows.
         starts: Each segment's first point.
         kinds: An index into `names`; -1 for a first segment.
-        coefficients: Taylor coefficients at the first point, (segments, terms).
+        coefficients: The trend's Taylor coefficients at the first point.
         noise_sd: σ for each segment.
         names: The name of each kind.
         orders: The lowest derivative that each kind breaks; -1 if it breaks only the noise.
-        paths: The coefficients at every point, (draws, n, terms), if the curve wanders.
-        residual: The AR noise at the last point, (draws,), if there is any.
+        sources: The models that the draws came from, in the order of the draws.
+        paths: The coefficients at every point, if the trend wanders.
     """
 
-    x: np.ndarray
-    offsets: np.ndarray
-    starts: np.ndarray
-    kinds: np.ndarray
-    coefficients: np.ndarray
-    noise_sd: np.ndarray
+    x: PerPoint
+    offsets: Int[np.ndarray, "draws+1"]
+    starts: Int[np.ndarray, "segments"]
+    kinds: Int[np.ndarray, "segments"]
+    coefficients: Float[np.ndarray, "segments terms"]
+    noise_sd: Float[np.ndarray, "segments"]
     names: tuple[str, ...]
     orders: tuple[int, ...]
-    paths: np.ndarray | None = None
-    residual: np.ndarray | None = None
+    sources: tuple[Source, ...]
+    paths: Float[np.ndarray, "draws n terms"] | None
 
     @classmethod
-    def from_draws(cls, draws: Any, rows: np.ndarray, model: Any, x: np.ndarray, units: Units) -> "Posterior":
-        """Take some rows of the smoother's tables, in NumPy, back to the user's units."""
-        counts, terms = draws.count[rows], draws.coefficients.shape[-1]
+    def from_draws(
+        cls,
+        draws: Draws,
+        rows: Int[np.ndarray, "chosen"],
+        kinds: Sequence[Kind],
+        model: Family,
+        x: PerPoint,
+        standardisation: Standardisation,
+    ) -> "Posterior":
+        """Take some of the smoother's draws back to the user's units.
+
+        Args:
+            draws: The smoother's tables, on the host.
+            rows: The draws to take.
+            kinds: The kinds that the tables index.
+            model: The model that they came from, in the user's units.
+            x: The user's positions.
+            standardisation: The engine's units.
+
+        Returns:
+            Those draws.
+        """
+        counts = np.asarray(draws.count)[rows]
+        terms = draws.coefficients.shape[-1]
         offsets = np.concatenate([[0], np.cumsum(counts)]).astype(np.int32)
         # Where each segment stands in a table whose rows are laid end to end.
         cells = np.repeat(rows * draws.starts.shape[1] - offsets[:-1], counts) + np.arange(offsets[-1])
-        factors = units.y_scale / units.x_scale ** np.arange(terms, dtype=float)
-        origin = units.y_origin * (np.arange(terms) == 0)
-        paths = residual = None
+
+        def ragged(table: ArrayLike) -> np.ndarray:
+            return np.reshape(table, (-1, *np.shape(table)[2:])).take(cells, axis=0)
+
+        paths = None
+        hidden = np.zeros((len(rows), 0))
         if draws.paths is not None:
-            paths = draws.paths[rows, : len(x), :terms] * factors + origin
-            if draws.paths.shape[-1] > terms:
-                residual = draws.paths[rows, len(x) - 1, terms] * np.float64(units.y_scale)
-
-        def ragged(table: np.ndarray) -> np.ndarray:
-            return table.reshape(-1, *table.shape[2:]).take(cells, axis=0)
-
+            states = np.asarray(draws.paths)
+            paths = standardisation.coefficients_out(states[rows, : len(x), :terms])
+            hidden = standardisation.deviations_out(states[rows, len(x) - 1, terms:])
         return cls(
             x=x,
             offsets=offsets,
             starts=ragged(draws.starts),
             kinds=ragged(draws.kinds).astype(np.int16),
-            coefficients=ragged(draws.coefficients) * factors + origin,
-            noise_sd=ragged(draws.segment_noise_sd) * np.float64(abs(units.y_scale)),
-            names=tuple(kind.name for kind in model.kinds),
-            orders=tuple(_order(kind, terms) for kind in model.kinds),
+            coefficients=standardisation.coefficients_out(ragged(draws.coefficients)),
+            noise_sd=standardisation.noise_sd_out(ragged(draws.segment_noise_sd)),
+            names=tuple(kind.name for kind in kinds),
+            orders=tuple(broken_order(kind, terms) for kind in kinds),
+            sources=(Source(model, 0, hidden[:, : traits(model).hidden]),),
             paths=paths,
-            residual=residual,
         )
 
     @classmethod
@@ -80,34 +136,36 @@ class Posterior:
         """The draws of several models together."""
         if len(parts) == 1:
             return parts[0]
-        terms, x = max(part.terms for part in parts), parts[0].x
-        firsts = np.cumsum([0, *(len(part.names) for part in parts)])
+        x = parts[0].x
+        terms = max(part.terms for part in parts)
 
-        def widened(table: np.ndarray) -> np.ndarray:
+        def widened(table: Float[np.ndarray, "*rows some"]) -> Float[np.ndarray, "*rows terms"]:
             return np.pad(table, [(0, 0)] * (table.ndim - 1) + [(0, terms - table.shape[-1])])
 
-        paths = residual = None
+        kinds = []
+        sources = []
+        shift = 0
+        for part in parts:
+            kinds.append(np.where(part.kinds == FIRST, FIRST, part.kinds + shift))
+            sources += [
+                dataclasses.replace(each, first_kind=each.first_kind + shift) for each in part.sources
+            ]
+            shift += len(part.names)
+        counts = np.concatenate([np.diff(part.offsets) for part in parts])
+        paths = None
         if any(part.paths is not None for part in parts):
             paths = np.concatenate([widened(np.stack(part.at(x), axis=-1)) for part in parts])
-        if any(part.residual is not None for part in parts):
-            residual = np.concatenate(
-                [np.zeros(p.draws) if p.residual is None else p.residual for p in parts]
-            )
         return cls(
             x=x,
-            offsets=np.cumsum(np.concatenate([[0], *(np.diff(part.offsets) for part in parts)])).astype(
-                np.int32
-            ),
+            offsets=np.append(0, np.cumsum(counts)).astype(np.int32),
             starts=np.concatenate([part.starts for part in parts]),
-            kinds=np.concatenate(
-                [np.where(p.kinds < 0, -1, p.kinds + k) for p, k in zip(parts, firsts, strict=False)]
-            ).astype(np.int16),
+            kinds=np.concatenate(kinds).astype(np.int16),
             coefficients=np.concatenate([widened(part.coefficients) for part in parts]),
             noise_sd=np.concatenate([part.noise_sd for part in parts]),
             names=sum((part.names for part in parts), ()),
             orders=sum((part.orders for part in parts), ()),
+            sources=tuple(sources),
             paths=paths,
-            residual=residual,
         )
 
     @property
@@ -119,89 +177,136 @@ class Posterior:
         return self.coefficients.shape[1]
 
     @property
-    def draw_of(self) -> np.ndarray:
+    def draw_of(self) -> Int[np.ndarray, "segments"]:
         """The draw that each segment belongs to."""
         return np.repeat(np.arange(self.draws), np.diff(self.offsets))
 
-    def changes(self, kind: str | None) -> np.ndarray:
+    @property
+    def last_segments(self) -> Int[np.ndarray, "draws"]:
+        """The row of each draw's last segment."""
+        return self.offsets[1:] - 1
+
+    def by_source(self) -> Iterator[tuple[Source, slice]]:
+        """Each source, and which of the draws are its own."""
+        first = 0
+        for source in self.sources:
+            yield source, slice(first, first + source.draws)
+            first += source.draws
+
+    def changes(self, kind: str | None) -> Int[np.ndarray, "changes"]:
         """The rows of the segments that start with a change, of one kind or of any."""
         check_kind(kind, self.names)
         wanted = np.array([*(kind in (None, name) for name in self.names), False])
         return np.flatnonzero(wanted[self.kinds])
 
-    def at(self, x: np.ndarray) -> list[np.ndarray]:
-        """Each Taylor coefficient of each draw at x, carried on from the last point up to it."""
-        points = np.maximum(np.searchsorted(self.x, x, side="right") - 1, 0)
+    def point_before(self, x: Places) -> Int[np.ndarray, "places"]:
+        """The last point at or before each x; the first point for an x before them all."""
+        return np.maximum(np.searchsorted(self.x, x, side="right") - 1, 0)
+
+    def rows_at(self, points: Int[np.ndarray, "places"]) -> Int[np.ndarray, "draws places"]:
+        """The row of the segment that holds each point, in each draw."""
+        distinct, back = np.unique(points, return_inverse=True)
+        cells = self.draw_of * (len(distinct) + 1) + np.searchsorted(distinct, self.starts)
+        begun = np.bincount(cells, minlength=self.draws * (len(distinct) + 1)).cumsum()
+        return (begun.reshape(self.draws, -1) - 1)[:, back]
+
+    def at(self, x: Places) -> list[CurveTable]:
+        """Each Taylor coefficient of each draw's trend at x, carried on from the last point up to it."""
+        points = self.point_before(x)
         if self.paths is not None:
             return algebra.shift(np.moveaxis(self.paths[:, points], -1, 0), x - self.x[points])
         rows = self.rows_at(points)
-        return algebra.shift(
-            [column.take(rows) for column in self.coefficients.T], x - self.x.take(self.starts).take(rows)
-        )
+        at_starts = [column.take(rows) for column in self.coefficients.T]
+        return algebra.shift(at_starts, x - self.x.take(self.starts).take(rows))
 
-    def rows_at(self, points: np.ndarray) -> np.ndarray:
-        """The row of the segment that holds each point, in each draw: (draws, len(points))."""
-        distinct, back = np.unique(points, return_inverse=True)
-        places = self.draw_of * (len(distinct) + 1) + np.searchsorted(distinct, self.starts)
-        begun = np.bincount(places, minlength=self.draws * (len(distinct) + 1)).cumsum()
-        return (begun.reshape(self.draws, -1) - 1)[:, back]
+    def derivative(self, x: Places, order: int) -> CurveTable:
+        """One derivative of each draw's trend at x."""
+        if order >= self.terms:
+            return np.zeros((self.draws, len(x)))
+        return self.at(x)[order] * math.factorial(order)
 
-    def derivative(self, x: np.ndarray, order: int) -> np.ndarray:
-        """One derivative of each draw at x: (draws, len(x))."""
-        return (
-            self.at(x)[order] * math.factorial(order)
-            if order < self.terms
-            else np.zeros((self.draws, len(x)))
-        )
+    def curves(self, x: Places, extras: Extras) -> CurveTable:
+        """Each draw's trend at x, plus the seasons and effects of its own model."""
+        curves = self.derivative(x, 0)
+        for source, draws in self.by_source():
+            curves[draws] += source.model.regression(x, extras)
+        return curves
 
-    def quantiles(self, x: np.ndarray, levels: Sequence[float], order: int = 0) -> np.ndarray:
-        chunks = np.array_split(x, len(x) * self.draws // _CHUNK + 1)
-        return np.concatenate(
-            [np.quantile(self.derivative(chunk, order), levels, axis=0) for chunk in chunks if len(chunk)],
-            axis=1,
-        )
+    def mean_regression(self, x: Places, extras: Extras) -> Places:
+        """The posterior mean of the seasons and effects."""
+        mean = np.zeros_like(x)
+        for source in self.sources:
+            mean += source.draws / self.draws * source.model.regression(x, extras)
+        return mean
 
-    def steps(self) -> np.ndarray:
+    def quantiles(
+        self, x: Places, probabilities: Sequence[float], order: int = 0
+    ) -> Float[np.ndarray, "probabilities places"]:
+        """Pointwise quantiles of one derivative of the trend."""
+        tables = (self.derivative(x[chunk], order) for chunk in self._chunks(len(x)))
+        return np.hstack([np.quantile(table, probabilities, axis=0) for table in tables])
+
+    def curve_quantiles(
+        self, x: Places, extras: Extras, probabilities: Sequence[float]
+    ) -> Float[np.ndarray, "probabilities places"]:
+        """Pointwise quantiles of the whole curve."""
+        tables = (self.curves(x[chunk], rows_of(extras, chunk)) for chunk in self._chunks(len(x)))
+        return np.hstack([np.quantile(table, probabilities, axis=0) for table in tables])
+
+    def _chunks(self, places: int) -> Iterator[slice]:
+        size = max(_CHUNK // self.draws, 1)
+        return (slice(first, first + size) for first in range(0, places, size))
+
+    def steps(self) -> Float[np.ndarray, "segments terms"]:
         """The change in each coefficient where each segment starts; meaningless for a first one."""
-        before = np.maximum(self.starts - 1, 0)
         if self.paths is None:
-            earlier, origin = np.roll(self.coefficients, 1, axis=0), np.roll(self.starts, 1)
+            origins = np.roll(self.starts, 1)
+            earlier = np.roll(self.coefficients, 1, axis=0)
         else:
-            earlier, origin = self.paths[self.draw_of, before], before
-        return self.coefficients - np.stack(
-            algebra.shift(earlier.T, self.x[self.starts] - self.x[origin]), axis=1
-        )
+            origins = np.maximum(self.starts - 1, 0)
+            earlier = self.paths[self.draw_of, origins]
+        unchanged = algebra.shift(earlier.T, self.x[self.starts] - self.x[origins])
+        return self.coefficients - np.stack(unchanged, axis=1)
 
-    def mean(self) -> np.ndarray:
-        """The mean of each Taylor coefficient at each point: (terms, n).
+    def mean(self) -> Float[np.ndarray, "terms n"]:
+        """The mean of each of the trend's Taylor coefficients at each point.
 
         The curves are evaluated only at the start of each short run of points. Inside a run the
         mean is a polynomial that each change adds to, which costs no more than the changes do.
         """
         if self.paths is not None:
             return self.paths.mean(axis=0).T
-        n, run = len(self.x), 64
-        origins = self.x[::run]
-        chunks = np.array_split(origins, len(origins) * self.draws // _CHUNK + 1)
-        first = np.concatenate([np.mean(self.at(chunk), axis=1) for chunk in chunks if len(chunk)], axis=1)
-        inside = np.flatnonzero(self.starts % run)
-        starts = self.starts[inside]
-        steps = algebra.shift(self.steps().take(inside, axis=0).T, origins[starts // run] - self.x[starts])
-        added = np.stack([np.bincount(starts, step / self.draws, len(origins) * run) for step in steps])
-        totals = (first[..., None] + added.reshape(self.terms, -1, run).cumsum(axis=-1)).reshape(
-            self.terms, -1
+        n = len(self.x)
+        origins = self.x[::_RUN]
+        at_origins = np.hstack(
+            [np.mean(self.at(origins[part]), axis=1) for part in self._chunks(len(origins))]
         )
-        return np.stack(algebra.shift(totals[:, :n], self.x - np.repeat(origins, run)[:n]))
+        inside = np.flatnonzero(self.starts % _RUN)
+        starts = self.starts[inside]
+        steps = algebra.shift(self.steps().take(inside, axis=0).T, origins[starts // _RUN] - self.x[starts])
+        added = np.stack([np.bincount(starts, step / self.draws, len(origins) * _RUN) for step in steps])
+        totals = at_origins[..., None] + added.reshape(self.terms, -1, _RUN).cumsum(axis=-1)
+        from_origins = self.x - np.repeat(origins, _RUN)[:n]
+        return np.stack(algebra.shift(totals.reshape(self.terms, -1)[:, :n], from_origins))
 
 
-def check_kind(kind: str | None, names: Sequence[str]) -> None:
-    """A built-in kind that the model lacks is allowed, since `auto` may have left it out."""
-    allowed = dict.fromkeys([*names, *BUILT_IN])
-    if kind is not None and kind not in allowed:
-        raise InputError(f"unknown kind {kind!r}: use one of {', '.join(allowed)}, or None for any")
+def rows_of(extras: Extras, rows: slice | np.ndarray) -> Extras:
+    """The extras of some of the points."""
+    return {name: values[rows] for name, values in extras.items()}
 
 
-def _order(kind: Any, terms: int) -> int:
-    if kind.carries < terms:
-        return kind.carries
-    return -1 if kind.fresh_noise else 0
+def tails(level: float) -> list[float]:
+    """The two quantiles of a central interval that has this probability."""
+    if not (isinstance(level, float | np.floating) and 0 < level < 1):
+        raise InputError(f"level must be between 0 and 1, such as 0.9, not {level!r}")
+    return [(1 - level) / 2, (1 + level) / 2]
+
+
+def check_table_size(draws: int, places: int) -> None:
+    """Refuse a table of curves that would not fit in memory."""
+    needed = _BYTES_PER_VALUE * draws * places
+    if needed > (limit := machine_memory()):
+        raise InputError(
+            f"{draws:,} curves of {places:,} points need about {needed / 1e9:,.0f} GB and the machine has "
+            f"{limit / 1e9:,.0f} GB: use predict at fewer places, or fit with fewer draws"
+        )

@@ -2,30 +2,41 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import operator
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Int, PyTree
 
 from jaxcp.backend import devices
+from jaxcp.core.arrays import AnyArray, Index, Key, Scalar
 from jaxcp.core.keys import PREDICT, key_for, threefry
 from jaxcp.core.pytree import cast
+from jaxcp.data.axis import Axis, Labels, Positions, Values
+from jaxcp.data.series import read_extras
 from jaxcp.errors import InputError, NumericalError
-from jaxcp.models.protocols import NO_CHANGE, Point
+from jaxcp.models.description import traits
+from jaxcp.models.points import host_points
+from jaxcp.models.protocols import Simulable
+from jaxcp.models.records import FIRST, NO_CHANGE, Extras, Point
 from jaxcp.models.simulation import draw_changes
+from jaxcp.posterior.draws import CurveTable, Places, Posterior, check_table_size, rows_of, tails
 
 #: The most values (draws × steps ahead) that a forecast simulates.
 _MOST_VALUES = 2**26
 
+#: Draws simulated in one call. How the draws are shared among models then compiles nothing.
+_LANES = 256
 
-def tails(level: float) -> list[float]:
-    """The two quantiles of a central interval."""
-    if not (isinstance(level, float | np.floating) and 0 < level < 1):
-        raise InputError(f"level must be between 0 and 1, such as 0.9, not {level!r}")
-    return [(1 - level) / 2, (1 + level) / 2]
+#: The fewest points that a forecast is compiled for. More are padded to a power of 2.
+_FEW_POINTS = 64
+
+#: A place within this part of a step from the regular grid is taken to lie on it.
+_SLACK = 1e-3
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -37,135 +48,248 @@ class Prediction:
         mean: The posterior mean of the curve.
     """
 
-    x: Any
-    mean: np.ndarray
-    _curves: np.ndarray = dataclasses.field(repr=False)
-    _observe: Callable[[], np.ndarray] = dataclasses.field(repr=False)
+    x: Labels
+    mean: Places
+    _curves: CurveTable = dataclasses.field(repr=False)
+    _observe: Callable[[], CurveTable] = dataclasses.field(repr=False)
 
-    def curves(self) -> np.ndarray:
-        """Draws of the curve, shape (draws, len(x))."""
+    def curves(self) -> CurveTable:
+        """Draws of the curve.
+
+        Returns:
+            A row for each draw, and a column for each place.
+        """
         return self._curves.copy()
 
-    def observations(self) -> np.ndarray:
-        """Draws of a new observation at each place, shape (draws, len(x))."""
+    def observations(self) -> CurveTable:
+        """Draws of a new observation at each place.
+
+        Returns:
+            A row for each draw, and a column for each place.
+        """
         return self._observe().copy()
 
-    def band(self, level: float = 0.9, *, observations: bool = False) -> tuple[np.ndarray, np.ndarray]:
-        """A pointwise band (lower, upper) for the curve, or for new observations."""
+    def band(self, level: float = 0.9, *, observations: bool = False) -> tuple[Places, Places]:
+        """A pointwise credible band.
+
+        Args:
+            level: Its probability.
+            observations: Whether it is for new observations, or else for the curve.
+
+        Returns:
+            The lower edge and the upper.
+        """
         lower, upper = np.quantile(self._observe() if observations else self._curves, tails(level), axis=0)
         return lower, upper
+
+
+class Query(NamedTuple):
+    """Where a prediction is wanted: as the user wrote it, as numbers, and with what extras."""
+
+    labels: Labels
+    x: Places
+    extras: Extras
+
+    @classmethod
+    def read(cls, axis: Axis, x: Positions, extras: Mapping[str, Values | None], draws: int) -> "Query":
+        """Check what the user asked of a posterior with so many draws."""
+        places = axis.numbers(x)
+        check_table_size(draws, len(places))
+        return cls(axis.labels(places), places, read_extras(extras, places))
+
+
+class Past(NamedTuple):
+    """Each draw at those places of a query that are not beyond the last point."""
+
+    trend: Float[AnyArray, "draws places"]
+    noise_sd: Float[AnyArray, "draws places"]
 
 
 class Present(NamedTuple):
     """Each draw's segment at the last point: where the future starts from."""
 
-    state: np.ndarray
-    noise_sd: np.ndarray
-    age: np.ndarray
-    kind: np.ndarray
+    state: Float[AnyArray, "draws state"]
+    noise_sd: Float[AnyArray, "draws"]
+    age: Int[AnyArray, "draws"]
+    kind: Int[AnyArray, "draws"]
+
+
+class Basis(NamedTuple):
+    """The draws of one model, which go on under that model."""
+
+    model: Simulable
+    past: Past
+    present: Present
+
+
+def bases_of(posterior: Posterior, x: Places) -> list[Basis]:
+    """What a prediction at x starts from, for each model that a posterior's draws came from."""
+    inside = x[x <= posterior.x[-1]]
+    trend = posterior.derivative(inside, 0)
+    noise_sd = posterior.noise_sd[posterior.rows_at(posterior.point_before(inside))]
+    coefficients = np.hstack(posterior.at(posterior.x[-1:]))
+    bases = []
+    for source, draws in posterior.by_source():
+        model = source.model
+        last = posterior.last_segments[draws]
+        kind = posterior.kinds[last] - source.first_kind
+        present = Present(
+            state=np.hstack([coefficients[draws, : traits(model).terms], source.hidden]),
+            noise_sd=posterior.noise_sd[last],
+            age=len(posterior.x) - posterior.starts[last],
+            # In a file of version 1, one model stands for the draws of all, whose kinds it may lack.
+            kind=np.where((kind >= 0) & (kind < len(model.kinds)), kind, FIRST),
+        )
+        bases.append(Basis(model, Past(trend[draws], noise_sd[draws]), present))
+    return bases
 
 
 def predict(
-    model: Any,
-    labels: Any,
-    x: np.ndarray,
-    extras: dict[str, np.ndarray],
-    past: tuple[np.ndarray, np.ndarray],
-    present: Present,
+    bases: Sequence[Basis],
+    query: Query,
     last: float,
     spacing: float,
     seed: int,
     device: jax.Device | None = None,
 ) -> Prediction:
-    """Join draws of the trend up to the last point with simulations of what follows it.
+    """Join draws of the curve up to the last point with simulations of what follows it.
 
     Args:
-        past: The trend and σ at the x up to `last`, each (draws, those x).
+        bases: The draws, by model.
+        query: The places.
+        last: The x of the last point.
         spacing: Future changes can fall at steps this far apart, as the data's did.
+        seed: The seed of the fit or the stream.
         device: Where to simulate; by default where a single fit would run.
+
+    Returns:
+        The prediction. It draws observations up to the last point only when asked for them.
     """
     device = devices.choose(device)
-    ahead, draws = x > last, len(present.age)
-    curves, observations = np.empty((draws, len(x))), np.empty((draws, len(x)))
-
-    def at(rows: np.ndarray) -> dict[str, np.ndarray]:
-        return {name: values[rows] for name, values in extras.items()}
-
-    curves[:, ~ahead] = past[0] + model.regression(x[~ahead], at(~ahead))
+    ahead = query.x > last
+    past_x = query.x[~ahead]
+    past_extras = rows_of(query.extras, ~ahead)
+    curves = np.empty((sum(len(basis.present.age) for basis in bases), len(query.x)))
+    observations = np.empty_like(curves)
+    curves[:, ~ahead] = np.vstack(
+        [basis.past.trend + basis.model.regression(past_x, past_extras) for basis in bases]
+    )
     if ahead.any():
-        points, strides, places = _future_points(x[ahead], at(ahead), last, spacing, draws)
+        future = future_points(query.x[ahead], rows_of(query.extras, ahead), last, spacing, len(curves))
+        key = key_for(seed, PREDICT, 0)
         with devices.on(device, "float64"):
-            futures = _futures(key_for(seed, PREDICT, 0), model, points, strides, present)
-            observations[:, ahead], curves[:, ahead] = (np.asarray(each)[:, places] for each in futures)
+            for rows, numbers, basis in _in_lanes(bases):
+                drawn = _futures(key, numbers, basis.model, future.points, future.strides, basis.present)
+                for table, values in zip((observations, curves), drawn, strict=True):
+                    table[rows, ahead] = np.asarray(values)[: rows.stop - rows.start, future.places]
     if not np.isfinite(curves).all():
         raise NumericalError("the prediction is not finite: ask for places nearer the data")
 
     @functools.cache
-    def observe() -> np.ndarray:
-        if not ahead.all():
+    def observe() -> CurveTable:
+        if len(past_x):
+            key = key_for(seed, PREDICT, 1)
             with devices.on(device, "float64"):
-                observations[:, ~ahead] = _observations(
-                    key_for(seed, PREDICT, 1), model, x[~ahead], at(~ahead), *past
-                )
+                for rows, numbers, basis in _in_lanes(bases):
+                    drawn = _observations(key, numbers, basis.model, past_x, past_extras, basis.past)
+                    observations[rows, ~ahead] = np.asarray(drawn)[: rows.stop - rows.start]
         return observations
 
-    return Prediction(labels, curves.mean(axis=0), curves, observe)
+    return Prediction(query.labels, curves.mean(axis=0), curves, observe)
 
 
-def _future_points(
-    x: np.ndarray, extras: dict[str, np.ndarray], last: float, spacing: float, draws: int
-) -> tuple[Point, np.ndarray, np.ndarray]:
-    """The wanted x merged with a regular grid, the grid's strides, and where the x went.
+def _in_lanes(bases: Sequence[Basis]) -> Iterator[tuple[slice, Int[np.ndarray, "lanes"], Basis]]:
+    """Equal batches of one model's draws: the rows that they fill, each lane's number, and the draws.
 
-    Only the grid's points may take a change. A stride is the distance from one of them to the one
-    before, and is 0 at the other points.
+    A batch that is short repeats its last draw.
     """
+    lanes = min(_LANES, sum(len(basis.present.age) for basis in bases))
+    before = 0
+    for model, past, present in bases:
+        count = len(present.age)
+        for first in range(0, count, lanes):
+            own = np.minimum(first + np.arange(lanes), count - 1)
+            rows = slice(before + first, before + min(first + lanes, count))
+            yield rows, before + own, Basis(model, *jax.tree.map(operator.itemgetter(own), (past, present)))
+        before += count
+
+
+class Future(NamedTuple):
+    """The places wanted, merged with a regular grid. Only the grid's points may take a change.
+
+    Attributes:
+        points: All of them in order, padded.
+        strides: The distance from each grid point to the one before; 0 at the other points.
+        places: Where among the points each place went.
+    """
+
+    points: Point
+    strides: Float[np.ndarray, "points"]
+    places: Int[np.ndarray, "places"]
+
+
+def future_points(x: Places, extras: Extras, last: float, spacing: float, draws: int) -> Future:
+    """Lay out places beyond the data. The arguments are as for `predict`."""
     steps = (x - last) / spacing
-    count = int(min(steps.max() + 1e-3, _MOST_VALUES))
+    count = int(min(steps.max() + _SLACK, _MOST_VALUES))
     if (count + len(x)) * draws > _MOST_VALUES:
         raise InputError(
             f"x lies {steps.max():,.0f} steps beyond the data and the limit with {draws:,} draws is "
             f"{_MOST_VALUES // draws:,}: check its units, or use fewer draws"
         )
     grid = last + spacing * np.arange(1, count + 1)
-    on_grid = (abs(steps - np.round(steps)) < 1e-3) & (steps > 0.5)
+    on_grid = (abs(steps - np.round(steps)) < _SLACK) & (steps > 0.5)
     grid[np.round(steps[on_grid]).astype(int) - 1] = x[on_grid]
     merged = np.concatenate([grid, x])
     order = np.argsort(merged, kind="stable")
     places = np.argsort(order)[count:]
-    order = np.pad(
-        order, (0, max(64, 1 << (len(order) - 1).bit_length()) - len(order)), constant_values=order[-1]
+    padded = max(_FEW_POINTS, 1 << (len(order) - 1).bit_length())
+    order = np.pad(order, (0, padded - len(order)), mode="edge")
+    points = host_points(
+        merged[order], np.zeros(padded), rows_of(extras, np.maximum(order - count, 0)), x_before=last
     )
-    more = {name: values[np.maximum(order - count, 0)] for name, values in extras.items()}
-    yes = np.ones(len(order), bool)
-    fields: Any = merged[order], np.diff(merged[order], prepend=last), 0.0 * yes, yes, yes, more
     strides = np.concatenate([np.diff(grid, prepend=last), np.zeros(len(x))])
-    return Point(*fields), strides[order], places
+    return Future(points, strides[order], places)
 
 
 @jax.jit
-def _futures(key: Array, model: Any, points: Point, strides: Array, present: Present) -> tuple[Array, Array]:
+def _futures(
+    key: Key,
+    numbers: Int[Array, "lanes"],
+    model: Simulable,
+    points: Point,
+    strides: Float[Array, "points"],
+    present: Present,
+) -> tuple[Float[Array, "lanes points"], ...]:
+    """Observations and the curve at the points. A draw's number is all that sets its random numbers."""
     model = cast(model, points.x.dtype)
 
-    def one(key: Array, now: Present) -> tuple[Array, Array]:
-        change_key, series_key = jax.random.split(key)
+    def one(number: Index, now: PyTree) -> tuple[Float[Array, "points"], ...]:
+        change_key, series_key = jax.random.split(jax.random.fold_in(threefry(key), number))
         kinds = draw_changes(change_key, model, points._replace(gap=strides), strides > 0, now.age, now.kind)
         return model.simulate(series_key, kinds, points, now.noise_sd, now.state)[:2]
 
-    return jax.vmap(one)(jax.random.split(threefry(key), len(present.age)), present)
+    return jax.vmap(one)(numbers, present)
 
 
 @jax.jit
 def _observations(
-    key: Array, model: Any, x: Array, extras: dict[str, Array], trend: Array, noise_sd: Array
-) -> Array:
+    key: Key,
+    numbers: Int[Array, "lanes"],
+    model: Simulable,
+    x: Float[Array, "places"],
+    extras: Extras,
+    past: Past,
+) -> Float[Array, "lanes places"]:
+    """A new observation around each draw's trend at each x."""
     model = cast(model, x.dtype)
 
-    def one(key: Array, x: Array, extras: dict[str, Array], level: Array, sd: Array) -> Array:
-        zero, yes = jnp.zeros(1, x.dtype), jnp.ones(1, bool)
-        point = Point(x[None], zero, zero, yes, yes, {name: value[None] for name, value in extras.items()})
-        return model.simulate(key, jnp.full(1, NO_CHANGE), point, sd, level[None])[0][0]
+    def one(cell: Index, x: Scalar, extras: PyTree, level: Scalar, sd: Scalar) -> Scalar:
+        zero = jnp.zeros(1, x.dtype)
+        true = jnp.ones(1, bool)
+        point = Point(x[None], zero, zero, true, true, {name: value[None] for name, value in extras.items()})
+        cell_key = jax.random.fold_in(threefry(key), cell)
+        return model.simulate(cell_key, jnp.full(1, NO_CHANGE), point, sd, level[None])[0][0]
 
-    return jax.vmap(jax.vmap(one), (0, None, None, 0, 0))(
-        jax.random.split(threefry(key), trend.shape), x, extras, trend, noise_sd
-    )
+    cells = numbers[:, None] * len(x) + jnp.arange(len(x))[None]
+    return jax.vmap(jax.vmap(one), (0, None, None, 0, 0))(cells, x, extras, *map(jnp.asarray, past))

@@ -1,19 +1,31 @@
-"""An overview of many fits."""
+"""A figure of many fits."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxcp.errors import InputError
-from jaxcp.results.figures import draw_curve, label_x, pyplot
+from jaxcp.results.figures import Panels, Picture, draw_curve, label_x, positions, pyplot
+from jaxcp.results.fit import FailedFit, Fit
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _MOST_PANELS = 12
 
+#: The most cells across a map, and the most rows that it names.
+_MOST_CELLS = 200
+_MOST_NAMES = 40
+
 
 def plot_many(
-    fits: Sequence[Any], ax: Any = None, *, threshold: float = 0.5, prominence: float | None = None
-) -> Any:
+    fits: Sequence[Fit | FailedFit],
+    ax: "Axes | None" = None,
+    *,
+    threshold: float = 0.5,
+    prominence: float | None = None,
+) -> Panels:
     """Draw a batch: a panel for each of up to 12 fits, or else a map of where changes are probable.
 
     Args:
@@ -23,7 +35,7 @@ def plot_many(
         prominence: Likewise.
 
     Returns:
-        The axes.
+        The map's axes, or an array of the panels'.
     """
     if not any(fit.ok for fit in fits):
         raise InputError("there is no fit to plot")
@@ -36,15 +48,13 @@ def plot_many(
         rows, columns, figsize=(10, 0.6 + 2 * rows), layout="constrained", squeeze=False
     )
     axes = grid.ravel()
-    legend: dict[str, Any] = {}
+    legend: dict[str, object] = {}
     for panel, name, fit in zip(axes, names, fits, strict=False):
-        panel.set_title(
-            name if fit.ok else f"{name}: not fitted", loc="left", fontsize="medium", parse_math=False
-        )
-        if fit.ok:
-            picture = fit._picture(threshold=threshold, prominence=prominence)
-            draw_curve(picture, panel)
-            label_x(picture.series, panel)
+        title = name if fit.ok else f"{name}: not fitted"
+        panel.set_title(title, loc="left", fontsize="medium", parse_math=False)
+        if isinstance(fit, Fit):
+            draw_curve(Picture.of(fit, 0.9, threshold, prominence), panel)
+            label_x(fit._series, panel)
             handles, labels = panel.get_legend_handles_labels()
             legend.update(zip(labels, handles, strict=True))
     for panel in axes[len(fits) :]:
@@ -53,27 +63,28 @@ def plot_many(
     return axes[: len(fits)]
 
 
-def _draw_map(fits: Sequence[Any], names: list[str], ax: Any) -> Any:
-    ax = pyplot().subplots(figsize=(10, 6), layout="constrained")[1] if ax is None else ax
-    series = [fit._series for fit in fits if fit.ok]
-    low, high = min(s.x[0] for s in series), max(s.x[-1] for s in series)
-    edges = np.linspace(
-        low, max(high, np.nextafter(low + 1e-6, np.inf)), min(200, max(len(s.x) for s in series)) + 1
-    )
-    image = np.full((len(fits), len(edges) - 1), np.nan)
+def _draw_map(fits: Sequence[Fit | FailedFit], names: Sequence[str], ax: "Axes | None") -> "Axes":
+    if ax is None:
+        _, ax = pyplot().subplots(figsize=(10, 6), layout="constrained")
+    series = [fit._series for fit in fits if isinstance(fit, Fit)]
+    low = min(each.x[0] for each in series)
+    high = max(np.nextafter(low + 1e-6, np.inf), *(each.x[-1] for each in series))
+    cells = min(_MOST_CELLS, max(len(each.x) for each in series))
+    edges = np.linspace(low, high, cells + 1)
+    image = np.full((len(fits), cells), np.nan)
     for row, fit in zip(image, fits, strict=True):
-        if fit.ok:
+        if isinstance(fit, Fit):
             x = fit._series.x
             covered = (edges[1:] >= x[0]) & (edges[:-1] <= x[-1])
             row[covered] = np.histogram(x, edges, weights=fit.probability())[0][covered]
-    places = series[0].axis.labels(edges) if series[0].axis.kind == "date" else edges
     colours = pyplot().get_cmap("magma_r").with_extremes(bad="0.85")
+    rows = np.arange(len(fits) + 1) - 0.5
     mesh = ax.pcolormesh(
-        places, np.arange(len(fits) + 1) - 0.5, image, cmap=colours, vmin=0, vmax=1, rasterized=True
+        positions(series[0], edges), rows, image, cmap=colours, vmin=0, vmax=1, rasterized=True
     )
     ax.figure.colorbar(mesh, ax=ax, label="expected changes in a cell")
     ax.set(ylim=(len(fits) - 0.5, -0.5), ylabel="series")
-    if len(fits) <= 40:
+    if len(fits) <= _MOST_NAMES:
         ax.set_yticks(range(len(fits)), names, parse_math=False, fontsize="small")
     label_x(series[0], ax)
     return ax

@@ -1,120 +1,127 @@
-"""The saved format: a zip file of one JSON document and the NumPy arrays that it refers to."""
+"""The container: a zip file of one strict JSON document and the NumPy arrays that it refers to.
+
+It holds a tree of plain values, tuples, dicts, arrays and records, and knows nothing of what they mean.
+"""
 
 import dataclasses
 import io
 import json
+import math
 import os
 import zipfile
 import zlib
-from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 
 from jaxcp.core.atomic import replacing
 from jaxcp.errors import InputError
 
-VERSION = 1
 _DOCUMENT = "jaxcp.json"
 
+#: A zip file's first member has its name at this offset.
+_NAME_OFFSET = 30
 
-def added_field(default: Any) -> Any:
-    """Declare a dataclass field that older files lack, with the value that it has in those."""
-    return dataclasses.field(default=default, metadata={"added": True})
+Plain: TypeAlias = bool | int | float | str | None
+Json: TypeAlias = "Plain | list[Json] | dict[str, Json]"
+Node: TypeAlias = "Plain | np.ndarray | Record | tuple[Node, ...] | dict[str, Node]"
+
+#: What reading a file can raise if its bytes or its content are not as they were written.
+DAMAGE = (
+    zipfile.BadZipFile,
+    zlib.error,
+    OSError,
+    EOFError,
+    LookupError,
+    TypeError,
+    ValueError,
+    AttributeError,
+    RuntimeError,
+)
 
 
-def write(path: str | os.PathLike[str], value: Any) -> None:
-    """Save a tree of dataclasses, tuples, dicts, arrays and plain values."""
+@dataclasses.dataclass(frozen=True)
+class Record:
+    """An object as a file holds it: the name of its schema or class, and its fields."""
+
+    name: str
+    fields: dict[str, Node]
+
+
+def write(path: str | os.PathLike[str], version: int, content: Node) -> None:
+    """Write a file that appears whole or not at all."""
     arrays: list[np.ndarray] = []
 
-    def encode(node: Any) -> Any:
-        if node is None or isinstance(node, bool | int | float | str):
-            return node
-        if dataclasses.is_dataclass(node):
-            fields = {
-                field.name.lstrip("_"): encode(getattr(node, field.name))
-                for field in dataclasses.fields(node)
-            }
-            return {"class": type(node).__name__, "fields": fields}
-        if isinstance(node, Mapping):
-            return {"mapping": {key: encode(item) for key, item in node.items()}}
-        if isinstance(node, tuple | list):
-            return [encode(item) for item in node]
-        array = np.asarray(node)
-        if array.dtype.kind not in "biuf":
-            raise InputError(
-                f"cannot save a {type(node).__name__}: only numbers, text and dataclasses of them can be "
-                "saved"
-            )
-        if not array.ndim:
-            return array.item()
-        arrays.append(array)
-        return {"array": f"{len(arrays) - 1}.npy"}
+    def to_json(node: Node) -> Json:
+        if isinstance(node, Record):
+            return {"class": node.name, "fields": {name: to_json(item) for name, item in node.fields.items()}}
+        if isinstance(node, dict):
+            return {"mapping": {key: to_json(item) for key, item in node.items()}}
+        if isinstance(node, tuple):
+            return [to_json(item) for item in node]
+        if isinstance(node, np.ndarray):
+            arrays.append(node)
+            return {"array": f"{len(arrays) - 1}.npy"}
+        if isinstance(node, float) and not math.isfinite(node):
+            return {"float": str(node)}
+        return node
 
-    document = json.dumps({"format": "jaxcp", "version": VERSION, "content": encode(value)})
+    document = {"format": "jaxcp", "version": version, "content": to_json(content)}
     with replacing(path) as file, zipfile.ZipFile(file, "w") as bundle:
-        bundle.writestr(_DOCUMENT, document)
+        bundle.writestr(_DOCUMENT, json.dumps(document, allow_nan=False))
         for number, array in enumerate(arrays):
             with bundle.open(f"{number}.npy", "w", force_zip64=True) as member:
                 np.save(member, array, allow_pickle=False)
 
 
-def read(path: str | os.PathLike[str], classes: Mapping[str, Callable[..., Any]]) -> Any:
-    """Load what `write` saved. Only the given classes are ever built."""
+def read(path: str | os.PathLike[str], newest: int) -> tuple[int, Node]:
+    """Read a file.
+
+    Args:
+        path: The file.
+        newest: The last version of the format that the caller knows.
+
+    Returns:
+        The file's version, and its content.
+
+    Raises:
+        InputError: If it cannot be opened, is not ours, or is newer. For a damaged file, see `DAMAGE`.
+    """
+    _check_is_ours(path)
+    with zipfile.ZipFile(path) as bundle:
+        document = json.loads(bundle.read(_DOCUMENT))
+        if document["version"] > newest:
+            raise InputError(
+                f"{path} has format version {document['version']}, from a newer jaxcp; "
+                f"this one reads up to version {newest}, so upgrade it"
+            )
+        return document["version"], _from_json(document["content"], bundle)
+
+
+def _check_is_ours(path: str | os.PathLike[str]) -> None:
+    """Ours start with a zip entry for the document, which shows even if the rest is lost."""
     try:
         with Path(path).open("rb") as file:
-            head = file.read(30 + len(_DOCUMENT))
+            head = file.read(_NAME_OFFSET + len(_DOCUMENT))
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
-    # Ours start with a zip entry for the document, which shows even if the rest is lost.
-    if not (b"PK\x03\x04".startswith(head[:4]) and _DOCUMENT.encode().startswith(head[30:])):
+    if not (b"PK\x03\x04".startswith(head[:4]) and _DOCUMENT.encode().startswith(head[_NAME_OFFSET:])):
         raise InputError(f"{path} is not a jaxcp file: it was not written by save")
-    try:
-        with zipfile.ZipFile(path) as bundle:
-            document = json.loads(bundle.read(_DOCUMENT))
-            if document["version"] > VERSION:
-                raise InputError(
-                    f"{path} has format version {document['version']}, from a newer jaxcp; "
-                    f"this one reads up to version {VERSION}, so upgrade it"
-                )
-            return _decode(document["content"], bundle, classes)
-    except InputError:
-        raise
-    except (
-        zipfile.BadZipFile,
-        zlib.error,
-        OSError,
-        EOFError,
-        LookupError,
-        TypeError,
-        ValueError,
-        RuntimeError,
-    ) as error:
-        raise InputError(
-            f"{path} is truncated or damaged ({error}): save it again, or restore a copy"
-        ) from None
 
 
-def _decode(node: Any, bundle: zipfile.ZipFile, classes: Mapping[str, Any]) -> Any:
-    if isinstance(node, list):
-        return tuple(_decode(item, bundle, classes) for item in node)
-    if not isinstance(node, dict):
-        return node
-    if "array" in node:
-        return np.load(io.BytesIO(bundle.read(node["array"])), allow_pickle=False)
-    items = {
-        key: _decode(item, bundle, classes)
-        for key, item in node["fields" if "class" in node else "mapping"].items()
-    }
-    if "class" not in node:
-        return items
-    if node["class"] not in classes:
-        raise InputError(
-            f"the file holds a {node['class']}, which is not part of jaxcp: pass that class in classes=[...]"
-        )
-    built = object.__new__(classes[node["class"]])
-    fields = dataclasses.fields(built)
-    items = {field.name: field.default for field in fields if field.metadata.get("added")} | items
-    built.__dict__.update({field.name: items[field.name.lstrip("_")] for field in fields})
-    return built
+def _from_json(value: Json, bundle: zipfile.ZipFile) -> Node:
+    match value:
+        case list(items):
+            return tuple(_from_json(item, bundle) for item in items)
+        case {"class": str(name), "fields": dict(fields)}:
+            return Record(name, {key: _from_json(item, bundle) for key, item in fields.items()})
+        case {"mapping": dict(entries)}:
+            return {key: _from_json(item, bundle) for key, item in entries.items()}
+        case {"array": str(member)}:
+            return np.load(io.BytesIO(bundle.read(member)), allow_pickle=False)
+        case {"float": str(text)}:
+            return float(text)
+        case dict():
+            raise ValueError(f"an object with the keys {', '.join(value)} stands for nothing")
+    return value

@@ -1,4 +1,4 @@
-"""Every experiment runs in its quick mode, and every notebook runs."""
+"""Every experiment gives sound tables in its quick mode, and every notebook runs."""
 
 import json
 from pathlib import Path
@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 from experiments.__main__ import GROUPS, main
-from experiments.harness import Run
+from experiments.harness import DOCS, Run
+from tests.experiments import expectations
 
 NOTEBOOKS = sorted((Path(__file__).parents[2] / "experiments").glob("*.ipynb"))
 
@@ -26,9 +27,11 @@ def data(tmp_path_factory, step):
 @pytest.mark.parametrize("part", [part for group in GROUPS.values() for part in group if part != "gpu"])
 def test_part(part, tmp_path, data):
     main([part, "--quick", "--work", str(tmp_path), "--data", str(data)])
-    tables = [table.read_text() for table in (tmp_path / "quick").glob("*.md")]
-    assert tables
-    assert not any("nan" in table for table in tables)
+    paths = list((tmp_path / "quick").glob("*.md"))
+    assert not any("nan" in path.read_text() for path in paths)
+    getattr(expectations, part)(**{path.stem: expectations.read(path) for path in paths})
+    manual = "".join(page.read_text() for page in DOCS.glob("*.md"))
+    assert all(f"<!-- table: {path.stem} -->" in manual for path in paths)
 
 
 def test_the_gpu_table_shows_the_fused_kernel(gpu, tmp_path):

@@ -5,8 +5,10 @@ import numpy as np
 import pytest
 
 import jaxcp
-from jaxcp.backend import calls as backends, devices, programs
-from jaxcp.backend.calls import Batched, Call, OneAtATime
+from jaxcp.backend import batches, devices, programs
+from jaxcp.backend.batches import Batched
+from jaxcp.backend.calls import Call, OneAtATime
+from jaxcp.backend.machine import threads
 from jaxcp.backend.spreading import series_mesh
 from jaxcp.fitting import stages
 from tests.fitting.test_many import assert_equal_fits
@@ -53,11 +55,11 @@ def batched(most, memory=1e9):
 
 
 def calls(count):
-    return [Call(double, (np.float32(value),), {}, memory=100, keep=True) for value in range(count)]
+    return [Call(double, (np.float32(value),), {}, bytes_needed=100, keep=True) for value in range(count)]
 
 
 def test_what_is_kept_stays_on_the_device_and_reaches_the_right_series(monkeypatch):
-    monkeypatch.setattr(backends, "_PART_BYTES", 8)
+    monkeypatch.setattr(batches, "_PART_BYTES", 8)
     backend = batched(4)
     kept = {number: outcome.kept for number, outcome in backend.run(calls(6))}
     assert all(isinstance(each.arrays, jax.Array) for each in kept.values())
@@ -68,7 +70,7 @@ def test_what_is_kept_stays_on_the_device_and_reaches_the_right_series(monkeypat
 def test_free_memory_sets_the_size_of_a_batch(monkeypatch):
     monkeypatch.setattr(devices, "free_memory", lambda device: 1500)
     mesh = series_mesh([devices.host()])
-    assert [backends.batch_memory(mesh, limit) for limit in (1e9, 300)] == [750, 300]
+    assert [batches.batch_memory(mesh, limit) for limit in (1e9, 300)] == [750, 300]
     (_, outcome), *_ = batched(512, memory=750).run(calls(9))
     assert outcome.kept.arrays.shape == (4,)
 
@@ -94,7 +96,7 @@ def test_the_users_settings_reach_worker_threads_and_the_cache_key():
         return value + value[None], None
 
     work = [Call(promotes, (np.ones(2, "f4"),), {}, 1)] * 2
-    with backends.threads(2) as helpers:
+    with threads(2) as helpers:
 
         def run():
             return list(OneAtATime(devices.Context.here(devices.host(), "float32"), helpers, print).run(work))

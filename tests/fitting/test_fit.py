@@ -5,6 +5,7 @@ import dataclasses
 import jax
 import numpy as np
 import pytest
+from scipy import special, stats
 
 import jaxcp
 from jaxcp.backend import programs
@@ -94,10 +95,54 @@ def test_too_few_particles_draw_a_warning(rich):
     assert [text.split()[1] for text in doubts(doubtful, 400)] == ["did", "effective"]
 
 
-def test_propagating_the_hyperparameters_keeps_the_fit_and_changes_the_draws(rich):
-    fit = jaxcp.fit(rich.y, x=rich.x, model="paper", propagate=True)
-    assert [kind for _, kind in found(fit)] == ["kink", "jump"]
-    assert 0 < abs(fit.mean - rich.mean).max() < 0.3
+def test_propagating_integrates_over_a_hyperparameter_as_quadrature_does():
+    x = uneven(7, seed=3)
+    y = np.array([0.3, -0.8, 0.5, 0.1, 1.2, -0.4, 0.6])
+    dense = Dense(x, (1.0, 10.0, 40.0))
+    configurations = [kinds for kinds, _ in dense.configurations()]
+    counts = np.array([7 - kinds.count(None) for kinds in configurations])
+    likelihoods = np.exp([dense.given(kinds, y[None])[0][0] for kinds in configurations]) / 2**counts
+
+    # The default hyperprior on the logit of p: centred on 3 segments in n + 12 points, with an sd of 1.5.
+    logits = np.linspace(-9, 6, 601)[:, None]
+    p = special.expit(logits)
+    hyperprior = stats.norm.pdf(logits, special.logit(3 / 19), 1.5)
+    joint = (
+        hyperprior * p ** np.arange(7) * (1 - p) ** np.arange(6, -1, -1) * np.bincount(counts, likelihoods)
+    )
+    integrated = joint.sum(axis=0) / joint.sum()
+
+    def posterior(propagate, seed):
+        options = {"fixed": ["scales", "kinds"], "propagate": propagate, "seed": seed}
+        found = jaxcp.fit(y, x=x, model=paper_model(0.2, noise=PROPER), **options).count_probabilities()
+        return np.pad(found, (0, 7 - len(found)))
+
+    # One fit averages over only 16 values of p, so the check is of the mean of several.
+    propagated, plugged_in = (
+        np.mean([posterior(flag, seed) for seed in range(20)], 0) for flag in (True, False)
+    )
+    assert abs(propagated - integrated).max() < 0.02 < 0.05 < abs(plugged_in - integrated).max()
+
+
+def test_prominence_ranks_the_changes_and_thins_the_list():
+    t = np.arange(600)
+    y = np.random.default_rng(0).normal(size=600) + 30 * (t >= 200) + 4 * (t >= 400)
+    fit = jaxcp.fit(y, model="paper")
+    large, small = fit.changepoints(prominence=0)
+
+    def error_of_lines(*edges):
+        parts = np.split(t, edges)
+        return sum(np.polyfit(part, fit.trend[part], 1, full=True)[1][0] for part in parts)
+
+    whole = error_of_lines()
+    assert small.prominence == pytest.approx((error_of_lines(200) - error_of_lines(200, 400)) / whole)
+    assert large.prominence == pytest.approx(1 - error_of_lines(200) / whole)
+    assert found(fit) == [(200, "jump"), (400, "jump")]
+    assert found(fit, prominence=0.1) == [(200, "jump")]
+    assert fit.segments(prominence=0.1)["points"].tolist() == [200, 400]
+    assert "Left out: 1 slight" in fit.summary(prominence=0.1)
+    with pytest.raises(jaxcp.InputError, match="prominence must be from 0 to 1"):
+        fit.changepoints(prominence=2)
 
 
 def test_a_new_length_compiles_nothing(step, step_fit):
@@ -138,7 +183,7 @@ def test_forecasts_cover_the_future_of_simulated_series():
 
 def test_the_places_asked_for_leave_the_exposure_to_changes_alone():
     for x in (np.array([20.0]), np.linspace(10.1, 20, 100)):
-        strides = forecast._future_points(x, {}, 10.0, 1.0, 10)[1]
+        strides = forecast.future_points(x, {}, 10.0, 1.0, 10).strides
         np.testing.assert_allclose(strides[strides > 0], np.ones(10))
 
 

@@ -7,7 +7,7 @@ import pytest
 import jaxcp
 from jaxcp.core.pytree import cast
 from jaxcp.inference import filtering
-from jaxcp.models import presets
+from jaxcp.models.presets import PRESETS
 from tests.fused.compare import assert_paths_agree
 from tests.helpers import KEY, PROPER, paper_model, uneven
 from tests.staircase import Staircase
@@ -41,12 +41,12 @@ def gradient_and_particles(particles, **options):
 
 # The capacities give one warp and several, one slot to a thread and several, and slots left over.
 CASES = {
-    "paper": (presets.outline("paper", {}), 128, {}),
-    "steps": (presets.outline("steps", {}), 16, {"resampling": jaxcp.SRC(1e-3)}),
-    "lines": (presets.outline("lines", {}), 20, {}),
-    "wander": (presets.outline("wander", {}), 32, {}),
-    "curves": (presets.outline("curves", {}), 24, {}),
-    "counts": (presets.outline("counts", {}), 32, {"extras": {"exposure": np.linspace(1, 2, 150)}}),
+    "paper": (PRESETS["paper"].outline({}), 128, {}),
+    "steps": (PRESETS["steps"].outline({}), 16, {"resampling": jaxcp.SRC(1e-3)}),
+    "lines": (PRESETS["lines"].outline({}), 20, {}),
+    "wander": (PRESETS["wander"].outline({}), 32, {}),
+    "curves": (PRESETS["curves"].outline({}), 24, {}),
+    "counts": (PRESETS["counts"].outline({}), 32, {"extras": {"exposure": np.linspace(1, 2, 150)}}),
     "a user's": (Staircase(3.0, 2.0, jaxcp.Tabulated(np.linspace(2, 1, 30))), 7, {}),
 }
 

@@ -52,6 +52,16 @@ def test_says_when_it_has_not_converged_or_is_not_finite():
         jaxcp.learn(KEY, paper_model(0.1, (1e200, 1e200)), X, pool()[0], search=False)
 
 
+def test_a_vectorised_batch_learns_what_each_series_does_alone():
+    ys = pool()[:3]
+    batch = jax.vmap(lambda y: jaxcp.learn(KEY, BAD[0], X, y))(ys)
+    assert len(set(batch.steps.tolist())) > 1
+    for row, y in enumerate(ys):
+        alone = jaxcp.learn(KEY, BAD[0], X, y)
+        for together, apart in zip(jax.tree.leaves(batch), jax.tree.leaves(alone), strict=True):
+            np.testing.assert_allclose(together[row], apart, rtol=1e-8)
+
+
 def test_a_pool_recovers_the_truth():
     learnt = jaxcp.learn(KEY, BAD[0], X, pool())
     assert learnt.converged

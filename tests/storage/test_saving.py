@@ -1,3 +1,4 @@
+import dataclasses
 import json
 import os
 import zipfile
@@ -8,6 +9,7 @@ import numpy as np
 import pytest
 
 import jaxcp
+from jaxcp.storage.schemas import SCHEMAS
 from tests.online.test_stream import MODEL
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -25,6 +27,12 @@ def test_a_fit_and_a_model_come_back_whole(step_fit, tmp_path):
     )
     jaxcp.save(model, tmp_path / "model")
     assert jax.tree.all(jax.tree.map(np.array_equal, jaxcp.load(tmp_path / "model"), model))
+
+
+def test_the_draws_of_several_models_still_go_on_under_their_own(mixed_fit, tmp_path):
+    mixed_fit.save(tmp_path / "fit")
+    back = jaxcp.load(tmp_path / "fit")
+    np.testing.assert_array_equal(back.predict([130]).curves(), mixed_fit.predict([130]).curves())
 
 
 def test_a_stream_killed_in_mid_save_resumes_from_the_save_before(step, tmp_path, monkeypatch):
@@ -62,3 +70,71 @@ def test_truncated_foreign_and_newer_files_are_told_apart(tmp_path):
             bundle.writestr(member, json.dumps({"format": "jaxcp", "version": 99}))
         with pytest.raises(jaxcp.InputError, match=message):
             jaxcp.load(path)
+
+
+def document(path):
+    def refuse(constant):
+        raise AssertionError(f"{constant} is not JSON")
+
+    with zipfile.ZipFile(path) as bundle:
+        return json.loads(bundle.read("jaxcp.json"), parse_constant=refuse)
+
+
+def rewritten(path, change):
+    """The same file, once `change` has been at the fields of its outermost record."""
+    content = document(path)
+    change(content["content"]["fields"])
+    with zipfile.ZipFile(path) as bundle:
+        members = {name: bundle.read(name) for name in bundle.namelist()}
+    with zipfile.ZipFile(path, "w") as bundle:
+        for name, data in (members | {"jaxcp.json": json.dumps(content)}).items():
+            bundle.writestr(name, data)
+    return path
+
+
+def test_the_json_is_strict_and_still_keeps_what_is_not_finite(tmp_path):
+    path = tmp_path / "file"
+    jaxcp.Stream(MODEL).save(path)
+    assert document(path)["content"]["fields"]["reading"] == [{"float": "nan"}] * 4
+    assert np.isnan(jaxcp.load(path).level).all()
+    jaxcp.save(jax.tree.map(lambda leaf: -np.inf, MODEL), path)
+    assert (document(path)["version"], jaxcp.load(path).level) == (2, -np.inf)
+
+
+def test_a_batch_of_models_comes_back_whole(tmp_path):
+    batch = jax.tree.map(lambda leaf: np.stack([leaf, 2 * leaf]), MODEL)
+    jaxcp.save(batch, tmp_path / "batch")
+    assert jax.tree.all(jax.tree.map(np.array_equal, jaxcp.load(tmp_path / "batch"), batch))
+
+
+@pytest.mark.parametrize("name", SCHEMAS)
+def test_no_class_has_a_field_that_its_schema_would_lose(name):
+    cls, fields = SCHEMAS[name]
+    assert [field.name for field in dataclasses.fields(cls) if field.init] == list(fields)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda fields: fields.pop("window"), "a Stream needs the field window"),
+        (lambda fields: fields.update(colour=1), "a Stream has no field colour"),
+        (lambda fields: fields.update(count="many"), "Stream.count must be a whole number"),
+        (lambda fields: fields.update(model={"what": 1}), "stands for nothing"),
+        (lambda fields: fields["belief"].pop(), "particles do not have the shape"),
+    ],
+)
+def test_a_file_that_breaks_its_schema_says_where(change, message, tmp_path):
+    jaxcp.Stream(MODEL).save(tmp_path / "file")
+    with pytest.raises(jaxcp.InputError, match=f"damaged .*{message}"):
+        jaxcp.load(rewritten(tmp_path / "file", change))
+
+
+def test_a_users_class_may_gain_a_field_that_has_a_default(tmp_path):
+    def law(**more):
+        fields = [("p", float), *((name, float, *default) for name, default in more.items())]
+        return dataclasses.make_dataclass("Mine", fields, namespace={"hazard": None})
+
+    jaxcp.save(jaxcp.PiecewisePolynomial((1,), law()(0.25)), tmp_path / "model")
+    assert vars(jaxcp.load(tmp_path / "model", classes=[law(q=[2.0])]).lengths) == {"p": 0.25, "q": 2.0}
+    with pytest.raises(jaxcp.InputError, match="Mine has no q: give that field a default"):
+        jaxcp.load(tmp_path / "model", classes=[law(q=[])])

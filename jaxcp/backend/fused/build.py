@@ -7,7 +7,7 @@ import threading
 import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -46,17 +46,21 @@ class Loop(Protocol):
         """Results on made-up arguments, which must not depend on how it is executed."""
 
 
+#: Compiled code, in a form that only the launcher which made it knows.
+Code: TypeAlias = Any
+
+
 class Launcher(Protocol):
     """How one platform compiles and launches a kernel. See `Kernel` for its parameters."""
 
     device: jax.Device
 
-    def compile(self, kernel: Kernel) -> Any: ...
+    def compile(self, kernel: Kernel) -> Code: ...
 
     def launch(
         self,
         kernel: Kernel,
-        code: Any,
+        code: Code,
         series: int,
         operands: Sequence[Array],
         results: Sequence[jax.ShapeDtypeStruct],
@@ -74,7 +78,7 @@ class Fused:
     loop: Loop
     kernel: Kernel
     launcher: Launcher
-    code: Any
+    code: Code
 
     def __call__(self, operands: Sequence[Array], series: int) -> list[Array]:
         """Run a batch. An operand that the series share has no axis for them; every result has one."""
@@ -100,7 +104,7 @@ class Fused:
 
 
 #: By platform and kernel name: the code that passed its trial, or else a `_Fault`.
-_built: dict[tuple[str, str], Any] = {}
+_built: dict[tuple[str, str], Code] = {}
 _locks: dict[tuple[str, str], threading.Lock] = {}
 
 
@@ -137,7 +141,7 @@ def _warn(reason: str) -> None:
     warnings.warn(message, stacklevel=1)
 
 
-def _build(loop: Loop, kernel: Kernel, launcher: Launcher, platform: str) -> Any:
+def _build(loop: Loop, kernel: Kernel, launcher: Launcher, platform: str) -> Code:
     """A kernel's code once it agrees with the portable path, or else a `_Fault`."""
     dtype = "float64" if jax.enable_x64.value else "float32"
     portable: Execute = functools.cache(_portable)

@@ -3,21 +3,21 @@
 from typing import Any, NamedTuple, Self
 
 from jax.core import ShapedArray
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive, Var
 
 
 class Equation(NamedTuple):
     """A primitive with its parameters, and the shapes and dtypes of its operands and results."""
 
-    primitive: Any
+    primitive: Primitive
     params: dict[str, Any]
     operands: list[ShapedArray]
     results: list[ShapedArray]
 
     @classmethod
-    def of(cls, equation: Any) -> Self:
-        operands = [variable.aval for variable in equation.invars]
-        results = [variable.aval for variable in equation.outvars]
+    def of(cls, equation: JaxprEqn) -> Self:
+        operands: list = [variable.aval for variable in equation.invars]
+        results: list = [variable.aval for variable in equation.outvars]
         return cls(equation.primitive, equation.params, operands, results)
 
     @property
@@ -42,7 +42,7 @@ class Equation(NamedTuple):
         return unsliced - carried, carried
 
 
-def needed_variables(jaxpr: Jaxpr) -> set[Any]:
+def needed_variables(jaxpr: Jaxpr) -> set[Var]:
     """The variables on which the results depend."""
     needed = {variable for variable in jaxpr.outvars if not isinstance(variable, Literal)}
     for equation in reversed(jaxpr.eqns):

@@ -11,7 +11,7 @@ import math
 import re
 from collections.abc import Iterator, Sequence
 from importlib import resources
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -23,6 +23,8 @@ from jaxcp.backend.fused.indexing import INDEXING
 from jaxcp.backend.fused.jaxprs import Equation, needed_variables
 from jaxcp.backend.fused.primitives import DECOMPOSITIONS, RULES
 from jaxcp.backend.fused.source import UnsupportedError, c_type, literal
+
+Stack = TypeVar("Stack")
 
 #: A thread has 255 registers. A loop's state may fill half, and its arithmetic needs the rest.
 _STATE_REGISTERS = 128
@@ -296,7 +298,7 @@ class _Translator:
             self.lengths.append(equation.params["length"])
         turn = threads.block.name()
 
-        def row(stack: Any, aval: ShapedArray) -> Any:
+        def row(stack: Stack, aval: ShapedArray) -> Stack | Memory:
             if not isinstance(stack, Memory):
                 return stack
             return Memory(f"({stack.pointer} + (long long){turn} * {math.prod(aval.shape)})")

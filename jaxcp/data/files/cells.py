@@ -20,7 +20,8 @@ from jaxcp.errors import InputError
 #: Text takes some twenty times its size in memory while it is read.
 MOST_BYTES = 2**29
 
-_SPACES, _NOTHING = " ", "\x1f"
+_SPACES = " "
+_NOTHING = "\x1f"
 
 
 class Grid(NamedTuple):
@@ -169,7 +170,8 @@ def _split(lines: list[str], separator: str) -> list[list[str]]:
 
 def _find_separator(lines: list[str], decimal: str | None) -> str:
     """The separator that leaves the most cells readable, and a header as wide as the rest."""
-    scores, tables = {}, {}
+    scores = {}
+    tables = {}
     for separator in ("\t", ";", "|", _NOTHING, ",", _SPACES):
         rows = _split(lines, separator)
         kinds = [[classify(cell) for cell in row] for row in rows]
@@ -186,10 +188,8 @@ def _find_separator(lines: list[str], decimal: str | None) -> str:
         readable = sum(
             np.mean([kind != "text" for kind in row]) for row in filled if len(row) == width
         ) / len(lines)
-        scores[separator], tables[separator] = (
-            readable + headed * (0.7 if separator == "," else 0.3),
-            rows[first:],
-        )
+        scores[separator] = readable + headed * (0.7 if separator == "," else 0.3)
+        tables[separator] = rows[first:]
     best = max(scores, key=scores.__getitem__, default=_NOTHING)
     for rival, name in ((",", ","), (_SPACES, "space")):
         if best == _NOTHING and scores.get(rival) == scores.get(_NOTHING, 0):

@@ -4,7 +4,7 @@ import dataclasses
 import re
 import unicodedata
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -70,7 +70,9 @@ class _Reader:
     def __init__(self, path: str, request: Request) -> None:
         grid = read_grid(path, request.separator, request.decimal, request.sheet)
         self.columns, notes = find_table(grid._replace(has_header=grid.has_header or request.header))
-        self.request, self.separator, self.notes = request, grid.separator, grid.notes + notes
+        self.request = request
+        self.separator = grid.separator
+        self.notes = grid.notes + notes
         self.by = None if request.by is None else _named(self.columns, request.by, "--by")
 
     def numbers(self, column: Column) -> np.ndarray:
@@ -197,7 +199,7 @@ class _Reader:
             ordered.reverse()
         return next(iter(named + ordered), None)
 
-    def check_single(self, x: pd.Index, used: list[Any]) -> None:
+    def check_single(self, x: pd.Index, used: list[Column | None]) -> None:
         """Repeated x that one column tells apart is several series, not ties."""
         if self.by is not None or x.is_unique:
             return
@@ -249,7 +251,8 @@ def read_file(path: str, request: Request) -> Reading:
     if reader.by is not None:
         _check_labels(reader.by)
         groups = reader.by.cells.groupby(reader.by.cells.to_numpy(), sort=False).indices
-    series, missing = [], 0
+    series = []
+    missing = 0
     for column in y_columns:
         values = reader.numbers(column)
         missing += int(np.isnan(values).sum())

@@ -2,10 +2,10 @@
 
 import csv
 import re
-from typing import Any
 
 import pandas as pd
 
+from jaxcp.data.axis import Label
 from jaxcp.data.files import parsing
 from jaxcp.data.files.columns import X_NAMES, plain
 from jaxcp.errors import InputError
@@ -21,14 +21,20 @@ class LineReader:
     """
 
     def __init__(self, x: str | None, y: str | None, decimal: str | None, dates: str | None) -> None:
-        self._x_name, self._y_name, self._decimal, self._dates = x, y, decimal, dates
-        self._separator, self._width, self._y, self._dated = "", 0, 0, False
+        self._x_name = x
+        self._y_name = y
+        self._decimal = decimal
+        self._dates = dates
+        self._separator = ""
+        self._width = 0
+        self._y = 0
+        self._dated = False
         self._x: int | None = None
         self._x_cells = 1
         self._above: list[str] = []
         self.account = ""
 
-    def read(self, line: str, number: int) -> tuple[Any, float] | None:
+    def read(self, line: str, number: int) -> tuple[Label | None, float] | None:
         """(x or None, y), or None for a title, a header, a comment or an empty line."""
         line = line.strip("\ufeff\r\n ")
         if not line.strip() or line.startswith("# ") or not (self._width or self._start(line, number)):
@@ -43,7 +49,7 @@ class LineReader:
             " ".join(cells[self._x :][: self._x_cells]), number
         ), y
 
-    def _position(self, cell: str, number: int) -> Any:
+    def _position(self, cell: str, number: int) -> Label:
         if not self._dated:
             return self._number(cell, number, "x")
         column = pd.Series([cell], [number], object)
@@ -98,7 +104,8 @@ class LineReader:
         elif self._x_name != "none":
             self._x = place(self._x_name, "--x")
             self._y = 1 - self._x if len(cells) == 2 and self._y_name is None else self._y
-        self._width, self._dated = len(cells), self._x is not None and kinds[self._x] in ("date", "time")
+        self._width = len(cells)
+        self._dated = self._x is not None and kinds[self._x] in ("date", "time")
         if self._x is not None and kinds[self._x :][:2] == ["date", "time"]:
             self._x_cells = 2
         x = "counts the points" if self._x is None else f"= column {self._x + 1}{', as dates' * self._dated}"

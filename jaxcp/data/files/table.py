@@ -61,9 +61,12 @@ def _lines(numbers: pd.Index) -> str:
 
 def find_table(grid: Grid) -> tuple[list[Column], list[str]]:
     """The columns, and a note of every row that was left out."""
-    cells, skipped = grid.cells, {}
-    empty, comment = (cells == "").all(axis=1), (cells[0] == "#") & (cells.iloc[:, 1:] == "").all(axis=1)
-    skipped["empty"], skipped["comment"] = cells.index[empty], cells.index[comment]
+    cells = grid.cells
+    skipped = {}
+    empty = (cells == "").all(axis=1)
+    comment = (cells[0] == "#") & (cells.iloc[:, 1:] == "").all(axis=1)
+    skipped["empty"] = cells.index[empty]
+    skipped["comment"] = cells.index[comment]
     cells = cells[~empty & ~comment]
     kinds = {place: _kind(cells[place].iloc[int(grid.has_header) :]) for place in cells.columns}
     if "number" not in kinds.values():
@@ -75,11 +78,10 @@ def find_table(grid: Grid) -> tuple[list[Column], list[str]]:
     headers = cells.iloc[[row for row in range(first) if grid.has_header or rows.is_header(row)][:-4:-1]]
     if len(headers):
         repeated = (body == headers.iloc[0]).all(axis=1)
-        skipped["repeated header"], body = body.index[repeated], body[~repeated]
-    skipped["title"], skipped["footer"] = (
-        cells.index[:first].difference(headers.index[:1]),
-        cells.index[last:],
-    )
+        skipped["repeated header"] = body.index[repeated]
+        body = body[~repeated]
+    skipped["title"] = cells.index[:first].difference(headers.index[:1])
+    skipped["footer"] = cells.index[last:]
 
     if grid.separator == " " and body.shape[1] > 2:
         counts = (body != "").sum(axis=1)
@@ -113,7 +115,8 @@ class _Rows:
     """
 
     def __init__(self, cells: pd.DataFrame, typed: dict[int, str]) -> None:
-        self._cells, self._typed = cells, typed
+        self._cells = cells
+        self._typed = typed
 
     def _found(self, row: int) -> list[str]:
         """For each column of values: "fits", or what the cell holds instead."""
@@ -142,7 +145,8 @@ class _Rows:
         return set(self._found(row)) == {"missing"} and not _UNIT.fullmatch("".join(self._cells.iloc[row]))
 
     def _is_footer(self, row: int) -> bool:
-        found, filled = self._found(row), [cell for cell in self._cells.iloc[row] if cell]
+        found = self._found(row)
+        filled = [cell for cell in self._cells.iloc[row] if cell]
         # A total has no x. A row with every value in place belongs to a series called "Total".
         is_total = _TOTAL.fullmatch(filled[0]) and (len(found) == 1 or found[0] != "fits")
         if is_total or (min(self._typed) > 0 and filled == [self._cells.iat[row, 0]]):

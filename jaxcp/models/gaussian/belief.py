@@ -1,150 +1,226 @@
 """Normal-inverse-gamma beliefs: the arithmetic of the filter and the backward step.
 
-A belief is σ² ~ IG(ν/2, γ/2) and z | σ² ~ N(mean, σ² cov). The state z holds the curve's Taylor
-coefficients at the current x, then the correlated noise if there is any, then the anchors if
-there are any: copies of the earlier entries as they were at the segment's first point. A state
-that wanders cannot be run backwards, and the anchors are how the smoother gets from the end of
-such a segment to its start in one hop.
+A belief is σ² ~ IG(ν/2, γ/2) and z | σ² ~ N(mean, σ² cov). The vector z holds the state, and then
+the anchors if there are any: copies of the state as it was at the segment's first point. A state
+that wanders cannot be run backwards, and the anchors are how the smoother gets from the end of such
+a segment to its start in one hop.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
+from jaxtyping import Bool, Float
 
 from jaxcp.core import algebra
-from jaxcp.core.algebra import Symmetric, Vector, at, symmetric
+from jaxcp.core.algebra import Sparse, Symmetric, Vector, at, column, sparse_dot, symmetric
+from jaxcp.core.arrays import Key, Lanes, Scalar
 from jaxcp.core.numerics import log, safe_log, sums
 from jaxcp.models.gaussian.noise import Variance
+from jaxcp.models.gaussian.outliers import Outliers
 
 
 class Gaussian(NamedTuple):
     """A belief. `outlier` is the probability that the last observation was one, if any can be."""
 
-    mean: tuple[Array, ...]
+    mean: tuple[Lanes, ...]
     cov: Symmetric
     variance: Variance
-    outlier: Array | None
+    outlier: Lanes | None
 
 
 class State(NamedTuple):
-    """One draw of z, without anchors, and of σ²."""
+    """One draw of the state z, without anchors, and of σ²."""
 
-    z: tuple[Array, ...]
-    variance: Array
+    z: tuple[Lanes, ...]
+    variance: Lanes
+
+
+class _Innovation(NamedTuple):
+    """How one observation moves a belief. With c the covariance of z and y, over σ²:
+
+    Attributes:
+        gain: The mean moves by c × gain × error.
+        shrink: The covariance falls by shrink × c cᵀ.
+        gamma: The new γ.
+        log_density: The log predictive density of y.
+        outlier: The probability that y was an outlier.
+    """
+
+    gain: Lanes
+    shrink: Lanes
+    gamma: Lanes
+    log_density: Lanes
+    outlier: Lanes | None
 
 
 def observe(
-    belief: Gaussian, y: Array, seen: Sequence[int], noise: Array, outliers: tuple[Array, Array] | None
-) -> tuple[Gaussian, Array]:
-    """Update on y = Σ z[seen] + N(0, σ² noise).
+    belief: Gaussian, y: Scalar, row: Sparse, noise: Scalar, outliers: Outliers | None
+) -> tuple[Gaussian, Lanes]:
+    """Update on y = row · z + N(0, σ² noise).
 
-    `outliers` is the probability of extra noise and its variance. The two posteriors that it
-    leads to are collapsed into one, as at a change.
-    """
-    size, variance = len(belief.mean), belief.variance
-    shared = [algebra.total(at(belief.cov, i, j) for j in seen) for i in range(size)]
-    error = y - algebra.total(belief.mean[j] for j in seen)
-    spread = jnp.maximum(algebra.total(shared[j] for j in seen), 0) + noise
-    gain = shrink = 1 / spread
-    gamma = variance.gamma + error * error * gain
-    log_density, outlier = variance.log_predictive(error, gain), None
-
-    if outliers is not None:
-        chance, extra = outliers
-        wide = 1 / (spread + extra)
-        plain = log_density + log(1 - chance)
-        wild = variance.log_predictive(error, wide) + jnp.where(
-            chance > 0, log(jnp.where(chance > 0, chance, 1)), -jnp.inf
-        )
-        lesser = jnp.exp(-abs(wild - plain))
-        log_density = jnp.maximum(wild, plain) + log(1 + lesser)
-        outlier = jnp.where(wild > plain, 1, lesser) / (1 + lesser)
-        proper = gamma > 0
-        calm = (1 - outlier) / jnp.where(proper, gamma, 1)
-        rough = outlier / jnp.where(proper, variance.gamma + error * error * wide, 1)
-        pooled = 1 / (calm + rough)
-        disagreement = (variance.nu + 1) * calm * pooled * rough * (error * (gain - wide)) ** 2
-        shrink = gain + outlier * (wide - gain) - disagreement
-        gain, gamma = (calm * gain + rough * wide) * pooled, jnp.where(proper, pooled, 0)
-
-    step = gain * error
-    mean = tuple(m + s * step for m, s in zip(belief.mean, shared, strict=True))
-    cov = algebra.downdate(belief.cov, shared, shrink)
-    if outliers is None and len(seen) == 1:
-        # The same first row, without the subtraction that cancels under a wide prior.
-        cov = (tuple(s * (noise * gain) for s in shared), *cov[1:])
-    return Gaussian(mean, cov, variance.after(gamma), outlier), log_density
-
-
-def match(
-    belief: Gaussian, weights: Array, carried: Sequence[int]
-) -> tuple[dict, dict, Array, Array, Array | None]:
-    """Match the moments of a mixture, weighting the state by its precision 1 / σ².
+    Args:
+        belief: The belief before.
+        y: The value.
+        row: The observation row.
+        noise: The variance of the white noise, over σ².
+        outliers: The extra noise that y may carry.
 
     Returns:
-        The mean and covariance of the `carried` entries, by index; ν and γ; and the probability
-        that the last observation was an outlier. Each has one entry for each row of `weights`.
+        The belief after, and the log predictive density of y.
+    """
+    cross = [sparse_dot(row, column(belief.cov, i)) for i in range(len(belief.mean))]
+    error = y - sparse_dot(row, belief.mean)
+    spread = jnp.maximum(sparse_dot(row, cross), 0) + noise
+    precision = 1 / spread
+    gamma = belief.variance.gamma + error * error * precision
+    innovation = _Innovation(
+        precision, precision, gamma, belief.variance.log_predictive(error, precision), None
+    )
+    if outliers is not None:
+        innovation = _allowing_for_outliers(innovation, belief, error, spread, outliers)
+
+    step = innovation.gain * error
+    mean = tuple(m + c * step for m, c in zip(belief.mean, cross, strict=True))
+    cov = algebra.downdate(belief.cov, cross, innovation.shrink)
+    if outliers is None and list(row) == [0] and algebra.is_one(row[0]):
+        # The same first row, without the subtraction that cancels under a wide prior.
+        cov = (tuple(c * (noise * precision) for c in cross), *cov[1:])
+    updated = Gaussian(mean, cov, belief.variance.after(innovation.gamma), innovation.outlier)
+    return updated, innovation.log_density
+
+
+def _allowing_for_outliers(
+    usual: _Innovation, belief: Gaussian, error: Lanes, spread: Lanes, outliers: Outliers
+) -> _Innovation:
+    """Collapse the posteriors with and without the extra noise into one, as at a change."""
+    assert belief.outlier is not None
+    variance = belief.variance
+    chance = outliers.chance(belief.outlier)
+    wide_precision = 1 / (spread + outliers.scale**2)
+    log_chance = jnp.where(chance > 0, log(jnp.where(chance > 0, chance, 1)), -jnp.inf)
+    log_usual = usual.log_density + log(1 - chance)
+    log_wide = variance.log_predictive(error, wide_precision) + log_chance
+    lesser = jnp.exp(-abs(log_wide - log_usual))
+    outlier = jnp.where(log_wide > log_usual, 1, lesser) / (1 + lesser)
+
+    # As in `match`, each part is weighted by its probability times its mean of 1 / σ².
+    proper = usual.gamma > 0
+    usual_weight = (1 - outlier) / jnp.where(proper, usual.gamma, 1)
+    wide_weight = outlier / jnp.where(proper, variance.gamma + error * error * wide_precision, 1)
+    gamma = 1 / (usual_weight + wide_weight)
+    difference = error * (usual.gain - wide_precision)
+    disagreement = (variance.nu + 1) * usual_weight * gamma * wide_weight * difference**2
+    return _Innovation(
+        gain=(usual_weight * usual.gain + wide_weight * wide_precision) * gamma,
+        shrink=usual.gain + outlier * (wide_precision - usual.gain) - disagreement,
+        gamma=jnp.where(proper, gamma, 0),
+        log_density=jnp.maximum(log_wide, log_usual) + log(1 + lesser),
+        outlier=outlier,
+    )
+
+
+class Matched(NamedTuple):
+    """The moments of a mixture, with one value for each row of its weights.
+
+    Attributes:
+        mean: Of the carried entries, by index.
+        cov: Of each pair (i, j) of them, with i ≤ j.
+        nu: ν.
+        gamma: γ.
+        outlier: The probability that the last observation was an outlier.
+    """
+
+    mean: dict[int, Float[Array, "#kinds"]]
+    cov: dict[tuple[int, int], Float[Array, "#kinds"]]
+    nu: Float[Array, "#kinds"]
+    gamma: Float[Array, "#kinds"]
+    outlier: Float[Array, "#kinds"] | None
+
+
+def match(belief: Gaussian, weights: Float[Array, "#kinds slots"], carried: Sequence[int]) -> Matched:
+    """Match the moments of a mixture, weighting the state by its precision 1 / σ².
+
+    Args:
+        belief: The parts of the mixture.
+        weights: Rows that each sum to 1.
+        carried: The entries of z whose moments are wanted.
+
+    Returns:
+        One belief for each row.
     """
     nu, gamma = belief.variance.usable()
-    inverse = 1 / gamma[None]
-    precision = nu[None] * inverse
+    inverse_gamma = 1 / gamma[None]
+    precision = nu[None] * inverse_gamma
     means = {i: belief.mean[i][None] for i in carried}
     tilted = weights * precision
     flagged = [] if belief.outlier is None else [weights * belief.outlier[None]]
-    level, *first = sums([tilted, *(tilted * means[i] for i in carried), *flagged])
-    mean = {i: moment / level for i, moment in zip(carried, first, strict=False)}
+    mean_precision, *first = sums([tilted, *(tilted * means[i] for i in carried), *flagged])
+    mean = {i: moment / mean_precision for i, moment in zip(carried, first, strict=False)}
 
     # Second moments are centred, and relative to the mean precision, so float32 keeps them.
-    relative = (1 / level)[:, None]
+    relative = (1 / mean_precision)[:, None]
     offset = {i: means[i] - mean[i][:, None] for i in carried}
     pairs = [(i, j) for i in carried for j in carried if i <= j]
     ratio = precision * relative
     dispersion, *second = sums(
         [
-            weights * (2 * ratio * (inverse * relative) + (ratio - 1) ** 2),
+            weights * (2 * ratio * (inverse_gamma * relative) + (ratio - 1) ** 2),
             *(weights * at(belief.cov, i, j)[None] + tilted * offset[i] * offset[j] for i, j in pairs),
         ]
     )
     proper = belief.variance.gamma[0] > 0
-    matched = jnp.where(proper, 2 / dispersion, belief.variance.nu[0])
-    cov = dict(zip(pairs, second, strict=True))
-    return mean, cov, matched, jnp.where(proper, matched / level, 0), first[-1] if flagged else None
+    matched_nu = jnp.where(proper, 2 / dispersion, belief.variance.nu[0])
+    return Matched(
+        mean=mean,
+        cov=dict(zip(pairs, second, strict=True)),
+        nu=matched_nu,
+        gamma=jnp.where(proper, matched_nu / mean_precision, 0),
+        outlier=first[-1] if flagged else None,
+    )
 
 
 class Conditioned(NamedTuple):
-    """A belief given some entries of z, with what their density needs."""
+    """A belief given some entries of z, with what their density needs.
+
+    Attributes:
+        log_determinant: Of their covariance, over σ².
+        squares: The sum of their squared standard scores, times σ².
+        entries: How many they are.
+    """
 
     mean: Vector
     cov: Symmetric
-    log_determinant: Array
-    squares: Array
-    entries: Array
+    log_determinant: Lanes
+    squares: Lanes
+    entries: Lanes
 
 
-def given(belief: Gaussian, carried: dict[int, Array | bool], z: Vector) -> Conditioned:
+def given(belief: Gaussian, carried: Mapping[int, Bool[Array, ""]], z: Vector) -> Conditioned:
     """Condition on z[i] wherever carried[i] is true."""
-    mean, cov = list(belief.mean), belief.cov
+    mean = list(belief.mean)
+    cov = belief.cov
     floors = algebra.rounding_floors(cov)
     log_determinant = squares = count = jnp.zeros_like(mean[0])
     for i, active in carried.items():
         count = count + (active & (at(cov, i, i) > floors[i])).astype(count.dtype)
         mean, cov, variance, square = algebra.condition(mean, cov, i, z[i], active, floors[i])
-        log_determinant, squares = log_determinant + log(variance), squares + square
+        log_determinant = log_determinant + log(variance)
+        squares = squares + square
     return Conditioned(mean, cov, log_determinant, squares, count)
 
 
-def log_normal(known: Conditioned, variance: Array) -> Array:
+def log_normal(known: Conditioned, variance: Scalar) -> Lanes:
     """The log density of the entries conditioned on, given σ²."""
     scale = known.entries * jnp.log(2 * math.pi * variance)
     return -0.5 * (known.log_determinant + known.squares / variance + scale)
 
 
-def log_student(known: Conditioned, variance: Variance) -> Array:
+def log_student(known: Conditioned, variance: Variance) -> Lanes:
     """The log density of the entries conditioned on, with σ² integrated out."""
     nu, gamma = variance.usable()
     half = (nu + known.entries) / 2
@@ -156,16 +232,23 @@ def log_student(known: Conditioned, variance: Variance) -> Array:
     )
 
 
-def sample(
-    key: Array, mean: Vector, cov: Symmetric, variance: Array, floors: Vector, entries: Sequence[int]
-) -> list[Array]:
-    """Draw some entries of z, one after another. The covariance may be singular."""
-    shocks = jax.random.normal(key, (len(entries),), variance.dtype)
-    mean, cov = (
-        [mean[i] for i in entries],
-        symmetric(len(entries), lambda i, j: at(cov, entries[i], entries[j])),
-    )
+def sample(key: Key, known: Conditioned, variance: Scalar, floors: Vector, entries: range) -> list[Scalar]:
+    """Draw some entries of z, one after another. The covariance may be singular.
+
+    Args:
+        key: A JAX random key.
+        known: The law of z, given σ².
+        variance: σ².
+        floors: For each entry of z, the variance that is only rounding.
+        entries: Those to draw.
+
+    Returns:
+        Their values.
+    """
+    normals = jax.random.normal(key, (len(entries),), variance.dtype)
+    mean = [known.mean[i] for i in entries]
+    cov = symmetric(len(entries), lambda i, j: at(known.cov, entries[i], entries[j]))
     for i, entry in enumerate(entries):
-        value = mean[i] + shocks[i] * jnp.sqrt(variance * jnp.maximum(at(cov, i, i), 0))
+        value = mean[i] + normals[i] * jnp.sqrt(variance * jnp.maximum(at(cov, i, i), 0))
         mean, cov, _, _ = algebra.condition(mean, cov, i, value, True, floors[entry])
-    return list(mean)
+    return mean

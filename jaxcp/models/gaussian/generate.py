@@ -1,58 +1,83 @@
-"""Series drawn from a piecewise polynomial model, given its changes."""
+"""Series drawn from a Gaussian model, given its changes."""
 
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Float, Int
 
-from jaxcp.core import algebra
-from jaxcp.models.gaussian import information
+from jaxcp.core.algebra import sparse_dot
+from jaxcp.core.arrays import Index, Key, Scalar
 from jaxcp.models.gaussian.noise import Variance
-from jaxcp.models.gaussian.specification import Specification
-from jaxcp.models.protocols import Point
+from jaxcp.models.gaussian.structure import Structure
+from jaxcp.models.records import FIRST, Point
+
+
+class _Truth(NamedTuple):
+    """The state, σ, and 1 if the point is an outlier or else 0."""
+
+    z: list[Scalar]
+    sd: Scalar
+    outlier: Scalar
 
 
 def series(
-    key: Array, model: Specification, kinds: Array, points: Point, noise_sd: Any, start: Array | None
-) -> tuple[Array, Array, Array]:
-    """Draw y, the curve and the noise's standard deviation at each point."""
+    key: Key,
+    model: Structure,
+    kinds: Int[Array, "n"],
+    points: Point,
+    noise_sd: Scalar | None,
+    start: Float[Array, "given"] | None,
+) -> tuple[Float[Array, "n"], ...]:
+    """Draw y, the curve and σ at each point. The arguments are those of `Family.simulate`."""
     dtype = points.x.dtype
-    shock_count = len(model.shocks(points.gap[0]))
+    space = model.state_space()
+    sd_key, start_key, point_key = jax.random.split(key, 3)
 
-    def draw_sd(key: Array) -> Array:
+    def draw_sd(key: Key) -> Scalar:
         return jnp.sqrt(Variance.of(model.noise.nu, model.noise.gamma).draw(key))
 
-    def step(carry: Any, inputs: Any) -> tuple[Any, Any]:
-        (z, sd, flag), (point, kind, index) = carry, inputs
-        normal_key, flag_key, noise_key = jax.random.split(jax.random.fold_in(point_key, index), 3)
-        normals = jax.random.normal(normal_key, (shock_count + model.size + 1,), dtype)
-        z = model.move(z, point.gap)
-        for number, shock in enumerate(model.shocks(point.gap)):
-            z = [v + sd * shock.get(i, 0) * normals[number] for i, v in enumerate(z)]
+    def step(truth: _Truth, inputs: tuple[Point, Index, Index]) -> tuple[_Truth, list[Scalar]]:
+        z, sd, outlier = truth
+        point, kind, index = inputs
+        normal_key, outlier_key, noise_key = jax.random.split(jax.random.fold_in(point_key, index), 3)
+        steps = space.steps(point.gap, sd)
+        normals = iter(jax.random.normal(normal_key, (len(steps) + space.size + 1,), dtype))
+
+        z = space.move(z, point.gap)
+        for loadings in steps:
+            size = next(normals)
+            z = [value + loadings[i] * size if i in loadings else value for i, value in enumerate(z)]
+
         if model.noise_changes:
             sd = jnp.where((kind >= 0) & model.draws_noise(kind), draw_sd(noise_key), sd)
-        kept, shocks = information.renewal(model.carried_table(), model.fresh_variances(), kind, sd)
-        z = [
-            jnp.where(kept[i], z[i], mean + shocks[i][i] * normals[shock_count + i])
-            for i, mean in enumerate(model.fresh_mean())
-        ]
-        variance = model.white_noise(point)
-        if model.outliers is not None:
-            flag = jax.random.bernoulli(flag_key, model.outliers.chance(flag)).astype(dtype)
-            variance = variance + flag * model.outliers.scale**2
-        y = algebra.total(z[i] for i in model.seen) + sd * jnp.sqrt(variance) * normals[-1]
-        return (z, sd, flag), (y, z[0], sd)
+        renewal = space.renewal(kind, sd)
+        for i, mean in enumerate(model.fresh_mean()):
+            z[i] = jnp.where(renewal.kept[i], z[i], mean + renewal.sds[i] * next(normals))
 
-    sd_key, start_key, point_key = jax.random.split(key, 3)
+        variance = space.white_noise(point)
+        if model.outliers is not None:
+            outlier = jax.random.bernoulli(outlier_key, model.outliers.chance(outlier)).astype(dtype)
+            variance = variance + outlier * model.outliers.scale**2
+        y = sparse_dot(space.observation(point), z) + sd * jnp.sqrt(variance) * next(normals)
+        return _Truth(z, sd, outlier), [y, z[0], sd]
+
     sd = draw_sd(sd_key) if noise_sd is None else jnp.asarray(noise_sd, dtype)
-    z = model.fresh_mean()
-    if start is not None:
-        z[: len(start)] = list(start)
-        if model.autoregression is not None and len(start) < model.size:
-            z[-1] = sd * jnp.sqrt(model.fresh_variances()[-1, -1]) * jax.random.normal(start_key, (), dtype)
-    flag = jnp.zeros((), dtype) + (0 if model.outliers is None else model.outliers.probability)
-    scanned: Any = lax.scan(step, (z, sd, flag), (points, kinds, jnp.arange(len(kinds))))
-    y, curve, sds = scanned[1]
+    z = model.fresh_mean() if start is None else _completed(start_key, model, start, sd)
+    outlier = jnp.zeros((), dtype) + (0 if model.outliers is None else model.outliers.probability)
+    _, drawn = lax.scan(step, _Truth(z, sd, outlier), (points, kinds, jnp.arange(len(kinds))))
+    y, trend, sds = drawn
     offset = model.regression(points.x, points.extras)
-    return y + offset, curve + offset, sds
+    return y + offset, trend + offset, sds
+
+
+def _completed(key: Key, model: Structure, start: Float[Array, "given"], sd: Scalar) -> list[Scalar]:
+    """A state from its first entries. Missing coefficients are 0, and other blocks' come from the prior."""
+    space = model.state_space()
+    z = [*start, *model.fresh_mean()[len(start) :]]
+    known = max(len(start), space.terms)
+    if known < space.size:
+        normals = jax.random.normal(key, (space.size - known,), sd.dtype)
+        z[known:] = sd * jnp.sqrt(space.fresh_variances()[FIRST, known:]) * normals
+    return z

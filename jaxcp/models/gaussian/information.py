@@ -1,92 +1,113 @@
 """Gaussian chains in information form: a message goes backwards, then draws go forwards.
 
 A message exp(hᵀz - zᵀΛz / 2) says what later data know of the state z. Every random step is a sum
-of shocks g ε, taken one at a time, so no matrix is ever inverted. Segments that are too short to
+of terms g ε, taken one at a time, so no matrix is ever inverted. Segments that are too short to
 determine their coefficients, and scales of 0, are therefore nothing special.
 
 The state's level is counted from the model's `level`, which makes every fresh value's mean 0.
 """
 
+import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxcp.core import algebra
-from jaxcp.core.algebra import Symmetric, Vector, at, symmetric
-
-#: A shock's vector g, by index. Entries that are always 0 are left out.
-Shock = dict[int, Array]
+from jaxcp.core.algebra import Sparse, Symmetric, Vector, at, column, sparse_dot, symmetric, times
+from jaxcp.core.arrays import Lanes
+from jaxcp.models.gaussian.state_space import Renewal, StateSpace
 
 
 class Message(NamedTuple):
+    """What later data know of a state: the `precision` Λ, and the `information` vector h."""
+
     precision: Symmetric
-    pull: tuple[Array, ...]
+    information: tuple[Lanes, ...]
 
     @classmethod
-    def silent(cls, size: int, zero: Array) -> "Message":
+    def empty(cls, size: int, zero: Lanes) -> "Message":
+        """The message of no data, with entries of the shape of `zero`."""
         return cls(symmetric(size, lambda i, j: zero), (zero,) * size)
 
     def plus(self, other: "Message") -> "Message":
+        """The message of both sets of data."""
         return jax.tree.map(jnp.add, self, other)
 
-    def only(self, kept: Vector) -> "Message":
-        """The message about a state whose other entries are about to be replaced."""
-        precision = symmetric(
-            len(kept), lambda i, j: jnp.where(kept[i] & kept[j], at(self.precision, i, j), 0)
-        )
-        return Message(precision, tuple(jnp.where(k, h, 0) for k, h in zip(kept, self.pull, strict=True)))
+    def plus_observation(self, row: Sparse, y: Lanes, precision: Lanes) -> "Message":
+        """The message once it also knows of y = row · z + N(0, 1 / precision)."""
+        weighted = {i: times(weight, precision) for i, weight in row.items()}
+
+        def entry(i: int, j: int) -> Lanes:
+            before = at(self.precision, i, j)
+            return before + times(row[j], weighted[i]) if i in row and j in row else before
+
+        information = (h + weighted[i] * y if i in row else h for i, h in enumerate(self.information))
+        return Message(symmetric(len(self.information), entry), tuple(information))
+
+    def before_move(self, space: StateSpace, gap: Lanes) -> "Message":
+        """The message about the state before its transition over a gap."""
+        pull_back = functools.partial(space.move_transposed, gap=gap)
+        return Message(algebra.sandwich(pull_back, self.precision), tuple(pull_back(self.information)))
+
+    def before_steps(self, steps: Sequence[Sparse]) -> "Message":
+        """The message about the state before some random steps."""
+        return _through(self, steps)[0]
+
+    def before_renewal(self, renewal: Renewal) -> "Message":
+        """The message about the state before a change. It knows nothing of what is replaced."""
+        precision, information = self.before_steps(renewal.steps)
+        kept = renewal.kept
+        precision = symmetric(len(kept), lambda i, j: jnp.where(kept[i] & kept[j], at(precision, i, j), 0))
+        return Message(precision, tuple(renewal.carry(information)))
 
 
-class Conditional(NamedTuple):
-    """ε | z ~ N(variance (pull - lever · z), variance), for the state z before the shock."""
+class _Conditional(NamedTuple):
+    """ε | z ~ N(variance (information - slopes · z), variance), for the state z before the step."""
 
-    lever: Vector
-    pull: Array
-    variance: Array
+    slopes: Vector
+    information: Lanes
+    variance: Lanes
 
 
-def before(message: Message, shocks: list[Shock]) -> tuple[Message, list[Conditional]]:
-    """The message about the state before the shocks, and the law of each one's size."""
+def _through(message: Message, steps: Sequence[Sparse]) -> tuple[Message, list[_Conditional]]:
+    """The message about the state before the steps, and the law of each one's size."""
     conditionals = []
-    for shock in reversed(shocks):
-        size = len(message.pull)
-        lever = [
-            algebra.total(at(message.precision, i, j) * g for j, g in shock.items()) for i in range(size)
-        ]
-        pull = algebra.total(message.pull[j] * g for j, g in shock.items())
-        variance = 1 / (1 + jnp.maximum(algebra.total(lever[j] * g for j, g in shock.items()), 0))
-        pulls = tuple(h - a * (variance * pull) for h, a in zip(message.pull, lever, strict=True))
-        message = Message(algebra.downdate(message.precision, lever, variance), pulls)
-        conditionals.append(Conditional(lever, pull, variance))
+    for step in reversed(steps):
+        slopes = [sparse_dot(step, column(message.precision, i)) for i in range(len(message.information))]
+        information = sparse_dot(step, message.information)
+        variance = 1 / (1 + jnp.maximum(sparse_dot(step, slopes), 0))
+        mean = variance * information
+        message = Message(
+            algebra.downdate(message.precision, slopes, variance),
+            tuple(h - slope * mean for h, slope in zip(message.information, slopes, strict=True)),
+        )
+        conditionals.append(_Conditional(slopes, information, variance))
     return message, conditionals[::-1]
 
 
-def after(z: Vector, message: Message, shocks: list[Shock], normals: Array) -> list[Array]:
-    """Add the shocks to z, given the message about the result."""
+def draw_steps(
+    z: Vector, message: Message, steps: Sequence[Sparse], normals: Float[Array, "steps lanes"]
+) -> list[Lanes]:
+    """Add random steps to a state, drawing their sizes from the posterior.
+
+    Args:
+        z: The state before them.
+        message: What the data know of the state after them.
+        steps: The vector g of each.
+        normals: A standard normal draw for each, or for more.
+
+    Returns:
+        The state after them.
+    """
     z = list(z)
-    for index, (shock, law) in enumerate(zip(shocks, before(message, shocks)[1], strict=True)):
-        size = law.variance * (law.pull - algebra.dot(law.lever, z)) + jnp.sqrt(law.variance) * normals[index]
-        for j, g in shock.items():
-            z[j] = z[j] + g * size
+    _, conditionals = _through(message, steps)
+    for index, (step, law) in enumerate(zip(steps, conditionals, strict=True)):
+        mean = law.variance * (law.information - algebra.dot(law.slopes, z))
+        size = mean + jnp.sqrt(law.variance) * normals[index]
+        for entry, loading in step.items():
+            z[entry] = z[entry] + loading * size
     return z
-
-
-def renewal(
-    kept_table: np.ndarray, variances: Array, kind: Array, sd: Array
-) -> tuple[list[Array], list[Shock]]:
-    """Which entries a change keeps, and the shocks that draw the others. See `NO_CHANGE`."""
-    kept, shocks = [], []
-    for i in range(variances.shape[1]):
-        keeps, scale = jnp.ones(kind.shape, bool), jnp.zeros_like(sd)
-        for row in range(-1, len(variances) - 1):
-            if not kept_table[row, i]:
-                keeps, scale = (
-                    keeps & (kind != row),
-                    jnp.where(kind == row, jnp.sqrt(variances[row, i]), scale),
-                )
-        kept.append(keeps)
-        shocks.append({i: scale * sd})
-    return kept, shocks

@@ -5,10 +5,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Float
 
+from jaxcp.core.arrays import Field, Key, Lanes
+from jaxcp.core.checks import NON_NEGATIVE, check_field
 from jaxcp.core.numerics import log, log1p, log_of_sum
-from jaxcp.core.pytree import NON_NEGATIVE, Floats, is_traced, pytree, settle
+from jaxcp.core.pytree import is_traced, pytree
 from jaxcp.errors import InputError
 
 
@@ -18,18 +20,23 @@ class NoisePrior:
 
     `NoisePrior(0, 0)` is improper and free of scale. The evidence then conditions on the data
     through the first point that differs from the model's `level`.
+
+    Attributes:
+        nu: ν, the degrees of freedom.
+        gamma: γ, in squared units of y.
     """
 
-    nu: Floats = 0.0
-    gamma: Floats = 0.0
+    nu: Float[Field, ""] = 0.0
+    gamma: Float[Field, ""] = 0.0
 
     def __post_init__(self) -> None:
-        settle(self, "nu", NON_NEGATIVE)
-        settle(self, "gamma", NON_NEGATIVE)
+        check_field(self, "nu", NON_NEGATIVE)
+        check_field(self, "gamma", NON_NEGATIVE)
         if not is_traced(self) and (self.nu == 0) != (self.gamma == 0):
             raise InputError("NoisePrior: nu and gamma must both be positive, or both be 0")
 
     def require_proper(self, purpose: str) -> None:
+        """Refuse the improper prior for a purpose, in words, that cannot do with it."""
         if not is_traced(self) and self.nu == 0:
             raise InputError(f"{purpose} needs a proper noise prior, such as NoisePrior(4, 4)")
 
@@ -41,20 +48,21 @@ class Variance(NamedTuple):
     it spares each particle a gamma function at each step.
     """
 
-    nu: Array
-    gamma: Array
-    ratio: Array
+    nu: Lanes
+    gamma: Lanes
+    ratio: Lanes
 
     @classmethod
-    def of(cls, nu: Array, gamma: Array) -> "Variance":
+    def of(cls, nu: Lanes, gamma: Lanes) -> "Variance":
+        """The belief IG(ν/2, γ/2)."""
         return cls(nu, gamma, _rho_squared(nu + 1))
 
-    def usable(self) -> tuple[Array, Array]:
+    def usable(self) -> tuple[Lanes, Lanes]:
         """(ν, γ), with stand-ins while improper. All particles then agree, so these cancel."""
         proper = self.gamma > 0
         return jnp.where(proper, self.nu, 1), jnp.where(proper, self.gamma, 1)
 
-    def log_predictive(self, error: Array, precision: Array) -> Array:
+    def log_predictive(self, error: Lanes, precision: Lanes) -> Lanes:
         """The Student-t log density of an error whose variance is σ² / precision."""
         proper = self.gamma > 0
         nu, gamma = self.usable()
@@ -65,25 +73,26 @@ class Variance(NamedTuple):
         height = nu * nu * scaled / (4 * math.pi * self.ratio)
         return 0.5 * (log(height) - (self.nu + 1) * log_of_sum(base, excess))
 
-    def after(self, gamma: Array) -> "Variance":
+    def after(self, gamma: Lanes) -> "Variance":
         """The belief after one more residual, which took the sum of squares to `gamma`."""
         nu = self.nu + 1
         return Variance(nu, gamma, 0.25 * nu * nu / self.ratio)
 
-    def log_density(self, variance: Array) -> Array:
+    def log_density(self, variance: Lanes) -> Lanes:
         """The log density of log σ², in a form that does not cancel at large ν."""
         nu, gamma = self.usable()
-        shape, excess = nu / 2, gamma / (nu * variance) - 1
+        shape = nu / 2
+        excess = gamma / (nu * variance) - 1
         excess = jnp.maximum(excess, jnp.finfo(excess.dtype).eps - 1)
         return shape * (log1p(excess) - excess) + _log_gamma_height(shape)
 
-    def draw(self, key: Array, squares: Array | float = 0.0, count: Array | float = 0.0) -> Array:
+    def draw(self, key: Key, squares: Lanes | float = 0.0, count: Lanes | float = 0.0) -> Lanes:
         """Draw σ², having seen `count` more standardised values with this sum of squares."""
         shape = (self.nu + count) / 2
         return (self.gamma + squares) / (2 * jax.random.gamma(key, shape, dtype=shape.dtype))
 
 
-def _rho_squared(nu: Array) -> Array:
+def _rho_squared(nu: Lanes) -> Lanes:
     """ρ(ν)², from the asymptotic series at ν + 20 and the recurrence back down."""
     half = nu / 2
     factor = jnp.ones_like(half)
@@ -96,7 +105,7 @@ def _rho_squared(nu: Array) -> Array:
     return (half + 10) * jnp.exp(-2 * inverse * series) * factor * factor
 
 
-def _log_gamma_height(shape: Array) -> Array:
+def _log_gamma_height(shape: Lanes) -> Lanes:
     """a log a - a - log Γ(a), from Stirling's series at a + 4."""
     high = shape + 4
     inverse = 1 / high

@@ -1,30 +1,33 @@
-"""Piecewise polynomials with Gaussian noise of unknown variance."""
+"""`PiecewisePolynomial`: its fields, their checks, and the blocks that they make."""
 
-from typing import Any, ClassVar, Self
+import math
+from typing import Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Int
 
-from jaxcp.core import algebra
-from jaxcp.core.algebra import Vector, at, symmetric
-from jaxcp.core.pytree import pytree, replace
-from jaxcp.models.gaussian import (
-    belief as gaussian,
-    defaults,
-    generate,
-    redraw_points as pointwise,
-    redraw_segments as redraw,
-)
-from jaxcp.models.gaussian.belief import Gaussian, State
-from jaxcp.models.gaussian.noise import Variance
-from jaxcp.models.gaussian.specification import Specification
-from jaxcp.models.protocols import Curves, Family, Point, Segments, Summary
+from jaxcp.core.arrays import Field
+from jaxcp.core.checks import FINITE, NON_NEGATIVE, check_field, set_field
+from jaxcp.core.pytree import hyperparameter, is_traced, pytree, replace, static
+from jaxcp.errors import InputError
+from jaxcp.models.gaussian import defaults, regression
+from jaxcp.models.gaussian.blocks.autoregression import Autoregression
+from jaxcp.models.gaussian.blocks.base import Block
+from jaxcp.models.gaussian.blocks.covariates import Covariates
+from jaxcp.models.gaussian.blocks.season import Season
+from jaxcp.models.gaussian.blocks.trend import Trend
+from jaxcp.models.gaussian.family import GaussianFamily
+from jaxcp.models.gaussian.noise import NoisePrior
+from jaxcp.models.gaussian.outliers import Outliers
+from jaxcp.models.kinds import Kind, as_kinds, rescaled
+from jaxcp.models.protocols import LengthLaw
+from jaxcp.models.records import Point, Summary, Units
 
 
 @pytree
-class PiecewisePolynomial(Specification, Family):
+class PiecewisePolynomial(GaussianFamily):
     """Polynomial segments that jump, kink or bend into one another.
 
     Only `scales` and `lengths` are required. Every scale is in noise standard deviations and in
@@ -46,104 +49,55 @@ class PiecewisePolynomial(Specification, Family):
         outliers: A second, wider part of the noise.
         seasons: Periodic patterns added to the curve.
         effects: The coefficient of each covariate, in units of y.
+
+    Examples:
+        Straight segments of about 100 points, in correlated noise:
+
+        >>> import jaxcp
+        >>> model = jaxcp.PiecewisePolynomial(
+        ...     scales=(5.0, 0.1), lengths=jaxcp.Geometric(0.01), autoregression=jaxcp.Autoregression(0.6)
+        ... )
+        >>> [kind.name for kind in model.kinds]
+        ['jump', 'kink']
     """
 
-    reads: ClassVar = ("yerr", "covariates")
+    scales: Float[Field, "terms"] = hyperparameter("positive", width=1.5)
+    lengths: LengthLaw
+    kinds: Field = None
+    level: Float[Field, ""] = 0.0
+    noise: NoisePrior = NoisePrior()
+    transitions: Float[Field, "kinds kinds"] = hyperparameter("weights", width=1.0, default=None)
+    drift: Float[Field, "drifting"] = hyperparameter("positive", default=None)
+    autoregression: Autoregression | None = None
+    outliers: Outliers | None = None
+    seasons: tuple[Season, ...] = ()
+    effects: Float[Field, "covariates"] = hyperparameter("real", width=math.inf, default=None)
+    anchored: bool = static(default=False, init=False, repr=False)
 
-    def prior(self) -> Gaussian:
-        mean, variances = self.fresh_mean(), self.fresh_variances()[-1]
-        zero = jnp.zeros_like(self.level)
-        cov = symmetric(self.size, lambda i, j: variances[i] if i == j else zero)
-        outlier = None if self.outliers is None else self.outliers.probability
-        return self._born(mean, cov, Variance.of(self.noise.nu, self.noise.gamma), outlier)
+    @property
+    def terms(self) -> int:
+        """The number of polynomial coefficients."""
+        return self.scales.shape[-1]
 
-    def update(self, belief: Gaussian, point: Point) -> tuple[Gaussian, Array]:
-        outliers = None
-        if self.outliers is not None:
-            outliers = self.outliers.chance(belief.outlier), self.outliers.scale**2
-        return gaussian.observe(belief, point.y, self.seen, self.white_noise(point), outliers)
+    def blocks(self) -> tuple[Block, ...]:
+        trend = Trend(self.scales, self.drift, tuple(kind.name for kind in self.kinds))
+        noise = () if self.autoregression is None else (self.autoregression,)
+        return trend, *noise, *self.seasons, Covariates(self.effects)
 
-    def collapse(self, belief: Gaussian, weights: Array) -> Gaussian:
-        kept = self.carried_table()[:-1]
-        mean, cov, nu, gamma, outlier = gaussian.match(belief, weights, self.ever_carried)
-        if self.noise_changes:
-            # The carried values keep their spread, which is now counted in the new noise's units.
-            fresh = np.array([kind.fresh_noise for kind in self.kinds])
-            stretch = jnp.where(fresh, gamma / nu * self.noise.nu / self.noise.gamma, 1)
-            cov = {pair: entry * stretch for pair, entry in cov.items()}
-            nu, gamma = jnp.where(fresh, self.noise.nu, nu), jnp.where(fresh, self.noise.gamma, gamma)
-        variances = self.fresh_variances()[:-1]
-
-        def entry(i: int, j: int) -> Array:
-            afresh = variances[:, i] if i == j else jnp.zeros_like(variances[:, i])
-            return jnp.where(kept[:, i] & kept[:, j], cov[i, j], afresh) if (i, j) in cov else afresh
-
-        centre = [
-            jnp.where(kept[:, i], mean[i], m) if i in mean else m for i, m in enumerate(self.fresh_mean())
-        ]
-        return self._born(centre, symmetric(self.size, entry), Variance.of(nu, gamma), outlier)
-
-    def log_carried(self, belief: Gaussian, kind: Array, following: State) -> Array:
-        known = self._given(belief, kind, following)
-        shared = gaussian.log_normal(known, following.variance)
-        shared = shared + belief.variance.log_density(following.variance)
-        if not self.noise_changes:
-            return shared
-        return jnp.where(self.draws_noise(kind), gaussian.log_student(known, belief.variance), shared)
-
-    def log_collapsed(self, newborn: Gaussian, kind: Array, value: State) -> Array:
-        normal = gaussian.log_normal(self._given(newborn, kind, value), value.variance)
-        return normal + jnp.where(self.draws_noise(kind), 0, newborn.variance.log_density(value.variance))
-
-    def draw(self, key: Array, belief: Gaussian, kind: Array | int, following: State, span: Array) -> State:
-        noise_key, state_key = jax.random.split(key)
-        known, variance = self._given(belief, kind, following), following.variance
-        if self.noise_changes or isinstance(kind, int):
-            drawn = belief.variance.draw(noise_key, known.squares, known.entries)
-            variance = jnp.where(self.draws_noise(kind), drawn, variance)
-        entries = range(len(belief.mean))[-self.size :]
-        floors = algebra.rounding_floors(belief.cov)
-        z = gaussian.sample(state_key, known.mean, known.cov, variance, floors, entries)
-        return State(tuple(z if self.anchored else self.move(z, -span)), variance)
-
-    def blank(self) -> State:
-        return State(tuple(self.fresh_mean()), jnp.ones_like(self.level))
-
-    def curves(self, key: Array, segments: Segments, points: Point) -> Curves:
-        if self.is_pointwise:
-            return pointwise.redraw(key, self, segments, points)
-        return redraw.redraw(key, self, segments, points)
-
-    def kind_probabilities(self, previous: Array) -> Array:
-        first = Family.kind_probabilities(self, previous)
+    def kind_probabilities(self, previous: Int[Array, "slots"]) -> Float[Array, "kinds #slots"]:
+        chances = super().kind_probabilities(previous)
         if self.transitions is None:
-            return first
+            return chances
         rows = self.transitions / self.transitions.sum(axis=1, keepdims=True)
         for index in range(len(self.kinds)):
-            first = jnp.where(previous[None] == index, rows[index][:, None], first)
-        return first
+            chances = jnp.where(previous[None] == index, rows[index][:, None], chances)
+        return chances
 
-    def is_proper(self, belief: Gaussian) -> Array:
-        return belief.variance.gamma[0] > 0
-
-    def for_smoothing(self) -> Self:
-        return replace(self, anchored=self.drift is not None or self.autoregression is not None)
-
-    def simulate(
-        self, key: Array, kinds: Array, points: Point, noise_sd: Any, start: Any = None
-    ) -> tuple[Array, ...]:
-        return generate.series(key, self, kinds, points, noise_sd, start)
-
-    def snapshot(self, value: State) -> tuple[Array, Array]:
-        return jnp.stack(value.z), jnp.sqrt(value.variance)
-
-    def moments(self, belief: Gaussian) -> list[tuple[Array, Array]]:
-        nu, gamma = belief.variance.nu, belief.variance.gamma
-        noise = jnp.where(nu > 2, gamma / (nu - 2), jnp.inf)
-        return [(belief.mean[i], noise * at(belief.cov, i, i)) for i in range(min(self.terms, 2))]
+    # Learning
 
     def aligned(self, points: Point) -> Self:
-        return defaults.aligned(self, points)
+        seasons, effects = regression.estimate(self.seasons, Covariates(self.effects), points)
+        return replace(self, seasons=seasons, effects=effects)
 
     def typical(self, summary: Summary) -> Self:
         return defaults.typical(self, summary)
@@ -151,12 +105,94 @@ class PiecewisePolynomial(Specification, Family):
     def starts(self, summary: Summary) -> list[Self]:
         return defaults.starts(self, summary)
 
-    def _given(self, belief: Gaussian, kind: Array | int, following: State) -> gaussian.Conditioned:
-        kept = jnp.asarray(self.carried_table())[kind]
-        return gaussian.given(belief, {i: kept[i] for i in self.ever_carried}, following.z)
+    # Units
 
-    def _born(self, mean: Vector, cov: Any, variance: Variance, outlier: Array | None) -> Gaussian:
-        """A belief at a segment's first point, where the anchors equal the state."""
-        size, copies = self.size, 2 if self.anchored else 1
-        tiled = symmetric(size * copies, lambda i, j: at(cov, i % size, j % size))
-        return Gaussian(tuple(mean) * copies, tiled, variance, outlier)
+    def in_units(self, units: Units) -> Self:
+        per_x = float(units.x_scale) ** -np.arange(self.terms)
+        return replace(
+            self,
+            scales=self.scales * per_x,
+            lengths=self.lengths.in_units(units),
+            kinds=rescaled(self.kinds, per_x),
+            level=units.y_origin + units.y_scale * self.level,
+            noise=replace(self.noise, gamma=self.noise.gamma * units.y_scale**2),
+            drift=None if self.drift is None else self.drift * per_x[: len(self.drift)] / units.x_scale**0.5,
+            seasons=tuple(season.in_units(units) for season in self.seasons),
+            effects=None if self.effects is None else self.effects * units.y_scale,
+        )
+
+    def in_error_bar_units(self, unit: float) -> Self | None:
+        # Correlated noise does not follow the bars, and is tied to σ.
+        if self.autoregression is not None:
+            return None
+        return replace(
+            self,
+            scales=self.scales / unit,
+            kinds=rescaled(self.kinds, 1 / unit),
+            drift=None if self.drift is None else self.drift / unit,
+            outliers=self.outliers and replace(self.outliers, scale=self.outliers.scale / unit),
+            noise=replace(self.noise, gamma=self.noise.gamma * unit**2),
+        )
+
+    # Checks
+
+    def __post_init__(self) -> None:
+        set_field(self, "anchored", False)
+        check_field(self, "scales", NON_NEGATIVE, ndim=1)
+        check_field(self, "level", FINITE)
+        if not self.terms:
+            raise InputError("scales must hold at least one number, the scale of the level")
+        if not hasattr(self.lengths, "hazard"):
+            raise InputError(f"lengths must be a length law, such as Geometric(0.01), not {self.lengths!r}")
+        default = {"jump": 1.0, "kink": 1.0} if self.terms > 1 else {"jump": 1.0}
+        set_field(self, "kinds", as_kinds(default if self.kinds is None else self.kinds))
+        set_field(
+            self, "seasons", (self.seasons,) if isinstance(self.seasons, Season) else tuple(self.seasons)
+        )
+        self._check_parts()
+        for kind in self.kinds:
+            self._check_kind(kind)
+        if self.transitions is not None:
+            self._check_transitions()
+        if self.drift is not None:
+            self._check_drift()
+        if self.effects is not None:
+            check_field(self, "effects", FINITE, ndim=1)
+
+    def _check_parts(self) -> None:
+        parts: list[tuple[str, object, type]] = [("noise", self.noise, NoisePrior)]
+        parts += [("seasons", season, Season) for season in self.seasons]
+        if self.autoregression is not None:
+            parts.append(("autoregression", self.autoregression, Autoregression))
+        if self.outliers is not None:
+            parts.append(("outliers", self.outliers, Outliers))
+        for name, part, wanted in parts:
+            if not isinstance(part, wanted):
+                raise InputError(f"{name} must be a jaxcp.{wanted.__name__}, not {part!r}")
+
+    def _check_kind(self, kind: Kind) -> None:
+        if self.state_space().carried[self.kinds.index(kind)].all() and not kind.fresh_noise:
+            raise InputError(
+                f"a {kind.name!r} would redraw nothing in segments of degree {self.terms - 1}: "
+                "drop that kind, or give more scales"
+            )
+        if kind.scales is not None and len(kind.scales) != self.terms:
+            raise InputError(
+                f"the scales of kind {kind.name!r} must hold {self.terms} numbers, as the model's do"
+            )
+        if kind.fresh_noise:
+            self.noise.require_proper(f"kind {kind.name!r}, which draws the noise afresh,")
+
+    def _check_transitions(self) -> None:
+        check_field(self, "transitions", NON_NEGATIVE, ndim=2)
+        rows = self.transitions
+        if rows.shape != (len(self.kinds),) * 2 or not (is_traced(rows) or rows.any(axis=1).all()):
+            raise InputError(
+                f"transitions must have a row and a column for each of the {len(self.kinds)} kinds, "
+                "and no row of zeros"
+            )
+
+    def _check_drift(self) -> None:
+        check_field(self, "drift", NON_NEGATIVE, ndim=1)
+        if not 0 < len(self.drift) <= self.terms:
+            raise InputError(f"drift must hold from 1 to {self.terms} numbers, as scales has {self.terms}")

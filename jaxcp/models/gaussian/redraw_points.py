@@ -1,4 +1,4 @@
-"""The redraw of a curve that has something hidden at each point: drift, AR noise or outliers.
+"""The redraw of any state, point by point: forward filtering, backward messages, forward draws.
 
 Given the changes, the noise and which points are outliers, the redraw is exact. The outliers are
 first drawn from a filter run along each draw's own changes, then once more given the curve.
@@ -6,213 +6,259 @@ first drawn from a filter run along each draw's own changes, then once more give
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Float, Int, PyTree
 
 from jaxcp.backend.batching import batch_max
 from jaxcp.backend.kernel import as_kernel
-from jaxcp.core import algebra
-from jaxcp.core.algebra import at, symmetric
-from jaxcp.models.gaussian import belief as gaussian, information
-from jaxcp.models.gaussian.belief import Gaussian
-from jaxcp.models.gaussian.information import Message, Shock
+from jaxcp.core.algebra import at, sparse_dot, symmetric
+from jaxcp.core.arrays import Index, Key, Lanes
+from jaxcp.models.gaussian.belief import Gaussian, observe
+from jaxcp.models.gaussian.information import Message, draw_steps
 from jaxcp.models.gaussian.noise import Variance
-from jaxcp.models.gaussian.specification import Specification
-from jaxcp.models.protocols import NO_CHANGE, Curves, Point, Segments
+from jaxcp.models.gaussian.outliers import Outliers
+from jaxcp.models.gaussian.structure import Structure
+from jaxcp.models.records import NO_CHANGE, Curves, Point, Segments
 
-#: Draws made side by side, and points between calls for random numbers.
-_LANES, _RUN = 64, 32
+Carry = TypeVar("Carry")
+Paths = Float[Array, "draws n size"]
+ByPoint = Float[Array, "n lanes"]
+
+#: Draws made side by side.
+_LANES = 64
+
+#: Points between calls for random numbers.
+_RUN = 32
 
 #: Degrees of freedom that stand for a known σ².
 _KNOWN = 1e4
 
+#: In place of the next point's outlier flag, where no later point is observed.
+_NO_FLAG = -1
+
 
 class _Site(NamedTuple):
-    """One point, with each draw's kind of change and noise there."""
+    """One point, or all of them, with each draw's kind of change and noise there."""
 
     point: Point
-    kind: Array
-    sd: Array
+    kind: Int[Array, "*points lanes"]
+    sd: Float[Array, "*points lanes"]
 
 
-def redraw(key: Array, model: Specification, segments: Segments, points: Point) -> Curves:
-    """Draw the coefficients at every point."""
-    draws, n = len(segments.count), len(points.x)
+def redraw(key: Key, model: Structure, segments: Segments, points: Point) -> Curves:
+    """Draw the state at every point, a batch of draws at a time."""
+    space = model.state_space()
+    n = len(points.x)
+    draws = len(segments.count)
     lanes = min(_LANES, draws)
     sds = jnp.sqrt(segments.values.variance)
-
-    def batch(number: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        first = jnp.minimum(number * lanes, draws - lanes)
-        starts, kinds, sd, count = (
-            lax.dynamic_slice_in_dim(table, first, lanes)
-            for table in (segments.starts, segments.kinds, sds, segments.count)
-        )
-        lane = jnp.arange(lanes)[:, None]
-        kind = jnp.full((n, lanes), NO_CHANGE, jnp.int32).at[starts, lane].set(kinds, mode="drop")
-        if model.noise_changes:
-            sd = sd[lane.T, jnp.maximum(jnp.cumsum(kind != NO_CHANGE, axis=0) - 1, 0)]
-        else:
-            sd = jnp.broadcast_to(sd[:, 0], (n, lanes))
-        paths, flags = _draw(jax.random.fold_in(key, number), model, _Site(points, kind, sd))
-        new = (count > 0) & (first + lane[:, 0] >= number * lanes)
-        # The last lanes overlap the ones before, which must stay if only another series wants more.
-        paths = jnp.where(number * lanes < wanted, paths, lax.dynamic_slice_in_dim(carry[0], first, lanes))
-        paths = lax.dynamic_update_slice_in_dim(carry[0], paths, first, 0)
-        return paths, carry[1] + (flags * new[None]).sum(axis=1)
-
     wanted = (segments.count > 0).sum(dtype=jnp.int32)
-    empty = jnp.zeros((draws, n, model.size), sds.dtype), jnp.zeros(n, sds.dtype)
+
+    def batch(number: Index, carry: tuple[Paths, Float[Array, "n"]]) -> tuple[Paths, Float[Array, "n"]]:
+        all_paths, flagged = carry
+        first = jnp.minimum(number * lanes, draws - lanes)
+        rows = functools.partial(lax.dynamic_slice_in_dim, start_index=first, slice_size=lanes)
+        sites = _sites(model, points, rows(segments.starts), rows(segments.kinds), rows(sds))
+        paths, flags = _draw(jax.random.fold_in(key, number), model, sites)
+        new = (rows(segments.count) > 0) & (first + jnp.arange(lanes) >= number * lanes)
+        # The last lanes overlap the ones before, which must stay if only another series wants more.
+        paths = jnp.where(number * lanes < wanted, paths, rows(all_paths))
+        all_paths = lax.dynamic_update_slice_in_dim(all_paths, paths, first, 0)
+        return all_paths, flagged + (flags * new[None]).sum(axis=1)
+
+    empty = jnp.zeros((draws, n, space.size), sds.dtype), jnp.zeros(n, sds.dtype)
     paths, flagged = lax.fori_loop(0, (batch_max(wanted) + lanes - 1) // lanes, batch, empty)
-    coefficients = jnp.take_along_axis(paths, jnp.minimum(segments.starts, n - 1)[..., None], axis=1)[
-        ..., : model.terms
-    ]
-    return Curves(coefficients, sds, paths, None if model.outliers is None else flagged / wanted)
+    at_starts = jnp.take_along_axis(paths, jnp.minimum(segments.starts, n - 1)[..., None], axis=1)
+    outliers = None if model.outliers is None else flagged / wanted
+    return Curves(at_starts[..., : space.terms], sds, paths, outliers)
 
 
-def _draw(key: Array, model: Specification, sites: _Site) -> tuple[Array, Array]:
-    """Paths (lanes, n, size) and outlier flags (n, lanes) for one batch of draws."""
+def _sites(
+    model: Structure,
+    points: Point,
+    starts: Int[Array, "lanes segments"],
+    kinds: Int[Array, "lanes segments"],
+    sds: Float[Array, "lanes segments"],
+) -> _Site:
+    """Tables by segment, laid out by point."""
+    shape = len(points.x), len(starts)
+    lane = jnp.arange(len(starts))[:, None]
+    kind = jnp.full(shape, NO_CHANGE, jnp.int32).at[starts, lane].set(kinds, mode="drop")
+    if not model.noise_changes:
+        return _Site(points, kind, jnp.broadcast_to(sds[:, 0], shape))
+    segment = jnp.maximum(jnp.cumsum(kind != NO_CHANGE, axis=0) - 1, 0)
+    return _Site(points, kind, sds[lane.T, segment])
+
+
+def _draw(key: Key, model: Structure, sites: _Site) -> tuple[Paths, ByPoint]:
+    """The paths and the outlier flags of one batch of draws."""
+    space = model.state_space()
     zero = jnp.zeros_like(sites.sd[0])
     runs = (batch_max(sites.point.live.sum(dtype=jnp.int32)) + _RUN - 1) // _RUN
-    walk = functools.partial(_walk, model, runs)
-    shock_count = len(model.shocks(sites.point.gap[0])) + model.size
-    chances, usual = jnp.zeros_like(sites.sd), zero
-    if model.outliers is not None:
-        usual = zero + model.outliers.probability
-        nothing = Gaussian(
-            (zero,) * model.size, symmetric(model.size, lambda i, j: zero), Variance(zero, zero, zero), usual
-        )
-        chances = walk(_screen, nothing, sites)
+    scan = functools.partial(_scan_runs, model, runs)
+    normal_count = len(space.shocks(sites.point.gap[0])) + space.size
 
-    def sweep(number: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    if model.outliers is None:
+        prior_chance = zero
+        chances = jnp.zeros_like(sites.sd)
+    else:
+        prior_chance = zero + model.outliers.probability
+        no_cov = symmetric(space.size, lambda i, j: zero)
+        blank = Gaussian((zero,) * space.size, no_cov, Variance(zero, zero, zero), prior_chance)
+        chances = scan(_filter_step, blank, sites)
+
+    def sweep(number: Index, carry: tuple[ByPoint, Array, ByPoint]) -> tuple[ByPoint, Array, ByPoint]:
         backward_key, forward_key = jax.random.split(jax.random.fold_in(key, number))
 
-        def uniforms(run: Array) -> Array:
+        def uniforms(run: Index) -> Float[Array, "run lanes"]:
             return jax.random.uniform(jax.random.fold_in(backward_key, run), (_RUN, len(zero)), jnp.float32)
 
-        def normals(run: Array) -> Array:
-            shape = (_RUN, shock_count, len(zero))
+        def normals(run: Index) -> Float[Array, "run normals lanes"]:
+            shape = (_RUN, normal_count, len(zero))
             return jax.random.normal(jax.random.fold_in(forward_key, run), shape, jnp.float32)
 
-        start = Message.silent(model.size, zero), zero - 1
-        messages, flags = walk(_backwards, start, (sites, carry[0]), uniforms, reverse=True)
-        paths, chances = walk(_forwards, ([zero] * model.size, usual), (sites, messages), normals)
+        end = Message.empty(space.size, zero), zero + _NO_FLAG
+        messages, flags = scan(_backward_step, end, (sites, carry[0]), uniforms, reverse=True)
+        start = [zero] * space.size, prior_chance
+        paths, chances = scan(_forward_step, start, (sites, messages), normals)
         return chances, paths, flags
 
-    paths = jnp.zeros((len(chances), model.size, len(zero)), zero.dtype)
-    _, paths, flags = lax.fori_loop(0, 1 if model.outliers is None else 2, sweep, (chances, paths, chances))
+    sweeps = 1 if model.outliers is None else 2
+    paths = jnp.zeros((len(chances), space.size, len(zero)), zero.dtype)
+    _, paths, flags = lax.fori_loop(0, sweeps, sweep, (chances, paths, chances))
     return jnp.moveaxis(paths, 2, 0), flags
 
 
-def _walk(
-    model: Specification,
-    runs: Array,
-    step: Callable[..., Any],
-    carry: Any,
-    inputs: Any,
-    randoms: Callable[[Array], Array] | None = None,
+def _scan_runs(
+    model: Structure,
+    runs: Index,
+    step: Callable[..., tuple[Carry, PyTree]],
+    carry: Carry,
+    inputs: PyTree,
+    randoms: Callable[[Index], Array] | None = None,
     reverse: bool = False,
-) -> Any:
-    """Scan `step` over the runs of points that hold data, and stack its outputs."""
+) -> PyTree:
+    """Scan over the runs of points that hold data.
+
+    Args:
+        model: Passed on to each step.
+        runs: How many runs those are.
+        step: From the model, the carry, one point's inputs and its random numbers, to the next
+            carry and an output.
+        carry: The first carry.
+        inputs: Arrays with a row for each point.
+        randoms: From the number of a run to the random numbers of its points.
+        reverse: Whether to start from the last point.
+
+    Returns:
+        The outputs, stacked.
+    """
     dtype = model.level.dtype
 
-    def scan(model: Specification, carry: Any, inputs: Any) -> Any:
+    def scan(model: Structure, carry: Carry, inputs: PyTree) -> tuple[Carry, PyTree]:
         return lax.scan(lambda carry, each: step(model, carry, *each), carry, inputs, reverse=reverse)
 
-    def run(number: Array, carry: Any) -> Any:
+    @jax.jit
+    def run(number: Index, carry: Carry) -> tuple[Carry, PyTree]:
         sliced = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, number * _RUN, _RUN), inputs)
         return as_kernel(scan)(model, carry, (sliced, randoms and randoms(number).astype(dtype)))
 
-    def body(count: Array, state: tuple[Any, Any]) -> tuple[Any, Any]:
-        number = runs - 1 - count if reverse else count
-        carry, outputs = jitted(number, state[0])
-        return carry, jax.tree.map(
-            lambda a, b: lax.dynamic_update_slice_in_dim(a, b, number * _RUN, 0), state[1], outputs
-        )
+    def body(turn: Index, state: tuple[Carry, PyTree]) -> tuple[Carry, PyTree]:
+        carry, outputs = state
+        number = runs - 1 - turn if reverse else turn
+        carry, new = run(number, carry)
+        store = functools.partial(lax.dynamic_update_slice_in_dim, start_index=number * _RUN, axis=0)
+        return carry, jax.tree.map(store, outputs, new)
 
-    jitted, n = jax.jit(run), len(jax.tree.leaves(inputs)[0])
-    shapes = jax.eval_shape(jitted, runs, carry)[1]
-    outputs = jax.tree.map(lambda s: jnp.zeros((n, *s.shape[1:]), s.dtype), shapes)
+    n = len(jax.tree.leaves(inputs)[0])
+    _, shapes = jax.eval_shape(run, runs, carry)
+    outputs = jax.tree.map(lambda each: jnp.zeros((n, *each.shape[1:]), each.dtype), shapes)
     return lax.fori_loop(jnp.zeros_like(runs), runs, body, (carry, outputs))[1]
 
 
-def _renewal(model: Specification, site: _Site) -> tuple[list[Array], list[Shock]]:
-    return information.renewal(model.carried_table(), model.fresh_variances(), site.kind, site.sd)
+def _filter_step(model: Structure, belief: Gaussian, site: _Site, _: None) -> tuple[Gaussian, Lanes | None]:
+    """One step of a filter along known changes and σ. Its output is P(outlier | the data so far)."""
+    space = model.state_space()
+    point = site.point
+    renewal = space.renewal(site.kind, site.sd)
+    moved = space.move_covariance(belief.cov, point.gap)
 
+    def entry(i: int, j: int) -> Lanes:
+        fresh = (renewal.sds[i] / site.sd) ** 2 if i == j else 0
+        return jnp.where(renewal.kept[i] & renewal.kept[j], at(moved, i, j), fresh)
 
-def _wander(model: Specification, site: _Site) -> list[Shock]:
-    return [{i: g * site.sd for i, g in shock.items()} for shock in model.shocks(site.point.gap)]
-
-
-def _screen(model: Specification, belief: Gaussian, site: _Site, _: None) -> tuple[Gaussian, Array]:
-    """One step of a filter along known changes: P(outlier | the data so far)."""
-    assert model.outliers is not None
-    belief, point = model.advance(belief, site.point.gap), site.point
-    kept, shocks = _renewal(model, site)
-
-    def entry(i: int, j: int) -> Array:
-        return jnp.where(
-            kept[i] & kept[j], at(belief.cov, i, j), (shocks[i][i] / site.sd) ** 2 if i == j else 0
-        )
-
-    mean = tuple(jnp.where(k, m, 0) for k, m in zip(kept, belief.mean, strict=True))
-    known = Variance(jnp.full_like(site.sd, _KNOWN), _KNOWN * site.sd**2, jnp.ones_like(site.sd))
-    belief = Gaussian(mean, symmetric(model.size, entry), known, belief.outlier)
-    outliers = model.outliers.chance(belief.outlier), model.outliers.scale**2
-    updated, _density = gaussian.observe(
-        belief, point.y - model.level, model.seen, model.white_noise(point), outliers
+    belief = Gaussian(
+        mean=tuple(renewal.carry(space.move(belief.mean, point.gap))),
+        cov=symmetric(space.size, entry),
+        variance=Variance(jnp.full_like(site.sd, _KNOWN), _KNOWN * site.sd**2, jnp.ones_like(site.sd)),
+        outlier=belief.outlier,
     )
+    y = point.y - model.level
+    updated = observe(belief, y, space.observation(point), space.white_noise(point), model.outliers)[0]
     belief = jax.tree.map(lambda new, old: jnp.where(point.observed, new, old), updated, belief)
     return belief, belief.outlier
 
 
-def _backwards(
-    model: Specification, carry: tuple[Message, Array], inputs: tuple[_Site, Array], uniform: Array
-) -> tuple[tuple[Message, Array], tuple[Message, Array]]:
+def _backward_step(
+    model: Structure, carry: tuple[Message, Lanes], inputs: tuple[_Site, Lanes], uniform: Lanes
+) -> tuple[tuple[Message, Lanes], tuple[Message, Lanes]]:
     """Flag a point as an outlier or not, add it to the message, and pass that back one point."""
-    (message, next_flag), (site, chance) = carry, inputs
-    point, noise, flag = site.point, model.white_noise(site.point), jnp.zeros_like(chance)
+    later, next_flag = carry
+    site, chance = inputs
+    space = model.state_space()
+    point = site.point
+    noise = space.white_noise(point)
+    flag = jnp.zeros_like(chance)
     if model.outliers is not None:
-        wild, calm = (
-            jnp.where(next_flag < 0, 1, jnp.where(next_flag > 0, onward, 1 - onward))
-            for onward in (model.outliers.chance(1), model.outliers.chance(0))
-        )
-        flag = (point.observed & (uniform * (chance * wild + (1 - chance) * calm) < chance * wild)).astype(
-            flag.dtype
-        )
-        noise, next_flag = noise + flag * model.outliers.scale**2, jnp.where(point.observed, flag, next_flag)
+        flag = (point.observed & _is_outlier(model.outliers, chance, next_flag, uniform)).astype(flag.dtype)
+        noise = noise + flag * model.outliers.scale**2
+        next_flag = jnp.where(point.observed, flag, next_flag)
 
-    weight = jnp.where(point.observed, 1 / (noise * site.sd**2), 0)
-    seen = [weight * (i in model.seen) for i in range(model.size)]
-    own = symmetric(model.size, lambda i, j: seen[i] * (j in model.seen))
-    here = message.plus(Message(own, tuple(w * (point.y - model.level) for w in seen)))
-
-    kept, shocks = _renewal(model, site)
-    message = information.before(information.before(here, shocks)[0].only(kept), _wander(model, site))[0]
-
-    def back(vector: algebra.Vector) -> algebra.Vector:
-        rest = model.move(vector, point.gap)[model.terms :]
-        return algebra.shift_transposed(vector[: model.terms], point.gap) + rest
-
-    message = Message(algebra.sandwich(back, message.precision), tuple(back(message.pull)))
-    return (message, next_flag), (here, flag)
+    precision = jnp.where(point.observed, 1 / (noise * site.sd**2), 0)
+    here = later.plus_observation(space.observation(point), point.y - model.level, precision)
+    earlier = (
+        here.before_renewal(space.renewal(site.kind, site.sd))
+        .before_steps(space.steps(point.gap, site.sd))
+        .before_move(space, point.gap)
+    )
+    return (earlier, next_flag), (here, flag)
 
 
-def _forwards(
-    model: Specification, carry: tuple[list[Array], Array], inputs: tuple[_Site, Message], normals: Array
-) -> tuple[tuple[list[Array], Array], tuple[Array, Array]]:
+def _is_outlier(outliers: Outliers, chance: Lanes, next_flag: Lanes, uniform: Lanes) -> Array:
+    """Draw a point's flag, given its filtered chance and the flag of the next point that is observed."""
+
+    def likelihood(flag: int) -> Lanes:
+        onward = outliers.chance(flag)
+        return jnp.where(next_flag == _NO_FLAG, 1, jnp.where(next_flag > 0, onward, 1 - onward))
+
+    as_outlier = chance * likelihood(1)
+    return uniform * (as_outlier + (1 - chance) * likelihood(0)) < as_outlier
+
+
+def _forward_step(
+    model: Structure,
+    carry: tuple[list[Lanes], Lanes],
+    inputs: tuple[_Site, Message],
+    normals: Float[Array, "normals lanes"],
+) -> tuple[tuple[list[Lanes], Lanes], tuple[Float[Array, "size lanes"], Lanes]]:
     """Draw the state at a point, and weigh the chance that the point is an outlier from it."""
-    (z, chance), (site, here) = carry, inputs
-    point, (kept, shocks) = site.point, _renewal(model, site)
-    carried = information.before(here, shocks)[0].only(kept)
-    z = information.after(model.move(z, point.gap), carried, _wander(model, site), normals[model.size :])
-    z = information.after([jnp.where(k, v, 0) for k, v in zip(kept, z, strict=True)], here, shocks, normals)
+    z, chance = carry
+    site, here = inputs
+    space = model.state_space()
+    point = site.point
+    renewal = space.renewal(site.kind, site.sd)
+    z = space.move(z, point.gap)
+    z = draw_steps(z, here.before_renewal(renewal), space.steps(point.gap, site.sd), normals[space.size :])
+    z = draw_steps(renewal.carry(z), here, renewal.steps, normals)
     if model.outliers is not None:
-        calm, prior = model.white_noise(point), model.outliers.chance(chance)
-        wild = calm + model.outliers.scale**2
-        error = (point.y - model.level - algebra.total(z[i] for i in model.seen)) / site.sd
-        odds = (1 - prior) * jnp.sqrt(wild / calm) * jnp.exp(0.5 * error**2 * (1 / wild - 1 / calm))
-        chance = jnp.where(point.observed & (prior > 0), prior / (prior + odds), chance)
+        prior = model.outliers.chance(chance)
+        usual = space.white_noise(point)
+        wide = usual + model.outliers.scale**2
+        error = (point.y - model.level - sparse_dot(space.observation(point), z)) / site.sd
+        against = (1 - prior) * jnp.sqrt(wide / usual) * jnp.exp(0.5 * error**2 * (1 / wide - 1 / usual))
+        chance = jnp.where(point.observed & (prior > 0), prior / (prior + against), chance)
     return (z, chance), (jnp.stack([z[0] + model.level, *z[1:]]), chance)

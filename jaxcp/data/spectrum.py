@@ -1,0 +1,106 @@
+"""Finding the periods in a series, and how many harmonics each needs."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+Observed = Float[np.ndarray, "observed"]
+Frequencies = Float[np.ndarray, "*frequencies"] | float
+
+_LEAST_CYCLES = 4
+_MOST_HARMONICS = 12
+_MOST_SEASONS = 3
+
+#: The spectrum is sampled this much more finely than its resolution.
+_PADDING = 8
+
+
+class Spectrum:
+    """The power of the first differences over its local background, by cycles for each step.
+
+    Differencing removes trends and wander, and clipping the differences removes jumps and outliers.
+    A season is then a sharp line.
+
+    Attributes:
+        step: The spacing of the even grid that the series is read on.
+    """
+
+    def __init__(self, x: Observed, y: Observed) -> None:
+        self.step = _usual_step(x)
+        grid = x[0] + self.step * np.arange(round(np.ptp(x) / self.step) + 1)
+        differences = np.diff(np.interp(grid, x, y))
+        self._n = len(differences)
+        self._frequencies: np.ndarray = np.zeros(1)
+        self._ratios: np.ndarray = np.zeros(1)
+        if self._n >= 2 * _LEAST_CYCLES:
+            self._frequencies = np.fft.rfftfreq(_PADDING * self._n)
+            self._ratios = _over_background(differences)
+
+    def harmonics(self, frequency: float) -> int:
+        """How many harmonics a season of this frequency is worth."""
+        return int(self._gains(frequency).argmax()) + 1
+
+    def seasons(self, natural: Sequence[float]) -> Iterator[tuple[float, int]]:
+        """Search for seasons, taking each out of the spectrum as it is found.
+
+        Args:
+            natural: Frequencies to prefer to any close to them, such as the calendar's.
+
+        Yields:
+            The frequency of each, the strongest first, and its harmonics.
+        """
+        for _ in range(_MOST_SEASONS):
+            if (frequency := self._strongest()) is None:
+                return
+            whole_steps = 1 / max(round(1 / frequency), 2)
+            enough = 0.9 * self._gains(frequency).max() - 1
+            close = (each for each in (*natural, whole_steps) if abs(each - frequency) < 0.5 / self._n)
+            chosen = next((each for each in close if self._gains(each).max() > enough), frequency)
+            yield chosen, self.harmonics(chosen)
+            for harmonic in range(1, _MOST_HARMONICS + 1):
+                self._ratios[abs(self._frequencies - harmonic * frequency) < 3 / self._n] = 0
+
+    def _gains(self, frequency: Frequencies) -> Float[np.ndarray, "*frequencies harmonics"]:
+        """For 1, 2, ... harmonics, the log likelihood gained less a penalty on each."""
+        harmonics = np.multiply.outer(frequency, np.arange(1, _MOST_HARMONICS + 1))
+        below_nyquist = harmonics < 0.5 + 0.5 / max(self._n, 1)
+        lines = np.interp(harmonics, self._frequencies, self._ratios) * below_nyquist
+        return np.cumsum(lines - 0.6 * np.log(self._n + 1), axis=-1)
+
+    def _strongest(self) -> float | None:
+        """The frequency that best explains the strongest line, if that is more than chance."""
+        lowest = _LEAST_CYCLES / max(self._n, 1)
+        ratios = self._ratios * (self._frequencies >= lowest)
+        if ratios.max() < np.log(self._n + 1) + 4:
+            return None
+        near = self._frequencies[ratios.argmax()] + np.linspace(-0.5, 0.5, 41) / self._n
+        # The line may be any of a season's first six harmonics.
+        trials = np.outer(1 / np.arange(1, 7), np.minimum(near, 0.5)).ravel()
+        trials = trials[trials >= 0.9 * lowest]
+        return float(trials[self._gains(trials).max(axis=-1).argmax()])
+
+
+def _usual_step(x: Observed) -> float:
+    """The mean of the gaps that are not holes, unless a grid so fine would be far longer than the series."""
+    gaps = np.diff(np.unique(x))
+    if not len(gaps):
+        return 1.0
+    return max(gaps[gaps < 1.5 * np.median(gaps)].mean(), np.ptp(x) / (4 * len(x)))
+
+
+def _over_background(differences: Float[np.ndarray, "steps"]) -> Float[np.ndarray, "frequencies"]:
+    n = len(differences)
+    differences = differences - np.median(differences)
+    limit = 2 * np.quantile(abs(differences), 0.9)
+    differences = np.clip(differences, -limit, limit) * (limit > 1e-9)
+    power = abs(np.fft.rfft(differences - differences.mean(), _PADDING * n)) ** 2
+    coarse = pd.Series(power[::_PADDING])
+    wide = coarse.rolling(int(np.clip(n // 6, 15, 61)), center=True, min_periods=1).median()
+    # Near frequency 0 the power can rise steeply, so the window there is narrow.
+    narrow = coarse.rolling(13, center=True, min_periods=1).median()
+    # The power of noise is exponential, with a median of log 2 times its mean.
+    means = np.maximum(wide, narrow) / np.log(2)
+    background = np.interp(np.arange(len(power)) / _PADDING, coarse.index, means)
+    return power / np.maximum(background, 1e-12 * power.mean() + 1e-30)

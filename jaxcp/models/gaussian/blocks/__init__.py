@@ -1,0 +1,1 @@
+"""The parts whose sum is a Gaussian model. `base.py` says what one must give."""

@@ -1,0 +1,86 @@
+"""The trend: a polynomial in each segment, whose coefficients may also drift."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from jaxcp.core import algebra
+from jaxcp.core.algebra import Sparse, Vector
+from jaxcp.core.arrays import Lanes, Scalar
+from jaxcp.models.gaussian.blocks.base import Block, Shock
+from jaxcp.models.kinds import Kind
+from jaxcp.models.records import Point, Traits
+
+_SHAPES = {1: "constant", 2: "straight", 3: "quadratic", 4: "cubic"}
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Trend(Block):
+    """The state is the curve's Taylor coefficients at the current x.
+
+    Attributes:
+        scales: The prior standard deviation of each coefficient.
+        drift: The rate of Brownian motion in the first few, or None.
+        kind_names: The kinds of change, for `in_words`.
+    """
+
+    scales: Float[Array, "terms"]
+    drift: Float[Array, "drifting"] | None
+    kind_names: tuple[str, ...]
+
+    @property
+    def size(self) -> int:
+        return self.scales.shape[-1]
+
+    @property
+    def wanders(self) -> bool:
+        return self.drift is not None
+
+    def move(self, z: Vector, gap: Lanes) -> list[Lanes]:
+        return algebra.shift(z, gap)
+
+    def shocks(self, gap: Scalar) -> list[Shock]:
+        """Drift in coefficient i is integrated i times down to the level, and so takes i + 1 shocks."""
+        if self.drift is None:
+            return []
+        shocks = []
+        for order in range(len(self.drift)):
+            variance = self.drift[order] ** 2 * gap
+            for first, column in enumerate(_unit_drift_factor(order).T.tolist()):
+                loadings = {row: column[row] * gap ** (order - row) for row in range(first, order)}
+                shocks.append(Shock(variance, loadings | {order: column[order]}))
+        return shocks
+
+    def observation(self, point: Point) -> Sparse:
+        return {0: 1}
+
+    def carried(self, kind: Kind) -> list[bool]:
+        return [order < kind.carries for order in range(self.size)]
+
+    def fresh_variances(self, kinds: Sequence[Kind | None]) -> Float[Array, "kinds size"]:
+        rows = [self.scales if kind is None or kind.scales is None else kind.scales for kind in kinds]
+        return jnp.stack(rows) ** 2
+
+    def added_to(self, traits: Traits) -> Traits:
+        return dataclasses.replace(traits, terms=self.size, drifts=self.wanders)
+
+    def in_words(self, x_unit: str) -> list[str]:
+        shape = _SHAPES.get(self.size, f"degree-{self.size - 1}")
+        segments = f"{shape} segments ({', '.join(dict.fromkeys(self.kind_names))})"
+        return [segments, "wander between changes"] if self.wanders else [segments]
+
+
+@functools.cache
+def _unit_drift_factor(order: int) -> Float[np.ndarray, "order+1 order+1"]:
+    """The Cholesky factor of the covariance that unit drift in one coefficient builds up over a unit gap."""
+    lower = range(order + 1)
+    covariance = [
+        [math.comb(order, a) * math.comb(order, b) / (2 * order - a - b + 1) for b in lower] for a in lower
+    ]
+    return np.linalg.cholesky(covariance)

@@ -1,0 +1,182 @@
+"""A sum of blocks as one linear state-space model.
+
+    z' = F(gap) z + Σ shocks        between points
+    y  = h(point) · z + offset + white noise
+
+At a change, each entry of z is either carried or drawn afresh. This is the only place where blocks
+are put together.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float, Int
+
+from jaxcp.core.algebra import Sparse, Symmetric, Vector, at, sandwich, symmetric, times
+from jaxcp.core.arrays import Lanes, Scalar
+from jaxcp.core.numerics import safe_sqrt
+from jaxcp.models.gaussian.blocks.base import Block, Shock
+from jaxcp.models.kinds import Kind
+from jaxcp.models.records import FIRST, Point
+
+
+class Renewal(NamedTuple):
+    """What happens to each entry of the state at a point, in each lane.
+
+    Attributes:
+        kept: Whether the entry is carried. All are where there is no change.
+        sds: The standard deviation with which it is drawn afresh; 0 where it is kept.
+    """
+
+    kept: list[Bool[Array, "*lanes"]]
+    sds: list[Lanes]
+
+    @property
+    def steps(self) -> list[Sparse]:
+        """Vectors g such that the fresh values are Σ g ε, with ε independent N(0, 1)."""
+        return [{entry: sd} for entry, sd in enumerate(self.sds)]
+
+    def carry(self, z: Vector) -> list[Lanes]:
+        """The state, with 0 in place of what is not kept."""
+        return [jnp.where(kept, value, 0) for kept, value in zip(self.kept, z, strict=True)]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class StateSpace:
+    """The states of some blocks, end to end.
+
+    Tables by kind have one more row, the last, for a segment that carries nothing. `FIRST`, which is
+    -1, therefore indexes them like any other kind.
+
+    Attributes:
+        blocks: The trend, whose level is entry 0, and then the other blocks that have a state.
+        kinds: The kinds of change.
+    """
+
+    blocks: tuple[Block, ...]
+    kinds: tuple[Kind, ...]
+
+    def _placed(self) -> Iterator[tuple[Block, int]]:
+        """Each block, with the index of its first entry."""
+        first = 0
+        for block in self.blocks:
+            yield block, first
+            first += block.size
+
+    @property
+    def size(self) -> int:
+        """The number of entries in the state."""
+        return sum(block.size for block in self.blocks)
+
+    @property
+    def terms(self) -> int:
+        """The number of those that are the trend's Taylor coefficients."""
+        return self.blocks[0].size
+
+    @property
+    def wanders(self) -> bool:
+        """Whether the state moves at random within a segment."""
+        return any(block.wanders for block in self.blocks)
+
+    def move(self, z: Vector, gap: Lanes) -> list[Lanes]:
+        """F z. Any entries beyond the state, such as its anchors, stay as they are."""
+        moved = list(z)
+        for block, first in self._placed():
+            own = slice(first, first + block.size)
+            moved[own] = block.move(z[own], gap)
+        return moved
+
+    def move_transposed(self, vector: Vector, gap: Lanes) -> list[Lanes]:
+        """Fᵀ v, which takes what is known of a state one gap back."""
+        entries = list(vector)
+        (pulled,) = jax.linear_transpose(lambda z: self.move(z, gap), entries)(entries)
+        return pulled
+
+    def shocks(self, gap: Scalar) -> list[Shock]:
+        """Every block's random steps over a gap."""
+        return [
+            Shock(shock.variance, _shifted(shock.loadings, first))
+            for block, first in self._placed()
+            for shock in block.shocks(gap)
+        ]
+
+    def steps(self, gap: Scalar, sd: Lanes) -> list[Sparse]:
+        """The `shocks` when σ is `sd`: vectors g such that they add Σ g ε, with ε independent N(0, 1)."""
+        steps: list[Sparse] = []
+        for variance, loadings in self.shocks(gap):
+            size = safe_sqrt(variance) * sd
+            steps.append({entry: times(loading, size) for entry, loading in loadings.items()})
+        return steps
+
+    def move_covariance(self, cov: Symmetric, gap: Scalar) -> Symmetric:
+        """F C Fᵀ, plus the covariance of the shocks."""
+        moved = sandwich(lambda z: self.move(z, gap), cov)
+        shocks = self.shocks(gap)
+
+        def entry(i: int, j: int) -> Lanes:
+            added = [
+                times(loadings[i], times(loadings[j], variance))
+                for variance, loadings in shocks
+                if i in loadings and j in loadings
+            ]
+            # The shocks are the same in every lane, so they are summed first.
+            return at(moved, i, j) + sum(added[1:], added[0]) if added else at(moved, i, j)
+
+        return symmetric(len(cov), entry)
+
+    def observation(self, point: Point) -> Sparse:
+        """h: the weight of each entry in a point's value."""
+        row: dict[int, Lanes | float] = {}
+        for block, first in self._placed():
+            row |= _shifted(block.observation(point), first)
+        return row
+
+    def white_noise(self, points: Point) -> Float[Array, "*points"]:
+        """The variance, over σ², of the noise that is independent from point to point."""
+        variance = points.extras.get("yerr", jnp.ones_like(points.y)) ** 2
+        for block in self.blocks:
+            if (share := block.noise_share()) is not None:
+                variance = variance * (1 - share)
+        return variance
+
+    @functools.cached_property
+    def carried(self) -> Bool[np.ndarray, "kinds+1 size"]:
+        """Which entries each kind carries."""
+        rows = [[kept for block in self.blocks for kept in block.carried(kind)] for kind in self.kinds]
+        return np.array([*rows, [False] * self.size])
+
+    @property
+    def ever_carried(self) -> list[int]:
+        """The entries that some kind carries."""
+        return np.flatnonzero(self.carried.any(axis=0)).tolist()
+
+    def fresh_variances(self) -> Float[Array, "kinds+1 size"]:
+        """The prior variance, over σ², of each entry as each kind draws it."""
+        tables = [block.fresh_variances([*self.kinds, None]) for block in self.blocks]
+        return tables[0] if len(tables) == 1 else jnp.concatenate(tables, axis=1)
+
+    def renewal(self, kind: Int[Array, "*lanes"], sd: Lanes) -> Renewal:
+        """What a change of this kind, or `NO_CHANGE`, does to the state when σ is `sd`."""
+        variances = self.fresh_variances()
+        renewal = Renewal([], [])
+        for entry in range(self.size):
+            kept = jnp.ones(kind.shape, bool)
+            scale = jnp.zeros_like(sd)
+            for row in range(FIRST, len(self.kinds)):
+                if not self.carried[row, entry]:
+                    kept = kept & (kind != row)
+                    scale = jnp.where(kind == row, jnp.sqrt(variances[row, entry]), scale)
+            renewal.kept.append(kept)
+            renewal.sds.append(scale * sd)
+        return renewal
+
+
+def _shifted(vector: Sparse, first: int) -> dict[int, Lanes | float]:
+    """A block's sparse vector, indexed as in the whole state."""
+    return {first + entry: value for entry, value in vector.items()}

@@ -1,0 +1,159 @@
+"""What passes between a model and the engine."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import NamedTuple, TypeAlias
+
+from jax import Array
+from jaxtyping import Bool, Float, Int, PyTree
+
+from jaxcp.core.arrays import AnyArray, Scalar
+
+Belief: TypeAlias = PyTree[Float[Array, "*#slots"]]
+"""A pytree of arrays that describes a distribution over one segment's parameters.
+
+In the filter each leaf has one entry for each particle.
+"""
+
+Value: TypeAlias = PyTree[Float[Array, "*#lanes"]]
+"""A pytree of scalars: one draw of a segment's parameters."""
+
+#: Further values for each point, by name: `"yerr"`, `"exposure"` or `"covariates"`.
+Extras: TypeAlias = Mapping[str, Float[AnyArray, "n ..."]]
+
+NO_CHANGE = -2
+"""In an array with a kind for each point, the mark of a point at which no segment starts."""
+
+#: The kind of a first segment, and of the end of the data. Nothing is carried across either.
+FIRST = -1
+
+
+class Point(NamedTuple):
+    """One observation, or a series of them along the first axis.
+
+    Attributes:
+        x: Its position.
+        gap: The distance from the point before; 0 at the first point, at ties and in padding.
+        y: Its value; 0 where it is missing.
+        observed: False where the value is missing, and in padding.
+        live: False in padding.
+        extras: Further values for each point, such as `"yerr"`, `"exposure"` or `"covariates"`.
+    """
+
+    x: Float[Array, "*points"]
+    gap: Float[Array, "*points"]
+    y: Float[Array, "*points"]
+    observed: Bool[Array, "*points"]
+    live: Bool[Array, "*points"]
+    extras: dict[str, Float[Array, "..."]]
+
+
+class Segments(NamedTuple):
+    """Draws of a segmentation, as tables with a row for each draw.
+
+    Attributes:
+        starts: The first point of each segment; the number of points in unused places.
+        kinds: An index into `model.kinds`; -1 for the first segment and in unused places.
+        count: The number of segments in each draw; 0 in a draw that was not wanted.
+        values: Each segment's parameters at its first point.
+    """
+
+    starts: Int[Array, "draws max_segments"]
+    kinds: Int[Array, "draws max_segments"]
+    count: Int[Array, "draws"]  # type: ignore[assignment]
+    values: Value
+
+
+class Curves(NamedTuple):
+    """The curve of each draw.
+
+    Attributes:
+        coefficients: Taylor coefficients at each segment's first point.
+        noise_sd: The noise of each segment.
+        paths: For a curve that wanders inside a segment, its coefficients at every point, and then
+            any other state.
+        outliers: Each point's probability of being an outlier.
+    """
+
+    coefficients: Float[Array, "draws max_segments terms"]
+    noise_sd: Float[Array, "draws max_segments"]
+    paths: Float[Array, "draws n state"] | None = None
+    outliers: Float[Array, "n"] | None = None
+
+
+class Summary(NamedTuple):
+    """Rough sizes of a series, from which a model picks typical hyperparameters.
+
+    Attributes:
+        n: The number of points.
+        span: The range of x.
+        centre: The mean of y.
+        spread: The standard deviation of y.
+        noise: A robust estimate of the noise's standard deviation.
+        exposure: The mean exposure; 1 if none is given.
+    """
+
+    n: Scalar
+    span: Scalar
+    centre: Scalar
+    spread: Scalar
+    noise: Scalar
+    exposure: Scalar
+
+
+class Units(NamedTuple):
+    """A change of units: x becomes `x_origin + x_scale * x`, and likewise y.
+
+    Attributes:
+        x_origin: Where the old x = 0 lies in the new units.
+        x_scale: The old unit of x, in the new.
+        y_origin: Where the old y = 0 lies in the new units.
+        y_scale: The old unit of y, in the new. It may be negative.
+    """
+
+    x_origin: float = 0.0
+    x_scale: float = 1.0
+    y_origin: float = 0.0
+    y_scale: float = 1.0
+
+    def inverse(self) -> "Units":
+        """Undo the change.
+
+        Returns:
+            The change from the new units back to the old.
+        """
+        x_scale = 1 / self.x_scale
+        y_scale = 1 / self.y_scale
+        return Units(-self.x_origin * x_scale, x_scale, -self.y_origin * y_scale, y_scale)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Traits:
+    """What a model says of itself to the code that sizes, checks and reports a fit.
+
+    The defaults assume nothing of the curve or the noise.
+
+    Attributes:
+        terms: The number of Taylor coefficients in the curve; None for as many as its draws hold.
+        hidden: The number of entries after those, in `Curves.paths`, that a forecast starts from.
+        centre: A typical y. A stream counts from it, so that float32 is not spent on an offset.
+        keeps_paths: Whether each draw holds a state for every point; see `Curves.paths`.
+        drifts: Whether the curve wanders between changes.
+        periodic: Whether it has a season, whose phase depends on where x is counted from.
+        has_noise_scale: Whether σ is a parameter of its own, and so worth reporting.
+        normal_residuals: Whether residuals over σ should be standard normal throughout, outliers
+            apart. If so, a fit tests them.
+        noise_correlation: The noise's correlation at lag 1; None if it is assumed independent.
+        correlation_time: How many points of the noise are worth one independent point.
+    """
+
+    terms: int | None = None
+    hidden: int = 0
+    centre: float = 0.0
+    keeps_paths: bool = False
+    drifts: bool = False
+    periodic: bool = False
+    has_noise_scale: bool = False
+    normal_residuals: bool = False
+    noise_correlation: float | None = None
+    correlation_time: float = 1.0

@@ -1,0 +1,84 @@
+"""Steps from each version of the format to the next.
+
+A step works on records and imports no class, so it goes on working however the classes change.
+Once a version is released, the step that leads to it is never edited.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxcp.storage.archive import Node, Record
+
+#: A record's fields. They have not yet met a schema, and a step that trips on them reports damage.
+Fields = dict[str, Any]
+
+#: What becomes of each record that changes. The records inside it have already been migrated.
+Step = Mapping[str, Callable[[Fields], Record]]
+
+
+def _polynomial_from_1(fields: Fields) -> Record:
+    del fields["anchored"]  # It is state of the smoother, and was always saved as false.
+    return Record("PiecewisePolynomial", fields)
+
+
+def _diagnostics_from_1(fields: Fields) -> Record:
+    return Record("Diagnostics", {"device": "unknown", "kernel": "portable"} | fields)
+
+
+def _fit_from_1(fields: Fields) -> Record:
+    """Version 1 kept only the best model, so all the draws go on under that one, as they did."""
+    model = fields["model"]
+    posterior = fields["posterior"].fields
+    correlated_noise = posterior.pop("residual")
+    if correlated_noise is None or model.fields.get("autoregression") is None:
+        hidden = np.zeros((len(posterior["offsets"]) - 1, 0))
+    else:
+        hidden = correlated_noise[:, None]
+    posterior["sources"] = (Record("Source", {"model": model, "first_kind": 0, "hidden": hidden}),)
+
+    shares = fields["diagnostics"].fields["candidates"]
+    flexible = model.fields.get("drift") is not None or max(posterior["orders"]) > 1
+    straight = any(shares.get(name) for name in ("steps", "lines"))
+    return Record("Fit", fields | {"moving_background": flexible and not straight})
+
+
+def _stream_from_1(fields: Fields) -> Record:
+    log_weights, starts, kinds, *belief = fields.pop("state")
+    fields["first_unannounced"] = fields.pop("quiet")
+    fields["centre"] = fields["model"].fields.get("level", 0.0)
+    particles = {"log_weights": log_weights, "starts": starts, "kinds": kinds, "belief": tuple(belief)}
+    return Record("Stream", fields | particles)
+
+
+#: The step from each earlier version.
+_STEPS: dict[int, Step] = {
+    1: {
+        "PiecewisePolynomial": _polynomial_from_1,
+        "Diagnostics": _diagnostics_from_1,
+        "Fit": _fit_from_1,
+        "StreamRecord": _stream_from_1,
+    },
+}
+
+#: The version that is written.
+VERSION = max(_STEPS) + 1
+
+
+def migrated(content: Node, version: int) -> Node:
+    """The content of a file of some version, as the current version would hold it."""
+    for earlier in range(version, VERSION):
+        content = _applied(_STEPS[earlier], content)
+    return content
+
+
+def _applied(step: Step, node: Node) -> Node:
+    if isinstance(node, tuple):
+        return tuple(_applied(step, item) for item in node)
+    if isinstance(node, dict):
+        return {key: _applied(step, item) for key, item in node.items()}
+    if not isinstance(node, Record):
+        return node
+    fields = {name: _applied(step, item) for name, item in node.fields.items()}
+    return step[node.name](fields) if node.name in step else Record(node.name, fields)

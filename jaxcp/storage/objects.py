@@ -1,0 +1,116 @@
+"""Objects to files and back: ours by their schemas, and a user's own by their dataclass fields."""
+
+import dataclasses
+import os
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+
+from jaxcp.core.pytree import unchecked
+from jaxcp.errors import InputError
+from jaxcp.storage import archive
+from jaxcp.storage.archive import Node, Record
+from jaxcp.storage.migrations import VERSION, migrated
+from jaxcp.storage.schemas import SCHEMAS
+
+_NAMES = {schema.cls: name for name, schema in SCHEMAS.items()}
+
+
+def write(path: str | os.PathLike[str], value: object) -> None:
+    """Save an object in the current version."""
+    archive.write(path, VERSION, _to_node(value))
+
+
+def read(path: str | os.PathLike[str], classes: Iterable[type] = ()) -> object:
+    """Load an object from a file of any version.
+
+    Args:
+        path: The file.
+        classes: The user's own. Only they and the classes of the schemas are ever built.
+
+    Returns:
+        What `write` was given.
+    """
+    own = {cls.__name__: cls for cls in classes if cls not in _NAMES}
+    try:
+        version, content = archive.read(path, VERSION)
+        return _from_node(migrated(content, version), own)
+    except InputError:
+        raise
+    except archive.DAMAGE as error:
+        raise damaged(path, error) from None
+
+
+def damaged(path: str | os.PathLike[str], cause: Exception) -> InputError:
+    return InputError(f"{path} is truncated or damaged ({cause}): save it again, or restore a copy")
+
+
+def _mismatch(name: str, fields: Mapping[str, object]) -> str | None:
+    """How the fields of one of our records depart from its schema, if they do."""
+    types = SCHEMAS[name].fields
+    if odd := fields.keys() ^ types.keys():
+        return f"a {name} {'has no' if min(odd) in fields else 'needs the'} field {min(odd)}"
+    for field, wanted in types.items():
+        if not wanted.holds(fields[field]):
+            return f"{name}.{field} must be {wanted.words}"
+    return None
+
+
+def _to_node(value: object) -> Node:
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if dataclasses.is_dataclass(value):
+        return _to_record(value)
+    if isinstance(value, Mapping):
+        return {key: _to_node(item) for key, item in value.items()}
+    if isinstance(value, tuple | list):
+        return tuple(_to_node(item) for item in value)
+    array = np.asarray(value)
+    if array.dtype.kind not in "biuf":
+        raise InputError(
+            f"cannot save a {type(value).__name__}: only numbers, text and dataclasses of them can be saved"
+        )
+    return array if array.ndim else array.item()
+
+
+def _to_record(value: object) -> Record:
+    declared = dataclasses.fields(value)  # type: ignore[arg-type]
+    if (name := _NAMES.get(type(value))) is None:
+        fields = {field.name.lstrip("_"): getattr(value, field.name) for field in declared}
+    else:
+        fields = {field.name: getattr(value, field.name) for field in declared if field.init}
+        if mismatch := _mismatch(name, fields):
+            raise InputError(f"cannot save this: {mismatch}")
+    return Record(name or type(value).__name__, {key: _to_node(item) for key, item in fields.items()})
+
+
+def _from_node(node: Node, own: Mapping[str, type]) -> object:
+    if isinstance(node, tuple):
+        return tuple(_from_node(item, own) for item in node)
+    if isinstance(node, dict):
+        return {key: _from_node(item, own) for key, item in node.items()}
+    if not isinstance(node, Record):
+        return node
+    fields = {name: _from_node(item, own) for name, item in node.fields.items()}
+    if node.name in own:
+        return _built(own[node.name], fields)
+    if node.name not in SCHEMAS:
+        raise InputError(
+            f"the file holds a {node.name}, which is not part of jaxcp: pass that class in classes=[...]"
+        )
+    if mismatch := _mismatch(node.name, fields):
+        raise ValueError(mismatch)
+    return _built(SCHEMAS[node.name].cls, fields)
+
+
+def _built(cls: type, saved: Mapping[str, object]) -> object:
+    """A dataclass with exactly the values saved, which its checks would round or normalise.
+
+    A user's class may have gained a field since, or inherited one from ours. That takes its default.
+    """
+    values = {}
+    for field in dataclasses.fields(cls):
+        values[field.name] = saved.get(field.name.lstrip("_"), field.default)
+        if values[field.name] is dataclasses.MISSING:
+            raise InputError(f"the file's {cls.__name__} has no {field.name}: give that field a default")
+    return unchecked(cls, values.items())

@@ -1,0 +1,61 @@
+"""A fit and a stream as they are saved: data only, with nothing that is worked out from it."""
+
+import dataclasses
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxcp.core.arrays import PerPoint
+from jaxcp.data.axis import Axis
+from jaxcp.data.series import Series
+from jaxcp.models.protocols import Family
+from jaxcp.posterior.diagnostics import Diagnostics
+from jaxcp.posterior.draws import Posterior
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class SavedFit:
+    """See `Fit`."""
+
+    series: Series
+    posterior: Posterior
+    model: Family
+    log_evidence: float
+    diagnostics: Diagnostics
+    outliers: PerPoint | None
+    seed: int
+    moving_background: bool
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class SavedStream:
+    """The arguments of `Stream`, then the fields of its `History`, and then its filter.
+
+    Attributes:
+        centre: The y from which the beliefs count, if the model can follow such a change.
+        first_unannounced: The first index at which a change has had no alarm.
+        log_weights: Of the particles; so too `starts` and `kinds`.
+        belief: The leaves of their belief, in the order of `jax.tree.leaves`.
+    """
+
+    model: Family
+    particles: int
+    seed: int
+    dtype: str
+    threshold: float
+    window: int
+
+    axis: Axis
+    count: int
+    steps: int
+    first: float
+    last: float
+    log_evidence: float
+    reading: tuple[float, ...]
+
+    centre: float
+    first_unannounced: int
+    log_weights: Float[np.ndarray, "slots"]
+    starts: Int[np.ndarray, "slots"]
+    kinds: Int[np.ndarray, "slots"]
+    belief: tuple[Float[np.ndarray, "slots"], ...]

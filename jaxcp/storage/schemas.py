@@ -1,0 +1,168 @@
+"""What a file of the current version holds: each record's name, and the type of each field.
+
+This is the format, and the classes only have to keep up with it. To add, drop or change a field,
+add a step to `migrations.py`. A new record needs none.
+"""
+
+from typing import NamedTuple
+
+from jaxcp.data.axis import Axis
+from jaxcp.data.series import Series
+from jaxcp.models.counts import PiecewiseRate
+from jaxcp.models.gaussian.blocks.autoregression import Autoregression
+from jaxcp.models.gaussian.blocks.season import Season
+from jaxcp.models.gaussian.noise import NoisePrior
+from jaxcp.models.gaussian.outliers import Outliers
+from jaxcp.models.gaussian.polynomial import PiecewisePolynomial
+from jaxcp.models.kinds import Kind
+from jaxcp.models.lengths import Constrained, Geometric, NegativeBinomial, PerUnit, Tabulated
+from jaxcp.posterior.diagnostics import Diagnostics
+from jaxcp.posterior.draws import Posterior, Source
+from jaxcp.storage.field_types import (
+    FLAG,
+    INTEGER,
+    INTEGERS,
+    MODEL,
+    NUMBER,
+    NUMBERS,
+    TEXT,
+    FieldType,
+    floats,
+    instance,
+    mapping,
+    optional,
+    sequence,
+)
+from jaxcp.storage.saved import SavedFit, SavedStream
+
+
+class Schema(NamedTuple):
+    """The fields of one record, and the class that holds it in memory."""
+
+    cls: type
+    fields: dict[str, FieldType]
+
+
+def _schema(cls: type, /, **fields: FieldType) -> Schema:
+    return Schema(cls, fields)
+
+
+SCHEMAS = {
+    # Models
+    "PiecewisePolynomial": _schema(
+        PiecewisePolynomial,
+        scales=NUMBERS,
+        lengths=MODEL,
+        kinds=sequence(instance(Kind)),
+        level=NUMBERS,
+        noise=instance(NoisePrior),
+        transitions=optional(NUMBERS),
+        drift=optional(NUMBERS),
+        autoregression=optional(instance(Autoregression)),
+        outliers=optional(instance(Outliers)),
+        seasons=sequence(instance(Season)),
+        effects=optional(NUMBERS),
+    ),
+    "PiecewiseRate": _schema(
+        PiecewiseRate,
+        rate=NUMBERS,
+        lengths=MODEL,
+        kinds=sequence(instance(Kind)),
+        shape=NUMBERS,
+        stiffness=NUMBERS,
+    ),
+    "Kind": _schema(
+        Kind,
+        name=TEXT,
+        probability=NUMBERS,
+        carries=INTEGER,
+        scales=optional(NUMBERS),
+        fresh_noise=FLAG,
+        pace=optional(NUMBERS),
+    ),
+    "NoisePrior": _schema(NoisePrior, nu=NUMBERS, gamma=NUMBERS),
+    "Autoregression": _schema(Autoregression, correlation=NUMBERS, share=NUMBERS),
+    "Outliers": _schema(Outliers, probability=NUMBERS, scale=NUMBERS, persistence=NUMBERS),
+    "Season": _schema(Season, period=NUMBERS, harmonics=INTEGER, amplitudes=NUMBERS, origin=NUMBERS),
+    # Length laws
+    "Geometric": _schema(Geometric, p=NUMBERS),
+    "NegativeBinomial": _schema(NegativeBinomial, p=NUMBERS, shape=INTEGER),
+    "Tabulated": _schema(Tabulated, probabilities=NUMBERS),
+    "PerUnit": _schema(PerUnit, rate=NUMBERS),
+    "Constrained": _schema(Constrained, law=MODEL, min_length=NUMBERS, required=NUMBERS, forbidden=NUMBERS),
+    # Data. A series stands alone in the state of a `jaxcp stream` that is still warming up.
+    "Axis": _schema(Axis, kind=TEXT, zone=optional(TEXT)),
+    "Series": _schema(
+        Series,
+        x=floats(1),
+        y=floats(1),
+        extras=mapping(NUMBERS),
+        axis=instance(Axis),
+        name=optional(TEXT),
+        x_name=optional(TEXT),
+    ),
+    # Fits
+    "Fit": _schema(
+        SavedFit,
+        series=instance(Series),
+        posterior=instance(Posterior),
+        model=MODEL,
+        log_evidence=NUMBER,
+        diagnostics=instance(Diagnostics),
+        outliers=optional(floats(1)),
+        seed=INTEGER,
+        moving_background=FLAG,
+    ),
+    "Posterior": _schema(
+        Posterior,
+        x=floats(1),
+        offsets=INTEGERS,
+        starts=INTEGERS,
+        kinds=INTEGERS,
+        coefficients=floats(2),
+        noise_sd=floats(1),
+        names=sequence(TEXT),
+        orders=sequence(INTEGER),
+        sources=sequence(instance(Source)),
+        paths=optional(floats(3)),
+    ),
+    "Source": _schema(Source, model=MODEL, first_kind=INTEGER, hidden=floats(2)),
+    "Diagnostics": _schema(
+        Diagnostics,
+        converged=FLAG,
+        ess=NUMBER,
+        evidence_sd=NUMBER,
+        reweighted=FLAG,
+        changes=NUMBER,
+        particles=INTEGER,
+        trace=floats(1),
+        gave_way=INTEGER,
+        candidates=mapping(NUMBER),
+        misfit=sequence(TEXT),
+        device=TEXT,
+        kernel=TEXT,
+    ),
+    # Streams
+    "Stream": _schema(
+        SavedStream,
+        model=MODEL,
+        particles=INTEGER,
+        seed=INTEGER,
+        dtype=TEXT,
+        threshold=NUMBER,
+        window=INTEGER,
+        axis=instance(Axis),
+        count=INTEGER,
+        steps=INTEGER,
+        first=NUMBER,
+        last=NUMBER,
+        log_evidence=NUMBER,
+        reading=sequence(NUMBER),
+        centre=NUMBER,
+        first_unannounced=INTEGER,
+        log_weights=floats(1),
+        starts=INTEGERS,
+        kinds=INTEGERS,
+        belief=sequence(floats(1)),
+    ),
+}

@@ -1,0 +1,89 @@
+"""A block is described once. The filter, the redraw and the simulator must all follow new ones."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxcp
+from jaxcp.models.gaussian.blocks.base import Block
+from tests.helpers import KEY, PROPER, assert_matches, engine, uneven
+from tests.oracle import Dense
+
+pytestmark = pytest.mark.usefixtures("x64")
+X = uneven(6, seed=2)
+Y = np.array([0.3, -0.8, 2.5, 4.0, 3.2, 1.1])
+DOSE = np.array([1.0, -2, 0.5, 2, 0, -1])
+
+
+class Effect(Block):
+    """A coefficient that each change draws afresh. Its observation row differs from point to point."""
+
+    size = 1
+
+    def observation(self, point):
+        return {0: point.extras["dose"]}
+
+    def carried(self, kind):
+        return [False]
+
+    def fresh_variances(self, kinds):
+        return jnp.full((len(kinds), 1), 1.5)
+
+
+class Cycle(Block):
+    """A wave of unknown phase and size. Its transition is a rotation, and so not its own transpose."""
+
+    size = 2
+
+    def move(self, z, gap):
+        cos, sin = jnp.cos(9 * gap), jnp.sin(9 * gap)
+        return [cos * z[0] + sin * z[1], cos * z[1] - sin * z[0]]
+
+    def observation(self, point):
+        return {0: 1}
+
+    def fresh_variances(self, kinds):
+        return jnp.full((len(kinds), 2), 2.0)
+
+
+@jaxcp.pytree
+class Extended(jaxcp.PiecewisePolynomial):
+    def blocks(self):
+        return *super().blocks(), Effect(), Cycle()
+
+
+def covariance_of_the_blocks(kinds):
+    segment = np.cumsum([kind is not None for kind in kinds])
+    return 1.5 * np.outer(DOSE, DOSE) * (segment[:, None] == segment) + 2 * np.cos(9 * (X[:, None] - X))
+
+
+@dataclasses.dataclass
+class DenseExtended(Dense):
+    def given(self, kinds, ys):
+        self.blocks = covariance_of_the_blocks(kinds)
+        return super().given(kinds, ys)
+
+    def noise_covariance(self):
+        return super().noise_covariance() + self.blocks
+
+
+MODEL = Extended((2.0,), jaxcp.Geometric(0.2), level=1.0, noise=PROPER)
+DENSE = DenseExtended(X, (2.0,), carries=(0,), chances=(1,), level=1.0)
+
+
+def test_the_filter_and_the_redraw_agree_with_enumeration():
+    assert_matches(engine(MODEL, X, Y, extras={"dose": DOSE})[1], DENSE.posterior(Y))
+
+
+def test_the_simulator_gives_the_dense_covariance():
+    keys = jax.random.split(KEY, 100_000)
+    ys = jax.vmap(lambda key: jaxcp.simulate(key, MODEL, X, extras={"dose": DOSE}).y)(keys)
+    expected = np.eye(6) + sum(
+        prior * (DENSE.curve_covariance(kinds) + covariance_of_the_blocks(kinds))
+        for kinds, prior in DENSE.configurations()
+    )
+    # The largest variance is 13, whose estimate has a standard error of 0.06.
+    np.testing.assert_allclose(np.cov(ys.T), expected, atol=0.2)

@@ -1,0 +1,59 @@
+"""What models say of themselves."""
+
+import numpy as np
+import pytest
+
+import jaxcp
+from jaxcp.models import description
+from tests.helpers import KEY, PROPER, paper_model, uneven
+from tests.staircase import Staircase
+
+
+def test_each_block_adds_its_own_traits_and_words():
+    parts = {"autoregression": jaxcp.Autoregression(0.6, 0.5), "seasons": jaxcp.Season(7), "effects": [1500]}
+    model = paper_model(0.1, (1.0, 1.0), level=3.0, drift=[1.0], outliers=jaxcp.Outliers(), **parts)
+    assert description.traits(model) == jaxcp.Traits(
+        terms=2,
+        hidden=1,
+        centre=3.0,
+        keeps_paths=True,
+        drifts=True,
+        periodic=True,
+        has_noise_scale=True,
+        normal_residuals=True,
+        noise_correlation=0.3,
+        correlation_time=pytest.approx(1 + 2 * sum(0.5 * 0.6**lag for lag in range(1, 99))),
+    )
+    assert description.in_words(model, "days", 4) == [
+        "straight segments (jump, kink)",
+        "wander between changes",
+        "noise correlated by 0.30 at lag 1",
+        "outliers (4 found)",
+        "a season of period 7 days",
+        "covariate effects +1,500",
+    ]
+
+
+def test_a_family_that_does_not_subclass_family_gets_the_same_defaults():
+    class Plain:
+        kinds = (jaxcp.Kind("jump"),)
+
+    for model in (Plain(), Staircase(1.0, 1.0, jaxcp.Geometric(0.1))):
+        assert description.traits(model) == jaxcp.Traits()
+        assert description.in_words(model, "", 0) == [f"{type(model).__name__} (jump)"]
+        assert description.in_error_bar_units(model, 2.0) is None
+        assert description.check_prior(model, np.zeros(3)) == []
+
+
+def test_a_change_of_units_changes_the_evidence_by_its_jacobian_alone(x64):
+    random = np.random.default_rng(0)
+    x = uneven(20)
+    y, bars, covariates = random.normal(size=20), random.uniform(1, 2, 20), random.normal(size=(20, 1))
+    parts = {"seasons": jaxcp.Season(0.3, 1, [[1.0, 2.0]]), "effects": [2.0], "outliers": jaxcp.Outliers()}
+    model = paper_model(0.1, (1.0, 3.0), level=0.5, noise=PROPER, drift=[1.0, 2.0], **parts)
+    moved = model.in_units(jaxcp.Units(5.0, 3.0, -2.0, -7.0)).in_error_bar_units(4.0)
+    before = jaxcp.log_evidence(KEY, model, x, y, extras={"yerr": bars, "covariates": covariates})
+    after = jaxcp.log_evidence(
+        KEY, moved, 5 + 3 * x, -2 - 7 * y, extras={"yerr": bars / 4, "covariates": covariates}
+    )
+    assert after == pytest.approx(float(before) - 20 * np.log(7), abs=1e-8)
