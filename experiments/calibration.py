@@ -70,5 +70,5 @@ def main(run: Run) -> None:
     )
     changes.legend()
     run.figure("calibration", figure)
-    run.table("truth", ["n", "MSE", "90% coverage", "Median effective share", "Its 5% quantile"], rows)
+    run.table("truth", ["n", "MSE", "90% coverage", "Median ESS / draws", "Its 5% quantile"], rows)
     run.table("reliability", ["Kind", "Mean probability", "Share that were real", "Windows"], lines)

@@ -86,7 +86,7 @@ def main(run: Run) -> None:
             "DMS (quoted)",
             "jaxcp `paper`",
             "Coverage",
-            "Median effective share",
+            "Median ESS / draws",
             "`cthresh`",
             "`BAYES.THR`",
         ],

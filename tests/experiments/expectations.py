@@ -96,7 +96,7 @@ def contest(contest, presets):
 
 
 def tcpd(tcpd):
-    """One annotator marks 120 of 200 and the other nothing. The scores are F1 and covering, worked out by hand."""
+    """F1 and covering, by their definitions, when one set of marks is 120 of 200 and the other is empty."""
     assert (tcpd["jaxcp"], tcpd["No change"]) == (["1.000, 0.800"] * 2, ["0.857, 0.760"] * 2)
 
 
