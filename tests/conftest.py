@@ -9,6 +9,7 @@ import pytest
 from hypothesis import settings
 
 import jaxcp
+from jaxcp.backend import programs
 
 pytest.register_assert_rewrite("tests.experiments.expectations", "tests.helpers")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=15, database=None)
@@ -25,8 +26,13 @@ def pytest_configure(config):
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
     jaxcp.enable_cache()
     # Most programs here run once on a few points, so optimising them costs more than it saves.
-    # Those behind `fit` and `Stream` set their own level, and are tested as users get them.
+    # Those behind `fit` set their own level, and are tested as users get them.
     jax.config.update("jax_disable_most_optimizations", True)
+    # XLA's older CPU emitters, which JAX 0.11 dropped, compile in half the time. `fit` keeps the new ones.
+    if jax.__version_info__ < (0, 11):
+        if "fusion_emitters" not in (flags := os.environ.get("XLA_FLAGS", "")):
+            os.environ["XLA_FLAGS"] = f"{flags} --xla_cpu_use_fusion_emitters=false".strip()
+        programs._CPU_OPTIONS["xla_cpu_use_fusion_emitters"] = True
 
 
 @pytest.hookimpl(tryfirst=True)

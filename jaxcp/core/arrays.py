@@ -28,9 +28,13 @@ PerPoint: TypeAlias = Float[np.ndarray, "n"]
 AnyArray: TypeAlias = Array | np.ndarray
 ArrayT = TypeVar("ArrayT", Array, np.ndarray)
 
-#: What a caller of the functional core gives for each point.
-GivenFloats: TypeAlias = Float[ArrayLike, "*#series n"]
-GivenMask: TypeAlias = Bool[ArrayLike, "*#series n"] | None
+#: What a caller of the functional core gives for each point of one series.
+GivenFloats: TypeAlias = Float[ArrayLike, "n"]
+GivenMask: TypeAlias = Bool[ArrayLike, "n"] | None
+
+#: The same where a pool of series may be given, with a row for each.
+PooledFloats: TypeAlias = Float[ArrayLike, "*#series n"]
+PooledMask: TypeAlias = Bool[ArrayLike, "*#series n"] | None
 
 #: The array type of a model's field. It is given as numbers or lists, is kept as a float or a NumPy
 #: array, and is a tracer inside the engine. No checker can follow that, so only its shape is stated.

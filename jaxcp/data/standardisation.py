@@ -55,6 +55,13 @@ class Standardisation:
     def x_in(self, x: PerPoint) -> PerPoint:
         return (x - self.units.x_origin) / self.units.x_scale
 
+    def length_in(self, length: float) -> float:
+        """A distance along x, such as a period."""
+        return length / self.units.x_scale
+
+    def length_out(self, length: float) -> float:
+        return length * self.units.x_scale
+
     def y_in(self, y: PerPoint) -> PerPoint:
         # A model's `level` goes through the same sum, so a y that equals it still does.
         return self._inward.y_origin + self._inward.y_scale * y

@@ -6,14 +6,19 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from jaxcp.backend.calls import Backend
+from jaxcp.data.series import Series
+from jaxcp.errors import InputError
 from jaxcp.fitting import seasons, stages
+from jaxcp.fitting.choices import OnePreset
+from jaxcp.fitting.options import Options
 from jaxcp.fitting.problem import Candidate, Problem, each
 from jaxcp.fitting.screening import plain_ones
 from jaxcp.learning import coordinates
 from jaxcp.models.gaussian import variants
 from jaxcp.models.gaussian.blocks.season import Seasons
 from jaxcp.models.lengths import expected_changes
-from jaxcp.models.presets import CURVES, LINES, PAPER, STEPS, WANDER, Preset
+from jaxcp.models.presets import AUTO, CURVES, LINES, PAPER, STEPS, WANDER, Preset
+from jaxcp.models.protocols import Family
 
 #: A candidate that trails by this many nats is not worth simplifying.
 _HOPELESS = 10.0
@@ -42,12 +47,37 @@ _WITHIN_PAPER = (STEPS, LINES)
 Tried = dict[Preset | None, Candidate]
 
 
-def search(backend: Backend, outlines: Mapping[Problem, Candidate]) -> dict[Problem, list[Candidate]]:
+@dataclasses.dataclass(frozen=True)
+class Search(OnePreset):
+    """`model="auto"`. Candidates can be compared only once learnt, so without learning it is one preset."""
+
+    preset: Preset = AUTO
+
+    def prepare(self, series: Series, options: Options) -> tuple[Problem, Candidate]:
+        if options.learn and options.fixed:
+            raise InputError(
+                "fixed= names the hyperparameters of one model, and auto tries several: "
+                "choose a preset or a model"
+            )
+        return super().prepare(series, options)
+
+    def candidates(
+        self, backend: Backend, starts: Mapping[Problem, Candidate]
+    ) -> dict[Problem, list[Candidate]]:
+        if all(problem.options.learn for problem in starts):
+            return _search(backend, starts)
+        return super().candidates(backend, starts)
+
+    def costliest(self, problem: Problem, start: Candidate) -> Family:
+        return WANDER.outline(problem.extras)
+
+
+def _search(backend: Backend, outlines: Mapping[Problem, Candidate]) -> dict[Problem, list[Candidate]]:
     """Find each series' seasons, and learn the candidates.
 
     Args:
         backend: What makes the calls.
-        outlines: The outline of `presets.AUTO` for each series.
+        outlines: The outline of `AUTO` for each series.
 
     Returns:
         Every candidate that was tried, scored by its evidence less a penalty on its freedom.
@@ -149,7 +179,7 @@ def _may_be_curved(problem: Problem, tried: Tried) -> bool:
         return True
     sloping = STEPS not in tried or max(paper, lines) > tried[STEPS].score + _SLOPES_GAIN * problem.n
     busy = expected_changes(wander.model.lengths, problem.n) > _MANY_CHANGES
-    spacing = problem.series.spacing / problem.standardisation.units.x_scale
+    spacing = problem.standardisation.length_in(problem.series.spacing)
     return sloping and busy and variants.neighbour_dependence(wander.model, spacing) < _NEARLY_INDEPENDENT
 
 

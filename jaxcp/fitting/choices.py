@@ -1,4 +1,4 @@
-"""What `model=` can ask for: the user's own model, one preset, or a search among the presets."""
+"""What `model=` can ask for: the user's own model, or one preset. `auto.py` adds a search."""
 
 import dataclasses
 import warnings
@@ -12,13 +12,12 @@ from jaxcp.backend.calls import Backend
 from jaxcp.data.series import Series
 from jaxcp.data.standardisation import Standardisation
 from jaxcp.errors import FitWarning, InputError
-from jaxcp.fitting import auto, seasons, stages
+from jaxcp.fitting import seasons, stages
 from jaxcp.fitting.options import Options
 from jaxcp.fitting.problem import Candidate, Problem
-from jaxcp.models import presets
-from jaxcp.models.description import check_data, check_prior, is_family
+from jaxcp.models.description import check_data, check_prior
 from jaxcp.models.points import deseasonalised
-from jaxcp.models.presets import PRESETS, Preset
+from jaxcp.models.presets import Preset
 from jaxcp.models.protocols import Family
 
 
@@ -43,7 +42,9 @@ class Choice(Protocol):
 
 
 @dataclasses.dataclass(frozen=True)
-class _GivenModel(Choice):
+class GivenModel(Choice):
+    """A model object, in the user's units."""
+
     model: Family
 
     def prepare(self, series: Series, options: Options) -> tuple[Problem, Candidate]:
@@ -63,7 +64,9 @@ class _GivenModel(Choice):
 
 
 @dataclasses.dataclass(frozen=True)
-class _OnePreset(Choice):
+class OnePreset(Choice):
+    """A preset, scaled to each series."""
+
     preset: Preset
 
     def prepare(self, series: Series, options: Options) -> tuple[Problem, Candidate]:
@@ -82,35 +85,6 @@ class _OnePreset(Choice):
 
     def for_monitoring(self, model: Family, least_scales: Float[np.ndarray, "3"], hazard: float) -> Family:
         return self.preset.for_monitoring(model, least_scales, hazard)
-
-
-@dataclasses.dataclass(frozen=True)
-class _Search(_OnePreset):
-    def prepare(self, series: Series, options: Options) -> tuple[Problem, Candidate]:
-        if options.fixed:
-            raise InputError(
-                "fixed= names the hyperparameters of one model, and auto tries several: "
-                "choose a preset or a model"
-            )
-        return super().prepare(series, options)
-
-    def candidates(
-        self, backend: Backend, starts: Mapping[Problem, Candidate]
-    ) -> dict[Problem, list[Candidate]]:
-        return auto.search(backend, starts)
-
-    def costliest(self, problem: Problem, start: Candidate) -> Family:
-        return presets.WANDER.outline(problem.extras)
-
-
-def read_choice(model: str | Family, learn: bool = True) -> Choice:
-    """Check `fit`'s argument. Candidates can be compared only once learnt, so a search needs `learn`."""
-    if is_family(model):
-        return _GivenModel(model)
-    if not (isinstance(model, str) and model in PRESETS):
-        raise InputError(f"unknown model {model!r:.60}: use one of {', '.join(PRESETS)}, or a model object")
-    preset = PRESETS[model]
-    return _Search(preset) if preset is presets.AUTO and learn else _OnePreset(preset)
 
 
 def _problem(series: Series, model: Family, options: Options) -> Problem:

@@ -15,12 +15,15 @@ from jaxcp.data.axis import Positions, Values
 from jaxcp.data.many import Many, split
 from jaxcp.data.series import read_series
 from jaxcp.errors import FitWarning, InputError
-from jaxcp.fitting.choices import read_choice
+from jaxcp.fitting.auto import Search
+from jaxcp.fitting.choices import Choice, GivenModel, OnePreset
 from jaxcp.fitting.options import Periods, read_options
 from jaxcp.fitting.problem import Candidate, Problem
 from jaxcp.fitting.progress import progress_bar
 from jaxcp.fitting.scheduling import fit_all, fit_one
 from jaxcp.inference.resampling import SOR, Resampling
+from jaxcp.models.description import is_family
+from jaxcp.models.presets import PRESETS
 from jaxcp.models.protocols import Family
 from jaxcp.posterior.diagnostics import doubts
 from jaxcp.results.fit import FailedFit, Fit
@@ -29,6 +32,18 @@ _KEEP_THE_OTHERS = "\nPass errors='keep' to fit the others."
 
 #: The most series whose messages are given in full.
 _MOST_LISTED = 10
+
+#: What each name in `model=` asks for.
+_NAMED = {name: OnePreset(preset) for name, preset in PRESETS.items()} | {Search.preset.name: Search()}
+
+
+def read_choice(model: str | Family) -> Choice:
+    """Check the `model` that `fit` was given."""
+    if is_family(model):
+        return GivenModel(model)
+    if not (isinstance(model, str) and model in _NAMED):
+        raise InputError(f"unknown model {model!r:.60}: use one of {', '.join(_NAMED)}, or a model object")
+    return _NAMED[model]
 
 
 def fit(
@@ -94,7 +109,7 @@ def fit(
         >>> change.index, change.kind, round(change.size)
         (120, 'jump', 6)
     """
-    choice = read_choice(model, learn)
+    choice = read_choice(model)
     options = read_options(
         learn=learn,
         particles=particles,
@@ -179,7 +194,7 @@ def fit_many(
     """
     if errors not in ("raise", "keep"):
         raise InputError(f"errors must be 'raise' or 'keep', not {errors!r}")
-    choice = read_choice(model, learn)
+    choice = read_choice(model)
     options = read_options(
         learn=learn,
         particles=particles,

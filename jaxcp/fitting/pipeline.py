@@ -39,11 +39,11 @@ def analyse(backend: Backend, choice: Choice, starts: Mapping[Problem, Candidate
     """
     ranked = {problem: _ranked(found) for problem, found in choice.candidates(backend, starts).items()}
     runs = _accurate_filters(backend, {problem: found[0].candidate for problem, found in ranked.items()})
-    sources = {problem: ranked[problem] for problem in runs}
+    mixtures = {problem: ranked[problem] for problem in runs}
     uncertain = {problem: ranked[problem][0] for problem in runs if problem.options.propagate}
     for problem, around_best in propagation.spread(backend, uncertain).items():
-        sources[problem] = [*around_best, *ranked[problem][1:]]
-    samples = _draw(backend, sources, runs)
+        mixtures[problem] = [*around_best, *ranked[problem][1:]]
+    samples = _draw(backend, mixtures, runs)
     return each(
         lambda problem, run: _fit(problem, ranked[problem], run, samples[problem], backend.device), runs
     )
@@ -70,17 +70,17 @@ def _accurate_filters(backend: Backend, candidates: Mapping[Problem, Candidate])
 
 
 def _draw(
-    backend: Backend, sources: Mapping[Problem, Sequence[Weighted]], runs: Mapping[Problem, Run]
+    backend: Backend, mixtures: Mapping[Problem, Sequence[Weighted]], runs: Mapping[Problem, Run]
 ) -> dict[Problem, list[Sample]]:
-    """Share each series' draws among its sources: every series' first source, then its second, and so on."""
+    """Share each series' draws among its candidates: every series' first, then its second, and so on."""
     counts = {}
-    for problem, found in sources.items():
-        shares = np.array([source.share for source in found])
+    for problem, found in mixtures.items():
+        shares = np.array([weighted.share for weighted in found])
         counts[problem] = np.bincount(stages.systematic_resample(shares, problem.options.draws, 0.5))
-    samples: dict[Problem, list[Sample]] = {problem: [] for problem in sources}
+    samples: dict[Problem, list[Sample]] = {problem: [] for problem in mixtures}
     for turn in range(max(map(len, counts.values()), default=0)):
         wanted = {problem: int(own[turn]) for problem, own in counts.items() if turn < len(own) and own[turn]}
-        candidates = {problem: sources[problem][turn].candidate for problem in wanted}
+        candidates = {problem: mixtures[problem][turn].candidate for problem in wanted}
         ready = {
             problem: runs[problem] for problem in wanted if candidates[problem] is runs[problem].candidate
         }
@@ -100,6 +100,7 @@ def _fit(
     options = problem.options
     best = run.candidate
     model = best.for_user(problem.standardisation)
+    others = [other.for_user(problem.standardisation) for other, share in ranked[1:] if share]
     posterior = Posterior.pooled([sample.posterior for sample in samples])
     shares = [sample.posterior.draws / options.draws for sample in samples]
     outliers = [
@@ -131,7 +132,7 @@ def _fit(
         diagnostics=diagnostics,
         _outliers=np.sum(outliers, axis=0) if outliers else None,
         _seed=options.seed,
-        _moving_background=listing.has_moving_background(model, posterior),
+        _moving_background=listing.has_moving_background([model, *others], posterior),
     )
     if (found := traits(model)).normal_residuals:
         scores = residuals.standardised(problem.series, fit.mean, fit.noise_sd.mean())

@@ -51,13 +51,13 @@ def _has_plain_residuals(series: Series, posterior: Posterior) -> bool:
 
 def _has_plain_changes(series: Series, posterior: Posterior) -> bool:
     rows = posterior.changes(None)
-    steps = np.abs(posterior.steps()[rows]) / (series.error_bar * posterior.noise_sd[rows, None])
+    breaks = np.abs(posterior.breaks()[rows]) / (series.error_bar * posterior.noise_sd[rows, None])
     lengths = posterior.starts[rows] - posterior.starts[rows - 1]
     # Changes too small to see come from the prior, and say nothing about the data.
     reach = (lengths * series.spacing)[:, None] ** np.arange(posterior.terms)
-    visible = (steps * reach).max(axis=1, initial=0) * np.sqrt(lengths) > 4
+    visible = (breaks * reach).max(axis=1, initial=0) * np.sqrt(lengths) > 4
 
     count = np.count_nonzero(visible) / posterior.draws
     brief = np.count_nonzero(visible & (lengths < 8)) / posterior.draws
-    gradual = np.count_nonzero(visible & (steps[:, 0] < 3)) / posterior.draws
+    gradual = np.count_nonzero(visible & (breaks[:, 0] < 3)) / posterior.draws
     return bool(count <= max(series.observed.sum() / 25, 2) and brief <= 0.5 and gradual <= 2.5)

@@ -17,8 +17,8 @@ def outlines(problem: Problem) -> Seasons:
     """The periods and their harmonics, with amplitudes of 0."""
     series = problem.series
     spectrum = Spectrum(problem.x[series.observed], problem.y[series.observed])
-    x_scale = problem.standardisation.units.x_scale
-    step = spectrum.step * x_scale
+    standardisation = problem.standardisation
+    step = standardisation.length_out(spectrum.step)
     periods = problem.options.periods
     if periods is None:
         calendar = [] if series.axis.kind == "number" else [step / days for days in _CALENDAR_DAYS]
@@ -32,7 +32,9 @@ def outlines(problem: Problem) -> Seasons:
                 f"period {period:g} must be at least two steps of x ({2 * step:g}) "
                 f"and at most its range ({span:g}); dates count in days"
             )
-    return Seasons(Season(period / x_scale, spectrum.harmonics(step / period)) for period in periods)
+    return Seasons(
+        Season(standardisation.length_in(period), spectrum.harmonics(step / period)) for period in periods
+    )
 
 
 def estimated(problem: Problem, outline: PiecewisePolynomial) -> Seasons:

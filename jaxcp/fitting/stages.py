@@ -12,7 +12,7 @@ from typing import NamedTuple, TypeVar
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
 from jaxcp.backend.calls import Backend, Call, Kept, Outcome
 from jaxcp.backend.programs import shapes_of
@@ -26,11 +26,13 @@ from jaxcp.inference.filtering import Filtered, run_filter, settings_for
 from jaxcp.inference.particles import Settings
 from jaxcp.inference.smoothing import Draws, smooth_some
 from jaxcp.learning import coordinates
+from jaxcp.learning.coordinates import Free
 from jaxcp.learning.gradient import Learnt, learning_settings, maximise
 from jaxcp.models.lengths import expected_changes
-from jaxcp.models.points import Data, as_points, deseasonalised_points, summarise
+from jaxcp.models.points import Data, as_points, deseasonalised_points
 from jaxcp.models.presets import Preset
 from jaxcp.models.protocols import Family
+from jaxcp.models.summary import summarise
 from jaxcp.posterior.draws import Posterior
 
 T = TypeVar("T")
@@ -127,7 +129,7 @@ def masked(active: Flag, data: Data) -> Data:
 
 
 def _scale_program(
-    active: Flag, _: None, outline: Family, data: Data, *, preset: Preset
+    active: Flag, _: None, outline: Family, data: Data, *, preset: type[Preset]
 ) -> tuple[Family, None]:
     points = as_points(*data)[0]
     model = outline.aligned(points)
@@ -140,7 +142,8 @@ def scale(backend: Backend, outlines: Mapping[Problem, Candidate]) -> dict[Probl
     def ask(problem: Problem, outline: Candidate) -> list[Call]:
         arguments = problem.cast(outline.model), problem.data(outline.seasons)
         memory = problem.footprint(outline.model).working(capacity=1)
-        return [Call(_scale_program, arguments, {"preset": outline.preset}, memory)]
+        preset: type = type(outline.preset)
+        return [Call(_scale_program, arguments, {"preset": preset}, memory)]
 
     def read(problem: Problem, outcomes: list[Outcome]) -> Candidate:
         return dataclasses.replace(outlines[problem], model=outcomes[0].report)
@@ -157,7 +160,7 @@ def _learn_program(
     key: Key,
     model: Family,
     data: Data,
-    free: Bool[Array, "coordinates"],
+    free: Free,
     search: Flag,
     *,
     settings: Settings,
@@ -181,7 +184,7 @@ def learn(
     Returns:
         The learnt candidates, each scored by its evidence and its hyperprior.
     """
-    free: dict[Hashable, Bool[np.ndarray, coordinates]] = {}
+    free: dict[Hashable, Free] = {}
 
     def ask(problem: Problem, start: Candidate) -> list[Call]:
         options = problem.options

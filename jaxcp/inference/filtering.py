@@ -22,7 +22,7 @@ from jaxcp.inference.particles import Change, Particles, Settings, absorb, first
 from jaxcp.inference.resampling import SOR, Resampling
 from jaxcp.models.description import is_family
 from jaxcp.models.points import Data, as_points, check_arrays, deseasonalised_points
-from jaxcp.models.protocols import ChangePrior, Filterable, Smoothable
+from jaxcp.models.protocols import ChangePrior, Family, Filterable, Smoothable
 from jaxcp.models.records import Extras, Point
 
 Model = TypeVar("Model", bound=Filterable)
@@ -74,7 +74,7 @@ class Filtered:
 
 def filter(
     key: Key,
-    model: Smoothable,
+    model: Family,
     x: GivenFloats,
     y: GivenFloats,
     particles: int = 128,
@@ -105,7 +105,7 @@ def filter(
 
 def log_evidence(
     key: Key,
-    model: Filterable,
+    model: Family,
     x: GivenFloats,
     y: GivenFloats,
     particles: int = 128,

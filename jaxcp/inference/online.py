@@ -14,7 +14,7 @@ from jaxcp.inference.filtering import pruning_uniform, settings_for
 from jaxcp.inference.particles import Particles, Settings, absorb, first_particles, prune
 from jaxcp.inference.resampling import SOR, Resampling
 from jaxcp.models.points import deseasonalised
-from jaxcp.models.protocols import Filterable
+from jaxcp.models.protocols import Family, Filterable
 from jaxcp.models.records import Point
 
 
@@ -54,7 +54,7 @@ class OnlineState:
 
 def init(
     key: Key,
-    model: Filterable,
+    model: Family,
     particles: int = 128,
     *,
     dtype: DTypeLike = float,
@@ -79,7 +79,7 @@ def init(
 
 
 def step(
-    model: Filterable,
+    model: Family,
     state: OnlineState,
     x: Scalar | float,
     y: Scalar | float,

@@ -20,7 +20,7 @@ from jaxcp.core.numerics import safe_log
 from jaxcp.core.pytree import cast, pytree
 from jaxcp.inference.filtering import STRETCH, Filtered, Inputs, made_up, run_stretch
 from jaxcp.inference.particles import Change, Particles, first_particles
-from jaxcp.models.protocols import Smoothable
+from jaxcp.models.protocols import Family, Smoothable
 from jaxcp.models.records import FIRST, Belief, Point, Segments, Value
 
 #: The fewest draws that hop together. Only those whose next hop lies in the current stretch take part.
@@ -79,9 +79,7 @@ class Draws:
         return jax.vmap(evaluate, (None, 0))(self.knots, self.paths[..., : self.coefficients.shape[-1]])
 
 
-def smooth(
-    key: Key, model: Smoothable, filtered: Filtered, draws: int = 1000, max_segments: int = 64
-) -> Draws:
+def smooth(key: Key, model: Family, filtered: Filtered, draws: int = 1000, max_segments: int = 64) -> Draws:
     """Draw from the posterior of the changes and the curve.
 
     Args:

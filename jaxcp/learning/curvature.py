@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from jaxcp.backend.kernel import meshless
-from jaxcp.core.arrays import GivenFloats, GivenMask, Key
+from jaxcp.core.arrays import Key, PooledFloats, PooledMask
 from jaxcp.inference.filtering import settings_for
 from jaxcp.inference.particles import Settings
 from jaxcp.inference.resampling import SOR
@@ -19,7 +19,7 @@ from jaxcp.learning import coordinates
 from jaxcp.learning.coordinates import Coordinates, Free
 from jaxcp.learning.objective import Hyperprior, Objective, check_series
 from jaxcp.models.points import Data
-from jaxcp.models.protocols import Learnable
+from jaxcp.models.protocols import Family, Learnable
 from jaxcp.models.records import Extras
 
 #: Pruning makes the gradient rough on a small scale, so it is differenced over a wide step.
@@ -73,14 +73,14 @@ class Uncertainty(NamedTuple):
 
 def uncertainty(
     key: Key,
-    model: Learnable,
-    x: GivenFloats,
-    y: GivenFloats,
+    model: Family,
+    x: PooledFloats,
+    y: PooledFloats,
     *,
     fixed: str | Sequence[str] = (),
     hyperprior: Hyperprior = "weak",
     particles: int = 128,
-    mask: GivenMask = None,
+    mask: PooledMask = None,
     extras: Extras | None = None,
 ) -> Uncertainty:
     """Standard errors of a learnt model, from the curvature of what `learn` maximised.

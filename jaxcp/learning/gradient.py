@@ -14,7 +14,7 @@ from jaxtyping import Float, Int
 
 from jaxcp.backend.batching import batch_max
 from jaxcp.backend.kernel import meshless
-from jaxcp.core.arrays import Flag, GivenFloats, GivenMask, Index, Key, Scalar
+from jaxcp.core.arrays import Flag, Index, Key, PooledFloats, PooledMask, Scalar
 from jaxcp.core.checks import whole_number
 from jaxcp.core.keys import threefry
 from jaxcp.core.pytree import is_traced, replace
@@ -28,7 +28,7 @@ from jaxcp.learning.objective import Hyperprior, Objective, check_series
 from jaxcp.learning.optimizer import secant_steps
 from jaxcp.models.kinds import normalised
 from jaxcp.models.points import Data
-from jaxcp.models.protocols import Learnable
+from jaxcp.models.protocols import Family, Learnable
 from jaxcp.models.records import Extras
 
 #: A gradient that changed sign within this many steps is taken to have found its optimum.
@@ -57,9 +57,9 @@ class Learnt(NamedTuple):
 
 def learn(
     key: Key,
-    model: Learnable,
-    x: GivenFloats,
-    y: GivenFloats,
+    model: Family,
+    x: PooledFloats,
+    y: PooledFloats,
     optimizer: optax.GradientTransformation | None = None,
     *,
     fixed: str | Sequence[str] = (),
@@ -68,7 +68,7 @@ def learn(
     steps: int = 100,
     tolerance: float = 0.1,
     particles: int | None = None,
-    mask: GivenMask = None,
+    mask: PooledMask = None,
     extras: Extras | None = None,
     resampling: Resampling = SOR(),
     mesh: Mesh | None = None,

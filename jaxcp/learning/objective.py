@@ -10,7 +10,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import PyTree
 
 from jaxcp.backend.sharding import sharded
-from jaxcp.core.arrays import Flag, GivenFloats, GivenMask, Key, Scalar
+from jaxcp.core.arrays import Flag, Key, PooledFloats, PooledMask, Scalar
 from jaxcp.core.keys import threefry
 from jaxcp.core.pytree import cast
 from jaxcp.errors import InputError
@@ -18,9 +18,10 @@ from jaxcp.inference.filtering import STRETCH, log_predictive
 from jaxcp.inference.particles import Settings
 from jaxcp.learning import coordinates
 from jaxcp.learning.coordinates import Coordinates, Free
-from jaxcp.models.points import Data, as_points, check_arrays, deseasonalised_points, summarise
+from jaxcp.models.points import Data, as_points, check_arrays, deseasonalised_points
 from jaxcp.models.protocols import Learnable
 from jaxcp.models.records import Extras, Point
+from jaxcp.models.summary import summarise
 
 T = TypeVar("T")
 
@@ -29,7 +30,7 @@ Hyperprior = Literal["weak"] | Callable[[Any], Scalar] | None
 
 
 def check_series(
-    x: GivenFloats, y: GivenFloats, mask: GivenMask, extras: Extras | None, hyperprior: Hyperprior
+    x: PooledFloats, y: PooledFloats, mask: PooledMask, extras: Extras | None, hyperprior: Hyperprior
 ) -> None:
     """Check one series, or the shapes and the first of a pool."""
     if not (hyperprior is None or hyperprior == "weak" or callable(hyperprior)):

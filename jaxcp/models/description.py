@@ -20,7 +20,7 @@ def is_family(value: object) -> TypeGuard[Family]:
 
 def traits(model: Family) -> Traits:
     """The model's `model_traits`."""
-    return model.model_traits() if hasattr(model, "model_traits") else Traits()
+    return model.model_traits() if hasattr(model, "model_traits") else Describable.model_traits(model)
 
 
 def in_words(model: Family, x_unit: str, outliers: int) -> list[str]:

@@ -4,31 +4,29 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Float, Int
 
-from jaxcp.core.arrays import ArrayT, GivenFloats, GivenMask, Index, PerPoint, Scalar
+from jaxcp.core.arrays import (
+    ArrayT,
+    GivenFloats,
+    GivenMask,
+    PerPoint,
+    PooledFloats,
+    PooledMask,
+)
 from jaxcp.core.pytree import is_traced
 from jaxcp.errors import InputError
-from jaxcp.models.protocols import Regression
-from jaxcp.models.records import Extras, Point, Summary
-
-#: The noise is estimated from the second differences that lie within this many of its standard deviations.
-_TRIM = 2.5
-
-#: For Gaussian noise, their mean size in standard deviations.
-_TRIMMED_MEAN = 0.7726
-
-#: Rounds in which the estimate and the trimming are made to agree.
-_TRIMMINGS = 6
+from jaxcp.models.protocols import Offset
+from jaxcp.models.records import Extras, Point
 
 
 class Data(NamedTuple):
     """One series, or a pool of them, as the functional core is given it."""
 
-    x: GivenFloats
-    y: GivenFloats
-    mask: GivenMask = None
+    x: PooledFloats
+    y: PooledFloats
+    mask: PooledMask = None
     extras: Extras | None = None
 
 
@@ -112,7 +110,7 @@ def check_arrays(x: GivenFloats, y: GivenFloats | None, mask: GivenMask, extras:
         raise InputError(f"y is infinite at index {live[infinite][0]}; use NaN for a missing value")
 
 
-def deseasonalised(model: Regression, x: ArrayT, y: ArrayT, extras: Extras) -> ArrayT:
+def deseasonalised(model: Offset, x: ArrayT, y: ArrayT, extras: Extras) -> ArrayT:
     """Take the seasons and the covariates' effect out of y. Nothing else in the package does.
 
     Args:
@@ -127,45 +125,6 @@ def deseasonalised(model: Regression, x: ArrayT, y: ArrayT, extras: Extras) -> A
     return y - model.regression(x, extras)
 
 
-def deseasonalised_points(model: Regression, points: Point) -> Point:
+def deseasonalised_points(model: Offset, points: Point) -> Point:
     """The points, with `deseasonalised` values."""
     return points._replace(y=deseasonalised(model, points.x, points.y, points.extras))
-
-
-def summarise(points: Point) -> Summary:
-    """Rough sizes of a series. They carry no gradient."""
-    points = lax.stop_gradient(points)
-    dtype = points.y.dtype
-    seen = points.observed
-    count = jnp.maximum(seen.sum(), 1).astype(dtype)
-    centre = jnp.where(seen, points.y, 0).sum() / count
-    spread = jnp.sqrt(jnp.where(seen, (points.y - centre) ** 2, 0).sum() / count)
-    spread = jnp.where(spread > 0, spread, jnp.where(centre != 0, abs(centre), 1))
-    noise = jnp.where(count > 4, _robust_noise(points, count), spread)
-    span = points.x[-1] - points.x[0]
-    return Summary(
-        n=jnp.maximum(points.live.sum(), 1).astype(dtype),
-        span=jnp.where(span > 0, span, 1),
-        centre=centre,
-        spread=spread,
-        noise=jnp.maximum(noise, spread * jnp.finfo(dtype).eps ** (1 / 3)),
-        exposure=jnp.where(seen, points.extras.get("exposure", 1.0), 0).sum(dtype=dtype) / count,
-    )
-
-
-def _robust_noise(points: Point, count: Scalar) -> Scalar:
-    """The noise's standard deviation, from the second differences of the `count` observed values."""
-    dtype = points.y.dtype
-    seen = points.observed
-    targets = jnp.where(seen, jnp.cumsum(seen) - 1, len(seen))
-    packed = jnp.zeros_like(points.y).at[targets].set(points.y, mode="drop")
-    differences = abs(packed - 2 * jnp.roll(packed, 1) + jnp.roll(packed, 2)) / 6**0.5
-    places = jnp.arange(len(seen))
-    usable = (places >= 2) & (places < count)
-
-    def trim(_: Index, sd: Scalar) -> Scalar:
-        inside = usable & (differences <= _TRIM * sd)
-        mean = jnp.where(inside, differences, 0).sum() / jnp.maximum(inside.sum(), 1).astype(dtype)
-        return mean / _TRIMMED_MEAN
-
-    return lax.fori_loop(0, _TRIMMINGS, trim, jnp.asarray(jnp.inf, dtype))

@@ -62,8 +62,9 @@ class Preset(Generic[Model]):
             self.check_takes_seasons()
         return model
 
-    def scaled(self, model: Model, summary: Summary) -> Model:
-        """An outline with the hyperparameters that are typical of a series. This one is traced."""
+    @classmethod
+    def scaled(cls, model: Model, summary: Summary) -> Model:
+        """An outline with hyperparameters that are typical of a series. It compiles once for a class."""
         return cast(model.typical(summary), summary.noise.dtype)
 
     def trimmed(self, model: Model) -> Model:
@@ -106,7 +107,8 @@ class PolynomialPreset(Preset[PiecewisePolynomial]):
     def with_seasons(self, model: PiecewisePolynomial, seasons: Seasons) -> PiecewisePolynomial:
         return replace(model, seasons=tuple(seasons)) if seasons else model
 
-    def scaled(self, model: PiecewisePolynomial, summary: Summary) -> PiecewisePolynomial:
+    @classmethod
+    def scaled(cls, model: PiecewisePolynomial, summary: Summary) -> PiecewisePolynomial:
         noise = NoisePrior(_NOISE_RESIDUALS, _NOISE_RESIDUALS * summary.noise**2)
         return super().scaled(replace(model, level=summary.centre, noise=noise), summary)
 

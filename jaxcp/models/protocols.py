@@ -4,12 +4,24 @@ from typing import ClassVar, Protocol, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
 from jaxcp.core.arrays import AnyArray, Flag, Index, Key, Lanes, PerPoint, Scalar
 from jaxcp.models.kinds import Kind
-from jaxcp.models.records import Belief, Curves, Extras, Point, Segments, Summary, Traits, Units, Value
+from jaxcp.models.records import (
+    NO_CHANGE as NO_CHANGE,
+    Belief,
+    Curves,
+    Extras,
+    Point,
+    Segments,
+    Summary,
+    Traits,
+    Units,
+    Value,
+)
 
 
 class LengthLaw(Protocol):
@@ -89,7 +101,7 @@ class ChangePrior(Protocol):
         return (weights / weights.sum())[:, None]
 
 
-class Regression(Protocol):
+class Offset(Protocol):
     """The part of the curve that is known from x and the covariates alone."""
 
     def regression(self, x: Float[AnyArray, "n"], extras: Extras) -> Float[AnyArray, "n"] | float:
@@ -105,7 +117,7 @@ class Regression(Protocol):
         return 0.0
 
 
-class Filterable(ChangePrior, Regression, Protocol):
+class Filterable(ChangePrior, Offset, Protocol):
     """What the filter asks, and so `log_evidence` and its gradient."""
 
     def prior(self) -> Belief:
@@ -268,7 +280,7 @@ class Learnable(Filterable, Protocol):
         return []
 
 
-class Simulable(ChangePrior, Regression, Protocol):
+class Simulable(ChangePrior, Offset, Protocol):
     """What `simulate` and forecasts ask."""
 
     def simulate(
@@ -295,7 +307,7 @@ class Simulable(ChangePrior, Regression, Protocol):
         raise NotImplementedError(f"{type(self).__name__} does not define `simulate`")
 
 
-class Streamable(Protocol):
+class Streamable(Smoothable, Protocol):
     """What a `Stream` asks, to report and forecast the current segment."""
 
     def moments(self, belief: Belief) -> list[tuple[Lanes, Lanes]]:
@@ -370,10 +382,20 @@ class Describable(ChangePrior, Protocol):
     def model_traits(self) -> Traits:
         """Optional: say what sort of model this is.
 
+        By default, attributes that are named as those of `PiecewisePolynomial` are taken to mean the
+        same: `terms`, `level`, `drift` and `noise`.
+
         Returns:
             The facts by which a fit is sized, checked and reported.
         """
-        return Traits()
+        terms = getattr(self, "terms", None)
+        level = np.asarray(getattr(self, "level", 0.0))
+        return Traits(
+            terms=terms if isinstance(terms, int) else None,
+            centre=float(level) if level.shape == () and level.dtype.kind in "iuf" else 0.0,
+            drifts=getattr(self, "drift", None) is not None,
+            has_noise_scale=hasattr(self, "noise"),
+        )
 
     def in_words(self, x_unit: str, outliers: int) -> list[str]:
         """Optional: describe the model for a summary.
@@ -388,7 +410,7 @@ class Describable(ChangePrior, Protocol):
         return [f"{type(self).__name__} ({', '.join(dict.fromkeys(kind.name for kind in self.kinds))})"]
 
 
-class Family(Smoothable, Learnable, Simulable, Streamable, Describable, Protocol):
+class Family(Streamable, Smoothable, Learnable, Simulable, Describable, Protocol):
     """A changepoint model. Subclass it to inherit the optional methods.
 
     A family is a `pytree` with two fields of its own besides its hyperparameters. It must define

@@ -134,7 +134,8 @@ class Traits:
     The defaults assume nothing of the curve or the noise.
 
     Attributes:
-        terms: The number of Taylor coefficients in the curve; None for as many as its draws hold.
+        terms: The number of Taylor coefficients in the curve; None if it is not stated. A fit then
+            takes as many as its draws hold, and a stream takes the curve to be level.
         hidden: The number of entries after those, in `Curves.paths`, that a forecast starts from.
         centre: A typical y. A stream counts from it, so that float32 is not spent on an offset.
         keeps_paths: Whether each draw holds a state for every point; see `Curves.paths`.

@@ -13,7 +13,7 @@ from jaxcp.core.keys import threefry
 from jaxcp.core.pytree import cast
 from jaxcp.models.gaussian.family import GaussianFamily
 from jaxcp.models.points import as_points, check_arrays
-from jaxcp.models.protocols import ChangePrior, Simulable
+from jaxcp.models.protocols import ChangePrior, Family, Simulable
 from jaxcp.models.records import FIRST, NO_CHANGE, Extras, Point
 
 
@@ -37,7 +37,7 @@ class Simulated(NamedTuple):
 
 def simulate(
     key: Key,
-    model: Simulable,
+    model: Family,
     x: GivenFloats,
     noise_sd: Scalar | float | None = 1.0,
     *,

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -24,9 +24,30 @@ from jaxcp.posterior.forecast import Present
 #: Points in one call. Single points use the same program, so chunking cannot change a result.
 CHUNK = 64
 
-#: A row for each point: its log predictive density; the level, its sd, the slope and its sd; whether
-#: an alarm fired; how long ago the change was; and that change's probability by kind.
-ReadingTable = Float[Array, "chunk 7+kinds"]
+Number = TypeVar("Number")
+
+#: A row for each point: its `Reading`, and then the probability of a new change by kind.
+ReadingTable = Float[Array, "chunk columns"]
+
+
+class Reading(NamedTuple, Generic[Number]):
+    """What is read off the filter at one point, all as floats.
+
+    Attributes:
+        fired: 1 if an alarm fired, or else 0.
+        age: How many points ago the likeliest new change was.
+    """
+
+    log_predictive: Number
+    level: Number
+    level_sd: Number
+    slope: Number
+    slope_sd: Number
+    fired: Number
+    age: Number
+
+
+READING_COLUMNS = len(Reading._fields)
 
 
 class Monitor(NamedTuple):
@@ -126,13 +147,15 @@ def watch(packed: Packed, table: Float[Array, "chunk 4"], extras: Extras) -> tup
         point = Point(x, gap, jnp.where(observed, y, 0), observed, jnp.array(True), own_extras)
         state, log_predictive = take(monitor.model, state, point)
         fired, age, chances = _alarm(monitor._replace(state=state, first_unannounced=first_unannounced))
-        curve = _level_and_slope(monitor.model, state.particles)
-        reading = jnp.stack([log_predictive, *curve, fired.astype(x.dtype), age.astype(x.dtype), *chances])
-        readings = lax.dynamic_update_index_in_dim(readings, reading, row, 0)
+        level, level_sd, slope, slope_sd = _level_and_slope(monitor.model, state.particles)
+        reading = Reading(log_predictive, level, level_sd, slope, slope_sd, fired, age)
+        readings = lax.dynamic_update_index_in_dim(
+            readings, jnp.stack([*reading, *chances], dtype=x.dtype), row, 0
+        )
         return state, jnp.where(fired, state.count, first_unannounced), readings
 
     rows = table[:, 3].astype(jnp.int32).sum()
-    blank = jnp.zeros((len(table), 7 + len(monitor.model.kinds)), table.dtype)
+    blank = jnp.zeros((len(table), READING_COLUMNS + len(monitor.model.kinds)), table.dtype)
     state, first_unannounced, readings = lax.fori_loop(
         0, rows, body, (monitor.state, monitor.first_unannounced, blank)
     )

@@ -21,8 +21,7 @@ from jaxcp.data.axis import Axis, Label, Positions, Values
 from jaxcp.data.series import check_length, read_extras, read_values
 from jaxcp.data.standardisation import Standardisation
 from jaxcp.errors import InputError, NumericalError
-from jaxcp.fitting.choices import read_choice
-from jaxcp.fitting.interface import fit
+from jaxcp.fitting.interface import fit, read_choice
 from jaxcp.fitting.options import Periods
 from jaxcp.fitting.sizes import default_capacity
 from jaxcp.inference.particles import Particles
@@ -33,7 +32,7 @@ from jaxcp.models.protocols import Family
 from jaxcp.models.records import Extras
 from jaxcp.online import monitor
 from jaxcp.online.history import History
-from jaxcp.online.monitor import CHUNK, Packed
+from jaxcp.online.monitor import CHUNK, READING_COLUMNS, Packed, Reading
 from jaxcp.online.readings import Alarm, Readings
 from jaxcp.posterior import forecast
 from jaxcp.posterior.forecast import Basis, Past, Prediction, Query
@@ -244,12 +243,17 @@ class Stream:
         log_evidence = history.log_evidence
         table = []
         alarms = []
-        for row, (term, level, level_sd, slope, slope_sd, fired, age, *chances) in enumerate(rows):
-            log_evidence += term
-            surprise = 0.0 if math.isnan(values[row]) else -term
-            table.append((surprise, self._standardisation.y_out(level), level_sd, slope, slope_sd))
-            if fired:
-                alarms.append(self._alarm(history.points + row, axis.label(places[row]), int(age), chances))
+        for row, numbers in enumerate(rows):
+            now: Reading[float] = Reading(*numbers[:READING_COLUMNS])
+            log_evidence += now.log_predictive
+            surprise = 0.0 if math.isnan(values[row]) else -now.log_predictive
+            level = self._standardisation.y_out(now.level)
+            table.append((surprise, level, now.level_sd, now.slope, now.slope_sd))
+            if now.fired:
+                by_kind = numbers[READING_COLUMNS:]
+                alarms.append(
+                    self._alarm(history.points + row, axis.label(places[row]), int(now.age), by_kind)
+                )
         if not math.isfinite(log_evidence):
             raise NumericalError(
                 "the log evidence is not finite: check that the model's scales suit the data, and use float64"
@@ -389,9 +393,14 @@ class Stream:
         query = Query.read(history.axis, x, extras, whole_number("draws", draws))
         with self._on_device():
             now = jax.device_get(monitor.present(key_for(self._seed, PREDICT, 2), self._packed, draws))
-        state = self._standardisation.coefficients_out(now.state)
-        noise_sd = self._standardisation.noise_sd_out(now.noise_sd)
         terms = traits(self._model).terms or 1
+        state = np.hstack(
+            [
+                self._standardisation.coefficients_out(now.state[:, :terms]),
+                self._standardisation.deviations_out(now.state[:, terms:]),
+            ]
+        )
+        noise_sd = self._standardisation.noise_sd_out(now.noise_sd)
         back = query.x[query.x <= history.last] - history.last
         past = Past(
             state[:, :terms] @ back ** np.arange(terms)[:, None], np.outer(noise_sd, np.ones_like(back))
@@ -446,7 +455,8 @@ class Stream:
             threshold=saved.threshold,
             window=saved.window,
         )
-        stream._begin(saved.centre)
+        if saved.centre is not None:
+            stream._begin(saved.centre)
         stream._history = History(
             saved.axis, saved.count, saved.steps, saved.first, saved.last, saved.log_evidence, saved.reading
         )

@@ -143,7 +143,7 @@ def _measure(
 ) -> tuple[Float[np.ndarray, "changes"], Float[np.ndarray, "changes"]]:
     """For each change in each draw: its size, and its effect on the curve in standard errors."""
     x = posterior.x
-    steps = posterior.steps()[rows]
+    breaks = posterior.breaks()[rows]
     first = posterior.starts[rows - 1]
     start = posterior.starts[rows]
     following = np.append(posterior.starts[1:], 0)[rows]
@@ -153,7 +153,7 @@ def _measure(
     before = x[start] - x[first]
     after = x[np.minimum(end, len(x) - 1)] - x[start]
     reach = before * after / (before + after)
-    effects = np.abs(steps * reach[:, None] ** np.arange(posterior.terms)).max(axis=1, initial=0)
+    effects = np.abs(breaks * reach[:, None] ** np.arange(posterior.terms)).max(axis=1, initial=0)
 
     old_sd = posterior.noise_sd[rows - 1]
     new_sd = posterior.noise_sd[rows]
@@ -164,7 +164,7 @@ def _measure(
 
     orders = np.array(posterior.orders, int)[posterior.kinds[rows]]
     factorials = np.array([math.factorial(order) for order in range(posterior.terms)])
-    sizes = np.where(orders < 0, new_sd - old_sd, (steps * factorials)[np.arange(len(rows)), orders])
+    sizes = np.where(orders < 0, new_sd - old_sd, (breaks * factorials)[np.arange(len(rows)), orders])
     return sizes, scores
 
 

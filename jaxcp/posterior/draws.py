@@ -257,7 +257,7 @@ class Posterior:
         size = max(_CHUNK // self.draws, 1)
         return (slice(first, first + size) for first in range(0, places, size))
 
-    def steps(self) -> Float[np.ndarray, "segments terms"]:
+    def breaks(self) -> Float[np.ndarray, "segments terms"]:
         """The change in each coefficient where each segment starts; meaningless for a first one."""
         if self.paths is None:
             origins = np.roll(self.starts, 1)
@@ -283,8 +283,8 @@ class Posterior:
         )
         inside = np.flatnonzero(self.starts % _RUN)
         starts = self.starts[inside]
-        steps = algebra.shift(self.steps().take(inside, axis=0).T, origins[starts // _RUN] - self.x[starts])
-        added = np.stack([np.bincount(starts, step / self.draws, len(origins) * _RUN) for step in steps])
+        breaks = algebra.shift(self.breaks().take(inside, axis=0).T, origins[starts // _RUN] - self.x[starts])
+        added = np.stack([np.bincount(starts, each / self.draws, len(origins) * _RUN) for each in breaks])
         totals = at_origins[..., None] + added.reshape(self.terms, -1, _RUN).cumsum(axis=-1)
         from_origins = self.x - np.repeat(origins, _RUN)[:n]
         return np.stack(algebra.shift(totals.reshape(self.terms, -1)[:, :n], from_origins))

@@ -30,15 +30,21 @@ _LEAST_JUMP = 0.02
 _LINE_POINTS = 2000
 
 
-def has_moving_background(best: Family, posterior: Posterior) -> bool:
+def has_moving_background(models: Sequence[Family], posterior: Posterior) -> bool:
     """Whether the data have shown that the curve drifts or bends between its jumps and kinks.
 
     They have not if straight segments do well enough to have a share of the draws.
+
+    Args:
+        models: The candidates that have a share, the best first.
+        posterior: Their draws.
+
+    Returns:
+        Whether kinks and small jumps are routine.
     """
     bends = max(posterior.orders) > 1
-    sources = [traits(source.model) for source in posterior.sources]
-    straight = any(each.terms in (1, 2) and not each.drifts for each in sources)
-    return (traits(best).drifts or bends) and not straight
+    straight = any(each.terms in (1, 2) and not each.drifts for each in map(traits, models))
+    return (traits(models[0]).drifts or bends) and not straight
 
 
 def worth_listing(

@@ -22,9 +22,10 @@ def in_noisy_stretch(outliers: PerPoint) -> Bool[np.ndarray, "n"]:
     return ndimage.uniform_filter1d(outliers, _NOISY_STRETCH, mode="reflect") > 0.5
 
 
-def autocorrelation(residuals: Scores, lag: int = 1) -> float:
+def autocorrelation(residuals: Scores) -> float:
+    """At lag 1, about a mean of 0."""
     power = residuals @ residuals
-    return float(residuals[lag:] @ residuals[:-lag] / power) if power > 0 else 0.0
+    return float(residuals[1:] @ residuals[:-1] / power) if power > 0 else 0.0
 
 
 def standardised(series: Series, curve: PerPoint, noise_sd: float) -> PerPoint:

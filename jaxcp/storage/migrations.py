@@ -47,7 +47,7 @@ def _fit_from_1(fields: Fields) -> Record:
 def _stream_from_1(fields: Fields) -> Record:
     log_weights, starts, kinds, *belief = fields.pop("state")
     fields["first_unannounced"] = fields.pop("quiet")
-    fields["centre"] = fields["model"].fields.get("level", 0.0)
+    fields["centre"] = fields["model"].fields.get("level")
     particles = {"log_weights": log_weights, "starts": starts, "kinds": kinds, "belief": tuple(belief)}
     return Record("Stream", fields | particles)
 

@@ -110,7 +110,12 @@ def _built(cls: type, saved: Mapping[str, object]) -> object:
     """
     values = {}
     for field in dataclasses.fields(cls):
-        values[field.name] = saved.get(field.name.lstrip("_"), field.default)
-        if values[field.name] is dataclasses.MISSING:
+        if (key := field.name.lstrip("_")) in saved:
+            values[field.name] = saved[key]
+        elif field.default is not dataclasses.MISSING:
+            values[field.name] = field.default
+        elif field.default_factory is not dataclasses.MISSING:
+            values[field.name] = field.default_factory()
+        else:
             raise InputError(f"the file's {cls.__name__} has no {field.name}: give that field a default")
     return unchecked(cls, values.items())

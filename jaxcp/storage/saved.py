@@ -32,7 +32,8 @@ class SavedStream:
     """The arguments of `Stream`, then the fields of its `History`, and then its filter.
 
     Attributes:
-        centre: The y from which the beliefs count, if the model can follow such a change.
+        centre: The y from which the beliefs count, if the model can follow such a change. None
+            stands for the centre in the model's traits.
         first_unannounced: The first index at which a change has had no alarm.
         log_weights: Of the particles; so too `starts` and `kinds`.
         belief: The leaves of their belief, in the order of `jax.tree.leaves`.
@@ -53,7 +54,7 @@ class SavedStream:
     log_evidence: float
     reading: tuple[float, ...]
 
-    centre: float
+    centre: float | None
     first_unannounced: int
     log_weights: Float[np.ndarray, "slots"]
     starts: Int[np.ndarray, "slots"]

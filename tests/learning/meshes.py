@@ -56,7 +56,7 @@ def check_default_device():
         stream = jaxcp.Stream(MODEL, 8)
     assert programs.compiled(jax.numpy.negative, (X,), {})(X).devices() == {jax.devices()[0]}
     stream.update(1.0)
-    assert stream._packed.numbers.devices() == {second}
+    assert stream._packed.floats.devices() == {second}
 
 
 if __name__ == "__main__":

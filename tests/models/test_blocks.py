@@ -38,7 +38,7 @@ class Cycle(Block):
 
     size = 2
 
-    def move(self, z, gap):
+    def transition(self, z, gap):
         cos, sin = jnp.cos(9 * gap), jnp.sin(9 * gap)
         return [cos * z[0] + sin * z[1], cos * z[1] - sin * z[0]]
 

@@ -1,5 +1,7 @@
 """What models say of themselves."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 
@@ -57,3 +59,30 @@ def test_a_change_of_units_changes_the_evidence_by_its_jacobian_alone(x64):
         KEY, moved, 5 + 3 * x, -2 - 7 * y, extras={"yerr": bars / 4, "covariates": covariates}
     )
     assert after == pytest.approx(float(before) - 20 * np.log(7), abs=1e-8)
+
+
+def test_a_users_family_with_a_level_keeps_its_digits_in_a_float32_stream_and_through_a_file(tmp_path):
+    @jaxcp.pytree
+    class Raised(Staircase):
+        base: float = 0.0
+
+        @property
+        def level(self):
+            return self.base
+
+        def prior(self):
+            return super().prior()._replace(mean=self.base)
+
+        def in_units(self, units):
+            return dataclasses.replace(self, base=self.base + units.y_origin)
+
+    y = np.random.default_rng(0).normal(size=20)
+    low, high = (
+        jaxcp.Stream(Raised(1.0, 1.0, jaxcp.Geometric(0.1), base=base), dtype="f4") for base in (0.0, 1e9)
+    )
+    low.update(y)
+    high.update(1e9 + y[:10])
+    high.save(tmp_path / "stream")
+    resumed = jaxcp.load(tmp_path / "stream", classes=[Raised])
+    resumed.update(1e9 + y[10:])
+    assert resumed.log_evidence == pytest.approx(low.log_evidence, abs=1e-4)

@@ -53,8 +53,8 @@ class GaussianFamily(Structure, Family):
 
     def advance(self, belief: Gaussian, gap: Scalar) -> Gaussian:
         space = self.state_space()
-        cov = space.move_covariance(belief.cov, gap)
-        return belief._replace(mean=tuple(space.move(belief.mean, gap)), cov=cov)
+        cov = space.transition_covariance(belief.cov, gap)
+        return belief._replace(mean=tuple(space.transition(belief.mean, gap)), cov=cov)
 
     def update(self, belief: Gaussian, point: Point) -> tuple[Gaussian, Float[Array, "slots"]]:
         space = self.state_space()
@@ -121,7 +121,7 @@ class GaussianFamily(Structure, Family):
         # The anchors if there are any, and otherwise the state itself.
         entries = range(len(belief.mean))[-space.size :]
         z = beliefs.sample(state_key, known, variance, algebra.rounding_floors(belief.cov), entries)
-        return State(tuple(z if self.anchored else space.move(z, -span)), variance)
+        return State(tuple(z if self.anchored else space.transition(z, -span)), variance)
 
     def blank(self) -> State:
         return State(tuple(self.fresh_mean()), jnp.ones_like(self.level))

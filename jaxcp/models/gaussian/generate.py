@@ -42,11 +42,11 @@ def series(
         z, sd, outlier = truth
         point, kind, index = inputs
         normal_key, outlier_key, noise_key = jax.random.split(jax.random.fold_in(point_key, index), 3)
-        steps = space.steps(point.gap, sd)
-        normals = iter(jax.random.normal(normal_key, (len(steps) + space.size + 1,), dtype))
+        shocks = space.scaled_shocks(point.gap, sd)
+        normals = iter(jax.random.normal(normal_key, (len(shocks) + space.size + 1,), dtype))
 
-        z = space.move(z, point.gap)
-        for loadings in steps:
+        z = space.transition(z, point.gap)
+        for loadings in shocks:
             size = next(normals)
             z = [value + loadings[i] * size if i in loadings else value for i, value in enumerate(z)]
 

@@ -1,7 +1,7 @@
 """Gaussian chains in information form: a message goes backwards, then draws go forwards.
 
-A message exp(hᵀz - zᵀΛz / 2) says what later data know of the state z. Every random step is a sum
-of terms g ε, taken one at a time, so no matrix is ever inverted. Segments that are too short to
+A message exp(hᵀz - zᵀΛz / 2) says what later data know of the state z. Whatever is random is a sum
+of shocks g ε, taken one at a time, so no matrix is ever inverted. Segments that are too short to
 determine their coefficients, and scales of 0, are therefore nothing special.
 
 The state's level is counted from the model's `level`, which makes every fresh value's mean 0.
@@ -48,38 +48,38 @@ class Message(NamedTuple):
         information = (h + weighted[i] * y if i in row else h for i, h in enumerate(self.information))
         return Message(symmetric(len(self.information), entry), tuple(information))
 
-    def before_move(self, space: StateSpace, gap: Lanes) -> "Message":
+    def before_transition(self, space: StateSpace, gap: Lanes) -> "Message":
         """The message about the state before its transition over a gap."""
-        pull_back = functools.partial(space.move_transposed, gap=gap)
+        pull_back = functools.partial(space.transition_transposed, gap=gap)
         return Message(algebra.sandwich(pull_back, self.precision), tuple(pull_back(self.information)))
 
-    def before_steps(self, steps: Sequence[Sparse]) -> "Message":
-        """The message about the state before some random steps."""
-        return _through(self, steps)[0]
+    def before_shocks(self, shocks: Sequence[Sparse]) -> "Message":
+        """The message about the state before some random shocks."""
+        return _through(self, shocks)[0]
 
     def before_renewal(self, renewal: Renewal) -> "Message":
         """The message about the state before a change. It knows nothing of what is replaced."""
-        precision, information = self.before_steps(renewal.steps)
+        precision, information = self.before_shocks(renewal.scaled_shocks)
         kept = renewal.kept
         precision = symmetric(len(kept), lambda i, j: jnp.where(kept[i] & kept[j], at(precision, i, j), 0))
         return Message(precision, tuple(renewal.carry(information)))
 
 
 class _Conditional(NamedTuple):
-    """ε | z ~ N(variance (information - slopes · z), variance), for the state z before the step."""
+    """ε | z ~ N(variance (information - slopes · z), variance), for the state z before the shock."""
 
     slopes: Vector
     information: Lanes
     variance: Lanes
 
 
-def _through(message: Message, steps: Sequence[Sparse]) -> tuple[Message, list[_Conditional]]:
-    """The message about the state before the steps, and the law of each one's size."""
+def _through(message: Message, shocks: Sequence[Sparse]) -> tuple[Message, list[_Conditional]]:
+    """The message about the state before the shocks, and the law of each one's size."""
     conditionals = []
-    for step in reversed(steps):
-        slopes = [sparse_dot(step, column(message.precision, i)) for i in range(len(message.information))]
-        information = sparse_dot(step, message.information)
-        variance = 1 / (1 + jnp.maximum(sparse_dot(step, slopes), 0))
+    for shock in reversed(shocks):
+        slopes = [sparse_dot(shock, column(message.precision, i)) for i in range(len(message.information))]
+        information = sparse_dot(shock, message.information)
+        variance = 1 / (1 + jnp.maximum(sparse_dot(shock, slopes), 0))
         mean = variance * information
         message = Message(
             algebra.downdate(message.precision, slopes, variance),
@@ -89,25 +89,25 @@ def _through(message: Message, steps: Sequence[Sparse]) -> tuple[Message, list[_
     return message, conditionals[::-1]
 
 
-def draw_steps(
-    z: Vector, message: Message, steps: Sequence[Sparse], normals: Float[Array, "steps lanes"]
+def draw_shocks(
+    z: Vector, message: Message, shocks: Sequence[Sparse], normals: Float[Array, "shocks lanes"]
 ) -> list[Lanes]:
-    """Add random steps to a state, drawing their sizes from the posterior.
+    """Add random shocks to a state, drawing their sizes from the posterior.
 
     Args:
         z: The state before them.
         message: What the data know of the state after them.
-        steps: The vector g of each.
+        shocks: The vector g of each.
         normals: A standard normal draw for each, or for more.
 
     Returns:
         The state after them.
     """
     z = list(z)
-    _, conditionals = _through(message, steps)
-    for index, (step, law) in enumerate(zip(steps, conditionals, strict=True)):
+    _, conditionals = _through(message, shocks)
+    for index, (shock, law) in enumerate(zip(shocks, conditionals, strict=True)):
         mean = law.variance * (law.information - algebra.dot(law.slopes, z))
         size = mean + jnp.sqrt(law.variance) * normals[index]
-        for entry, loading in step.items():
+        for entry, loading in shock.items():
             z[entry] = z[entry] + loading * size
     return z

@@ -4,7 +4,6 @@ import math
 from typing import Self
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
@@ -79,10 +78,12 @@ class PiecewisePolynomial(GaussianFamily):
         """The number of polynomial coefficients."""
         return self.scales.shape[-1]
 
+    def _trend(self) -> Trend:
+        return Trend(self.scales, self.drift, tuple(kind.name for kind in self.kinds))
+
     def blocks(self) -> tuple[Block, ...]:
-        trend = Trend(self.scales, self.drift, tuple(kind.name for kind in self.kinds))
         noise = () if self.autoregression is None else (self.autoregression,)
-        return trend, *noise, *self.seasons, Covariates(self.effects)
+        return self._trend(), *noise, *self.seasons, Covariates(self.effects)
 
     def kind_probabilities(self, previous: Int[Array, "slots"]) -> Float[Array, "kinds #slots"]:
         chances = super().kind_probabilities(previous)
@@ -108,17 +109,18 @@ class PiecewisePolynomial(GaussianFamily):
     # Units
 
     def in_units(self, units: Units) -> Self:
-        per_x = float(units.x_scale) ** -np.arange(self.terms)
+        trend = self._trend().in_units(units)
         return replace(
             self,
-            scales=self.scales * per_x,
+            scales=trend.scales,
+            drift=trend.drift,
+            kinds=rescaled(self.kinds, trend.scale_factors(units)),
             lengths=self.lengths.in_units(units),
-            kinds=rescaled(self.kinds, per_x),
             level=units.y_origin + units.y_scale * self.level,
             noise=replace(self.noise, gamma=self.noise.gamma * units.y_scale**2),
-            drift=None if self.drift is None else self.drift * per_x[: len(self.drift)] / units.x_scale**0.5,
+            autoregression=self.autoregression and self.autoregression.in_units(units),
             seasons=tuple(season.in_units(units) for season in self.seasons),
-            effects=None if self.effects is None else self.effects * units.y_scale,
+            effects=Covariates(self.effects).in_units(units).effects,
         )
 
     def in_error_bar_units(self, unit: float) -> Self | None:

@@ -18,7 +18,7 @@ from jaxcp.backend.kernel import as_kernel
 from jaxcp.core.algebra import at, sparse_dot, symmetric
 from jaxcp.core.arrays import Index, Key, Lanes
 from jaxcp.models.gaussian.belief import Gaussian, observe
-from jaxcp.models.gaussian.information import Message, draw_steps
+from jaxcp.models.gaussian.information import Message, draw_shocks
 from jaxcp.models.gaussian.noise import Variance
 from jaxcp.models.gaussian.outliers import Outliers
 from jaxcp.models.gaussian.structure import Structure
@@ -185,14 +185,14 @@ def _filter_step(model: Structure, belief: Gaussian, site: _Site, _: None) -> tu
     space = model.state_space()
     point = site.point
     renewal = space.renewal(site.kind, site.sd)
-    moved = space.move_covariance(belief.cov, point.gap)
+    moved = space.transition_covariance(belief.cov, point.gap)
 
     def entry(i: int, j: int) -> Lanes:
         fresh = (renewal.sds[i] / site.sd) ** 2 if i == j else 0
         return jnp.where(renewal.kept[i] & renewal.kept[j], at(moved, i, j), fresh)
 
     belief = Gaussian(
-        mean=tuple(renewal.carry(space.move(belief.mean, point.gap))),
+        mean=tuple(renewal.carry(space.transition(belief.mean, point.gap))),
         cov=symmetric(space.size, entry),
         variance=Variance(jnp.full_like(site.sd, _KNOWN), _KNOWN * site.sd**2, jnp.ones_like(site.sd)),
         outlier=belief.outlier,
@@ -222,8 +222,8 @@ def _backward_step(
     here = later.plus_observation(space.observation(point), point.y - model.level, precision)
     earlier = (
         here.before_renewal(space.renewal(site.kind, site.sd))
-        .before_steps(space.steps(point.gap, site.sd))
-        .before_move(space, point.gap)
+        .before_shocks(space.scaled_shocks(point.gap, site.sd))
+        .before_transition(space, point.gap)
     )
     return (earlier, next_flag), (here, flag)
 
@@ -251,9 +251,11 @@ def _forward_step(
     space = model.state_space()
     point = site.point
     renewal = space.renewal(site.kind, site.sd)
-    z = space.move(z, point.gap)
-    z = draw_steps(z, here.before_renewal(renewal), space.steps(point.gap, site.sd), normals[space.size :])
-    z = draw_steps(renewal.carry(z), here, renewal.steps, normals)
+    z = space.transition(z, point.gap)
+    z = draw_shocks(
+        z, here.before_renewal(renewal), space.scaled_shocks(point.gap, site.sd), normals[space.size :]
+    )
+    z = draw_shocks(renewal.carry(z), here, renewal.scaled_shocks, normals)
     if model.outliers is not None:
         prior = model.outliers.chance(chance)
         usual = space.white_noise(point)

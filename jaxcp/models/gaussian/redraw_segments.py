@@ -9,7 +9,7 @@ from jaxcp.backend.batching import batch_max
 from jaxcp.core import algebra
 from jaxcp.core.algebra import symmetric
 from jaxcp.core.arrays import Index, Key, Lanes
-from jaxcp.models.gaussian.information import Message, draw_steps
+from jaxcp.models.gaussian.information import Message, draw_shocks
 from jaxcp.models.gaussian.state_space import Renewal
 from jaxcp.models.gaussian.structure import Structure
 from jaxcp.models.records import NO_CHANGE, Curves, Point, Segments
@@ -44,7 +44,7 @@ def redraw(key: Key, model: Structure, segments: Segments, points: Point) -> Cur
         segment = used - 1 - turn
         moments = _moments(tree, terms, starts[segment], ends[segment]) / sds[segment][None] ** 2
         own = Message(symmetric(terms, lambda i, j: moments[i + j]), tuple(moments[-terms:]))
-        message = own.plus(later.before_move(space, span(segment)))
+        message = own.plus(later.before_transition(space, span(segment)))
         messages = jax.tree.map(lambda table, row: table.at[segment].set(row), messages, message)
         return message.before_renewal(renewal_at(segment)), messages
 
@@ -57,9 +57,9 @@ def redraw(key: Key, model: Structure, segments: Segments, points: Point) -> Cur
         renewal = renewal_at(segment)
         message = jax.tree.map(lambda rows: rows[segment], messages)
         normals = jax.random.normal(jax.random.fold_in(key, segment), (terms, len(zero)), sds.dtype)
-        z = draw_steps(renewal.carry(z), message, renewal.steps, normals)
+        z = draw_shocks(renewal.carry(z), message, renewal.scaled_shocks, normals)
         table = table.at[segment].set(jnp.stack([z[0] + model.level, *z[1:]], axis=-1))
-        return space.move(z, span(segment)), table
+        return space.transition(z, span(segment)), table
 
     _, table = lax.fori_loop(0, used, forwards, ([zero] * terms, jnp.zeros((*sds.shape, terms), sds.dtype)))
     return Curves(table.swapaxes(0, 1), sds.T)

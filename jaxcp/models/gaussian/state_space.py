@@ -38,7 +38,7 @@ class Renewal(NamedTuple):
     sds: list[Lanes]
 
     @property
-    def steps(self) -> list[Sparse]:
+    def scaled_shocks(self) -> list[Sparse]:
         """Vectors g such that the fresh values are Σ g ε, with ε independent N(0, 1)."""
         return [{entry: sd} for entry, sd in enumerate(self.sds)]
 
@@ -84,18 +84,18 @@ class StateSpace:
         """Whether the state moves at random within a segment."""
         return any(block.wanders for block in self.blocks)
 
-    def move(self, z: Vector, gap: Lanes) -> list[Lanes]:
+    def transition(self, z: Vector, gap: Lanes) -> list[Lanes]:
         """F z. Any entries beyond the state, such as its anchors, stay as they are."""
         moved = list(z)
         for block, first in self._placed():
             own = slice(first, first + block.size)
-            moved[own] = block.move(z[own], gap)
+            moved[own] = block.transition(z[own], gap)
         return moved
 
-    def move_transposed(self, vector: Vector, gap: Lanes) -> list[Lanes]:
+    def transition_transposed(self, vector: Vector, gap: Lanes) -> list[Lanes]:
         """Fᵀ v, which takes what is known of a state one gap back."""
         entries = list(vector)
-        (pulled,) = jax.linear_transpose(lambda z: self.move(z, gap), entries)(entries)
+        (pulled,) = jax.linear_transpose(lambda z: self.transition(z, gap), entries)(entries)
         return pulled
 
     def shocks(self, gap: Scalar) -> list[Shock]:
@@ -106,17 +106,17 @@ class StateSpace:
             for shock in block.shocks(gap)
         ]
 
-    def steps(self, gap: Scalar, sd: Lanes) -> list[Sparse]:
+    def scaled_shocks(self, gap: Scalar, sd: Lanes) -> list[Sparse]:
         """The `shocks` when σ is `sd`: vectors g such that they add Σ g ε, with ε independent N(0, 1)."""
-        steps: list[Sparse] = []
+        vectors: list[Sparse] = []
         for variance, loadings in self.shocks(gap):
             size = safe_sqrt(variance) * sd
-            steps.append({entry: times(loading, size) for entry, loading in loadings.items()})
-        return steps
+            vectors.append({entry: times(loading, size) for entry, loading in loadings.items()})
+        return vectors
 
-    def move_covariance(self, cov: Symmetric, gap: Scalar) -> Symmetric:
+    def transition_covariance(self, cov: Symmetric, gap: Scalar) -> Symmetric:
         """F C Fᵀ, plus the covariance of the shocks."""
-        moved = sandwich(lambda z: self.move(z, gap), cov)
+        moved = sandwich(lambda z: self.transition(z, gap), cov)
         shocks = self.shocks(gap)
 
         def entry(i: int, j: int) -> Lanes:

@@ -11,10 +11,10 @@ from jaxcp.models.gaussian.blocks.base import Block
 from jaxcp.models.gaussian.noise import NoisePrior
 from jaxcp.models.gaussian.outliers import Outliers
 from jaxcp.models.gaussian.state_space import StateSpace
-from jaxcp.models.protocols import ChangePrior, Regression
+from jaxcp.models.protocols import ChangePrior, Offset
 
 
-class Structure(ChangePrior, Regression, Protocol):
+class Structure(ChangePrior, Offset, Protocol):
     """What the filter, the redraw and the simulator read of a Gaussian model.
 
     Attributes:

@@ -44,7 +44,7 @@ class Autoregression(Block):
         """Tied points share a value."""
         return jnp.where(gap > 0, self.correlation, 1)
 
-    def move(self, z: Vector, gap: Lanes) -> list[Lanes]:
+    def transition(self, z: Vector, gap: Lanes) -> list[Lanes]:
         return [self._coefficient(gap) * z[0]]
 
     def shocks(self, gap: Scalar) -> list[Shock]:

@@ -1,7 +1,7 @@
 """What a block says of itself. The filter, the redraw and the simulator read nothing else."""
 
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,7 +10,7 @@ from jaxtyping import Float
 from jaxcp.core.algebra import Sparse, Vector
 from jaxcp.core.arrays import AnyArray, Lanes, Scalar
 from jaxcp.models.kinds import Kind
-from jaxcp.models.records import Extras, Point, Traits
+from jaxcp.models.records import Extras, Point, Traits, Units
 
 
 class Shock(NamedTuple):
@@ -35,11 +35,11 @@ class Block(Protocol):
 
     @property
     def wanders(self) -> bool:
-        """Whether it has `shocks`. If not, `move` must also run backwards, over a negative gap."""
+        """Whether it has `shocks`. If not, `transition` must also run backwards, over a negative gap."""
         return False
 
-    def move(self, z: Vector, gap: Lanes) -> list[Lanes]:
-        """The transition: the expected state a gap further on. It is linear in z, and z at a gap of 0."""
+    def transition(self, z: Vector, gap: Lanes) -> list[Lanes]:
+        """The expected state a gap further on. It is linear in z, and z at a gap of 0."""
         return list(z)
 
     def shocks(self, gap: Scalar) -> list[Shock]:
@@ -67,6 +67,10 @@ class Block(Protocol):
     def offset(self, x: Float[AnyArray, "n"], extras: Extras) -> Float[AnyArray, "n"] | float:
         """What it adds to the curve whatever the state is, on the host or traced."""
         return 0
+
+    def in_units(self, units: Units) -> Self:
+        """The block that says the same after a change of units."""
+        return self
 
     def added_to(self, traits: Traits) -> Traits:
         """The traits of a model once it has this block."""

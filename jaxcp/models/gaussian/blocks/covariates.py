@@ -1,6 +1,7 @@
 """Covariates with constant effects."""
 
 import dataclasses
+from typing import Self
 
 from jax import Array
 from jaxtyping import Float
@@ -9,7 +10,7 @@ from jaxcp.core.arrays import AnyArray
 from jaxcp.core.words import signed
 from jaxcp.errors import InputError
 from jaxcp.models.gaussian.blocks.base import Block
-from jaxcp.models.records import Extras
+from jaxcp.models.records import Extras, Units
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -34,6 +35,11 @@ class Covariates(Block):
         if self.effects is None or not len(self.effects):
             return 0
         return extras["covariates"] @ self.effects
+
+    def in_units(self, units: Units) -> Self:
+        return (
+            self if self.effects is None else dataclasses.replace(self, effects=self.effects * units.y_scale)
+        )
 
     def in_words(self, x_unit: str) -> list[str]:
         return [] if self.effects is None else ["covariate effects " + ", ".join(map(signed, self.effects))]

@@ -52,7 +52,6 @@ class Season(Block):
         return self.waves(x) @ self.amplitudes.reshape(-1)
 
     def in_units(self, units: Units) -> Self:
-        """The same pattern after a change of units."""
         return replace(
             self,
             period=self.period * units.x_scale,
@@ -68,7 +67,7 @@ class Season(Block):
 
 
 class Seasons(tuple[Season, ...]):
-    """Seasons that are held apart from a model, as a `Regression` of their own."""
+    """Seasons that are held apart from a model, as a `Offset` of their own."""
 
     def regression(self, x: Float[AnyArray, "n"], extras: Extras) -> Float[AnyArray, "n"] | float:
         return sum(season.offset(x, extras) for season in self)

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Sequence
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +16,7 @@ from jaxcp.core.algebra import Sparse, Vector
 from jaxcp.core.arrays import Lanes, Scalar
 from jaxcp.models.gaussian.blocks.base import Block, Shock
 from jaxcp.models.kinds import Kind
-from jaxcp.models.records import Point, Traits
+from jaxcp.models.records import Point, Traits, Units
 
 _SHAPES = {1: "constant", 2: "straight", 3: "quadratic", 4: "cubic"}
 
@@ -42,7 +43,7 @@ class Trend(Block):
     def wanders(self) -> bool:
         return self.drift is not None
 
-    def move(self, z: Vector, gap: Lanes) -> list[Lanes]:
+    def transition(self, z: Vector, gap: Lanes) -> list[Lanes]:
         return algebra.shift(z, gap)
 
     def shocks(self, gap: Scalar) -> list[Shock]:
@@ -66,6 +67,15 @@ class Trend(Block):
     def fresh_variances(self, kinds: Sequence[Kind | None]) -> Float[Array, "kinds size"]:
         rows = [self.scales if kind is None or kind.scales is None else kind.scales for kind in kinds]
         return jnp.stack(rows) ** 2
+
+    def scale_factors(self, units: Units) -> Float[np.ndarray, "terms"]:
+        """What a change of units multiplies each scale by. They count in σ, so only x matters."""
+        return float(units.x_scale) ** -np.arange(self.size)
+
+    def in_units(self, units: Units) -> Self:
+        factors = self.scale_factors(units)
+        drift = None if self.drift is None else self.drift * factors[: len(self.drift)] / units.x_scale**0.5
+        return dataclasses.replace(self, scales=self.scales * factors, drift=drift)
 
     def added_to(self, traits: Traits) -> Traits:
         return dataclasses.replace(traits, terms=self.size, drifts=self.wanders)
