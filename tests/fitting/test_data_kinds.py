@@ -71,5 +71,5 @@ def test_covariates_and_a_season_in_single_precision_agree_with_least_squares():
     assert found(fit) == [(180, "jump")]
     assert np.all(abs(fit.model.effects - best[:2]) < errors[:2])
     assert np.sqrt(np.mean((fit.mean - 1e7 - design @ best) ** 2)) < 0.15
-    ahead = fit.predict([days[-1] + 1] * 2, covariates=[[0, 0], [1, 0]]).mean
+    ahead = fit.predict([days[-1] + np.timedelta64(1, "D")] * 2, covariates=[[0, 0], [1, 0]]).mean
     assert ahead[1] - ahead[0] == pytest.approx(fit.model.effects[0])
