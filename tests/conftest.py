@@ -9,7 +9,6 @@ import pytest
 from hypothesis import settings
 
 import jaxcp
-from jaxcp.backend import programs
 
 pytest.register_assert_rewrite("tests.experiments.expectations", "tests.helpers")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=15, database=None)
@@ -26,13 +25,13 @@ def pytest_configure(config):
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
     jaxcp.enable_cache()
     # Most programs here run once on a few points, so optimising them costs more than it saves.
-    # Those behind `fit` set their own level, and are tested as users get them.
+    # Those behind `fit` set their own level, and keep it here.
     jax.config.update("jax_disable_most_optimizations", True)
-    # XLA's older CPU emitters, which JAX 0.11 dropped, compile in half the time. `fit` keeps the new ones.
-    if jax.__version_info__ < (0, 11):
-        if "fusion_emitters" not in (flags := os.environ.get("XLA_FLAGS", "")):
-            os.environ["XLA_FLAGS"] = f"{flags} --xla_cpu_use_fusion_emitters=false".strip()
-        programs._CPU_OPTIONS["xla_cpu_use_fusion_emitters"] = True
+    # XLA's older CPU emitters, which JAX 0.11 dropped, compile sooner. `.ci/run` ends with a fit on the
+    # default ones, and XLA_FLAGS=--xla_cpu_use_fusion_emitters=true puts every test on them.
+    flags = os.environ.get("XLA_FLAGS", "")
+    if jax.__version_info__ < (0, 11) and "fusion_emitters" not in flags:
+        os.environ["XLA_FLAGS"] = f"{flags} --xla_cpu_use_fusion_emitters=false".strip()
 
 
 @pytest.hookimpl(tryfirst=True)
