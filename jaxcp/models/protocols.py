@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 from jaxcp.core.arrays import AnyArray, Flag, Index, Key, Lanes, PerPoint, Scalar
 from jaxcp.models.kinds import Kind
 from jaxcp.models.records import (
-    NO_CHANGE as NO_CHANGE,
+    NO_CHANGE as NO_CHANGE,  # Families written for 0.1 import it from here.
     Belief,
     Curves,
     Extras,

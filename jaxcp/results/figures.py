@@ -14,7 +14,7 @@ from jaxcp.data.axis import Labels, Numbers
 from jaxcp.data.series import Series
 from jaxcp.errors import InputError
 from jaxcp.posterior.changes import Changepoint
-from jaxcp.posterior.draws import rows_of, tails
+from jaxcp.posterior.draws import Posterior, rows_of, tails
 from jaxcp.posterior.forecast import Prediction
 from jaxcp.posterior.residuals import in_noisy_stretch
 
@@ -62,18 +62,18 @@ class Picture(NamedTuple):
 
     Attributes:
         shown: Enough of the points to draw a curve through, with both sides of each change.
-        band: The edges of the curve's band at those points; so too `trend_band`.
+        band: The edges of the curve's band at those points.
         coverage: The probability of the bands.
         outliers: Each point's probability of standing out.
         probabilities: Of a change at each point, by kind.
     """
 
     series: Series
+    posterior: Posterior
     shown: Int[np.ndarray, "shown"]
     trend: PerPoint
     season: PerPoint
     band: Float[np.ndarray, "2 shown"]
-    trend_band: Float[np.ndarray, "2 shown"]
     coverage: float
     outliers: PerPoint
     changes: Sequence[Changepoint]
@@ -89,15 +89,14 @@ class Picture(NamedTuple):
         even = np.linspace(0, n - 1, min(n, 2 * _COLUMNS)).round().astype(int)
         starts = np.array([change.index for change in changes], int)
         shown = np.unique(np.concatenate([even, starts, starts - 1]))
-        season = fit.season
         band = posterior.curve_quantiles(series.x[shown], rows_of(series.extras, shown), tails(coverage))
         return cls(
             series=series,
+            posterior=posterior,
             shown=shown,
             trend=fit.trend,
-            season=season,
+            season=fit.season,
             band=band,
-            trend_band=posterior.quantiles(series.x[shown], tails(coverage)) if season.any() else band,
             coverage=coverage,
             outliers=fit.outliers * ~in_noisy_stretch(fit.outliers),
             changes=changes,
@@ -213,8 +212,10 @@ def _draw_changes(picture: Picture, ax: "Axes") -> None:
 
 
 def _draw_parts(picture: Picture, trend_ax: "Axes", season_ax: "Axes") -> None:
-    x = positions(picture.series, picture.series.x[picture.shown])
-    trend_ax.fill_between(x, *picture.trend_band, color=_CURVE, alpha=0.25, linewidth=0)
+    places = picture.series.x[picture.shown]
+    x = positions(picture.series, places)
+    band = picture.posterior.quantiles(places, tails(picture.coverage))
+    trend_ax.fill_between(x, *band, color=_CURVE, alpha=0.25, linewidth=0)
     for ax, label, values in ((trend_ax, "trend", picture.trend), (season_ax, "season", picture.season)):
         ax.plot(x, values[picture.shown], color=_CURVE, linewidth=1)
         ax.set_ylabel(label)

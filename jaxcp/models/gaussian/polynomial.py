@@ -22,7 +22,7 @@ from jaxcp.models.gaussian.noise import NoisePrior
 from jaxcp.models.gaussian.outliers import Outliers
 from jaxcp.models.kinds import Kind, as_kinds, rescaled
 from jaxcp.models.protocols import LengthLaw
-from jaxcp.models.records import Point, Summary, Units
+from jaxcp.models.records import FIRST, Point, Summary, Units
 
 
 @pytree
@@ -152,8 +152,8 @@ class PiecewisePolynomial(GaussianFamily):
             self, "seasons", (self.seasons,) if isinstance(self.seasons, Season) else tuple(self.seasons)
         )
         self._check_parts()
-        for kind in self.kinds:
-            self._check_kind(kind)
+        for kind, carried in zip(self.kinds, self.state_space().carried[:FIRST], strict=True):
+            self._check_kind(kind, carries_all=carried.all())
         if self.transitions is not None:
             self._check_transitions()
         if self.drift is not None:
@@ -172,8 +172,8 @@ class PiecewisePolynomial(GaussianFamily):
             if not isinstance(part, wanted):
                 raise InputError(f"{name} must be a jaxcp.{wanted.__name__}, not {part!r}")
 
-    def _check_kind(self, kind: Kind) -> None:
-        if self.state_space().carried[self.kinds.index(kind)].all() and not kind.fresh_noise:
+    def _check_kind(self, kind: Kind, carries_all: bool) -> None:
+        if carries_all and not kind.fresh_noise:
             raise InputError(
                 f"a {kind.name!r} would redraw nothing in segments of degree {self.terms - 1}: "
                 "drop that kind, or give more scales"

@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from jaxcp.core.algebra import Sparse, Symmetric, Vector, at, sandwich, symmetric, times
+from jaxcp.core.algebra import Sparse, Symmetric, Vector, at, sandwich, symmetric, times, total
 from jaxcp.core.arrays import Lanes, Scalar
 from jaxcp.core.numerics import safe_sqrt
 from jaxcp.models.gaussian.blocks.base import Block, Shock
@@ -126,7 +126,7 @@ class StateSpace:
                 if i in loadings and j in loadings
             ]
             # The shocks are the same in every lane, so they are summed first.
-            return at(moved, i, j) + sum(added[1:], added[0]) if added else at(moved, i, j)
+            return at(moved, i, j) + total(added) if added else at(moved, i, j)
 
         return symmetric(len(cov), entry)
 

@@ -67,7 +67,7 @@ class Season(Block):
 
 
 class Seasons(tuple[Season, ...]):
-    """Seasons that are held apart from a model, as a `Offset` of their own."""
+    """Seasons that are held apart from a model, as an `Offset` of their own."""
 
     def regression(self, x: Float[AnyArray, "n"], extras: Extras) -> Float[AnyArray, "n"] | float:
         return sum(season.offset(x, extras) for season in self)
