@@ -21,7 +21,7 @@ from experiments import study
 from experiments.harness import Run
 from experiments.paper_setup import true_model
 from experiments.timing import duration, series, timed
-from jaxcp.backend import cache, devices, programs
+from jaxcp.backend import cache, devices, programs, xla
 from jaxcp.backend.fused import build
 
 #: A row of the table: seconds, compile and kernel; and perhaps a yardstick's name and seconds.
@@ -52,7 +52,7 @@ def _evidence(n: int, count: int, dtype: str, gradient: bool = False, fused: boo
         arguments = jax.tree.map(lambda leaf: jax.numpy.asarray(leaf, dtype), given)
         program = jax.jit(batch)
         row = timed(lambda: program(*arguments))
-        return row | {"kernel": programs.kernel_of(program.lower(*arguments).as_text())}
+        return row | {"kernel": xla.kernel_of(program.lower(*arguments).as_text())}
 
 
 def _fitting(work: Callable[[], list[jaxcp.Fit]], repeats: int) -> Row:

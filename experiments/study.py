@@ -12,7 +12,7 @@ from jax import Array
 import jaxcp
 from experiments.harness import Run, with_error
 from experiments.paper_setup import default_start, true_model
-from jaxcp.backend import devices, programs
+from jaxcp.backend import devices, xla
 
 
 def replicate(key: Array, n: int, draws: int) -> dict[str, Array]:
@@ -56,7 +56,7 @@ def measure(count: int, n: int, draws: int) -> dict[str, Any]:
         scores = jax.device_get(program(keys))
         seconds.append(time.perf_counter() - start)
     return scores | {
-        "kernel": programs.kernel_of(lowered.as_text()),
+        "kernel": xla.kernel_of(lowered.as_text()),
         "compiling": compiling,
         "seconds": min(seconds),
     }

@@ -27,11 +27,6 @@ def pytest_configure(config):
     # Most programs here run once on a few points, so optimising them costs more than it saves.
     # Those behind `fit` set their own level, and keep it here.
     jax.config.update("jax_disable_most_optimizations", True)
-    # XLA's older CPU emitters, which JAX 0.11 dropped, compile sooner. `.ci/run` ends with a fit on the
-    # default ones, and XLA_FLAGS=--xla_cpu_use_fusion_emitters=true puts every test on them.
-    flags = os.environ.get("XLA_FLAGS", "")
-    if jax.__version_info__ < (0, 11) and "fusion_emitters" not in flags:
-        os.environ["XLA_FLAGS"] = f"{flags} --xla_cpu_use_fusion_emitters=false".strip()
 
 
 @pytest.hookimpl(tryfirst=True)

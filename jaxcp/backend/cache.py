@@ -1,6 +1,16 @@
-"""A cache of compiled programs that outlives the process."""
+"""A folder of compiled programs that outlives the process.
 
+An entry is machine code, so it is read only if its owner is this user, nobody else can change it,
+and its checksum holds. Entries appear whole or not at all, so processes need no lock.
+"""
+
+import contextlib
+import functools
+import hashlib
+import logging
 import os
+import re
+import stat
 import tempfile
 import warnings
 from pathlib import Path
@@ -8,39 +18,141 @@ from pathlib import Path
 import jax
 import platformdirs
 
+from jaxcp.core.atomic import replacing
+from jaxcp.errors import InputError
+
+#: Beyond this many bytes, the entries that have gone unused for longest are removed.
+LIMIT = 500_000_000
+
+#: Our entries, the parts of them that a killed process left, and the entries of JAX's own cache.
+_ENTRY = re.compile(r"\.?\w+-[0-9a-f]{32}\.program(\.[0-9a-f]{8}\.part)?|.+-[0-9a-f]{64}-(cache|atime)")
+
+_CHECKSUM_BYTES = 32
+
+_log = logging.getLogger("jaxcp")
+
 _chosen: list[Path] = []
 
 
 def folder() -> Path | None:
-    """The cache's folder, or None while it is off."""
-    return _chosen[-1] if _chosen else None
+    """The cache's folder, or None if it is off."""
+    if os.environ.get("JAXCP_CACHE") == "0":
+        return None
+    return _chosen[-1] if _chosen else _default_folder()
+
+
+def _default_folder() -> Path:
+    return Path(os.environ.get("JAXCP_CACHE_DIR") or platformdirs.user_cache_dir("jaxcp"))
 
 
 def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path:
-    """Keep compiled programs on disk, so that later processes start at once.
+    """Choose where compiled programs are kept, and keep those of your own JAX code there too.
 
-    This also turns on JAX's persistent cache, for the whole process. The entries are machine code:
-    use a folder that only you can write to.
+    jaxcp keeps its own programs without this call. What it adds is JAX's persistent cache, for the
+    whole process. With JAXCP_CACHE=0 in the environment, nothing is kept.
 
     Args:
-        folder: Where to keep it. By default $JAXCP_CACHE_DIR, or else the user's cache folder.
+        folder: Where to keep them. By default $JAXCP_CACHE_DIR, or else the user's cache folder.
             If the folder cannot be written, what it already holds is still used.
 
     Returns:
         The folder.
     """
-    path = Path(folder or os.environ.get("JAXCP_CACHE_DIR") or platformdirs.user_cache_dir("jaxcp"))
+    path = Path(folder) if folder else _default_folder()
+    _chosen.append(path)
+    if _usable_folder() is None:
+        _chosen.pop()
+        return path
     try:
-        path.mkdir(mode=0o700, parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=path).close()
         least_seconds = 0.0
     except OSError:
         least_seconds = float("inf")
-        if not path.is_dir():
-            return path
-    _chosen.append(path)
     # An entry cut short by a killed process costs one compilation, which needs no warning.
     warnings.filterwarnings("ignore", message="Error (reading|writing) persistent compilation cache")
     jax.config.update("jax_compilation_cache_dir", str(path))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", least_seconds)
     return path
+
+
+def entry_name(label: str, key: str) -> str:
+    """The name of the entry for a key, which must say all that its content depends on."""
+    return f"{label}-{hashlib.sha256(key.encode()).hexdigest()[:32]}.program"
+
+
+def read(name: str) -> bytes | None:
+    """An entry's content, or None if there is none that can be trusted."""
+    if (path := _usable_folder()) is None:
+        return None
+    try:
+        with (path / name).open("rb") as file:
+            if not _is_private(os.fstat(file.fileno()), stat.S_IWGRP | stat.S_IWOTH):
+                return None
+            checksum = file.read(_CHECKSUM_BYTES)
+            content = file.read()
+    except OSError:
+        return None
+    if checksum != _checksum(name, content):
+        return None
+    with contextlib.suppress(OSError):
+        os.utime(path / name)
+    return content
+
+
+def write(name: str, content: bytes) -> None:
+    """Keep an entry, if there is a folder that can take it."""
+    if (path := _usable_folder()) is None:
+        return
+    try:
+        with replacing(path / name, private=True) as file:
+            file.write(_checksum(name, content) + content)
+    except InputError as error:
+        _warn(path, f"it cannot be written ({getattr(error.__cause__, 'strerror', None) or error})")
+    else:
+        _trim(path)
+
+
+def _checksum(name: str, content: bytes) -> bytes:
+    return hashlib.sha256(name.encode() + content).digest()
+
+
+def _is_private(status: os.stat_result, forbidden: int) -> bool:
+    return not hasattr(os, "getuid") or (status.st_uid in (os.getuid(), 0) and not status.st_mode & forbidden)
+
+
+def _usable_folder() -> Path | None:
+    if (path := folder()) is None:
+        return None
+    try:
+        path.mkdir(mode=0o700, parents=True, exist_ok=True)
+        if _is_private(path.stat(), stat.S_IWOTH):
+            return path
+        _warn(path, "other users can write to it")
+    except OSError as error:
+        _warn(path, f"it cannot be made ({error.strerror})")
+    return None
+
+
+@functools.cache
+def _warn(path: Path, reason: str) -> None:
+    _log.warning(
+        f"jaxcp cannot keep compiled programs in {path}, since {reason}, and so each process will compile "
+        "again: set JAXCP_CACHE_DIR to a folder of your own, or JAXCP_CACHE=0 to keep none"
+    )
+
+
+def _trim(path: Path) -> None:
+    """Bring the folder within its limit. Files that are not entries are neither counted nor touched."""
+    entries = []
+    with contextlib.suppress(OSError):
+        for file in path.iterdir():
+            # Another process may be trimming too.
+            with contextlib.suppress(OSError):
+                if _ENTRY.fullmatch(file.name):
+                    entries.append((file.stat(), file))
+    total = 0
+    for status, file in sorted(entries, key=lambda entry: -entry[0].st_mtime_ns):
+        total += status.st_size
+        if total > LIMIT:
+            with contextlib.suppress(OSError):
+                file.unlink()

@@ -5,7 +5,6 @@ from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import PyTree
 
@@ -75,6 +74,10 @@ class Backend:
         """Make calls that do not depend on each other. The replies may come in any order."""
         raise NotImplementedError
 
+    def leaves_open(self, model: PyTree) -> bool:
+        """Whether calls with a model may leave lengths open; see `elastic.py`."""
+        return False
+
     def _signature(self, call: Call) -> programs.Request:
         """The program that serves a call, and the shapes that it is compiled for."""
         raise NotImplementedError
@@ -85,11 +88,12 @@ class Backend:
         def compile_both() -> None:
             # This passes over any fault, which the call itself will then meet.
             with self.context.entered(), contextlib.suppress(Exception):
-                _, kept = programs.compiled(*self._signature(first)).executable.out_info
+                request = self._signature(first)
+                _, kept = programs.compiled(*request).out_info(*request.arguments)
                 programs.compiled(*self._signature(then(Kept(kept))))
 
         with self.context.entered():
-            if self.helpers and not programs.is_compiled(*self._signature(now)):
+            if self.helpers and not programs.is_compiled(self._signature(now)):
                 self.helpers.submit(compile_both)
 
     def _too_large(self, call: Call, remedy: str = "") -> InputError:
@@ -101,6 +105,9 @@ class Backend:
 
 class OneAtATime(Backend):
     """Each call as it stands, with no batch axis. That is the quickest way on a CPU."""
+
+    def leaves_open(self, model: PyTree) -> bool:
+        return programs.leaves_open(model)
 
     def _signature(self, call: Call) -> programs.Request:
         source = call.source and call.source.arrays
@@ -115,7 +122,7 @@ class OneAtATime(Backend):
             try:
                 program = programs.compiled(*request)
                 report, kept = program(*request.arguments)
-                return Outcome(jax.device_get(report), Kept(kept) if call.keep else None, program.kernel)
+                return Outcome(programs.on_host(report), Kept(kept) if call.keep else None, program.kernel)
             except Exception as error:
                 if not devices.is_out_of_memory(error):
                     raise

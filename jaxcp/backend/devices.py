@@ -9,6 +9,7 @@ from typing import Any, Self
 
 import jax
 
+from jaxcp.backend import notices
 from jaxcp.errors import InputError
 
 #: The settings that a `with` block can change. A new thread does not inherit them.
@@ -20,6 +21,8 @@ _OPTIONS = tuple(
 
 #: Settings with these words in their names watch what JAX does, and change no program.
 _WATCHING = ("guard", "log_compiles", "explain", "check", "no_tracing", "no_execution")
+#: And those with these say only where things are kept, what is logged, and which devices are found.
+_HOUSEKEEPING = ("cache", "log", "platform", "default_device", "traceback", "dump")
 _SHAPING = tuple(option for option in _OPTIONS if not any(word in option.name for word in _WATCHING))
 
 
@@ -79,16 +82,18 @@ class Context:
 
     Attributes:
         settings: The value of each setting that a `with` block can change.
+        listener: Who is told of compilations.
     """
 
     device: jax.Device
     dtype: str
     settings: tuple[Any, ...]
+    listener: notices.Listener
 
     @classmethod
     def here(cls, device: jax.Device, dtype: str) -> Self:
         """With the settings of this thread, as they stand."""
-        return cls(device, dtype, tuple(option.value for option in _OPTIONS))
+        return cls(device, dtype, tuple(option.value for option in _OPTIONS), notices.listener.get())
 
     @contextlib.contextmanager
     def entered(self) -> Iterator[None]:
@@ -97,6 +102,7 @@ class Context:
                 if option.value != value:
                     stack.enter_context(option(value))
             stack.enter_context(on(self.device, self.dtype))
+            stack.enter_context(notices.told_to(self.listener))
             yield
 
 
@@ -124,3 +130,11 @@ def _moved_to(device: jax.Device, dtype: str, has_mesh: bool) -> Iterator[None]:
 def program_settings() -> tuple[Any, ...]:
     """This thread's JAX settings that can change a program, apart from its device."""
     return tuple([option.value for option in (jax.enable_x64, *_SHAPING)])
+
+
+def all_settings() -> list[tuple[str, Any]]:
+    """The same by name, with the many more that only `jax.config` can change. This is slower."""
+    passed_over = (*_WATCHING, *_HOUSEKEEPING)
+    return sorted(
+        each for each in jax.config.values.items() if not any(word in each[0] for word in passed_over)
+    )

@@ -4,7 +4,7 @@ How a loop is best run depends on the device, which is not known while it is tra
 `grad` would take a plain loop apart before then. So these wrappers bind a primitive of their own,
 which postpones the choice to lowering:
 
-- a CPU compiles the loop as one kernel where it can, and takes a batch one series after another;
+- a CPU runs the loop as one function, which `native` compiles, and takes a batch one series after another;
 - an NVIDIA GPU runs an outer kernel as one fused kernel, a block of threads for each series;
 - anything else takes the portable path: the same jaxpr through XLA, vectorised over the batch.
 """
@@ -25,9 +25,11 @@ from jax.sharding import PartitionSpec
 from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
-from jaxcp.backend import loops, meshes
+from jaxcp.backend import loops, meshes, notices
 from jaxcp.backend.fused import build
 from jaxcp.backend.loops import Mapped, Outer, Plain, Program, chosen, is_float, merged
+from jaxcp.backend.native import ffi, llvm
+from jaxcp.backend.native.graph import UntranslatableError
 
 T = TypeVar("T")
 
@@ -78,16 +80,25 @@ def as_outer_kernel(
 
 
 def meshless(function: Callable[..., T]) -> Callable[..., T]:
-    """Let a function with loops take arrays whose types hold a mesh. Its keywords must be static."""
+    """Make a function with loops one kernel, so that a CPU compiles it whole and its arrays' types may
+    hold a mesh. Its keywords must be static.
+    """
 
     @functools.wraps(function)
     def wrapped(*arguments: PyTree, **static: Hashable) -> T:
-        if not meshes.shows_in(arguments):
+        has_mesh = meshes.shows_in(arguments)
+        if not (has_mesh or (_is_native() and jax.default_backend() == "cpu")):
             return function(*arguments, **static)
-        # Whatever traced values it closes over become arguments, so that `grad` and `vmap` see them.
         jaxpr, shapes = _trace(functools.partial(function, **static), arguments)
-        call = as_kernel(lambda constants, leaves: jax.core.eval_jaxpr(jaxpr.jaxpr, constants, *leaves))
-        return jax.tree.unflatten(jax.tree.structure(shapes), call(jaxpr.consts, jax.tree.leaves(arguments)))
+        if jaxpr.effects and not has_mesh:
+            return function(*arguments, **static)
+        if any(isinstance(constant, jax.core.Tracer) for constant in jaxpr.consts):
+            # Those become arguments, so that `grad` and `vmap` see them.
+            call = as_kernel(lambda constants, leaves: jax.core.eval_jaxpr(jaxpr.jaxpr, constants, *leaves))
+            results = call(jaxpr.consts, jax.tree.leaves(arguments))
+        else:
+            results = _kernel.bind(*meshes.varying_alike(jax.tree.leaves(arguments)), program=Plain(jaxpr))
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     return wrapped
 
@@ -196,11 +207,34 @@ def _lower(
 def _implementation(program: Program, platform: str, may_fuse: bool) -> Callable[..., PyTree]:
     levels, inner = loops.unmapped(program)
     portable = functools.partial(program.run, platform=platform)
-    if not isinstance(inner, Outer):
-        return portable
-    if may_fuse and all(level.size for level in levels) and (fused := build.fuse(inner, platform)):
+    is_outer = isinstance(inner, Outer)
+    if (
+        is_outer
+        and may_fuse
+        and all(level.size for level in levels)
+        and (fused := build.fuse(inner, platform))
+    ):
         return _named(FUSED_MARK, functools.partial(_run_fused, fused, levels))
-    return _named(PORTABLE_MARK, portable)
+    if platform == "cpu" and may_fuse and _is_native() and hasattr(inner, "jaxpr"):
+        return _named(PORTABLE_MARK, functools.partial(_run_native, program))
+    return _named(PORTABLE_MARK, portable) if is_outer else portable
+
+
+def _is_native() -> bool:
+    """Whether a CPU's kernels go to `native`. They do not where the CPU stands in for a GPU."""
+    return llvm.is_on() and "cpu" not in build.LAUNCHERS
+
+
+def _run_native(program: Program, *arguments: Array) -> Sequence[Array]:
+    """One call to our own machine code. If only XLA can compile the whole, the kernels inside may yet be."""
+    jaxpr = getattr(program, "jaxpr", None)
+    if jaxpr is None:
+        jaxpr = jax.make_jaxpr(functools.partial(program.run, platform="native"))(*arguments)
+    try:
+        return ffi.as_operation(jaxpr)(*arguments)
+    except UntranslatableError as reason:
+        notices.left_to_xla("a loop", reason)
+        return program.run(*arguments, platform="cpu")
 
 
 def _named(name: str, function: Callable[..., PyTree]) -> Callable[..., PyTree]:

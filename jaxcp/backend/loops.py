@@ -82,7 +82,9 @@ class Plain(Program):
     def run(self, *arguments: Array, platform: str | None) -> Sequence[Array]:
         if platform == "cpu":
             return small_call.run(self.jaxpr, arguments)
-        return (self.wide if self.wide and platform else jaxpr_as_fun(self.jaxpr))(*arguments)
+        return (self.wide if self.wide and platform not in (None, "native") else jaxpr_as_fun(self.jaxpr))(
+            *arguments
+        )
 
     def differentiated(self, moving: tuple[bool, ...]) -> Derivative:
         return Derivative(self, _Tangent(self, moving))
@@ -158,7 +160,8 @@ class Outer(Program):
     def run(self, *arguments: Array, platform: str | None) -> Sequence[Array]:
         if platform == "cpu":
             return small_call.run(self.jaxpr, arguments)
-        return jaxpr_as_fun(with_shared_branches(self.jaxpr) if platform else self.jaxpr)(*arguments)
+        shared = platform not in (None, "native")
+        return jaxpr_as_fun(with_shared_branches(self.jaxpr) if shared else self.jaxpr)(*arguments)
 
     def trial(self, execute: Execute, random: np.random.Generator) -> Sequence[np.ndarray]:
         return execute(self)(self.example(random))
@@ -256,7 +259,7 @@ class Mapped(Program):
             return self.inner.run(*merged(arguments, self.batched, sliced), platform=platform)
 
         mapped = chosen(arguments, self.batched)
-        return lax.map(one, mapped) if platform == "cpu" else jax.vmap(one)(mapped)
+        return lax.map(one, mapped) if platform in ("cpu", "native") else jax.vmap(one)(mapped)
 
     def differentiated(self, moving: tuple[bool, ...]) -> Derivative | None:
         steps = self.inner.differentiated(moving)

@@ -1,38 +1,34 @@
-"""Compiled programs, kept in memory and, once the cache is on, on disk.
+"""Compiled programs, kept in memory and on disk.
 
-JAX's own cache is looked up by the lowered program, and tracing and lowering ours takes seconds.
-These entries are looked up by the call's shapes, the devices, JAX's settings and our source, so a
-hit skips all that.
+A program for one CPU is compiled by `native`, and may leave lengths open. Any other is XLA's.
+
+An entry on disk is looked up by all that goes into tracing the program, so a hit skips that too: the
+call's shapes, the devices, JAX's settings, our source and the versions of the libraries.
 """
 
 import contextlib
+import dataclasses
 import functools
 import hashlib
+import importlib.metadata
 import os
 import pickle
 import platform
-import re
-import secrets
 import threading
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
-from jax.experimental import serialize_executable
 from jax.sharding import Mesh
 from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
-from jaxcp.backend import cache, devices
-from jaxcp.backend.fused import build
-from jaxcp.backend.fused.cuda import LAUNCH_TARGET
-from jaxcp.backend.kernel import FUSED_MARK, PORTABLE_MARK
-from jaxcp.core.atomic import replacing
-from jaxcp.errors import InputError
-
-#: On a CPU, LLVM's first level compiles these programs a quarter faster and they run as fast.
-_CPU_OPTIONS: dict[str, Any] = {"xla_backend_optimization_level": 1}
+from jaxcp.backend import cache, devices, notices, xla
+from jaxcp.backend.elastic import Length, fixed
+from jaxcp.backend.native import llvm
+from jaxcp.backend.native.executable import Executable
+from jaxcp.backend.native.graph import UntranslatableError
 
 #: The environment variables with which a user picks how our loops are compiled.
 _SWITCHES = ("JAXCP_FUSED", "JAXCP_SINGLE_KERNEL")
@@ -54,13 +50,42 @@ class Request(NamedTuple):
 
 
 class Program(NamedTuple):
-    """Compiled code, and how its filters run: `"fused"` if all are, `"portable"`, or None if it has none."""
+    """Compiled code, with the static keywords of one request.
 
-    executable: jax.stages.Compiled
+    Attributes:
+        kernel: How its filters run: `"fused"` if all do so, `"portable"`, or None if it has none.
+    """
+
+    executable: Executable | jax.stages.Compiled
     kernel: str | None
+    static: Mapping[str, Hashable]
 
     def __call__(self, *arguments: PyTree) -> PyTree:
-        return self.executable(*arguments)
+        """Its result. An array with a length that was left open comes as an `Elastic`."""
+        if isinstance(self.executable, Executable):
+            return self.executable(arguments, self.static)
+        return self.executable(*fixed(arguments))
+
+    def quickest(self) -> Callable[..., Sequence[Any]]:
+        """The same function with the least work in each call, where it gives a tuple of arrays and
+        leaves no length open. It keeps to the device and the precision that are set now.
+        """
+        if isinstance(self.executable, Executable):
+            return self.executable.flat
+        device = devices.choose(None, batch=True)
+        dtype = "float64" if jax.enable_x64.value else "float32"
+
+        def call(*arguments: PyTree) -> Sequence[Any]:
+            with devices.on(device, dtype):
+                return self(*arguments)
+
+        return call
+
+    def out_info(self, *arguments: PyTree) -> PyTree:
+        """What has the shapes and dtypes of its result."""
+        if isinstance(self.executable, Executable):
+            return self.executable.out_info(arguments, self.static)
+        return self.executable.out_info
 
 
 class _Key(NamedTuple):
@@ -71,9 +96,11 @@ class _Key(NamedTuple):
     shapes: Shapes
     devices: tuple[jax.Device, ...]
     settings: tuple[object, ...]
+    is_native: bool
 
 
-_compiled: dict[_Key, Program] = {}
+#: None stands for a program that `native` could not compile.
+_compiled: dict[_Key, Program | None] = {}
 _locks: dict[_Key, threading.Lock] = {}
 
 
@@ -83,21 +110,27 @@ def shapes_of(arguments: PyTree) -> Shapes:
     return structure, tuple([(leaf.shape, leaf.dtype) for leaf in leaves])
 
 
-def _key(
-    program: Callable[..., PyTree], arguments: PyTree, static: Mapping[str, Hashable], mesh: Mesh | None
-) -> _Key:
+def leaves_open(model: PyTree) -> bool:
+    """Whether programs for a model, on JAX's default device, can leave lengths open.
+
+    A user's own classes were not promised symbolic shapes, so they get none.
+    """
+    return _is_native(None) and _is_ours(jax.tree.structure(model))
+
+
+def _is_native(mesh: Mesh | None) -> bool:
+    return mesh is None and devices.choose(None, batch=True).platform == "cpu" and llvm.is_on()
+
+
+def _key(request: Request, is_native: bool) -> _Key:
+    program, arguments, static, mesh = request
     where = (devices.choose(None, batch=True),) if mesh is None else tuple(mesh.devices.flat)
     settings = devices.program_settings(), *map(os.environ.get, _SWITCHES)
-    return _Key(program, tuple(static.items()), shapes_of(arguments), where, settings)
+    return _Key(program, tuple(static.items()), shapes_of(arguments), where, settings, is_native)
 
 
-def is_compiled(
-    program: Callable[..., PyTree],
-    arguments: PyTree,
-    static: Mapping[str, Hashable],
-    mesh: Mesh | None = None,
-) -> bool:
-    return _key(program, arguments, static, mesh) in _compiled
+def is_compiled(request: Request) -> bool:
+    return _key(request, _is_native(request.mesh)) in _compiled
 
 
 def compiled(
@@ -110,80 +143,82 @@ def compiled(
 
     Call it without the static keywords.
     """
-    key = _key(program, arguments, static, mesh)
+    found = _found(Request(program, arguments, static, mesh), True) if _is_native(mesh) else None
+    if found is None:
+        static = {name: value.value if isinstance(value, Length) else value for name, value in static.items()}
+        found = _found(Request(program, fixed(arguments), static, mesh), False)
+    assert found is not None
+    return found._replace(static=static)
+
+
+def run(program: Callable[..., PyTree], *arguments: PyTree, **static: Hashable) -> PyTree:
+    """Compile a function if need be, call it, and bring its result to the host."""
+    return on_host(compiled(program, arguments, static)(*arguments))
+
+
+def on_host(result: PyTree) -> PyTree:
+    """What a `Program` gave, as NumPy arrays."""
+    result = fixed(result)
+    return (
+        jax.device_get(result) if any(isinstance(a, jax.Array) for a in jax.tree.leaves(result)) else result
+    )
+
+
+def _found(request: Request, is_native: bool) -> Program | None:
+    key = _key(request, is_native)
     if key not in _compiled:
         with _locks.setdefault(key, threading.Lock()):
             if key not in _compiled:
                 entry = _entry(key)
-                _compiled[key] = (entry and _load(key, entry)) or _compile(key, arguments, entry)
+                _compiled[key] = (entry and _load(key, entry)) or _compile(key, request, entry)
     return _compiled[key]
 
 
-def kernel_of(lowered: str) -> str | None:
-    """How the filters in the text of a lowered program run; see `Program`."""
-    return "portable" if f"@{PORTABLE_MARK}" in lowered else "fused" if f"@{FUSED_MARK}" in lowered else None
-
-
-def _load(key: _Key, entry: Path) -> Program | None:
-    # However an entry is damaged, the cure is to compile again.
+def _load(key: _Key, entry: str) -> Program | None:
+    # However an entry fails to load, the cure is to compile again.
     with contextlib.suppress(Exception):
-        content = entry.read_bytes()
-        if hashlib.sha256(content[32:]).digest() == content[:32]:
-            serialized, kernel = pickle.loads(content[32:])
-            where = {"backend": key.devices[0].client, "execution_devices": list(key.devices)}
-            return Program(serialize_executable.deserialize_and_load(*serialized, **where), kernel)
+        if content := cache.read(entry):
+            code, kernel = pickle.loads(content)
+            return Program(code if key.is_native else xla.load(code, key.devices), kernel, {})
     return None
 
 
-def _compile(key: _Key, arguments: PyTree, entry: Path | None) -> Program:
-    def lower(name: str) -> jax.stages.Lowered:
-        def call(*arguments: PyTree) -> PyTree:
-            return key.program(*arguments, **dict(key.static))
-
-        call.__name__ = name
-        return jax.jit(call).lower(*arguments)
-
-    # Code that JAX loads from its own cache cannot be serialised again. A new name keeps it from
-    # being found there.
-    lowered = lower(key.program.__name__ + ("" if entry is None else f"_{secrets.token_hex(8)}"))
-    text = lowered.as_text()
-    if entry is not None and not _may_be_kept(text, key.devices[0]):
-        lowered = lower(key.program.__name__)
-        entry = None
-    executable = lowered.compile(_CPU_OPTIONS if key.devices[0].platform == "cpu" else None)
-    kernel = kernel_of(text)
-    if entry is not None:
-        with (
-            contextlib.suppress(InputError, ValueError, jax.errors.JaxRuntimeError),
-            replacing(entry) as file,
-        ):
-            content = pickle.dumps((serialize_executable.serialize(executable), kernel))
-            file.write(hashlib.sha256(content).digest() + content)
-    return Program(executable, kernel)
+def _compile(key: _Key, request: Request, entry: str | None) -> Program | None:
+    program, arguments, static, _ = request
+    executable: Executable | jax.stages.Compiled
+    with notices.compiling(program.__name__):
+        if not key.is_native:
+            executable, kernel, code = xla.compile_for(
+                key.devices[0], program, arguments, static, bool(entry)
+            )
+        else:
+            try:
+                executable = code = Executable.of(program, arguments, static, keep=entry is None)
+                kernel = "portable"
+            except UntranslatableError as reason:
+                notices.left_to_xla(program.__name__, reason)
+                return None
+    if entry and code:
+        cache.write(entry, pickle.dumps((code, kernel)))
+    return Program(executable, kernel, {})
 
 
-def _may_be_kept(lowered: str, device: jax.Device) -> bool:
-    """Whether a later process may skip lowering this program. If not, it is left to JAX's own cache."""
-    # A library routine is set up as a program that calls it is lowered.
-    calls_library = set(re.findall(r'custom_call @"?([^"(]+)', lowered)) - {LAUNCH_TARGET}
-    # A GPU's fallback must warn in every process, and may not be needed in the next.
-    fell_back = device.platform == "gpu" and kernel_of(lowered) == "portable" and not build.is_turned_off()
-    return not (calls_library or fell_back)
+def _entry(key: _Key) -> str | None:
+    """The name under which a program is kept.
 
-
-def _entry(key: _Key) -> Path | None:
-    """Where a program is kept.
-
-    One with a user's class is not, since its code may have changed; nor one for several hosts, each of
-    which must compile the same.
+    One with a user's class has none, since its code may have changed; nor has one for several hosts,
+    each of which must compile the same.
     """
     spans_hosts = len({device.process_index for device in key.devices}) > 1
-    if (folder := cache.folder()) is None or spans_hosts or not _is_ours(key.shapes[0]):
+    if cache.folder() is None or spans_hosts or not _is_ours((key.shapes[0], key.static)):
         return None
     static = [(name, _lasting(value)) for name, value in key.static]
     where = [(device.id, device.device_kind, device.client.platform_version) for device in key.devices]
-    text = repr((_environment(), _lasting(key.program), static, key.shapes, where, key.settings))
-    return folder / f"{key.program.__name__}-{hashlib.sha256(text.encode()).hexdigest()[:32]}.program"
+    names = {name for name in os.environ if name.startswith("XLA_")} - _PLACEMENT
+    settings = key.settings, devices.all_settings(), sorted((name, os.environ[name]) for name in names)
+    processor = llvm.target() if key.is_native else xla.processor()
+    text = repr((_SOURCE, _versions(), processor, _lasting(key.program), static, key.shapes, where, settings))
+    return cache.entry_name(key.program.__name__.strip("<>"), text)
 
 
 def _lasting(value: object) -> object:
@@ -191,21 +226,28 @@ def _lasting(value: object) -> object:
     return (value.__module__, value.__name__) if hasattr(value, "__name__") else value
 
 
-def _is_ours(structure: PyTreeDef) -> bool:
-    node = structure.node_data()
-    ours = node is None or node[0].__module__.partition(".")[0] in ("jaxcp", "builtins")
-    return ours and all(map(_is_ours, structure.children()))
+def _is_ours(value: object) -> bool:
+    """Whether our source says all that there is to the classes in a pytree's structure or a static value."""
+    if isinstance(value, PyTreeDef):
+        return _is_ours((*(value.node_data() or ()), *value.children()))
+    if isinstance(value, tuple | list):
+        return all(map(_is_ours, value))
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        return _is_ours((type(value), *vars(value).values()))
+    package = getattr(value, "__module__", "builtins").partition(".")[0]
+    return package in ("jaxcp", "builtins", "numpy", "jax")
+
+
+def _source() -> str:
+    files = sorted(file for file in Path(__file__).parents[1].rglob("*") if file.suffix in (".py", ".cuh"))
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
+
+
+#: Taken on import, so that an upgrade under a running process cannot label old code as new.
+_SOURCE = _source()
 
 
 @functools.cache
-def _environment() -> tuple[object, ...]:
-    """All else that shapes the machine code."""
-    files = sorted(file for file in Path(__file__).parents[1].rglob("*") if file.suffix in (".py", ".cuh"))
-    source = hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
-    features = ""
-    with contextlib.suppress(OSError), Path("/proc/cpuinfo").open() as lines:
-        features = next((line for line in lines if line.startswith(("flags", "Features"))), "")
-    names = {name for name in os.environ if name.startswith(("XLA_", "JAX_"))} - _PLACEMENT
-    settings = sorted((name, os.environ[name]) for name in names)
-    versions = jax.__version__, jax.lib.__version__, platform.python_version()
-    return source, versions, platform.machine(), features, settings
+def _versions() -> tuple[str, ...]:
+    libraries = (importlib.metadata.version(name) for name in ("numpy", "optax"))
+    return platform.python_version(), jax.__version__, jax.lib.__version__, *libraries

@@ -1,6 +1,7 @@
 """What both commands do."""
 
 import argparse
+import os
 import sys
 import threading
 from collections.abc import Callable
@@ -23,11 +24,11 @@ def say(message: str) -> None:
 
 
 def start_engine(arguments: argparse.Namespace) -> Chosen:
-    """Turn the cache on, and return the preset's name or what the model's file holds."""
+    """Turn the cache off if asked, and return the preset's name or what the model's file holds."""
     from jaxcp.models.presets import PRESETS
 
-    if not arguments.no_cache:
-        jaxcp.enable_cache()
+    if arguments.no_cache:
+        os.environ["JAXCP_CACHE"] = "0"
     if arguments.model in PRESETS:
         return arguments.model
     if not Path(arguments.model).exists():
@@ -44,7 +45,7 @@ def model_in(chosen: Chosen) -> "str | jaxcp.Family":
 
 
 def interruptible(work: Callable[[], T]) -> T:
-    """Do work on another thread, so that Ctrl-C is heard while XLA compiles."""
+    """Do work on another thread, so that Ctrl-C is heard while compiled code runs."""
     future: Future[T] = Future()
 
     def attempt() -> None:

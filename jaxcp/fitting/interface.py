@@ -124,10 +124,11 @@ def fit(
         memory=memory,
     )
     series = read_series(y, x, {"covariates": covariates, "yerr": yerr, "exposure": exposure})
-    context = devices.Context.here(devices.choose(device), options.dtype)
+    chosen = devices.choose(device)
     problem, start = choice.prepare(series, options)
     with progress_bar(None, progress) as bar:
         announce = functools.partial(bar.set_description_str, refresh=False)
+        context = devices.Context.here(chosen, options.dtype)
         result = fit_one(choice, problem, start, context, announce, spare=cores() > 1)
     if result is None:
         assert problem.error is not None

@@ -37,11 +37,6 @@ class Options:
     resampling: Resampling
     memory: float
 
-    @property
-    def rows(self) -> int:
-        """The draws that the smoother is compiled for. It does the work only of those wanted."""
-        return 1000 if 64 <= self.draws <= 1000 else self.draws
-
 
 def read_options(
     *,

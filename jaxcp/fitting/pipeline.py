@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from jaxcp.backend.calls import Backend
-from jaxcp.fitting import propagation, stages
+from jaxcp.fitting import propagation, redrawing, stages
 from jaxcp.fitting.choices import Choice
 from jaxcp.fitting.problem import Candidate, Problem, Weighted, each
 from jaxcp.fitting.stages import Run, Sample
@@ -87,9 +87,10 @@ def _draw(
         others = stages.filter(
             backend, {problem: candidates[problem] for problem in wanted if problem not in ready}
         )
-        for problem, sample in stages.smooth(backend, ready | others, wanted, turn).items():
-            samples[problem].append(sample)
+        drawn = stages.smooth(backend, ready | others, wanted, turn)
         del others  # The next turn's filters need the room.
+        for problem, sample in redrawing.redraw(backend, drawn).items():
+            samples[problem].append(sample)
     return samples
 
 

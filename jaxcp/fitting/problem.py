@@ -6,15 +6,16 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import Float, UInt32
+from jaxtyping import Float, PyTree, UInt32
 
+from jaxcp.backend.elastic import elastic
 from jaxcp.core.arrays import AnyArray
 from jaxcp.core.keys import key_for
 from jaxcp.data.series import Series
 from jaxcp.data.standardisation import Standardisation
 from jaxcp.errors import InputError, NumericalError
 from jaxcp.fitting.options import Options
-from jaxcp.fitting.sizes import FEW_SEGMENTS, Footprint, default_capacity, padded_length
+from jaxcp.fitting.sizes import FEW_SEGMENTS, Footprint, Sizes, default_capacity
 from jaxcp.models.gaussian.blocks.season import Seasons
 from jaxcp.models.points import Data, deseasonalised
 from jaxcp.models.presets import Preset
@@ -23,6 +24,9 @@ from jaxcp.models.protocols import Family
 T = TypeVar("T")
 U = TypeVar("U")
 Model = TypeVar("Model", bound=Family)
+
+#: The least that any backend takes.
+_TIGHT = Sizes(are_open=True)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -85,16 +89,17 @@ class Problem:
         self.error: InputError | NumericalError | None = None
         self.kernels: set[str | None] = set()
 
-    def data(self, seasons: Seasons) -> Data:
+    def data(self, seasons: Seasons, sizes: Sizes) -> Data:
         """The series less some seasons, padded and in the working precision."""
-        rows = np.arange(padded_length(self.n))
+        length = sizes.points(self.n)
+        rows = np.arange(int(length))
 
-        def padded(values: AnyArray) -> Float[np.ndarray, "padded ..."]:
-            return np.asarray(values, self.options.dtype).take(rows, axis=0, mode="clip")
+        def padded(values: AnyArray) -> PyTree:
+            return elastic(np.asarray(values, self.options.dtype).take(rows, axis=0, mode="clip"), length)
 
         y = deseasonalised(seasons, self.x, self.y, self.extras)
         extras = {name: padded(values) for name, values in self.extras.items()}
-        return Data(padded(self.x), padded(y), rows < self.n, extras)
+        return Data(padded(self.x), padded(y), elastic(rows < self.n, length), extras)
 
     def cast(self, model: Model) -> Model:
         """The model with leaves of one type, so that equal structures share a compiled program."""
@@ -108,14 +113,17 @@ class Problem:
         """The particles to filter with, before any growth."""
         return self.options.particles or default_capacity(model)
 
-    def footprint(self, model: Family) -> Footprint:
-        return Footprint.of(model, self.n, self.options.dtype)
+    def footprint(self, model: Family, sizes: Sizes = _TIGHT) -> Footprint:
+        return Footprint.of(model, int(sizes.points(self.n)), self.options.dtype)
 
-    def check_memory(self, model: Family, capacity: int, max_segments: int = FEW_SEGMENTS) -> None:
+    def check_memory(
+        self, model: Family, capacity: int, max_segments: int = FEW_SEGMENTS, sizes: Sizes = _TIGHT
+    ) -> None:
         """Refuse to filter and smooth if that would pass the limit."""
         options = self.options
         capacity = min(capacity, max(self.n, 32) * len(model.kinds))
-        needed = self.footprint(model).working(capacity, options.rows, max_segments)
+        draws = int(sizes.draws(options.draws, options.draws))
+        needed = self.footprint(model, sizes).working(capacity, draws, max_segments)
         if needed > options.memory:
             raise InputError(
                 f"a fit of {self.n:,} points with {capacity:,} particles and {options.draws:,} draws "

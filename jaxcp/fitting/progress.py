@@ -1,11 +1,12 @@
 """A progress bar that stays out of the way of short work and of programs."""
 
 import contextlib
-import sys
 import threading
 import warnings
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
+
+from jaxcp.backend import notices
 
 if TYPE_CHECKING:
     from tqdm import tqdm as Bar
@@ -13,14 +14,14 @@ if TYPE_CHECKING:
 
 @contextlib.contextmanager
 def progress_bar(total: int | None, show: bool | None) -> Iterator["Bar"]:
-    """A tqdm bar over `total` series, or a clock with a stage's name. It ticks while JAX compiles."""
+    """A tqdm bar over `total` series, or a clock with a stage's name. It says when something compiles."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # A notebook without widgets falls back to text.
         from tqdm.auto import tqdm
 
     if show is None:
-        show = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
-    layout = "{desc} [{elapsed}]" if total is None else None
+        show = notices.is_watched()
+    layout = "{desc} [{elapsed}{postfix}]" if total is None else None
     bar = tqdm(
         total=total,
         desc="fitting",
@@ -39,8 +40,20 @@ def progress_bar(total: int | None, show: bool | None) -> Iterator["Bar"]:
 
     if show:
         threading.Thread(target=tick, daemon=True).start()
+    compiling: list[str] = []
+
+    def tell(words: str | None) -> None:
+        # Two threads may be compiling at once.
+        if words:
+            compiling.append(words)
+        else:
+            compiling.pop()
+        if show:
+            bar.set_postfix_str("".join(compiling[:1]), refresh=bool(words))
+
     try:
-        yield bar
+        with notices.told_to(tell):
+            yield bar
     finally:
         done.set()
         bar.close()

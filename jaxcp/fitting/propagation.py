@@ -2,23 +2,25 @@
 
 import dataclasses
 import operator
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from jaxcp.backend.calls import Backend, Call, Outcome
 from jaxcp.core.arrays import Flag, Key, Scalar
 from jaxcp.core.keys import SPREAD
 from jaxcp.fitting import stages
 from jaxcp.fitting.problem import Problem, Weighted, each
-from jaxcp.fitting.sizes import padded_length
+from jaxcp.fitting.sizes import FRUGAL_FROM, padded_length
 from jaxcp.inference.filtering import settings_for
 from jaxcp.inference.particles import Settings
 from jaxcp.learning import coordinates
-from jaxcp.learning.curvature import curvature
+from jaxcp.learning.coordinates import Coordinates, Free
+from jaxcp.learning.curvature import covariance_root, scaled_precision
 from jaxcp.learning.objective import Objective
 from jaxcp.models.points import Data
 from jaxcp.models.protocols import Family
@@ -38,17 +40,25 @@ def spread(backend: Backend, learnt: Mapping[Problem, Weighted]) -> dict[Problem
         Candidates that divide that share among them, the heaviest first.
     """
 
-    def ask(problem: Problem, centre: Weighted) -> list[Call]:
-        model = centre.candidate.model
+    def call(problem: Problem, program: Callable[..., Any], *more: np.ndarray) -> list[Call]:
+        candidate = learnt[problem].candidate
+        model = candidate.model
         options = problem.options
+        sizes = stages.sizes_for(backend, model)
         settings = settings_for(model, problem.capacity(model), options.resampling, padded_length(problem.n))
+        settings = dataclasses.replace(settings, frugal=problem.n > FRUGAL_FROM)
         free = coordinates.not_fixed(model, options.fixed)
-        half = np.random.default_rng(problem.key(SPREAD, 0)).normal(size=(_SETS // 2, len(free)))
-        scores = np.concatenate([half, -half]).astype(options.dtype)
-        data = problem.data(centre.candidate.seasons)
-        arguments = problem.key(SPREAD, 1), problem.cast(model), data, free, scores
-        memory = problem.footprint(model).gradient(settings)
-        return [Call(_importance_sample, arguments, {"settings": settings}, memory)]
+        arguments = problem.key(SPREAD, 1), problem.cast(model), problem.data(candidate.seasons, sizes), free
+        memory = problem.footprint(model, sizes).gradient(settings)
+        return [Call(program, (*arguments, *more), {"settings": settings}, memory)]
+
+    def propose(problem: Problem, outcomes: list[Outcome]) -> list[Call]:
+        precision, widths = outcomes[0].report
+        if not np.isfinite(precision).all():
+            raise problem.failure("the gradient near the learnt hyperparameters")
+        half = np.random.default_rng(problem.key(SPREAD, 0)).normal(size=(_SETS // 2, len(widths)))
+        scores = (np.concatenate([half, -half]) * (widths > 0)).astype(widths.dtype)
+        return call(problem, _weigh_program, scores @ covariance_root(precision, widths).T, scores)
 
     def read(problem: Problem, outcomes: list[Outcome]) -> list[Weighted]:
         candidate, share = learnt[problem]
@@ -62,28 +72,36 @@ def spread(backend: Backend, learnt: Mapping[Problem, Weighted]) -> dict[Problem
             sample.append(Weighted(drawn, weights[row] / weights.sum() * share))
         return sample
 
-    return stages.run_stage(backend, "spreading", each(ask, learnt), read)
+    curvatures = each(lambda problem, _: call(problem, _curvature_program), learnt)
+    return stages.run_stage(
+        backend, "spreading", stages.run_stage(backend, "spreading", curvatures, propose), read
+    )
 
 
-def _importance_sample(
+def _curvature_program(
+    active: Flag, _: None, key: Key, model: Family, data: Data, free: Free, *, settings: Settings
+) -> tuple[tuple[Array, Array], None]:
+    objective = Objective(model, stages.masked(active, data), free, "weak", settings, None, align=False)
+    return scaled_precision(key, objective), None
+
+
+def _weigh_program(
     active: Flag,
     _: None,
     key: Key,
     model: Family,
     data: Data,
-    free: Bool[Array, "coordinates"],
+    free: Free,
+    offsets: Float[Array, "sets coordinates"],
     scores: Float[Array, "sets coordinates"],
     *,
     settings: Settings,
 ) -> tuple[tuple[Family, Float[Array, "sets"]], None]:
-    """The model at each row of standard normal scores, and its log importance weight."""
-    data = stages.masked(active, data)
-    normal = curvature(key, model, data, free, settings=settings)
-    objective = Objective(model, data, free, "weak", settings, None, align=False)
+    """The model at each offset from the one given, and its log importance weight by its normal scores."""
+    objective = Objective(model, stages.masked(active, data), free, "weak", settings, None, align=False)
 
-    def weigh(score: Float[Array, "coordinates"]) -> tuple[Family, Scalar]:
-        drawn = normal.displaced(score)
-        log_proposal = -0.5 * ((score * normal.free) ** 2).sum()
-        return drawn, objective.value(key, objective.locate(drawn)) - log_proposal
+    def weigh(place: Coordinates) -> tuple[Any, Scalar]:
+        return objective.at(place), objective.value(key, place)
 
-    return jax.lax.map(weigh, scores), None
+    models, values = jax.lax.map(weigh, objective.given[None] + offsets)
+    return (models, values + 0.5 * (scores**2).sum(axis=1)), None

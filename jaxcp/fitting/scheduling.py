@@ -18,7 +18,7 @@ from jaxcp.fitting.choices import Choice
 from jaxcp.fitting.options import Options
 from jaxcp.fitting.pipeline import analyse
 from jaxcp.fitting.problem import Candidate, Problem
-from jaxcp.fitting.sizes import padded_length
+from jaxcp.fitting.sizes import Sizes, padded_length
 from jaxcp.results.fit import Fit
 
 #: The series for each accelerator in one call. An H100 runs about this many side by side, and a
@@ -89,7 +89,7 @@ def _on_threads(
     def needs(problem: Problem) -> float:
         start = starts[problem]
         footprint = problem.footprint(choice.costliest(problem, start))
-        return footprint.working(problem.capacity(start.model), problem.options.rows)
+        return footprint.working(problem.capacity(start.model), problem.options.draws)
 
     def one(problem: Problem) -> Fit | None:
         return fit_one(choice, problem, starts[problem], context, lambda _: None, len(starts) < cores())
@@ -117,7 +117,7 @@ def _in_batches(
         for problems in by_length.values():
             first = problems[0]
             model = starts[first].model
-            history = first.footprint(model).history(first.capacity(model))
+            history = first.footprint(model, Sizes(are_open=False)).history(first.capacity(model))
             room = max(int(memory / (_HISTORIES * history)), 1)
             # Powers of 2, so that another number of series seldom compiles again.
             size = min(

@@ -26,7 +26,7 @@ def plain_ones(backend: Backend, candidates: Mapping[Problem, Candidate]) -> set
         for problem, candidate in candidates.items()
         if expected_changes(candidate.model.lengths, problem.n) <= np.clip(problem.n / 20, 6, 22)
     }
-    wanted = {problem: min(_DRAWS, problem.options.rows) for problem in sparse}
+    wanted = {problem: min(_DRAWS, problem.options.draws) for problem in sparse}
     samples = stages.smooth(backend, stages.filter(backend, sparse), wanted)
     return {
         problem

@@ -1,16 +1,26 @@
 """How large the compiled programs' arrays are, and roughly the memory that they take."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxcp.backend.elastic import Length
 from jaxcp.inference.filtering import STRETCH
 from jaxcp.inference.particles import Settings
-from jaxcp.models.description import traits
+from jaxcp.models.description import redraws_by_window, traits
 from jaxcp.models.protocols import Family
+from jaxcp.posterior.wander import LANES, WINDOW
 
-#: The narrowest table of segments that the smoother is compiled for.
+#: The narrowest table of segments that the smoother is compiled for, where each width compiles.
 FEW_SEGMENTS = 64
+
+#: Beyond this many points, padding costs more than compiling does.
+_LONG = 2**16
+
+#: Beyond this many points a fit's gradient is `frugal`. That is a second program, but by then it
+#: compiles in a small part of the time for which it runs.
+FRUGAL_FROM = 2**18
 
 
 def default_capacity(model: Family) -> int:
@@ -19,30 +29,57 @@ def default_capacity(model: Family) -> int:
 
 
 def padded_length(n: int) -> int:
-    """The least of 1,024 × 4ᵏ that holds n points. With so few lengths, a new one seldom compiles."""
+    """One of a few lengths that holds n points: 1,024 × 4ᵏ, or for a long series at most a quarter more."""
+    if n > _LONG:
+        step = 1 << (n - 1).bit_length() - 3
+        return -(-n // step) * step
     length = 1024
     while length < n:
         length *= 4
     return length
 
 
-def table_width(segments: float) -> int:
-    """The columns of a table that holds so many segments. Each width compiles, so there are few."""
-    return FEW_SEGMENTS if segments <= FEW_SEGMENTS else padded_length(int(np.ceil(segments)))
+class Sizes(NamedTuple):
+    """The lengths of a program's arrays. They follow the data if they can be left open, and else are few."""
+
+    are_open: bool
+
+    def points(self, n: int) -> int | Length:
+        return Length.holding(n, "stretches", STRETCH) if self.are_open else padded_length(n)
+
+    def draws(self, wanted: int, most: int) -> int | Length:
+        """The rows for some draws, in a fit that takes at most so many."""
+        if self.are_open:
+            return Length.holding(wanted, "draws", 16)
+        return next((rows for rows in (64, 256) if most <= rows), -(-most // 1000) * 1000)
+
+    def segments(self, count: float) -> int | Length:
+        if self.are_open:
+            return Length.holding(math.ceil(count), "segments", 16)
+        return FEW_SEGMENTS if count <= FEW_SEGMENTS else padded_length(math.ceil(count))
 
 
 class Footprint(NamedTuple):
-    """What sets the memory that one series takes. Each method gives bytes."""
+    """What sets the memory that one series takes. Each method gives bytes.
+
+    Attributes:
+        path_points: At how many points at once each draw holds a state, if it holds any.
+        path_draws: The most draws that do so at once.
+    """
 
     terms: int
-    keeps_paths: bool
     points: int
+    path_points: int
+    path_draws: float
     itemsize: int
 
     @classmethod
-    def of(cls, model: Family, n: int, dtype: str) -> "Footprint":
+    def of(cls, model: Family, points: int, dtype: str) -> "Footprint":
         found = traits(model)
-        return cls(found.terms or 1, found.keeps_paths, padded_length(n), np.dtype(dtype).itemsize)
+        paths = (
+            (min(points, WINDOW), LANES) if redraws_by_window(model) else (points * found.keeps_paths, np.inf)
+        )
+        return cls((found.terms or 1) + found.hidden, points, *paths, np.dtype(dtype).itemsize)
 
     @property
     def _per_belief(self) -> int:
@@ -54,13 +91,19 @@ class Footprint(NamedTuple):
         numbers = capacity * self._per_belief * (2 * self.points / STRETCH + 4 * STRETCH)
         numbers += self.points * (20 + 12 * self.terms)
         numbers += draws * (max_segments * self._per_belief + 4 * capacity)
-        if draws and self.keeps_paths:
-            numbers += self.points * (64 * 40 + 2 * draws * (self.terms + 1))
+        if draws:
+            numbers += self.path_points * (LANES * 40 + 2 * min(draws, self.path_draws) * self.terms)
         return numbers * self.itemsize
 
     def gradient(self, settings: Settings) -> float:
-        """The peak of its gradient, which keeps the particles once in each block."""
-        kept = settings.slots * self._per_belief * self.points / settings.block
+        """The peak of its gradient, which keeps the particles once in each block or in each stretch."""
+        kept = (
+            settings.slots
+            * self._per_belief
+            / 2
+            * self.points
+            / (STRETCH if settings.frugal else settings.block)
+        )
         return kept * self.itemsize + self.working(settings.capacity)
 
     def history(self, capacity: int) -> float:

@@ -9,31 +9,35 @@ import dataclasses
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
+from jaxcp.backend import elastic
 from jaxcp.backend.calls import Backend, Call, Kept, Outcome
 from jaxcp.backend.programs import shapes_of
 from jaxcp.core.arrays import Flag, Index, Key, PerPoint, Scalar
-from jaxcp.core.keys import FILTER, LEARN, RESAMPLE, SMOOTH
+from jaxcp.core.keys import FILTER, LEARN, PATHS, RESAMPLE, SMOOTH
 from jaxcp.core.pytree import replace
 from jaxcp.errors import InputError
 from jaxcp.fitting.problem import Candidate, Problem, each
-from jaxcp.fitting.sizes import FEW_SEGMENTS, padded_length, table_width
+from jaxcp.fitting.sizes import FRUGAL_FROM, Sizes, padded_length
 from jaxcp.inference.filtering import Filtered, run_filter, settings_for
 from jaxcp.inference.particles import Settings
 from jaxcp.inference.smoothing import Draws, smooth_some
 from jaxcp.learning import coordinates
 from jaxcp.learning.coordinates import Free
 from jaxcp.learning.gradient import Learnt, learning_settings, maximise
+from jaxcp.models.description import redraws_by_window, traits
 from jaxcp.models.lengths import expected_changes
 from jaxcp.models.points import Data, as_points, deseasonalised_points
 from jaxcp.models.presets import Preset
 from jaxcp.models.protocols import Family
 from jaxcp.models.summary import summarise
 from jaxcp.posterior.draws import Posterior
+from jaxcp.posterior.wander import Recipe
 
 T = TypeVar("T")
 
@@ -77,12 +81,14 @@ class Sample(NamedTuple):
         outliers: Each point's probability of being one, if the model has any.
         log_correction: The log of the draws' mean importance weight.
         ess: Their effective sample size, as a share of their number.
+        recipe: If only the changes and σ have been drawn so far, what `redrawing.py` draws the rest from.
     """
 
     posterior: Posterior
     outliers: PerPoint | None
     log_correction: float
     ess: float
+    recipe: Recipe | None
 
 
 def run_stage(
@@ -120,6 +126,10 @@ def run_stage(
     return {problem: results[problem] for problem in calls if problem in results}
 
 
+def sizes_for(backend: Backend, model: Family) -> Sizes:
+    return Sizes(are_open=backend.leaves_open(model))
+
+
 def masked(active: Flag, data: Data) -> Data:
     """The data, or all padding for a batch's filler."""
     return data._replace(mask=active & jnp.asarray(data.mask))
@@ -140,8 +150,9 @@ def scale(backend: Backend, outlines: Mapping[Problem, Candidate]) -> dict[Probl
     """Give each preset's outline the hyperparameters that are typical of its series."""
 
     def ask(problem: Problem, outline: Candidate) -> list[Call]:
-        arguments = problem.cast(outline.model), problem.data(outline.seasons)
-        memory = problem.footprint(outline.model).working(capacity=1)
+        sizes = sizes_for(backend, outline.model)
+        arguments = problem.cast(outline.model), problem.data(outline.seasons, sizes)
+        memory = problem.footprint(outline.model, sizes).working(capacity=1)
         preset: type = type(outline.preset)
         return [Call(_scale_program, arguments, {"preset": preset}, memory)]
 
@@ -188,13 +199,16 @@ def learn(
 
     def ask(problem: Problem, start: Candidate) -> list[Call]:
         options = problem.options
+        sizes = sizes_for(backend, start.model)
         settings = learning_settings(start.model, None, options.resampling, padded_length(problem.n))
+        settings = dataclasses.replace(settings, frugal=problem.n > FRUGAL_FROM)
         model = problem.cast(start.model)
         # Naming the hyperparameters takes longer than all else here, and a batch has few structures.
         if (structure := shapes_of(model)) not in free:
             free[structure] = coordinates.not_fixed(model, fixed or options.fixed)
-        arguments = problem.key(LEARN), model, problem.data(start.seasons), free[structure], np.bool_(search)
-        memory = problem.footprint(start.model).gradient(settings)
+        data = problem.data(start.seasons, sizes)
+        arguments = problem.key(LEARN), model, data, free[structure], np.bool_(search)
+        memory = problem.footprint(start.model, sizes).gradient(settings)
         return [Call(_learn_program, arguments, {"settings": settings}, memory)]
 
     def read(problem: Problem, outcomes: list[Outcome]) -> Candidate:
@@ -213,10 +227,11 @@ def learn(
     problem = next(iter(calls))
     start = starts[problem]
     capacity = problem.capacity(start.model)
+    sizes = sizes_for(backend, start.model)
     backend.compile_ahead(
         calls[problem][0],
-        _filter_call(problem, start, capacity),
-        lambda kept: _smooth_call(problem, start.model, capacity, kept, 1, 0, FEW_SEGMENTS),
+        _filter_call(problem, start, capacity, sizes),
+        lambda kept: _smooth_call(problem, start.model, capacity, kept, 1, 0, 1, sizes),
     )
     return run_stage(backend, f"learning {start.name}", calls, read)
 
@@ -231,11 +246,11 @@ def _filter_program(
     return (filtered.log_evidence, filtered.log_predictive, filtered.gave_way), filtered
 
 
-def _filter_call(problem: Problem, candidate: Candidate, capacity: int) -> Call:
+def _filter_call(problem: Problem, candidate: Candidate, capacity: int, sizes: Sizes) -> Call:
     length = padded_length(problem.n) if capacity <= _LARGE_CAPACITY else problem.n
     settings = settings_for(candidate.model, capacity, problem.options.resampling, length)
-    arguments = problem.key(FILTER, 0), problem.cast(candidate.model), problem.data(candidate.seasons)
-    memory = problem.footprint(candidate.model).working(settings.capacity)
+    arguments = problem.key(FILTER, 0), problem.cast(candidate.model), problem.data(candidate.seasons, sizes)
+    memory = problem.footprint(candidate.model, sizes).working(settings.capacity)
     return Call(_filter_program, arguments, {"settings": settings}, memory, keep=True)
 
 
@@ -255,7 +270,8 @@ def filter(
     """
 
     def ask(problem: Problem, candidate: Candidate) -> list[Call]:
-        first = _filter_call(problem, candidate, growth * problem.capacity(candidate.model))
+        capacity = growth * problem.capacity(candidate.model)
+        first = _filter_call(problem, candidate, capacity, sizes_for(backend, candidate.model))
         keys = [problem.key(FILTER, repeat) for repeat in range(1, repeats)]
         return [first, *(first._replace(arguments=(key, *first.arguments[1:]), keep=False) for key in keys)]
 
@@ -283,17 +299,29 @@ def _smooth_program(
     draws: int,
     max_segments: int,
 ) -> tuple[Draws, None]:
-    drawn = smooth_some(key, model, filtered, wanted * active, draws=draws, max_segments=max_segments)
+    curves = not redraws_by_window(model)
+    drawn = smooth_some(
+        key, model, filtered, wanted * active, draws=draws, max_segments=max_segments, curves=curves
+    )
     # The host has x, so the knots need not travel.
     return replace(drawn, knots=None), None
 
 
 def _smooth_call(
-    problem: Problem, model: Family, capacity: int, kept: Kept, wanted: int, number: int, max_segments: int
+    problem: Problem,
+    model: Family,
+    capacity: int,
+    kept: Kept,
+    wanted: int,
+    number: int,
+    segments: float,
+    sizes: Sizes,
 ) -> Call:
     arguments = problem.key(SMOOTH, number), problem.cast(model), np.int32(wanted)
-    static: dict[str, Hashable] = {"draws": problem.options.rows, "max_segments": max_segments}
-    memory = problem.footprint(model).working(capacity, problem.options.rows, max_segments)
+    rows = sizes.draws(wanted, problem.options.draws)
+    columns = sizes.segments(segments)
+    static: dict[str, Hashable] = {"draws": rows, "max_segments": columns}
+    memory = problem.footprint(model, sizes).working(capacity, int(rows), int(columns))
     return Call(_smooth_program, arguments, static, memory, source=kept)
 
 
@@ -315,9 +343,11 @@ def smooth(
     def ask(problem: Problem, segments: float) -> list[Call]:
         run = runs[problem]
         model = run.candidate.model
-        width = table_width(segments)
-        problem.check_memory(model, run.capacity, width)
-        return [_smooth_call(problem, model, run.capacity, run.kept, wanted[problem], number, width)]
+        sizes = sizes_for(backend, model)
+        problem.check_memory(model, run.capacity, int(sizes.segments(segments)), sizes)
+        return [
+            _smooth_call(problem, model, run.capacity, run.kept, wanted[problem], number, segments, sizes)
+        ]
 
     def read(problem: Problem, outcomes: list[Outcome]) -> Sample | int:
         """The sample, or the segments that it takes if the table overflowed."""
@@ -347,9 +377,19 @@ def _sample(problem: Problem, candidate: Candidate, draws: Draws, wanted: int, n
         random = np.random.default_rng(problem.key(RESAMPLE, number))
         rows = random.permutation(systematic_resample(weights, wanted, random.random()))
     model = candidate.for_user(problem.standardisation)
+    by_window = redraws_by_window(candidate.model)
+    terms = traits(candidate.model).terms if by_window else None
     posterior = Posterior.from_draws(
-        draws, rows, candidate.model.kinds, model, problem.series.x, problem.standardisation
+        draws, rows, candidate.model.kinds, model, problem.series.x, problem.standardisation, terms
     )
+    recipe = None
+    if by_window:
+        x, y, _, extras = elastic.fixed(problem.data(candidate.seasons, Sizes(are_open=True)))
+        x, y, extras = jax.tree.map(lambda values: values[: problem.n], (x, y, extras))
+        used = np.arange(draws.starts.shape[1]) < draws.count[rows, None]
+        recipe = Recipe(
+            candidate.model, x, y, extras, draws.segment_noise_sd[rows][used], problem.key(PATHS, number)
+        )
     if not (np.isfinite(posterior.coefficients).all() and np.isfinite(weights).all()):
         raise problem.failure("a posterior draw")
     return Sample(
@@ -357,6 +397,7 @@ def _sample(problem: Problem, candidate: Candidate, draws: Draws, wanted: int, n
         outliers=None if draws.outliers is None else np.array(draws.outliers[: problem.n], float),
         log_correction=float(log_weights.max() + np.log(weights.mean())),
         ess=float(weights.mean() ** 2 / np.mean(weights**2)),
+        recipe=recipe,
     )
 
 

@@ -31,7 +31,7 @@ Model = TypeVar("Model", bound=Filterable)
 #: start of each; the smoother replays one stretch at a time.
 STRETCH = 128
 
-#: Past this many points, a gradient too keeps only the state at the start of each stretch.
+#: Past this many points, a gradient is `frugal`, whatever its settings say.
 _LONG = 2**15
 
 #: On an accelerator's portable path, the points that share the launches of one turn of a loop.
@@ -194,7 +194,7 @@ def pruning_uniform(key: Key, block: Index, dtype: DTypeLike) -> Scalar:
 
 
 def _inputs(key: Key, points: Point, settings: Settings) -> Inputs:
-    n = len(points.x)
+    n = points.x.size
     shape = (-1, STRETCH // settings.block, settings.block)
     blocks = jnp.arange(n // settings.block)
     uniforms = jax.vmap(lambda block: pruning_uniform(key, block, points.y.dtype))(blocks)
@@ -238,7 +238,9 @@ def _run(
         after, terms, gave_way = lax.cond(inputs.points.live[0, 0], work, skip, before, inputs)
         return after, (before, terms, gave_way)
 
-    body = jax.checkpoint(stretch, prevent_cse=False) if inputs.indices.size > _LONG else stretch
+    size = inputs.indices.size
+    frugal = settings.frugal or (isinstance(size, int) and size > _LONG)
+    body = jax.checkpoint(stretch, prevent_cse=False) if frugal else stretch
     return lax.scan(body, first_particles(model, settings, inputs.points.y.dtype), inputs)
 
 

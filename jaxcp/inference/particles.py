@@ -29,11 +29,16 @@ _BY_SLOT = lax.GatherDimensionNumbers(offset_dims=(), collapsed_slice_dims=(0,),
 
 @dataclasses.dataclass(frozen=True)
 class Settings:
-    """What fixes the shape of the filter."""
+    """What fixes the shape of the filter.
+
+    Attributes:
+        frugal: Whether a gradient keeps the particles only once a stretch, and recomputes the rest.
+    """
 
     capacity: int
     kinds: int
     resampling: Resampling = SOR()
+    frugal: bool = False
 
     @property
     def block(self) -> int:

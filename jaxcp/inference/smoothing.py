@@ -21,10 +21,13 @@ from jaxcp.core.pytree import cast, pytree
 from jaxcp.inference.filtering import STRETCH, Filtered, Inputs, made_up, run_stretch
 from jaxcp.inference.particles import Change, Particles, first_particles
 from jaxcp.models.protocols import Family, Smoothable
-from jaxcp.models.records import FIRST, Belief, Point, Segments, Value
+from jaxcp.models.records import FIRST, Belief, Curves, Point, Segments, Value
 
 #: The fewest draws that hop together. Only those whose next hop lies in the current stretch take part.
 _LANES = 64
+
+#: Where the number of draws is left open the code is a CPU's, on which idle lanes cost as much as busy ones.
+_FEW_LANES = 16
 
 
 @pytree
@@ -117,12 +120,22 @@ class _Walk(NamedTuple):
     table: Segments
 
 
-@functools.partial(jax.jit, static_argnames=("draws", "max_segments"))
+@functools.partial(jax.jit, static_argnames=("draws", "max_segments", "curves"))
 @meshless
 def smooth_some(
-    key: Key, model: Smoothable, filtered: Filtered, wanted: Index | int, *, draws: int, max_segments: int
+    key: Key,
+    model: Family,
+    filtered: Filtered,
+    wanted: Index | int,
+    *,
+    draws: int,
+    max_segments: int,
+    curves: bool = True,
 ) -> Draws:
-    """`smooth`, doing the work of only the first `wanted` draws. The other rows are filler."""
+    """`smooth`, doing the work of only the first `wanted` draws. The other rows are filler.
+
+    A draw does not depend on how many there are. Without `curves`, its coefficients are left at 0.
+    """
     points = jax.tree.map(lambda a: a.reshape(-1, *a.shape[3:]), filtered.inputs.points)
     dtype = points.y.dtype
     model = cast(model, dtype).for_smoothing()
@@ -142,36 +155,40 @@ def smooth_some(
         record = as_outer_kernel(replay, filtered.settings.slots, example)(model, before, inputs)
         record = jax.tree.map(lambda a: a.reshape(STRETCH, *a.shape[2:]), record)
         first = jnp.maximum(number * STRETCH, 1)
-        stretch_key = jax.random.fold_in(hop_key, number)
-
-        def hop(carry: tuple[_Walk, Array]) -> tuple[_Walk, Array]:
-            walk, turn = carry
-            return _hop(jax.random.fold_in(stretch_key, turn), model, record, points.x, walk, first), turn + 1
-
-        def hops_remain(carry: tuple[_Walk, Array]) -> Array:
-            return batch_max(carry[0].start.max() >= first)
-
-        return lax.while_loop(hops_remain, hop, (walk, jnp.array(0)))[0]
+        hop = functools.partial(_hop, hop_key, model, record, points.x, first)
+        return lax.while_loop(lambda walk: batch_max(walk.start.max() >= first), hop, walk)
 
     # A hop moves no draw of a series that has none left in the stretch, so a batch loops as one.
     walk = lax.while_loop(lambda walk: batch_max(walk.start.max()) > 0, back_through_stretch, walk)
-    return _as_draws(curve_key, model, filtered, points, walk)
+    segments = _in_order(walk.table, points.x.size)
+    drawn = model.curves(curve_key, segments, points) if curves else _noise_alone(model, segments)
+    return _as_draws(segments, drawn, walk.log_weight, filtered, points)
 
 
-def _as_draws(key: Key, model: Smoothable, filtered: Filtered, points: Point, walk: _Walk) -> Draws:
-    """Put each finished draw's segments in order, and have the model draw its curve."""
-    table = walk.table
-    count = table.count
+def _in_order(table: Segments, n: int) -> Segments:
+    """Each finished draw's segments, from the first to the last."""
     max_segments = table.starts.shape[1]
     columns = jnp.arange(max_segments)[None]
-    used = columns < count[:, None]
-    source = jnp.clip(count[:, None] - 1 - columns, 0, max_segments - 1)
+    used = columns < table.count[:, None]
+    source = jnp.clip(table.count[:, None] - 1 - columns, 0, max_segments - 1)
     starts, kinds, values = jax.tree.map(
         lambda a: jnp.take_along_axis(a, source, axis=1), (table.starts, table.kinds, table.values)
     )
-    segments = Segments(jnp.where(used, starts, len(points.x)), jnp.where(used, kinds, FIRST), count, values)
-    curves = model.curves(key, segments, points)
+    return Segments(jnp.where(used, starts, n), jnp.where(used, kinds, FIRST), table.count, values)
 
+
+def _noise_alone(model: Family, segments: Segments) -> Curves:
+    _, noise_sd = jax.vmap(jax.vmap(model.snapshot))(segments.values)
+    return Curves(jnp.zeros_like(noise_sd)[..., None], noise_sd)
+
+
+def _as_draws(
+    segments: Segments, curves: Curves, log_weights: Float[Array, "draws"], filtered: Filtered, points: Point
+) -> Draws:
+    """The tables for the user, with places as the user counts them."""
+    starts, _, count, _ = segments
+    max_segments = starts.shape[1]
+    used = jnp.arange(max_segments)[None] < count[:, None]
     overflowed = count > max_segments
     spoil = jnp.where(overflowed, jnp.nan, 0).astype(points.y.dtype)[:, None, None]
     last = jnp.clip(count - 1, 0, max_segments - 1)
@@ -180,13 +197,13 @@ def _as_draws(key: Key, model: Smoothable, filtered: Filtered, points: Point, wa
     else:
         knots = jnp.where(points.live, points.x, jnp.inf)
     return Draws(
-        starts=jnp.where(used, filtered.order[starts], len(filtered.log_predictive)),
+        starts=jnp.where(used, filtered.order[starts], filtered.log_predictive.size),
         kinds=segments.kinds,
         coefficients=jnp.where(used[..., None], curves.coefficients, 0) + spoil,
         count=count,
         noise_sd=jnp.take_along_axis(curves.noise_sd, last[:, None], axis=1)[:, 0],
         segment_noise_sd=curves.noise_sd,
-        log_weights=walk.log_weight,
+        log_weights=log_weights,
         overflowed=overflowed.any(),
         paths=None if curves.paths is None else curves.paths + spoil,
         outliers=curves.outliers,
@@ -214,7 +231,7 @@ def _last_segments(
 ) -> _Walk:
     """Start each draw from the particles at the end of the series."""
     last = filtered.particles
-    draws = len(wanted)
+    draws = wanted.size
     pick_key, draw_key = jax.random.split(key)
     slots = jax.vmap(_pick, (0, None))(jax.random.uniform(pick_key, (draws,), x.dtype), last.log_weights)[0]
     chosen = jax.tree.map(lambda leaf: leaf[slots], last)
@@ -231,30 +248,31 @@ def _last_segments(
 
 
 def _hop(
-    key: Key, model: Smoothable, record: Change, x: Float[Array, "padded"], walk: _Walk, first: Index
+    key: Key, model: Smoothable, record: Change, x: Float[Array, "padded"], first: Index, walk: _Walk
 ) -> _Walk:
     """Draw one more segment for some of the draws whose earliest starts at `first` or later."""
-    draws = len(walk.start)
-    lanes = min(max(_LANES, draws // 16), draws)
-    rank = jnp.cumsum(walk.start >= first, dtype=jnp.int32)
+    draws = walk.start.size
+    lanes = min(max(_LANES, draws // 16), draws) if isinstance(draws, int) else _FEW_LANES
+    due = walk.start >= first
+    lane = jnp.where(due, jnp.cumsum(due, dtype=jnp.int32) - 1, lanes)
     # Spare lanes point past the last draw, so that what they write is dropped.
-    rows = jnp.searchsorted(rank, jnp.arange(1, lanes + 1, dtype=jnp.int32))
+    rows = jnp.full(lanes, draws, jnp.int32).at[lane].set(jnp.arange(draws, dtype=jnp.int32), mode="drop")
 
-    def one(key: Key, uniform: Scalar, row: Index) -> tuple[Index, Index, Value, Scalar]:
+    def one(row: Index) -> tuple[Index, Index, Value, Scalar]:
+        own_key = jax.random.fold_in(jax.random.fold_in(key, row), walk.table.count[row])
+        uniform = jax.random.uniform(jax.random.fold_in(own_key, 0), (), x.dtype)
         index, kind, following = jax.tree.map(lambda a: a[row], (walk.start, walk.kind, walk.value))
         ending, newborn = jax.tree.map(lambda a: a[index % STRETCH], record)
         prior = ending.log_weights + safe_log(model.kind_probabilities(ending.kinds)[kind])
         slot, log_mixture = _pick(uniform, prior + model.log_carried(ending.belief, kind, following))
         log_collapsed = model.log_collapsed(jax.tree.map(lambda a: a[kind], newborn), kind, following)
         chosen = jax.tree.map(lambda a: a[slot], ending)
-        value = model.draw(key, chosen.belief, kind, following, x[index] - x[chosen.starts])
+        value = model.draw(
+            jax.random.fold_in(own_key, 1), chosen.belief, kind, following, x[index] - x[chosen.starts]
+        )
         return chosen.starts, chosen.kinds, value, log_mixture - jax.nn.logsumexp(prior) - log_collapsed
 
-    pick_key, draw_key = jax.random.split(key)
-    uniforms = jax.random.uniform(pick_key, (lanes,), x.dtype)
-    start, kind, value, log_ratio = jax.vmap(one)(
-        jax.random.split(draw_key, lanes), uniforms, jnp.where(rows < draws, rows, rows[0])
-    )
+    start, kind, value, log_ratio = jax.vmap(one)(jnp.where(rows < draws, rows, rows[0]))
     # If the weights are NaN the choice is arbitrary; the walk must still end, and shows the NaN.
     start = jnp.clip(start, 0, walk.start[jnp.minimum(rows, draws - 1)] - 1)
 

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from jaxcp.backend.kernel import meshless
-from jaxcp.core.arrays import Key, PooledFloats, PooledMask
+from jaxcp.core.arrays import ArrayT, Key, PooledFloats, PooledMask
 from jaxcp.inference.filtering import settings_for
 from jaxcp.inference.particles import Settings
 from jaxcp.inference.resampling import SOR
@@ -123,18 +123,27 @@ def curvature(
 ) -> Uncertainty:
     """`uncertainty`, after its checks."""
     objective = Objective(model, data, free, hyperprior, settings, None, align=False)
-    centre = objective.given
-    free = objective.free
-    step = _STEP * objective.unit
-    offsets = jnp.diag(step)
-    slopes = lax.map(
-        lambda offset: objective.with_gradient(key, centre + offset)[2], jnp.concatenate([offsets, -offsets])
-    )
-    precision = (slopes[len(step) :] - slopes[: len(step)]) / (2 * step[:, None])
+    root = covariance_root(*scaled_precision(key, objective))
+    covariance = root @ root.T
+    errors = jax.jvp(objective.at, (objective.given,), (jnp.sqrt(jnp.diag(covariance)),))[1]
+    return Uncertainty(objective.model, errors, covariance, objective.free)
 
-    prior = coordinates.each(model, lambda leaf: leaf.width).astype(centre.dtype)
-    widths = jnp.where(jnp.isfinite(prior), prior, 1e3 * objective.unit) * free
-    values, vectors = jnp.linalg.eigh(precision * jnp.outer(widths, widths))
-    covariance = (vectors / jnp.maximum(values, 1)[None]) @ vectors.T * jnp.outer(widths, widths)
-    errors = jax.jvp(objective.at, (centre,), (jnp.sqrt(jnp.diag(covariance)),))[1]
-    return Uncertainty(objective.model, errors, covariance, free)
+
+def scaled_precision(
+    key: Key, objective: Objective
+) -> tuple[Float[Array, "coordinates coordinates"], Coordinates]:
+    """The curvature at the objective's model, in units of the hyperprior's widths; and those widths."""
+    step = _STEP * objective.unit
+    offsets = jnp.concatenate([jnp.diag(step), -jnp.diag(step)])
+    slopes = lax.map(lambda offset: objective.with_gradient(key, objective.given + offset)[2], offsets)
+    precision = (slopes[len(step) :] - slopes[: len(step)]) / (2 * step[:, None])
+    prior = coordinates.each(objective.model, lambda leaf: leaf.width).astype(step.dtype)
+    widths = jnp.where(jnp.isfinite(prior), prior, 1e3 * objective.unit) * objective.free
+    return (precision + precision.T) / 2 * jnp.outer(widths, widths), widths
+
+
+def covariance_root(precision: ArrayT, widths: ArrayT) -> ArrayT:
+    """R such that R Rᵀ is the covariance, from `scaled_precision`. It works on the host or traced."""
+    xp = precision.__array_namespace__()
+    values, vectors = xp.linalg.eigh(precision)
+    return widths[:, None] * (vectors / xp.sqrt(xp.maximum(values, 1))[None] @ vectors.T)

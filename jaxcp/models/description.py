@@ -23,6 +23,11 @@ def traits(model: Family) -> Traits:
     return model.model_traits() if hasattr(model, "model_traits") else Describable.model_traits(model)
 
 
+def redraws_by_window(model: Family) -> bool:
+    """Whether a fit may draw the model's paths with `redraw_window`, in place of `curves`."""
+    return hasattr(model, "redraws_by_window") and model.redraws_by_window()
+
+
 def in_words(model: Family, x_unit: str, outliers: int) -> list[str]:
     """The model's `in_words`."""
     if hasattr(model, "in_words"):

@@ -48,7 +48,7 @@ def as_points(
     x = jnp.asarray(x)
     y = jnp.asarray(y)
     dtype = jnp.result_type(x, y, float)
-    n = len(x)
+    (n,) = x.shape
     places = jnp.arange(-(-n // multiple) * multiple, dtype=jnp.int32)
     if mask is None:
         count = jnp.int32(n)
@@ -57,8 +57,8 @@ def as_points(
         mask = jnp.asarray(mask, bool)
         rank = jnp.cumsum(mask, dtype=jnp.int32)
         count = rank[-1]
-        targets = jnp.where(mask, rank - 1, len(places))
-        order = jnp.full(len(places), n, jnp.int32).at[targets].set(places[:n], mode="drop")
+        targets = jnp.where(mask, rank - 1, places.size)
+        order = jnp.full(places.shape, n, jnp.int32).at[targets].set(places[:n], mode="drop")
     live = places < count
     source = jnp.where(live, order, order[jnp.maximum(count - 1, 0)] % n)
     x = jnp.where(count > 0, x.astype(dtype)[source], 0)

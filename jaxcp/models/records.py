@@ -1,6 +1,7 @@
 """What passes between a model and the engine."""
 
 import dataclasses
+import enum
 from collections.abc import Mapping
 from typing import NamedTuple, TypeAlias
 
@@ -79,6 +80,35 @@ class Curves(NamedTuple):
     noise_sd: Float[Array, "draws max_segments"]
     paths: Float[Array, "draws n state"] | None = None
     outliers: Float[Array, "n"] | None = None
+
+
+class Sweep(enum.IntEnum):
+    """How far the redraw of a window goes. Each sweep makes those before it too."""
+
+    FILTER = 0
+    BACKWARD = 1
+    DRAW = 2
+
+
+class Window(NamedTuple):
+    """Some draws' changes within a run of points, and what the points on either side contribute.
+
+    Column 0 of each table is the segment that runs into the window, or else the first, and the others
+    start in it.
+
+    Attributes:
+        starts: Counted from the window's first point; its length in column 0 and in unused places.
+        kinds: An index into `model.kinds`; -1 for the first segment.
+        noise_sd: σ in each segment.
+        edges: For each `Sweep`, what it gave in the window that it comes from.
+        sweep: The `Sweep` to stop at.
+    """
+
+    starts: Int[Array, "lanes columns"]
+    kinds: Int[Array, "lanes columns"]
+    noise_sd: Float[Array, "lanes columns"]
+    edges: tuple[PyTree, PyTree, PyTree]
+    sweep: Int[Array, ""]
 
 
 class Summary(NamedTuple):

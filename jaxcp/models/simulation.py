@@ -118,4 +118,4 @@ def draw_changes(
         return (age, kind), jnp.where(change, new_kind, NO_CHANGE)
 
     start = jnp.asarray(age, jnp.int32), jnp.asarray(kind, jnp.int32)
-    return lax.scan(step, start, (points, counted, jnp.arange(len(counted))))[1]
+    return lax.scan(step, start, (points, counted, jnp.arange(counted.size)))[1]

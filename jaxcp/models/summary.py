@@ -41,11 +41,10 @@ def _robust_noise(points: Point, count: Scalar) -> Scalar:
     """The noise's standard deviation, from the second differences of the `count` observed values."""
     dtype = points.y.dtype
     seen = points.observed
-    targets = jnp.where(seen, jnp.cumsum(seen) - 1, len(seen))
+    targets = jnp.where(seen, jnp.cumsum(seen) - 1, seen.size)
     packed = jnp.zeros_like(points.y).at[targets].set(points.y, mode="drop")
-    differences = abs(packed - 2 * jnp.roll(packed, 1) + jnp.roll(packed, 2)) / 6**0.5
-    places = jnp.arange(len(seen))
-    usable = (places >= 2) & (places < count)
+    differences = abs(packed[2:] - 2 * packed[1:-1] + packed[:-2]) / 6**0.5
+    usable = jnp.arange(differences.size) + 2 < count
 
     def trim(_: Index, sd: Scalar) -> Scalar:
         inside = usable & (differences <= _TRIM * sd)

@@ -1,8 +1,7 @@
 """The compiled loop behind `Stream`: filter some points, read off the state, raise alarms."""
 
-import dataclasses
-import functools
 import math
+from collections.abc import Callable, Sequence
 from typing import Generic, NamedTuple, TypeVar
 
 import jax
@@ -11,10 +10,11 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from jaxcp.backend.kernel import as_kernel
-from jaxcp.core.arrays import Index, Key, Scalar
+from jaxcp.backend import programs
+from jaxcp.backend.elastic import Length
+from jaxcp.backend.kernel import meshless
+from jaxcp.core.arrays import AnyArray, Index, Key, Scalar
 from jaxcp.core.keys import threefry
-from jaxcp.core.pytree import pytree, static
 from jaxcp.inference.online import OnlineState, init, take
 from jaxcp.inference.particles import Particles
 from jaxcp.models.protocols import Family
@@ -68,24 +68,19 @@ class Monitor(NamedTuple):
     first_unannounced: Index
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class _Layout:
-    """How to unpack. It is compared by identity, which is all that a call has time for."""
+class _Layout(NamedTuple):
+    """How to unpack: a monitor's structure, and the shape and dtype of each leaf."""
 
     structure: jax.tree_util.PyTreeDef
     leaves: tuple[tuple[tuple[int, ...], np.dtype], ...]
 
 
-_layout = functools.cache(_Layout)
+class Packed(NamedTuple):
+    """A monitor as two flat arrays, since a call costs a microsecond for each array that it is given."""
 
-
-@pytree
-class Packed:
-    """A monitor as two flat arrays, since a call costs microseconds for each array that it is given."""
-
-    floats: Float[Array, "floats"]
-    integers: Int[Array, "integers"]
-    layout: _Layout = static()
+    floats: Float[AnyArray, "floats"]
+    integers: Int[AnyArray, "integers"]
+    layout: _Layout
 
     @classmethod
     def of(cls, monitor: Monitor) -> "Packed":
@@ -95,7 +90,7 @@ class Packed:
         return cls(
             floats=concatenate([leaf.ravel() for leaf in leaves if leaf.dtype.kind == "f"]),
             integers=concatenate([leaf.ravel().view("int32") for leaf in leaves if leaf.dtype.kind != "f"]),
-            layout=_layout(structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)),
+            layout=_Layout(structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)),
         )
 
     def unpacked(self) -> Monitor:
@@ -112,30 +107,51 @@ class Packed:
 
     def on_host(self) -> Monitor:
         """What was packed, as NumPy arrays."""
-        return jax.device_get(self).unpacked()
+        return Packed(np.asarray(self.floats), np.asarray(self.integers), self.layout).unpacked()
 
 
-@functools.partial(jax.jit, static_argnames="capacity")
 def begin(key: Key, model: Family, threshold: Scalar, window: Index, capacity: int) -> Packed:
     """A monitor that has seen nothing, in the dtype of `threshold`."""
-    state = init(key, model, capacity, dtype=threshold.dtype)
-    return Packed.of(Monitor(model, state, threshold, window, jnp.int32(1)))
+    state = programs.run(_first_state, key, model, capacity=capacity, dtype=threshold.dtype.name)
+    return Packed.of(Monitor(model, state, threshold, window, np.int32(1)))  # type: ignore[arg-type]
 
 
-@jax.jit
-@as_kernel
-def watch(packed: Packed, table: Float[Array, "chunk 4"], extras: Extras) -> tuple[Packed, ReadingTable]:
+def _first_state(key: Key, model: Family, *, capacity: int, dtype: str) -> OnlineState:
+    return init(key, model, capacity, dtype=dtype)
+
+
+#: From the arrays of a `Packed`, a table of points and their extras, to those arrays and the readings.
+Watch = Callable[[AnyArray, AnyArray, np.ndarray, Extras], Sequence[AnyArray]]
+
+
+def watcher(packed: Packed, table: Float[np.ndarray, "chunk 4"], extras: Extras) -> Watch:
+    """`watch`, compiled for arguments like these on JAX's default device."""
+    arguments = packed.floats, packed.integers, table, extras
+    return programs.compiled(watch, arguments, {"layout": packed.layout}).quickest()
+
+
+@meshless
+def watch(
+    floats: Float[Array, "floats"],
+    integers: Int[Array, "integers"],
+    table: Float[Array, "chunk 4"],
+    extras: Extras,
+    *,
+    layout: _Layout,
+) -> tuple[AnyArray, AnyArray, ReadingTable]:
     """Take in some points.
 
     Args:
-        packed: The monitor.
+        floats: Those of the packed monitor.
+        integers: Likewise.
         table: Rows of x, the gap, y and 1; and then rows of zeros, which are not read.
         extras: Further values for each row.
+        layout: That of the packed monitor.
 
     Returns:
-        The monitor after them, and what it read at each.
+        Both arrays after those points, and what was read at each.
     """
-    monitor = packed.unpacked()
+    monitor = Packed(floats, integers, layout).unpacked()
 
     def body(
         row: Index, carry: tuple[OnlineState, Index, ReadingTable]
@@ -159,7 +175,8 @@ def watch(packed: Packed, table: Float[Array, "chunk 4"], extras: Extras) -> tup
     state, first_unannounced, readings = lax.fori_loop(
         0, rows, body, (monitor.state, monitor.first_unannounced, blank)
     )
-    return Packed.of(monitor._replace(state=state, first_unannounced=first_unannounced)), readings
+    after = Packed.of(monitor._replace(state=state, first_unannounced=first_unannounced))
+    return after.floats, after.integers, readings
 
 
 def _level_and_slope(model: Family, particles: Particles) -> list[Scalar]:
@@ -188,10 +205,14 @@ def _alarm(monitor: Monitor) -> tuple[Array, Index, list[Scalar]]:
     return sum(chances) >= monitor.threshold, count - 1 - start, chances
 
 
-@functools.partial(jax.jit, static_argnames="draws")
 def present(key: Key, packed: Packed, draws: int) -> Present:
     """Draws of the current segment, in the engine's units."""
-    model, state, *_ = packed.unpacked()
+    model, state, *_ = packed.on_host()
+    rows = Length.holding(draws, "draws", 16) if programs.leaves_open(model) else -(-draws // 1000) * 1000
+    return jax.tree.map(lambda table: table[:draws], programs.run(_present, key, model, state, draws=rows))
+
+
+def _present(key: Key, model: Family, state: OnlineState, *, draws: int) -> Present:
     pick_key, draw_key = jax.random.split(threefry(key))
     slots = jax.random.categorical(pick_key, state.particles.log_weights, shape=(draws,))
     chosen = jax.tree.map(lambda leaf: leaf[slots], state.particles)

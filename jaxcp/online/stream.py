@@ -3,7 +3,7 @@
 import inspect
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, Self, TypedDict, Unpack
 
@@ -108,6 +108,7 @@ class Stream:
         self._dtype = read_dtype(dtype)
         self._device = devices.choose(device)
         self._history = History()
+        self._watchers: dict[Hashable, monitor.Watch] = {}
         self._begin(traits(model).centre)
 
     def _begin(self, centre: float) -> None:
@@ -278,19 +279,22 @@ class Stream:
         points = [(*point, 1.0) for point in zip(x, gaps, y, strict=True)]
         packed = self._packed
         rows = []
-        with self._on_device():
-            for first in range(0, len(points), CHUNK):
-                chunk = points[first : first + CHUNK]
-                table = np.zeros((CHUNK, 4), self._dtype)
-                table[: len(chunk)] = chunk
-                more = {
-                    name: np.resize(values[first : first + CHUNK], (CHUNK, *values.shape[1:])).astype(
-                        self._dtype
-                    )
-                    for name, values in extras.items()
-                }
-                packed, readings = monitor.watch(packed, table, more)
-                rows += np.asarray(readings)[: len(chunk)].tolist()
+        for first in range(0, len(points), CHUNK):
+            chunk = points[first : first + CHUNK]
+            table = np.zeros((CHUNK, 4), self._dtype)
+            table[: len(chunk)] = chunk
+            more = {
+                name: np.resize(values[first : first + CHUNK], (CHUNK, *values.shape[1:])).astype(self._dtype)
+                for name, values in extras.items()
+            }
+            if (
+                watch := self._watchers.get(shapes := tuple([(name, a.shape) for name, a in more.items()]))
+            ) is None:
+                with self._on_device():
+                    watch = self._watchers[shapes] = monitor.watcher(packed, table, more)
+            floats, integers, readings = watch(packed.floats, packed.integers, table, more)
+            packed = Packed(floats, integers, packed.layout)
+            rows += np.asarray(readings)[: len(chunk)].tolist()
         return packed, rows
 
     def _alarm(self, index: int, x: Label, age: int, by_kind: Sequence[float]) -> Alarm:
@@ -392,7 +396,7 @@ class Stream:
         extras = {"covariates": covariates, "yerr": yerr, "exposure": exposure}
         query = Query.read(history.axis, x, extras, whole_number("draws", draws))
         with self._on_device():
-            now = jax.device_get(monitor.present(key_for(self._seed, PREDICT, 2), self._packed, draws))
+            now = monitor.present(key_for(self._seed, PREDICT, 2), self._packed, draws)
         terms = traits(self._model).terms or 1
         state = np.hstack(
             [
@@ -475,7 +479,7 @@ class Stream:
     def __getstate__(self) -> dict[str, Any]:
         """On the host, where float64 survives unpickling. A copy finds its device by platform and number."""
         device = self._device.platform, self._device.id
-        return vars(self) | {"_device": device, "_packed": self._packed.on_host()}
+        return vars(self) | {"_device": device, "_packed": self._packed.on_host(), "_watchers": {}}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         here = [*jax.local_devices(), *devices.host().client.local_devices()]

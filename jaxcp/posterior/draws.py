@@ -1,6 +1,7 @@
 """Posterior draws on the host, in the user's units, as one ragged table of segments."""
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 
@@ -17,7 +18,8 @@ from jaxcp.inference.smoothing import Draws
 from jaxcp.models.description import traits
 from jaxcp.models.kinds import Kind, broken_order, check_kind
 from jaxcp.models.protocols import Family
-from jaxcp.models.records import FIRST, Extras
+from jaxcp.models.records import FIRST, Extras, Units
+from jaxcp.posterior.wander import WINDOW, Changes, Recipe, Windows
 
 Places = Float[np.ndarray, "places"]
 CurveTable = Float[np.ndarray, "draws places"]
@@ -32,6 +34,40 @@ _RUN = 64
 _BYTES_PER_VALUE = 64
 
 
+@dataclasses.dataclass(eq=False)
+class Wander:
+    """What is kept of one model's draws if its trend drifts. `wander.py` makes their paths from this.
+
+    Attributes:
+        recipe: What they are made from.
+        units: The `Units` from the recipe's to the user's.
+        mean: The mean of the trend's Taylor coefficients at each point.
+        before_starts: Those coefficients at the point before each segment's first.
+        last: And at the last point of each draw.
+        windows: What has been worked out of the paths so far. It is not saved.
+    """
+
+    recipe: Recipe
+    units: tuple[float, ...]
+    mean: Float[np.ndarray, "n terms"]
+    before_starts: Float[np.ndarray, "segments terms"]
+    last: Float[np.ndarray, "draws terms"]
+    windows: Windows | None = dataclasses.field(default=None, init=False)
+
+    def at(
+        self, changes: Changes, points: Int[np.ndarray, "places"]
+    ) -> Float[np.ndarray, "terms draws places"]:
+        """Each draw's Taylor coefficients at some points."""
+        self.windows = self.windows or Windows(self.recipe, changes)
+        draws, terms = self.last.shape
+        table = np.empty((terms, len(points), draws))
+        for window in np.unique(points // WINDOW).tolist():
+            places = np.flatnonzero(points // WINDOW == window)
+            for own, paths in self.windows.paths(window):
+                table[:, places, own] = paths[points[places] % WINDOW, :terms].swapaxes(0, 1)
+        return Standardisation(Units(*self.units)).coefficients_out(table.T).transpose(2, 0, 1)
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Source:
     """A model, and what is particular to the draws that came from it.
@@ -41,11 +77,13 @@ class Source:
         first_kind: Where its kinds begin among those of the posterior.
         hidden: For each of its draws, the state at the last point that is not the curve's, such as
             correlated noise.
+        wander: What is kept of their paths, if its trend drifts.
     """
 
     model: Family
     first_kind: int
     hidden: Float[np.ndarray, "draws hidden"]
+    wander: Wander | None = None
 
     @property
     def draws(self) -> int:
@@ -66,7 +104,8 @@ class Posterior:
         names: The name of each kind.
         orders: The lowest derivative that each kind breaks; -1 if it breaks only the noise.
         sources: The models that the draws came from, in the order of the draws.
-        paths: The coefficients at every point, if the trend wanders.
+        paths: The coefficients at every point, if they cannot be made again: in a fit of a user's own
+            family that has paths, or in one from a file of version 1.
     """
 
     x: PerPoint
@@ -89,6 +128,7 @@ class Posterior:
         model: Family,
         x: PerPoint,
         standardisation: Standardisation,
+        terms: int | None = None,
     ) -> "Posterior":
         """Take some of the smoother's draws back to the user's units.
 
@@ -99,12 +139,13 @@ class Posterior:
             model: The model that they came from, in the user's units.
             x: The user's positions.
             standardisation: The engine's units.
+            terms: The number of Taylor coefficients, if the curves have yet to be drawn.
 
         Returns:
             Those draws.
         """
         counts = np.asarray(draws.count)[rows]
-        terms = draws.coefficients.shape[-1]
+        terms = draws.coefficients.shape[-1] if terms is None else terms
         offsets = np.concatenate([[0], np.cumsum(counts)]).astype(np.int32)
         # Where each segment stands in a table whose rows are laid end to end.
         cells = np.repeat(rows * draws.starts.shape[1] - offsets[:-1], counts) + np.arange(offsets[-1])
@@ -112,6 +153,7 @@ class Posterior:
         def ragged(table: ArrayLike) -> np.ndarray:
             return np.reshape(table, (-1, *np.shape(table)[2:])).take(cells, axis=0)
 
+        coefficients = np.broadcast_to(ragged(draws.coefficients), (len(cells), terms))
         paths = None
         hidden = np.zeros((len(rows), 0))
         if draws.paths is not None:
@@ -123,7 +165,7 @@ class Posterior:
             offsets=offsets,
             starts=ragged(draws.starts),
             kinds=ragged(draws.kinds).astype(np.int16),
-            coefficients=standardisation.coefficients_out(ragged(draws.coefficients)),
+            coefficients=standardisation.coefficients_out(coefficients),
             noise_sd=standardisation.noise_sd_out(ragged(draws.segment_noise_sd)),
             names=tuple(kind.name for kind in kinds),
             orders=tuple(broken_order(kind, terms) for kind in kinds),
@@ -139,9 +181,6 @@ class Posterior:
         x = parts[0].x
         terms = max(part.terms for part in parts)
 
-        def widened(table: Float[np.ndarray, "*rows some"]) -> Float[np.ndarray, "*rows terms"]:
-            return np.pad(table, [(0, 0)] * (table.ndim - 1) + [(0, terms - table.shape[-1])])
-
         kinds = []
         sources = []
         shift = 0
@@ -154,13 +193,13 @@ class Posterior:
         counts = np.concatenate([np.diff(part.offsets) for part in parts])
         paths = None
         if any(part.paths is not None for part in parts):
-            paths = np.concatenate([widened(np.stack(part.at(x), axis=-1)) for part in parts])
+            paths = np.concatenate([_widened(np.stack(part.at(x), axis=-1), terms) for part in parts])
         return cls(
             x=x,
             offsets=np.append(0, np.cumsum(counts)).astype(np.int32),
             starts=np.concatenate([part.starts for part in parts]),
             kinds=np.concatenate(kinds).astype(np.int16),
-            coefficients=np.concatenate([widened(part.coefficients) for part in parts]),
+            coefficients=np.concatenate([_widened(part.coefficients, terms) for part in parts]),
             noise_sd=np.concatenate([part.noise_sd for part in parts]),
             names=sum((part.names for part in parts), ()),
             orders=sum((part.orders for part in parts), ()),
@@ -193,6 +232,27 @@ class Posterior:
             yield source, slice(first, first + source.draws)
             first += source.draws
 
+    @property
+    def _wanders(self) -> bool:
+        return any(source.wander for source in self.sources)
+
+    def _parts(self) -> Iterator["Posterior"]:
+        """The draws of each source apart, with kinds that index its own model's."""
+        for source, draws in self.by_source():
+            offsets = self.offsets[draws.start : draws.stop + 1]
+            rows = slice(offsets[0], offsets[-1])
+            yield dataclasses.replace(
+                self,
+                offsets=offsets - offsets[0],
+                starts=self.starts[rows],
+                kinds=np.where(self.kinds[rows] == FIRST, FIRST, self.kinds[rows] - source.first_kind),
+                coefficients=self.coefficients[rows],
+                noise_sd=self.noise_sd[rows],
+                names=self.names[source.first_kind :],
+                orders=self.orders[source.first_kind :],
+                sources=(dataclasses.replace(source, first_kind=0),),
+            )
+
     def changes(self, kind: str | None) -> Int[np.ndarray, "changes"]:
         """The rows of the segments that start with a change, of one kind or of any."""
         check_kind(kind, self.names)
@@ -213,11 +273,27 @@ class Posterior:
     def at(self, x: Places) -> list[CurveTable]:
         """Each Taylor coefficient of each draw's trend at x, carried on from the last point up to it."""
         points = self.point_before(x)
+        if self._wanders and len(self.sources) > 1:
+            parts = [part.at(x) for part in self._parts()]
+            return [np.concatenate(tables) for tables in zip(*parts, strict=True)]
+        if wander := self.sources[0].wander:
+            found = wander.at(Changes(self.offsets, self.starts, self.kinds), points)
+            tables = [*found, *[np.zeros_like(found[0])] * (self.terms - len(found))]
+            distances = x - self.x[points]
+            return algebra.shift(tables, distances) if distances.any() else tables
         if self.paths is not None:
             return algebra.shift(np.moveaxis(self.paths[:, points], -1, 0), x - self.x[points])
         rows = self.rows_at(points)
         at_starts = [column.take(rows) for column in self.coefficients.T]
         return algebra.shift(at_starts, x - self.x.take(self.starts).take(rows))
+
+    def at_end(self) -> Float[np.ndarray, "draws terms"]:
+        """Each draw's Taylor coefficients at the last point."""
+        if self._wanders and len(self.sources) > 1:
+            return np.concatenate([part.at_end() for part in self._parts()])
+        if wander := self.sources[0].wander:
+            return _widened(wander.last, self.terms)
+        return np.hstack(self.at(self.x[-1:]))
 
     def derivative(self, x: Places, order: int) -> CurveTable:
         """One derivative of each draw's trend at x."""
@@ -227,7 +303,9 @@ class Posterior:
 
     def curves(self, x: Places, extras: Extras) -> CurveTable:
         """Each draw's trend at x, plus the seasons and effects of its own model."""
-        curves = self.derivative(x, 0)
+        curves = np.empty((self.draws, len(x)))
+        for chunk in self._chunks(x):
+            curves[:, chunk] = self.derivative(x[chunk], 0)
         for source, draws in self.by_source():
             curves[draws] += source.model.regression(x, extras)
         return curves
@@ -243,23 +321,32 @@ class Posterior:
         self, x: Places, probabilities: Sequence[float], order: int = 0
     ) -> Float[np.ndarray, "probabilities places"]:
         """Pointwise quantiles of one derivative of the trend."""
-        tables = (self.derivative(x[chunk], order) for chunk in self._chunks(len(x)))
+        tables = (self.derivative(x[chunk], order) for chunk in self._chunks(x))
         return np.hstack([np.quantile(table, probabilities, axis=0) for table in tables])
 
     def curve_quantiles(
         self, x: Places, extras: Extras, probabilities: Sequence[float]
     ) -> Float[np.ndarray, "probabilities places"]:
         """Pointwise quantiles of the whole curve."""
-        tables = (self.curves(x[chunk], rows_of(extras, chunk)) for chunk in self._chunks(len(x)))
+        tables = (self.curves(x[chunk], rows_of(extras, chunk)) for chunk in self._chunks(x))
         return np.hstack([np.quantile(table, probabilities, axis=0) for table in tables])
 
-    def _chunks(self, places: int) -> Iterator[slice]:
-        size = max(_CHUNK // self.draws, 1)
-        return (slice(first, first + size) for first in range(0, places, size))
+    def _chunks(self, x: Places) -> Iterator[slice]:
+        """Runs of places in increasing order, for which to hold all the draws at once."""
+        edges = range(0, len(x), max(_CHUNK // self.draws, 1))
+        if self._wanders:
+            # Each window is drawn whole, however few of its points are wanted.
+            edges = np.flatnonzero(np.diff(self.point_before(x) // WINDOW, prepend=-1)).tolist()
+        return itertools.starmap(slice, itertools.pairwise([*edges, len(x)]))
 
     def breaks(self) -> Float[np.ndarray, "segments terms"]:
         """The change in each coefficient where each segment starts; meaningless for a first one."""
-        if self.paths is None:
+        if self._wanders and len(self.sources) > 1:
+            return np.concatenate([part.breaks() for part in self._parts()])
+        if wander := self.sources[0].wander:
+            origins = np.maximum(self.starts - 1, 0)
+            earlier = _widened(wander.before_starts, self.terms)
+        elif self.paths is None:
             origins = np.roll(self.starts, 1)
             earlier = np.roll(self.coefficients, 1, axis=0)
         else:
@@ -274,13 +361,15 @@ class Posterior:
         The curves are evaluated only at the start of each short run of points. Inside a run the
         mean is a polynomial that each change adds to, which costs no more than the changes do.
         """
+        if self._wanders and len(self.sources) > 1:
+            return np.sum([part.draws / self.draws * part.mean() for part in self._parts()], axis=0)
+        if wander := self.sources[0].wander:
+            return _widened(wander.mean, self.terms).T
         if self.paths is not None:
             return self.paths.mean(axis=0).T
         n = len(self.x)
         origins = self.x[::_RUN]
-        at_origins = np.hstack(
-            [np.mean(self.at(origins[part]), axis=1) for part in self._chunks(len(origins))]
-        )
+        at_origins = np.hstack([np.mean(self.at(origins[part]), axis=1) for part in self._chunks(origins)])
         inside = np.flatnonzero(self.starts % _RUN)
         starts = self.starts[inside]
         breaks = algebra.shift(self.breaks().take(inside, axis=0).T, origins[starts // _RUN] - self.x[starts])
@@ -288,6 +377,10 @@ class Posterior:
         totals = at_origins[..., None] + added.reshape(self.terms, -1, _RUN).cumsum(axis=-1)
         from_origins = self.x - np.repeat(origins, _RUN)[:n]
         return np.stack(algebra.shift(totals.reshape(self.terms, -1)[:, :n], from_origins))
+
+
+def _widened(table: Float[np.ndarray, "*rows some"], terms: int) -> Float[np.ndarray, "*rows terms"]:
+    return np.pad(table, [(0, 0)] * (table.ndim - 1) + [(0, terms - table.shape[-1])])
 
 
 def rows_of(extras: Extras, rows: slice | np.ndarray) -> Extras:

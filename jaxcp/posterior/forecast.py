@@ -12,7 +12,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int, PyTree
 
-from jaxcp.backend import devices
+from jaxcp.backend import devices, programs
+from jaxcp.backend.elastic import Length, elastic
 from jaxcp.core.arrays import AnyArray, Index, Key, Scalar
 from jaxcp.core.keys import PREDICT, key_for, threefry
 from jaxcp.core.pytree import cast
@@ -29,10 +30,10 @@ from jaxcp.posterior.draws import CurveTable, Places, Posterior, check_table_siz
 #: The most values (draws × steps ahead) that a forecast simulates.
 _MOST_VALUES = 2**26
 
-#: Draws simulated in one call. How the draws are shared among models then compiles nothing.
-_LANES = 256
+#: Draws simulated in one call. Their number, and how they are shared among models, then compile nothing.
+_LANES = 128
 
-#: The fewest points that a forecast is compiled for. More are padded to a power of 2.
+#: Where each length compiles, a forecast has at least so many points, and more are padded to a power of 2.
 _FEW_POINTS = 64
 
 #: A place within this part of a step from the regular grid is taken to lie on it.
@@ -127,7 +128,7 @@ def bases_of(posterior: Posterior, x: Places) -> list[Basis]:
     inside = x[x <= posterior.x[-1]]
     trend = posterior.derivative(inside, 0)
     noise_sd = posterior.noise_sd[posterior.rows_at(posterior.point_before(inside))]
-    coefficients = np.hstack(posterior.at(posterior.x[-1:]))
+    coefficients = posterior.at_end()
     bases = []
     for source, draws in posterior.by_source():
         model = source.model
@@ -179,9 +180,11 @@ def predict(
         key = key_for(seed, PREDICT, 0)
         with devices.on(device, "float64"):
             for rows, numbers, basis in _in_lanes(bases):
-                drawn = _futures(key, numbers, basis.model, future.points, future.strides, basis.present)
+                padded = _padding(basis.model, len(future.strides))
+                points, strides = jax.tree.map(padded, (future.points, future.strides))
+                drawn = programs.run(_futures, key, numbers, basis.model, points, strides, basis.present)
                 for table, values in zip((observations, curves), drawn, strict=True):
-                    table[rows, ahead] = np.asarray(values)[: rows.stop - rows.start, future.places]
+                    table[rows, ahead] = values[: rows.stop - rows.start, future.places]
     if not np.isfinite(curves).all():
         raise NumericalError("the prediction is not finite: ask for places nearer the data")
 
@@ -191,11 +194,21 @@ def predict(
             key = key_for(seed, PREDICT, 1)
             with devices.on(device, "float64"):
                 for rows, numbers, basis in _in_lanes(bases):
-                    drawn = _observations(key, numbers, basis.model, past_x, past_extras, basis.past)
-                    observations[rows, ~ahead] = np.asarray(drawn)[: rows.stop - rows.start]
+                    places = past_x, past_extras, Past(*(table.T for table in basis.past))
+                    places = jax.tree.map(_padding(basis.model, len(past_x)), places)
+                    drawn = programs.run(_observations, key, numbers, basis.model, *places)
+                    observations[rows, ~ahead] = drawn[: len(past_x), : rows.stop - rows.start].T
         return observations
 
     return Prediction(query.labels, curves.mean(axis=0), curves, observe)
+
+
+def _padding(model: Simulable, count: int) -> Callable[[np.ndarray], PyTree]:
+    """What takes an array with a row for each of so many points to the length that is compiled for."""
+    length: int | Length = max(_FEW_POINTS, 1 << (count - 1).bit_length())
+    if programs.leaves_open(model):
+        length = Length.holding(count, "points", 1)
+    return lambda values: elastic(values.take(np.arange(int(length)), axis=0, mode="clip"), length)
 
 
 def _in_lanes(bases: Sequence[Basis]) -> Iterator[tuple[slice, Int[np.ndarray, "lanes"], Basis]]:
@@ -203,13 +216,14 @@ def _in_lanes(bases: Sequence[Basis]) -> Iterator[tuple[slice, Int[np.ndarray, "
 
     A batch that is short repeats its last draw.
     """
-    lanes = min(_LANES, sum(len(basis.present.age) for basis in bases))
     before = 0
     for model, past, present in bases:
         count = len(present.age)
-        for first in range(0, count, lanes):
-            own = np.minimum(first + np.arange(lanes), count - 1)
-            rows = slice(before + first, before + min(first + lanes, count))
+        model = jax.tree.map(lambda leaf: np.asarray(leaf, float), model)
+        present = present._replace(age=present.age.astype(np.int32), kind=present.kind.astype(np.int32))
+        for first in range(0, count, _LANES):
+            own = np.minimum(first + np.arange(_LANES), count - 1)
+            rows = slice(before + first, before + min(first + _LANES, count))
             yield rows, before + own, Basis(model, *jax.tree.map(operator.itemgetter(own), (past, present)))
         before += count
 
@@ -218,7 +232,7 @@ class Future(NamedTuple):
     """The places wanted, merged with a regular grid. Only the grid's points may take a change.
 
     Attributes:
-        points: All of them in order, padded.
+        points: All of them in order.
         strides: The distance from each grid point to the one before; 0 at the other points.
         places: Where among the points each place went.
     """
@@ -243,16 +257,13 @@ def future_points(x: Places, extras: Extras, last: float, spacing: float, draws:
     merged = np.concatenate([grid, x])
     order = np.argsort(merged, kind="stable")
     places = np.argsort(order)[count:]
-    padded = max(_FEW_POINTS, 1 << (len(order) - 1).bit_length())
-    order = np.pad(order, (0, padded - len(order)), mode="edge")
     points = host_points(
-        merged[order], np.zeros(padded), rows_of(extras, np.maximum(order - count, 0)), x_before=last
+        merged[order], np.zeros(len(order)), rows_of(extras, np.maximum(order - count, 0)), x_before=last
     )
     strides = np.concatenate([np.diff(grid, prepend=last), np.zeros(len(x))])
     return Future(points, strides[order], places)
 
 
-@jax.jit
 def _futures(
     key: Key,
     numbers: Int[Array, "lanes"],
@@ -272,7 +283,6 @@ def _futures(
     return jax.vmap(one)(numbers, present)
 
 
-@jax.jit
 def _observations(
     key: Key,
     numbers: Int[Array, "lanes"],
@@ -280,16 +290,17 @@ def _observations(
     x: Float[Array, "places"],
     extras: Extras,
     past: Past,
-) -> Float[Array, "lanes places"]:
-    """A new observation around each draw's trend at each x."""
+) -> Float[Array, "places lanes"]:
+    """A new observation around each draw's trend at each x. `past` has a row for each x."""
     model = cast(model, x.dtype)
 
-    def one(cell: Index, x: Scalar, extras: PyTree, level: Scalar, sd: Scalar) -> Scalar:
+    def one(key: Key, place: Index, x: Scalar, extras: PyTree, level: Scalar, sd: Scalar) -> Scalar:
         zero = jnp.zeros(1, x.dtype)
         true = jnp.ones(1, bool)
         point = Point(x[None], zero, zero, true, true, {name: value[None] for name, value in extras.items()})
-        cell_key = jax.random.fold_in(threefry(key), cell)
+        cell_key = jax.random.fold_in(key, place)
         return model.simulate(cell_key, jnp.full(1, NO_CHANGE), point, sd, level[None])[0][0]
 
-    cells = numbers[:, None] * len(x) + jnp.arange(len(x))[None]
-    return jax.vmap(jax.vmap(one), (0, None, None, 0, 0))(cells, x, extras, *map(jnp.asarray, past))
+    keys = jax.vmap(functools.partial(jax.random.fold_in, threefry(key)))(numbers)
+    each_draw = jax.vmap(one, (0, None, None, None, 0, 0))
+    return jax.vmap(each_draw, (None, 0, 0, 0, 0, 0))(keys, jnp.arange(x.size), x, extras, *past)

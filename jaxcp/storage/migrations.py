@@ -36,7 +36,9 @@ def _fit_from_1(fields: Fields) -> Record:
         hidden = np.zeros((len(posterior["offsets"]) - 1, 0))
     else:
         hidden = correlated_noise[:, None]
-    posterior["sources"] = (Record("Source", {"model": model, "first_kind": 0, "hidden": hidden}),)
+    posterior["sources"] = (
+        Record("Source", {"model": model, "first_kind": 0, "hidden": hidden, "wander": None}),
+    )
 
     shares = fields["diagnostics"].fields["candidates"]
     flexible = model.fields.get("drift") is not None or max(posterior["orders"]) > 1

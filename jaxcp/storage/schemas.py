@@ -17,7 +17,8 @@ from jaxcp.models.gaussian.polynomial import PiecewisePolynomial
 from jaxcp.models.kinds import Kind
 from jaxcp.models.lengths import Constrained, Geometric, NegativeBinomial, PerUnit, Tabulated
 from jaxcp.posterior.diagnostics import Diagnostics
-from jaxcp.posterior.draws import Posterior, Source
+from jaxcp.posterior.draws import Posterior, Source, Wander
+from jaxcp.posterior.wander import Recipe
 from jaxcp.storage.field_types import (
     FLAG,
     INTEGER,
@@ -126,7 +127,26 @@ SCHEMAS = {
         sources=sequence(instance(Source)),
         paths=optional(floats(3)),
     ),
-    "Source": _schema(Source, model=MODEL, first_kind=INTEGER, hidden=floats(2)),
+    "Source": _schema(
+        Source, model=MODEL, first_kind=INTEGER, hidden=floats(2), wander=optional(instance(Wander))
+    ),
+    "Wander": _schema(
+        Wander,
+        recipe=instance(Recipe),
+        units=sequence(NUMBER),
+        mean=floats(2),
+        before_starts=floats(2),
+        last=floats(2),
+    ),
+    "Recipe": _schema(
+        Recipe,
+        model=MODEL,
+        x=floats(1),
+        y=floats(1),
+        extras=mapping(NUMBERS),
+        noise_sd=floats(1),
+        key=INTEGERS,
+    ),
     "Diagnostics": _schema(
         Diagnostics,
         converged=FLAG,

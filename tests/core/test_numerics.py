@@ -6,6 +6,7 @@ from jax.test_util import check_grads
 from scipy import special, stats
 
 from jaxcp.backend.kernel import as_kernel
+from jaxcp.backend.native import llvm
 from jaxcp.core import numerics
 from jaxcp.models.gaussian.noise import Variance
 
@@ -53,14 +54,17 @@ def test_a_kernel_equals_its_function_under_every_transformation():
 
 
 @pytest.mark.parametrize(("function", "marked"), [(jnp.cumsum, True), (jnp.sort, False)])
-def test_only_simple_bodies_are_marked_and_only_for_a_cpu(function, marked, cpu):
+def test_only_simple_bodies_are_marked_and_only_for_a_cpu(function, marked, cpu, monkeypatch):
+    monkeypatch.setattr(llvm, "_is_supported", lambda: False)
     traced = jax.jit(as_kernel(function)).trace(np.ones(8))
     assert ("xla_cpu_small_call" in traced.lower().as_text()) == marked
     assert "xla_cpu_small_call" not in traced.lower(lowering_platforms=("cuda",)).as_text()
 
 
 @pytest.mark.parametrize("size", [4095, 4096])
-def test_a_loop_over_large_sums_compiles(size, cpu, optimised):
+def test_a_loop_over_large_sums_compiles(size, cpu, optimised, monkeypatch):
+    monkeypatch.setattr(llvm, "_is_supported", lambda: False)
+
     def normalise(a):
         return jax.lax.scan(lambda a, _: (a / numerics.sums([a, a * a])[0], None), a, length=3)[0]
 

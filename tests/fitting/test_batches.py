@@ -77,10 +77,12 @@ def test_free_memory_sets_the_size_of_a_batch(monkeypatch):
 
 @pytest.mark.parametrize("room", [2, 0])
 def test_running_out_of_memory_halves_the_batch_and_at_last_says_so(room, monkeypatch):
+    run = programs.Program.__call__
+
     def call(program, *arguments):
         if np.size(arguments[1]) > room:
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
-        return program.executable(*arguments)
+        return run(program, *arguments)
 
     monkeypatch.setattr(programs.Program, "__call__", call)
     for backend in (batched(8), OneAtATime(batched(8).context, None, print)):

@@ -6,7 +6,7 @@ from unittest import mock
 import jax
 import numpy as np
 
-from jaxcp.backend.programs import kernel_of
+from jaxcp.backend.xla import kernel_of
 
 
 def run(function, *arguments):

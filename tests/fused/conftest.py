@@ -3,7 +3,7 @@ import shutil
 import jax
 import pytest
 
-from jaxcp.backend import cache, programs
+from jaxcp.backend import programs
 from jaxcp.backend.fused import build
 from tests.fused.host import HostThreads
 
@@ -17,7 +17,7 @@ def host_threads(monkeypatch, cpu):
     monkeypatch.setitem(build.LAUNCHERS, "cpu", lambda: launcher)
     monkeypatch.setattr(build, "_built", {})
     monkeypatch.setattr(programs, "_compiled", {})
-    monkeypatch.setattr(cache, "_chosen", [])
+    monkeypatch.setenv("JAXCP_CACHE", "0")
     return launcher
 
 

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 import jaxcp
-from jaxcp.backend import programs
+from jaxcp.backend import xla
 from tests.staircase import Staircase
 
 
@@ -36,7 +36,7 @@ if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_disable_most_optimizations", True)
     jax.config.update("jax_num_cpu_devices", 2)
-    programs._CPU_OPTIONS.clear()
+    xla._CPU_OPTIONS.clear()
     address, process = sys.argv[1], int(sys.argv[2])
     jax.distributed.initialize(
         address, 2, process, coordinator_bind_address=address, cluster_detection_method="deactivate"

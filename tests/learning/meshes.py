@@ -1,5 +1,7 @@
 """Run by `test_devices`, as one process with two devices. It fails by raising."""
 
+import os
+
 import jax
 import numpy as np
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
@@ -63,7 +65,10 @@ if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_disable_most_optimizations", True)
     jax.config.update("jax_num_cpu_devices", 2)
+    # Only XLA's programs belong to one device among a CPU's.
+    os.environ["JAXCP_SINGLE_KERNEL"] = "0"
     check_default_device()
+    del os.environ["JAXCP_SINGLE_KERNEL"]
     values, slopes = jax.jit(jax.vmap(jax.value_and_grad(evidence), (None, 0)))(MODEL, YS)
     launcher = HostThreads()
     build.LAUNCHERS["cpu"] = lambda: launcher

@@ -8,8 +8,8 @@ from jax import lax
 from jax.core import ShapedArray
 
 from jaxcp.backend.fused.arrays import Threads, Value, each, strides
-from jaxcp.backend.fused.jaxprs import Equation
 from jaxcp.backend.fused.source import UnsupportedError, literal
+from jaxcp.backend.jaxprs import Equation
 
 _INDEX = np.dtype("int32")
 _DROPS = lax.GatherScatterMode.FILL_OR_DROP

@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcp.backend.fused.arrays import WARP, Threads, each
-from jaxcp.backend.fused.jaxprs import Equation
 from jaxcp.backend.fused.source import UnsupportedError, c_type, literal
+from jaxcp.backend.jaxprs import Equation
 
 _FUNCTIONS = """
     acos acosh asin asinh atan atanh cbrt ceil cos cosh cospi digamma erf erfc exp exp2 expm1 floor lgamma

@@ -20,9 +20,9 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
 
 from jaxcp.backend.fused.arrays import WARP, Filled, Memory, Threads, Value, each
 from jaxcp.backend.fused.indexing import INDEXING
-from jaxcp.backend.fused.jaxprs import Equation, needed_variables
 from jaxcp.backend.fused.primitives import DECOMPOSITIONS, RULES
 from jaxcp.backend.fused.source import UnsupportedError, c_type, literal
+from jaxcp.backend.jaxprs import Equation, needed_variables
 
 Stack = TypeVar("Stack")
 

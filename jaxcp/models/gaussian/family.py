@@ -18,7 +18,7 @@ from jaxcp.models.gaussian.belief import Conditioned, Gaussian, State
 from jaxcp.models.gaussian.noise import Variance
 from jaxcp.models.gaussian.structure import Structure
 from jaxcp.models.protocols import Family
-from jaxcp.models.records import FIRST, Curves, Extras, Point, Segments, Traits
+from jaxcp.models.records import FIRST, Curves, Extras, Point, Segments, Traits, Window
 
 #: The level is too far when it lies this many of the data's standard deviations from their mean.
 _FAR = 30
@@ -129,6 +129,18 @@ class GaussianFamily(Structure, Family):
     def curves(self, key: Key, segments: Segments, points: Point) -> Curves:
         method = redraw_points if self._keeps_paths() else redraw_segments
         return method.redraw(key, self, segments, points)
+
+    def redraws_by_window(self) -> bool:
+        """Whether `redraw_window` gives the paths of `curves`, as it does unless a subclass has its own."""
+        return self._keeps_paths() and type(self).curves is GaussianFamily.curves
+
+    def redraw_window(self, key: Key, points: Point, window: Window) -> redraw_points.Redrawn:
+        """Draw the state at some of the points; see `redraw_points.redraw_window`."""
+        return redraw_points.redraw_window(key, self, points, window)
+
+    def blank_edges(self, zero: Float[AnyArray, "lanes"]) -> redraw_points.Edges:
+        """What has the structure of a `Window`'s edges."""
+        return redraw_points.blank_edges(self, zero)
 
     def _keeps_paths(self) -> bool:
         """Whether there is more to a draw than one polynomial in each segment."""

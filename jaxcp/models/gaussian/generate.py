@@ -66,7 +66,7 @@ def series(
     sd = draw_sd(sd_key) if noise_sd is None else jnp.asarray(noise_sd, dtype)
     z = model.fresh_mean() if start is None else _completed(start_key, model, start, sd)
     outlier = jnp.zeros((), dtype) + (0 if model.outliers is None else model.outliers.probability)
-    _, drawn = lax.scan(step, _Truth(z, sd, outlier), (points, kinds, jnp.arange(len(kinds))))
+    _, drawn = lax.scan(step, _Truth(z, sd, outlier), (points, kinds, jnp.arange(kinds.size)))
     y, trend, sds = drawn
     offset = model.regression(points.x, points.extras)
     return y + offset, trend + offset, sds

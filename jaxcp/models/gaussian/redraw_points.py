@@ -22,7 +22,7 @@ from jaxcp.models.gaussian.information import Message, draw_shocks
 from jaxcp.models.gaussian.noise import Variance
 from jaxcp.models.gaussian.outliers import Outliers
 from jaxcp.models.gaussian.structure import Structure
-from jaxcp.models.records import NO_CHANGE, Curves, Point, Segments
+from jaxcp.models.records import NO_CHANGE, Curves, Point, Segments, Sweep, Window
 
 Carry = TypeVar("Carry")
 Paths = Float[Array, "draws n size"]
@@ -49,6 +49,38 @@ class _Site(NamedTuple):
     sd: Float[Array, "*points lanes"]
 
 
+class _Swept(NamedTuple):
+    """A backward sweep and a forward one: what they give at each point, and what they carry out."""
+
+    messages: Message
+    flags: ByPoint
+    paths: Float[Array, "n size lanes"]
+    chances: ByPoint
+    earlier: tuple[Message, Lanes]
+    later: tuple[list[Lanes], Lanes]
+
+
+#: For each `Sweep`, what it carries from point to point: a belief; a message and the next point's
+#: outlier flag; the state and the chance that the last point was an outlier.
+Edges = tuple[Gaussian, tuple[Message, Lanes], tuple[list[Lanes], Lanes]]
+
+
+class Redrawn(NamedTuple):
+    """One window of some draws.
+
+    Attributes:
+        paths: The state at each point.
+        flags: 1 where a point is an outlier; None if the model has none.
+        before: The state at the point before the first.
+        edges: What each sweep carries out of the window.
+    """
+
+    paths: Float[Array, "n size lanes"]
+    flags: ByPoint | None
+    before: Float[Array, "size lanes"]
+    edges: Edges
+
+
 def redraw(key: Key, model: Structure, segments: Segments, points: Point) -> Curves:
     """Draw the state at every point, a batch of draws at a time."""
     space = model.state_space()
@@ -57,18 +89,24 @@ def redraw(key: Key, model: Structure, segments: Segments, points: Point) -> Cur
     lanes = min(_LANES, draws)
     sds = jnp.sqrt(segments.values.variance)
     wanted = (segments.count > 0).sum(dtype=jnp.int32)
+    edges = blank_edges(model, jnp.zeros(lanes, sds.dtype))
 
     def batch(number: Index, carry: tuple[Paths, Float[Array, "n"]]) -> tuple[Paths, Float[Array, "n"]]:
         all_paths, flagged = carry
         first = jnp.minimum(number * lanes, draws - lanes)
         rows = functools.partial(lax.dynamic_slice_in_dim, start_index=first, slice_size=lanes)
-        sites = _sites(model, points, rows(segments.starts), rows(segments.kinds), rows(sds))
-        paths, flags = _draw(jax.random.fold_in(key, number), model, sites)
+        # No segment runs into a window that is the whole series.
+        starts, kinds, noise_sd = (
+            jnp.pad(rows(table), [(0, 0), (1, 0)], "edge") for table in (segments.starts, segments.kinds, sds)
+        )
+        starts = starts.at[:, 0].set(n)
+        window = Window(starts, kinds, noise_sd, edges, jnp.int32(Sweep.DRAW))
+        paths, flags, _, _ = redraw_window(jax.random.fold_in(key, number), model, points, window)
         new = (rows(segments.count) > 0) & (first + jnp.arange(lanes) >= number * lanes)
         # The last lanes overlap the ones before, which must stay if only another series wants more.
-        paths = jnp.where(number * lanes < wanted, paths, rows(all_paths))
+        paths = jnp.where(number * lanes < wanted, jnp.moveaxis(paths, 2, 0), rows(all_paths))
         all_paths = lax.dynamic_update_slice_in_dim(all_paths, paths, first, 0)
-        return all_paths, flagged + (flags * new[None]).sum(axis=1)
+        return all_paths, flagged if flags is None else flagged + (flags * new[None]).sum(axis=1)
 
     empty = jnp.zeros((draws, n, space.size), sds.dtype), jnp.zeros(n, sds.dtype)
     paths, flagged = lax.fori_loop(0, (batch_max(wanted) + lanes - 1) // lanes, batch, empty)
@@ -77,60 +115,80 @@ def redraw(key: Key, model: Structure, segments: Segments, points: Point) -> Cur
     return Curves(at_starts[..., : space.terms], sds, paths, outliers)
 
 
-def _sites(
-    model: Structure,
-    points: Point,
-    starts: Int[Array, "lanes segments"],
-    kinds: Int[Array, "lanes segments"],
-    sds: Float[Array, "lanes segments"],
-) -> _Site:
+def blank_edges(model: Structure, zero: Lanes) -> Edges:
+    """What each sweep starts from at an end of the series."""
+    size = model.state_space().size
+    chance = zero if model.outliers is None else zero + model.outliers.probability
+    belief = Gaussian((zero,) * size, symmetric(size, lambda i, j: zero), Variance(zero, zero, zero), chance)
+    return belief, (Message.empty(size, zero), zero + _NO_FLAG), ([zero] * size, chance)
+
+
+def _sites(model: Structure, points: Point, window: Window) -> _Site:
     """Tables by segment, laid out by point."""
-    shape = len(points.x), len(starts)
-    lane = jnp.arange(len(starts))[:, None]
-    kind = jnp.full(shape, NO_CHANGE, jnp.int32).at[starts, lane].set(kinds, mode="drop")
+    lanes = len(window.starts)
+    shape = points.x.size, lanes
+    lane = jnp.arange(lanes)[:, None]
+    kind = jnp.full(shape, NO_CHANGE, jnp.int32).at[window.starts, lane].set(window.kinds, mode="drop")
     if not model.noise_changes:
-        return _Site(points, kind, jnp.broadcast_to(sds[:, 0], shape))
-    segment = jnp.maximum(jnp.cumsum(kind != NO_CHANGE, axis=0) - 1, 0)
-    return _Site(points, kind, sds[lane.T, segment])
+        return _Site(points, kind, jnp.broadcast_to(window.noise_sd[:, 0], shape))
+    return _Site(points, kind, window.noise_sd[lane.T, jnp.cumsum(kind != NO_CHANGE, axis=0)])
 
 
-def _draw(key: Key, model: Structure, sites: _Site) -> tuple[Paths, ByPoint]:
-    """The paths and the outlier flags of one batch of draws."""
+def redraw_window(key: Key, model: Structure, points: Point, window: Window) -> Redrawn:
+    """Draw the state at the points of one window, or go only as far as some other window needs.
+
+    Both draws of the outliers take the same message from the later windows, which is that of
+    the first draw there. For a window that is the whole series there is no difference.
+    """
     space = model.state_space()
-    zero = jnp.zeros_like(sites.sd[0])
-    runs = (batch_max(sites.point.live.sum(dtype=jnp.int32)) + _RUN - 1) // _RUN
-    scan = functools.partial(_scan_runs, model, runs)
-    normal_count = len(space.shocks(sites.point.gap[0])) + space.size
+    sites = _sites(model, points, window)
+    belief, end, start = window.edges
+    runs = (points.live.sum(dtype=jnp.int32) + _RUN - 1) // _RUN
+    normal_count = len(space.shocks(points.gap[0])) + space.size
+    lanes = len(window.starts)
 
-    if model.outliers is None:
-        prior_chance = zero
-        chances = jnp.zeros_like(sites.sd)
-    else:
-        prior_chance = zero + model.outliers.probability
-        no_cov = symmetric(space.size, lambda i, j: zero)
-        blank = Gaussian((zero,) * space.size, no_cov, Variance(zero, zero, zero), prior_chance)
-        chances = scan(_filter_step, blank, sites)
+    chances = jnp.zeros_like(sites.sd)
+    if model.outliers is not None:
+        belief, chances = _scan_runs(model, runs, _filter_step, belief, sites, chances)
 
-    def sweep(number: Index, carry: tuple[ByPoint, Array, ByPoint]) -> tuple[ByPoint, Array, ByPoint]:
+    def sweep(number: Index, last: _Swept) -> _Swept:
         backward_key, forward_key = jax.random.split(jax.random.fold_in(key, number))
 
         def uniforms(run: Index) -> Float[Array, "run lanes"]:
-            return jax.random.uniform(jax.random.fold_in(backward_key, run), (_RUN, len(zero)), jnp.float32)
+            return jax.random.uniform(jax.random.fold_in(backward_key, run), (_RUN, lanes), jnp.float32)
 
         def normals(run: Index) -> Float[Array, "run normals lanes"]:
-            shape = (_RUN, normal_count, len(zero))
+            shape = (_RUN, normal_count, lanes)
             return jax.random.normal(jax.random.fold_in(forward_key, run), shape, jnp.float32)
 
-        end = Message.empty(space.size, zero), zero + _NO_FLAG
-        messages, flags = scan(_backward_step, end, (sites, carry[0]), uniforms, reverse=True)
-        start = [zero] * space.size, prior_chance
-        paths, chances = scan(_forward_step, start, (sites, messages), normals)
-        return chances, paths, flags
+        inputs = sites, last.chances
+        backward_runs = jnp.where((window.sweep == Sweep.DRAW) | (number == 0), runs, 0)
+        earlier, (messages, flags) = _scan_runs(
+            model,
+            backward_runs,
+            _backward_step,
+            end,
+            inputs,
+            (last.messages, last.flags),
+            uniforms,
+            reverse=True,
+        )
+        inputs = sites, messages
+        forward_runs = jnp.where(window.sweep == Sweep.DRAW, runs, 0)
+        later, (paths, chances) = _scan_runs(
+            model, forward_runs, _forward_step, start, inputs, (last.paths, last.chances), normals
+        )
+        earlier = jax.tree.map(functools.partial(jnp.where, number == 0), earlier, last.earlier)
+        return _Swept(messages, flags, paths, chances, earlier, later)
 
-    sweeps = 1 if model.outliers is None else 2
-    paths = jnp.zeros((len(chances), space.size, len(zero)), zero.dtype)
-    _, paths, flags = lax.fori_loop(0, sweeps, sweep, (chances, paths, chances))
-    return jnp.moveaxis(paths, 2, 0), flags
+    zeros = jnp.zeros_like(chances)
+    paths = jnp.zeros((points.x.size, space.size, lanes), zeros.dtype)
+    first = _Swept(Message.empty(space.size, zeros), zeros, paths, chances, end, start)
+    sweeps = jnp.minimum(window.sweep, 1 if model.outliers is None else 2)
+    last = lax.fori_loop(jnp.zeros_like(sweeps), batch_max(sweeps), sweep, first)
+    before = jnp.stack([start[0][0] + model.level, *start[0][1:]])
+    flags = None if model.outliers is None else last.flags
+    return Redrawn(last.paths, flags, before, (belief, last.earlier, last.later))
 
 
 def _scan_runs(
@@ -139,9 +197,10 @@ def _scan_runs(
     step: Callable[..., tuple[Carry, PyTree]],
     carry: Carry,
     inputs: PyTree,
+    outputs: PyTree,
     randoms: Callable[[Index], Array] | None = None,
     reverse: bool = False,
-) -> PyTree:
+) -> tuple[Carry, PyTree]:
     """Scan over the runs of points that hold data.
 
     Args:
@@ -151,33 +210,33 @@ def _scan_runs(
             carry and an output.
         carry: The first carry.
         inputs: Arrays with a row for each point.
+        outputs: Room for the outputs, likewise.
         randoms: From the number of a run to the random numbers of its points.
         reverse: Whether to start from the last point.
 
     Returns:
-        The outputs, stacked.
+        The last carry, and the outputs.
     """
     dtype = model.level.dtype
+    most = batch_max(runs)
 
     def scan(model: Structure, carry: Carry, inputs: PyTree) -> tuple[Carry, PyTree]:
         return lax.scan(lambda carry, each: step(model, carry, *each), carry, inputs, reverse=reverse)
 
-    @jax.jit
     def run(number: Index, carry: Carry) -> tuple[Carry, PyTree]:
         sliced = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, number * _RUN, _RUN), inputs)
         return as_kernel(scan)(model, carry, (sliced, randoms and randoms(number).astype(dtype)))
 
     def body(turn: Index, state: tuple[Carry, PyTree]) -> tuple[Carry, PyTree]:
         carry, outputs = state
-        number = runs - 1 - turn if reverse else turn
-        carry, new = run(number, carry)
+        number = most - 1 - turn if reverse else turn
+        after, new = run(number, carry)
+        # In a batch, a series with fewer runs takes the others' turns too.
+        carry = jax.tree.map(functools.partial(jnp.where, number < runs), after, carry)
         store = functools.partial(lax.dynamic_update_slice_in_dim, start_index=number * _RUN, axis=0)
         return carry, jax.tree.map(store, outputs, new)
 
-    n = len(jax.tree.leaves(inputs)[0])
-    _, shapes = jax.eval_shape(run, runs, carry)
-    outputs = jax.tree.map(lambda each: jnp.zeros((n, *each.shape[1:]), each.dtype), shapes)
-    return lax.fori_loop(jnp.zeros_like(runs), runs, body, (carry, outputs))[1]
+    return lax.fori_loop(jnp.zeros_like(most), most, body, (carry, outputs))
 
 
 def _filter_step(model: Structure, belief: Gaussian, site: _Site, _: None) -> tuple[Gaussian, Lanes | None]:

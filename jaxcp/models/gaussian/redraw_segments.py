@@ -20,17 +20,20 @@ MomentTree = Float[Array, "moments+1 nodes"]
 #: Σ w dᵏ up to twice the degree, and then Σ w y dᵏ up to the degree.
 Moments = Float[Array, "moments lanes"]
 
+#: The nodes of the heap that are built side by side. The number of points must be a multiple.
+_NODES = 64
+
 
 def redraw(key: Key, model: Structure, segments: Segments, points: Point) -> Curves:
     """Draw every segment's coefficients jointly, at a cost of log n for each segment."""
-    n = len(points.x)
+    n = points.x.size
     space = model.state_space()
     terms = space.terms
     tree = _moment_tree(model, points)
     starts = segments.starts.T
     ends = jnp.concatenate([starts[1:], jnp.full_like(starts[:1], n)])
     sds = jnp.sqrt(segments.values.variance.T)
-    used = jnp.minimum(batch_max(segments.count.max()), len(starts))
+    used = jnp.minimum(batch_max(segments.count.max()), starts.shape[0])
 
     def span(segment: Index) -> Lanes:
         return points.x[jnp.minimum(ends[segment], n - 1)] - points.x[jnp.minimum(starts[segment], n - 1)]
@@ -56,7 +59,9 @@ def redraw(key: Key, model: Structure, segments: Segments, points: Point) -> Cur
         z, table = carry
         renewal = renewal_at(segment)
         message = jax.tree.map(lambda rows: rows[segment], messages)
-        normals = jax.random.normal(jax.random.fold_in(key, segment), (terms, len(zero)), sds.dtype)
+        # With a key for each term, a draw's numbers do not depend on how many draws there are.
+        keys = jax.random.split(jax.random.fold_in(key, segment), terms)
+        normals = jax.vmap(lambda key: jax.random.normal(key, zero.shape, sds.dtype))(keys)
         z = draw_shocks(renewal.carry(z), message, renewal.scaled_shocks, normals)
         table = table.at[segment].set(jnp.stack([z[0] + model.level, *z[1:]], axis=-1))
         return space.transition(z, span(segment)), table
@@ -80,22 +85,21 @@ def _moment_tree(model: Structure, points: Point) -> MomentTree:
     """
     space = model.state_space()
     terms = space.terms
-    depth = (len(points.x) - 1).bit_length()
-    spare = 2**depth - len(points.x)
     weight = jnp.where(points.observed, 1 / space.white_noise(points), 0)
     zero = jnp.zeros_like(weight)
     rows = [weight, *[zero] * (2 * terms - 2), weight * (points.y - model.level), *[zero] * (terms - 1)]
-    leaves = jnp.stack(
-        [jnp.pad(points.x, (0, spare), mode="edge"), *(jnp.pad(row, (0, spare)) for row in rows)]
-    )
+    leaves = jnp.stack([points.x, *rows])
+    batches = points.x.size // _NODES
 
-    def merge(_: Index, heap: MomentTree) -> MomentTree:
-        left = heap[:, 0::2]
-        right = heap[:, 1::2]
-        parents = jnp.concatenate([left[:1], left[1:] + _recentred(right, terms, left[0])])
-        return jnp.concatenate([parents, leaves], axis=1)
+    def merge(turn: Index, heap: MomentTree) -> MomentTree:
+        first = jnp.maximum(batches - 1 - turn, 0) * _NODES
+        children = lax.dynamic_slice_in_dim(heap, 2 * first, 2 * _NODES, axis=1)
+        left = children[:, 0::2]
+        parents = jnp.concatenate([left[:1], left[1:] + _recentred(children[:, 1::2], terms, left[0])])
+        return lax.dynamic_update_slice_in_dim(heap, parents, first, axis=1)
 
-    return lax.fori_loop(0, depth, merge, jnp.concatenate([leaves, leaves], axis=1))
+    # The first batch holds several levels of the heap, and so takes a turn for each.
+    return lax.fori_loop(0, batches + _NODES.bit_length(), merge, jnp.concatenate([leaves, leaves], axis=1))
 
 
 def _moments(tree: MomentTree, terms: int, start: Int[Array, "lanes"], end: Int[Array, "lanes"]) -> Moments:
@@ -103,12 +107,13 @@ def _moments(tree: MomentTree, terms: int, start: Int[Array, "lanes"], end: Int[
     leaves = tree.shape[1] // 2
     x = tree[0, jnp.minimum(start, leaves - 1) + leaves]
 
-    def to_parents(_: Index, carry: tuple[Array, Array, Moments]) -> tuple[Array, Array, Moments]:
+    def to_parents(carry: tuple[Array, Array, Moments]) -> tuple[Array, Array, Moments]:
         low, high, total = carry
         for edge, node in ((low, low), (high, high - 1)):
-            take = (edge % 2 == 1) & (low < high)
+            take = (edge & 1 == 1) & (low < high)
             total = total + jnp.where(take[None], _recentred(tree[:, jnp.where(take, node, 1)], terms, x), 0)
-        return (low + 1) // 2, high // 2, total
+        return (low + 1) >> 1, high >> 1, total
 
-    nothing = jnp.zeros((len(tree) - 1, len(start)), tree.dtype)
-    return lax.fori_loop(0, leaves.bit_length(), to_parents, (start + leaves, end + leaves, nothing))[2]
+    nothing = jnp.zeros((len(tree) - 1, start.size), tree.dtype)
+    first = start + leaves, end + leaves, nothing
+    return lax.while_loop(lambda carry: batch_max((carry[0] < carry[1]).any()), to_parents, first)[2]

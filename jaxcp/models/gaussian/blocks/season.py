@@ -46,7 +46,7 @@ class Season(Block):
         xp = x.__array_namespace__()
         cycles = (x - self.origin) / self.period % 1
         phase = 2 * math.pi * cycles[:, None] * xp.arange(1, self.harmonics + 1, dtype=x.dtype)[None]
-        return xp.stack([xp.cos(phase), xp.sin(phase)], axis=-1).reshape(len(x), 2 * self.harmonics)
+        return xp.stack([xp.cos(phase), xp.sin(phase)], axis=-1).reshape(x.size, 2 * self.harmonics)
 
     def offset(self, x: Float[AnyArray, "n"], extras: Extras) -> Float[AnyArray, "n"]:
         return self.waves(x) @ self.amplitudes.reshape(-1)

@@ -1,0 +1,88 @@
+"""LLVM's text to machine code, and machine code into this process. Only this file knows llvmlite."""
+
+import functools
+import importlib.util
+import os
+import platform
+import sys
+import threading
+from typing import Any
+
+#: On a processor with these, a loop takes so many bytes of each array in a turn. That is two
+#: registers, whose chains of dependent instructions then overlap.
+_VECTOR_BYTES = {"+avx512f": 128, "+avx2": 64}
+_LEAST_VECTOR_BYTES = 32
+
+_lock = threading.Lock()
+
+#: Code stays loaded for as long as its library is held.
+_libraries: dict[str, Any] = {}
+
+
+def is_on() -> bool:
+    """Whether programs for this CPU are ours to compile. If not, XLA compiles them."""
+    return os.environ.get("JAXCP_SINGLE_KERNEL") != "0" and _is_supported()
+
+
+@functools.cache
+def _is_supported() -> bool:
+    machines = ("x86_64", "aarch64", "arm64")
+    has_llvm = importlib.util.find_spec("llvmlite") is not None
+    return sys.platform in ("linux", "darwin") and platform.machine() in machines and has_llvm
+
+
+@functools.cache
+def _binding() -> Any:
+    from llvmlite import binding
+
+    binding.initialize_native_target()
+    binding.initialize_native_asmprinter()
+    return binding
+
+
+@functools.cache
+def target() -> tuple[str, str, str, tuple[int, ...]]:
+    """All that machine code depends on: the system, the processor, its features, and LLVM's version."""
+    llvm = _binding()
+    try:
+        features = llvm.get_host_cpu_features().flatten()
+    except RuntimeError:  # On some systems the processor's name says it all.
+        features = ""
+    return llvm.get_process_triple(), llvm.get_host_cpu_name(), features, llvm.llvm_version_info
+
+
+def vector_bytes() -> int:
+    features = target()[2].split(",")
+    return next((size for name, size in _VECTOR_BYTES.items() if name in features), _LEAST_VECTOR_BYTES)
+
+
+@functools.cache
+def _machine(triple: str, processor: str, features: str) -> Any:
+    own = _binding().Target.from_triple(triple)
+    return own.create_target_machine(processor, features, opt=1, reloc="pic", codemodel="small")
+
+
+def compile_text(text: str) -> bytes:
+    """An object file. The text is already vectorised, so LLVM has only to choose its instructions."""
+    llvm = _binding()
+    triple, processor, features, _ = target()
+    machine = _machine(triple, processor, features)
+    with llvm.create_context() as context, llvm.parse_assembly(text, context) as module:
+        module.triple = triple
+        module.data_layout = str(machine.target_data)
+        module.verify()
+        return machine.emit_object(module)
+
+
+@functools.cache
+def _linker() -> Any:
+    return _binding().create_lljit_compiler(use_jit_link=True, suppress_errors=True)
+
+
+def load(name: str, code: bytes, symbol: str) -> int:
+    """The address of a function in an object file. Files of one name must be the same."""
+    with _lock:
+        if name not in _libraries:
+            builder = _binding().JITLibraryBuilder().add_object_img(code).add_current_process()
+            _libraries[name] = builder.export_symbol(symbol).link(_linker(), name)
+        return _libraries[name][symbol]

@@ -1,0 +1,107 @@
+"""The stage that draws the paths of wandering curves, and keeps only their summaries."""
+
+import dataclasses
+import itertools
+from collections.abc import Mapping
+
+import numpy as np
+
+from jaxcp.backend.calls import Backend, Outcome
+from jaxcp.core.arrays import PerPoint
+from jaxcp.fitting.problem import Problem
+from jaxcp.fitting.stages import Sample, run_stage
+from jaxcp.models.description import traits
+from jaxcp.models.records import Sweep
+from jaxcp.posterior.draws import Wander
+from jaxcp.posterior.wander import Changes, Report, Windows
+
+
+class _Summaries:
+    """What is read off one sample's paths as they pass, in the engine's units."""
+
+    def __init__(self, problem: Problem, sample: Sample) -> None:
+        assert sample.recipe is not None
+        self._problem = problem
+        self._sample = sample
+        self._recipe = sample.recipe
+        posterior = sample.posterior
+        self.windows = Windows(sample.recipe, Changes(posterior.offsets, posterior.starts, posterior.kinds))
+        self._traits = traits(sample.recipe.model)
+        self._total = np.zeros((posterior.terms, problem.n))
+        self._outliers: PerPoint | None = None
+        self._at_starts = np.zeros_like(posterior.coefficients)
+        self._before_starts = np.zeros_like(posterior.coefficients)
+        self._last = np.zeros((posterior.draws, posterior.terms + self._traits.hidden))
+
+    def take(self, reports: list[Report]) -> None:
+        """Read the reports of the windows' next step."""
+        windows = self.windows
+        window, sweep = windows.steps[windows.made]
+        windows.take(reports)
+        if sweep != Sweep.DRAW:
+            return
+        points = windows.points(window)
+        count = points.stop - points.start
+        terms = len(self._total)
+        rows, inside = windows.segments(window)
+        for group, report in enumerate(reports):
+            draws = windows.draws(group)
+            cells = np.nonzero(inside[draws])
+            self._total[:, points] += report.total[:terms, :count]
+            if report.outliers is not None:
+                self._outliers = np.zeros(self._problem.n) if self._outliers is None else self._outliers
+                self._outliers[points] += report.outliers[:count]
+            self._at_starts[rows[draws][cells]] = report.at_starts[cells][:, :terms]
+            self._before_starts[rows[draws][cells]] = report.before_starts[cells][:, :terms]
+            self._last[draws] = report.last[: draws.stop - draws.start]
+
+    def finished(self) -> Sample:
+        """The sample with its curves, in the user's units."""
+        if not (np.isfinite(self._total).all() and np.isfinite(self._last).all()):
+            raise self._problem.failure("a posterior draw")
+        units = self._problem.standardisation
+        posterior = self._sample.posterior
+        terms = posterior.terms
+        wander = None
+        # A trend that does not drift is a polynomial in each segment, whatever the noise does.
+        if self._traits.drifts:
+            wander = Wander(
+                recipe=self._recipe,
+                units=tuple(units.units),
+                mean=units.coefficients_out(self._total.T / posterior.draws),
+                before_starts=units.coefficients_out(self._before_starts),
+                last=units.coefficients_out(self._last[:, :terms]),
+            )
+            wander.windows = self.windows
+        (source,) = posterior.sources
+        hidden = units.deviations_out(self._last[:, terms:])[:, : traits(source.model).hidden]
+        posterior = dataclasses.replace(
+            posterior,
+            coefficients=units.coefficients_out(self._at_starts),
+            sources=(dataclasses.replace(source, hidden=hidden, wander=wander),),
+        )
+        outliers = None if self._outliers is None else self._outliers / posterior.draws
+        return self._sample._replace(posterior=posterior, outliers=outliers, recipe=None)
+
+
+def redraw(backend: Backend, samples: Mapping[Problem, Sample]) -> dict[Problem, Sample]:
+    """Finish each sample that has only its changes and a recipe. The others stay as they are."""
+    waiting = {problem: _Summaries(problem, each) for problem, each in samples.items() if each.recipe}
+    finished = dict(samples)
+
+    def read(problem: Problem, outcomes: list[Outcome]) -> None:
+        summaries = waiting[problem]
+        summaries.take([outcome.report for outcome in outcomes])
+        if summaries.windows.made == len(summaries.windows.steps):
+            finished[problem] = summaries.finished()
+
+    for turn in itertools.count():
+        calls = {
+            problem: each.windows.calls(backend, each.windows.steps[turn])
+            for problem, each in waiting.items()
+            if turn < len(each.windows.steps) and problem.error is None
+        }
+        if not calls:
+            break
+        run_stage(backend, "drawing", calls, read)
+    return {problem: sample for problem, sample in finished.items() if problem.error is None}
