@@ -64,7 +64,8 @@ class Batched(Backend):
     def _size(self, call: Call) -> int:
         """The batch size. Where memory sets it, it is a power of 2 that a little less would not change."""
         room = max(self._memory / self._mesh.size / call.bytes_needed, 1)
-        each_device = min(-(-self._most // self._mesh.size), 2 ** int(math.log2(room)))
+        most = self._most << (call.alike - 1).bit_length()
+        each_device = min(-(-most // self._mesh.size), 2 ** int(math.log2(room)))
         return self._sizes.setdefault(self._kind(call), each_device * self._mesh.size)
 
     def _signature(self, call: Call) -> programs.Request:

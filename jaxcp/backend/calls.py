@@ -30,6 +30,7 @@ class Call(NamedTuple):
         bytes_needed: Roughly the memory that it needs.
         source: What an earlier call kept.
         keep: Whether a later call needs what this one leaves on the device.
+        alike: How many calls like it each series makes at once. A batch has room for them all, if it can.
     """
 
     program: Callable[..., tuple[PyTree, PyTree]]
@@ -38,6 +39,7 @@ class Call(NamedTuple):
     bytes_needed: float
     source: Kept | None = None
     keep: bool = False
+    alike: int = 1
 
 
 class Outcome(NamedTuple):

@@ -21,7 +21,7 @@ from jax import Array
 from jax.extend import core
 from jax.extend.mlir import ir
 from jax.interpreters import ad, batching, mlir
-from jax.sharding import PartitionSpec
+from jax.sharding import Mesh, PartitionSpec
 from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
@@ -87,7 +87,8 @@ def meshless(function: Callable[..., T]) -> Callable[..., T]:
     @functools.wraps(function)
     def wrapped(*arguments: PyTree, **static: Hashable) -> T:
         has_mesh = meshes.shows_in(arguments)
-        if not (has_mesh or (_is_native() and jax.default_backend() == "cpu")):
+        spreads = any(isinstance(value, Mesh) for value in static.values())
+        if not (has_mesh or (_is_native() and jax.default_backend() == "cpu" and not spreads)):
             return function(*arguments, **static)
         jaxpr, shapes = _trace(functools.partial(function, **static), arguments)
         if jaxpr.effects and not has_mesh:

@@ -8,18 +8,18 @@ call's shapes, the devices, JAX's settings, our source and the versions of the l
 
 import contextlib
 import dataclasses
-import functools
+import gc
 import hashlib
-import importlib.metadata
 import os
 import pickle
 import platform
 import threading
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jax.sharding import Mesh
 from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
@@ -186,7 +186,7 @@ def _load(key: _Key, entry: str) -> Program | None:
 def _compile(key: _Key, request: Request, entry: str | None) -> Program | None:
     program, arguments, static, _ = request
     executable: Executable | jax.stages.Compiled
-    with notices.compiling(program.__name__):
+    with notices.compiling(program.__name__), _collector_paused():
         if not key.is_native:
             executable, kernel, code = xla.compile_for(
                 key.devices[0], program, arguments, static, bool(entry)
@@ -201,6 +201,18 @@ def _compile(key: _Key, request: Request, entry: str | None) -> Program | None:
     if entry and code:
         cache.write(entry, pickle.dumps((code, kernel)))
     return Program(executable, kernel, {})
+
+
+@contextlib.contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Tracing makes many objects that all stay alive, and looking them over would add a fifth to its time."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 def _entry(key: _Key) -> str | None:
@@ -247,7 +259,5 @@ def _source() -> str:
 _SOURCE = _source()
 
 
-@functools.cache
 def _versions() -> tuple[str, ...]:
-    libraries = (importlib.metadata.version(name) for name in ("numpy", "optax"))
-    return platform.python_version(), jax.__version__, jax.lib.__version__, *libraries
+    return platform.python_version(), jax.__version__, jax.lib.__version__, np.__version__

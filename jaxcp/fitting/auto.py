@@ -1,7 +1,11 @@
-"""`model="auto"`: try the few presets that the data give reason to try, and score them."""
+"""`model="auto"`: try the few presets that the data give reason to try, and score them.
+
+The plain presets get a short look each. The others learn only for as long as they could still win, and
+then the plain ones go on if they could.
+"""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
@@ -14,14 +18,18 @@ from jaxcp.fitting.options import Options
 from jaxcp.fitting.problem import Candidate, Problem, each
 from jaxcp.fitting.screening import plain_ones
 from jaxcp.learning import coordinates
+from jaxcp.learning.race import MOST_STEPS
 from jaxcp.models.gaussian import variants
 from jaxcp.models.gaussian.blocks.season import Seasons
 from jaxcp.models.lengths import expected_changes
 from jaxcp.models.presets import AUTO, CURVES, LINES, PAPER, STEPS, WANDER, Preset
 from jaxcp.models.protocols import Family
 
-#: A candidate that trails by this many nats is not worth simplifying.
+#: A candidate that trails by this many nats is not worth simplifying, or learning further.
 _HOPELESS = 10.0
+
+#: The steps of a first look. Where a plain preset suits the data, it has nearly always converged by then.
+_LOOK = 8
 
 #: Slopes matter if they gain this many nats a point, which is a cut of 2% in the predictive error.
 _SLOPES_GAIN = 0.02
@@ -40,8 +48,8 @@ _LONGEST_BURST = 20
 #: A period that was searched for is determined to n^(-3/2), and so counts as this many parameters.
 _PARAMETERS_OF_A_PERIOD = 3
 
-#: The presets that are tried as the paper's model with some scales held at 0.
-_WITHIN_PAPER = (STEPS, LINES)
+#: The paper's model, and the presets that are tried as it with some scales held at 0.
+_PLAIN = (PAPER, LINES, STEPS)
 
 #: The candidates that were tried on one series.
 Tried = dict[Preset | None, Candidate]
@@ -83,78 +91,122 @@ def _search(backend: Backend, outlines: Mapping[Problem, Candidate]) -> dict[Pro
         Every candidate that was tried, scored by its evidence less a penalty on its freedom.
     """
     patterns = each(lambda problem, outline: seasons.estimated(problem, outline.model), outlines)
-    tried = _explore(backend, patterns)
-    tried |= _explore(backend, dict.fromkeys(_better_without_seasons(backend, tried), Seasons()))
+    tried = _explore(backend, patterns, {problem: {} for problem in patterns})
+    unseasonal = _better_without_seasons(backend, tried)
+    tried |= _explore(backend, dict.fromkeys(unseasonal, Seasons()), unseasonal)
 
     best = {problem: _best(found) for problem, found in tried.items()}
     bursty = {
         problem: best[problem] for problem in tried if best[problem].preset is WANDER and _burst(problem) > 1
     }
     # The hazard is held, or it would rise until segments of the least length imitated the noise.
-    relearnt = stages.learn(backend, each(_without_bursts, bursty), search=False, fixed="lengths")
+    starts = each(_without_bursts, bursty)
+    relearnt = stages.learn(
+        backend, starts, search=False, fixed="lengths", to_reach=dict.fromkeys(starts, -np.inf)
+    )
     for problem, final in relearnt.items():
         tried[problem][WANDER] = dataclasses.replace(final, score=bursty[problem].score)
     return each(lambda _, found: list(found.values()), tried)
 
 
-def _explore(backend: Backend, patterns: Mapping[Problem, Seasons]) -> dict[Problem, Tried]:
-    """Try each preset on the series that give reason to, with these seasons taken out."""
-    tried: dict[Problem, Tried] = {problem: {} for problem in patterns}
+def _explore(
+    backend: Backend, patterns: Mapping[Problem, Seasons], tried: Mapping[Problem, Tried]
+) -> dict[Problem, Tried]:
+    """Add each preset to those `tried` on the series that give reason to, with these seasons taken out."""
 
-    def outlines(preset: Preset, problems: Sequence[Problem]) -> dict[Problem, Candidate]:
-        return {problem: _outline(problem, preset, patterns[problem]) for problem in problems}
+    def enter(preset: Preset, problems: Iterable[Problem], pause: int = MOST_STEPS) -> None:
+        outlines = {
+            problem: _outline(problem, preset, patterns[problem])
+            for problem in problems
+            if preset not in tried[problem]
+        }
+        each(
+            lambda problem, outline: problem.check_memory(outline.model, problem.capacity(outline.model)),
+            outlines,
+        )
+        record(_race(backend, stages.scale(backend, outlines), tried, pause=pause))
 
-    def record(learnt: dict[Problem, Candidate]) -> dict[Problem, Candidate]:
+    def simplify(source: Preset, preset: Preset, orders: Sequence[int], problems: Iterable[Problem]) -> None:
+        starts = {problem: _simpler(tried[problem][source], preset, orders) for problem in problems}
+        record(_race(backend, starts, tried, search=False, pause=_LOOK))
+
+    def record(learnt: Mapping[Problem, Candidate]) -> None:
         for problem, candidate in learnt.items():
             tried[problem][candidate.preset] = candidate
-        return learnt
 
-    paper = record(_learn(backend, outlines(PAPER, list(patterns))))
-    lines = record(_simplify(backend, paper, LINES, orders=[2]))
-    hopeful = {
-        problem: found for problem, found in lines.items() if found.score > paper[problem].score - _HOPELESS
-    }
-    record(_simplify(backend, hopeful, STEPS, orders=[1, 2]))
+    def having(preset: Preset) -> list[Problem]:
+        return [problem for problem, found in tried.items() if preset in found and problem.error is None]
 
-    plain = plain_ones(backend, {problem: _best(tried[problem]) for problem in lines})
-    rough = outlines(WANDER, [problem for problem in lines if problem not in plain])
-    each(lambda problem, outline: problem.check_memory(outline.model, problem.capacity(outline.model)), rough)
-    wander = record(_learn(backend, rough))
+    enter(PAPER, patterns, _LOOK)
+    simplify(PAPER, LINES, [2], having(PAPER))
+    hopeful = [
+        each for each in having(LINES) if tried[each][LINES].score > tried[each][PAPER].score - _HOPELESS
+    ]
+    simplify(LINES, STEPS, [1, 2], hopeful)
 
-    curved = [problem for problem in wander if _may_be_curved(problem, tried[problem])]
-    record(_learn(backend, outlines(CURVES, curved)))
+    plain = plain_ones(backend, {problem: _best(tried[problem], _PLAIN) for problem in having(LINES)})
+    enter(WANDER, [problem for problem in having(LINES) if problem not in plain])
+    for preset in _PLAIN:
+        paused = {
+            problem: tried[problem][preset] for problem in having(preset) if tried[problem][preset].paused
+        }
+        record(_race(backend, paused, tried))
+    enter(
+        CURVES,
+        [
+            problem
+            for problem in having(WANDER)
+            if problem not in plain and _may_be_curved(problem, tried[problem])
+        ],
+    )
     return {problem: found for problem, found in tried.items() if problem.error is None}
 
 
-def _better_without_seasons(backend: Backend, tried: Mapping[Problem, Tried]) -> list[Problem]:
-    """A season that was searched for must beat the same model without it."""
+def _race(
+    backend: Backend,
+    starts: Mapping[Problem, Candidate],
+    rivals: Mapping[Problem, Tried],
+    search: bool = True,
+    pause: int = MOST_STEPS,
+) -> dict[Problem, Candidate]:
+    """Learn each candidate for as long as it might come near the best of its rivals, and score it."""
+
+    def needed(problem: Problem, start: Candidate) -> float:
+        # A look is never cut short, since even a loser's score says what to try next.
+        scores = [
+            rival.score for rival in rivals[problem].values() if rival is not start and pause == MOST_STEPS
+        ]
+        return max(scores, default=-np.inf) - _HOPELESS + _penalty(problem, start)
+
+    def scored(problem: Problem, learnt: Candidate) -> Candidate:
+        return dataclasses.replace(learnt, score=learnt.score - _penalty(problem, learnt))
+
+    return each(scored, stages.learn(backend, starts, search, to_reach=each(needed, starts), pause=pause))
+
+
+def _better_without_seasons(backend: Backend, tried: Mapping[Problem, Tried]) -> dict[Problem, Tried]:
+    """A season that was searched for must beat the same model without it. Gives the models that won."""
     rivals = {}
     for problem, found in tried.items():
         best = _best(found)
         if best.seasons and problem.options.periods is None and best.preset is not None:
-            preset = PAPER if best.preset in _WITHIN_PAPER else best.preset
+            preset = PAPER if best.preset in _PLAIN else best.preset
             rivals[problem] = _outline(problem, preset, Seasons())
-    learnt = _learn(backend, rivals)
-    return [problem for problem, rival in learnt.items() if rival.score > _best(tried[problem]).score]
+    learnt = _race(backend, stages.scale(backend, rivals), tried)
+    return {
+        problem: {rival.preset: rival}
+        for problem, rival in learnt.items()
+        if rival.score > _best(tried[problem]).score
+    }
 
 
 def _outline(problem: Problem, preset: Preset, patterns: Seasons) -> Candidate:
     return Candidate(preset.outline(problem.extras), preset, patterns)
 
 
-def _learn(backend: Backend, outlines: Mapping[Problem, Candidate]) -> dict[Problem, Candidate]:
-    return each(_penalised, stages.learn(backend, stages.scale(backend, outlines)))
-
-
-def _simplify(
-    backend: Backend, learnt: Mapping[Problem, Candidate], preset: Preset, orders: Sequence[int]
-) -> dict[Problem, Candidate]:
-    """Learn on from each candidate, as the preset that it becomes without these Taylor coefficients."""
-    simpler = {
-        problem: dataclasses.replace(found, preset=preset, model=variants.without_orders(found.model, orders))
-        for problem, found in learnt.items()
-    }
-    return each(_penalised, stages.learn(backend, simpler, search=False))
+def _simpler(learnt: Candidate, preset: Preset, orders: Sequence[int]) -> Candidate:
+    """The preset that a candidate becomes without these Taylor coefficients."""
+    return Candidate(variants.without_orders(learnt.model, orders), preset, learnt.seasons)
 
 
 def _burst(problem: Problem) -> int:
@@ -183,16 +235,16 @@ def _may_be_curved(problem: Problem, tried: Tried) -> bool:
     return sloping and busy and variants.neighbour_dependence(wander.model, spacing) < _NEARLY_INDEPENDENT
 
 
-def _best(tried: Tried) -> Candidate:
-    return max(tried.values(), key=lambda candidate: candidate.score)
+def _best(tried: Tried, among: Sequence[Preset] | None = None) -> Candidate:
+    candidates = [found for preset, found in tried.items() if among is None or preset in among]
+    return max(candidates, key=lambda candidate: candidate.score)
 
 
-def _penalised(problem: Problem, candidate: Candidate) -> Candidate:
+def _penalty(problem: Problem, candidate: Candidate) -> float:
     """Prior odds that fall as 1 / hyperparameters, and the BIC penalty on the seasons' parameters."""
     n = problem.n
     hyperparameters = np.count_nonzero(coordinates.values(candidate.model))
     per_period = _PARAMETERS_OF_A_PERIOD if problem.options.periods is None else 0
     parameters = sum(season.amplitudes.size + per_period for season in candidate.seasons)
     # BIC is asymptotic. On a short series each amplitude also takes from the noise's estimate.
-    penalty = 0.5 * parameters * np.log(n) * n / max(n - parameters, 1)
-    return dataclasses.replace(candidate, score=candidate.score - np.log(hyperparameters) - penalty)
+    return np.log(hyperparameters) + 0.5 * parameters * np.log(n) * n / max(n - parameters, 1)

@@ -16,6 +16,7 @@ from jaxcp.data.standardisation import Standardisation
 from jaxcp.errors import InputError, NumericalError
 from jaxcp.fitting.options import Options
 from jaxcp.fitting.sizes import FEW_SEGMENTS, Footprint, Sizes, default_capacity
+from jaxcp.learning.race import Progress
 from jaxcp.models.gaussian.blocks.season import Seasons
 from jaxcp.models.points import Data, deseasonalised
 from jaxcp.models.presets import Preset
@@ -41,6 +42,7 @@ class Candidate:
         converged: Whether learning met its tolerance.
         trace: The log evidence at each step of learning.
         score: Its log evidence, less a penalty on its hyperparameters.
+        paused: If learning has only paused, what it goes on from.
     """
 
     model: Any  # Its class is the one that `preset` builds.
@@ -49,6 +51,7 @@ class Candidate:
     converged: bool = True
     trace: Float[np.ndarray, "steps"] = dataclasses.field(default_factory=lambda: np.zeros(0))
     score: float = 0.0
+    paused: "Paused | None" = None
 
     @property
     def name(self) -> str:
@@ -60,6 +63,14 @@ class Candidate:
             return standardisation.model_out(self.model)
         whole = self.preset.with_seasons(self.model, self.seasons)
         return self.preset.trimmed(standardisation.model_out(whole))
+
+
+class Paused(NamedTuple):
+    """Learning that may go on: the model that it was given, whether it searched, and how far it got."""
+
+    start: Family
+    search: bool
+    progress: Progress
 
 
 class Weighted(NamedTuple):

@@ -37,7 +37,7 @@ class _Summaries:
         """Read the reports of the windows' next step."""
         windows = self.windows
         window, sweep = windows.steps[windows.made]
-        windows.take(reports)
+        windows.take(windows.made, reports)
         if sweep != Sweep.DRAW:
             return
         points = windows.points(window)

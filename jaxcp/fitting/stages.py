@@ -22,7 +22,7 @@ from jaxcp.core.arrays import Flag, Index, Key, PerPoint, Scalar
 from jaxcp.core.keys import FILTER, LEARN, PATHS, RESAMPLE, SMOOTH
 from jaxcp.core.pytree import replace
 from jaxcp.errors import InputError
-from jaxcp.fitting.problem import Candidate, Problem, each
+from jaxcp.fitting.problem import Candidate, Paused, Problem, each
 from jaxcp.fitting.sizes import FRUGAL_FROM, Sizes, padded_length
 from jaxcp.inference.filtering import Filtered, run_filter, settings_for
 from jaxcp.inference.particles import Settings
@@ -30,12 +30,14 @@ from jaxcp.inference.smoothing import Draws, smooth_some
 from jaxcp.learning import coordinates
 from jaxcp.learning.coordinates import Free
 from jaxcp.learning.gradient import Learnt, learning_settings, maximise
+from jaxcp.learning.race import MOST_STEPS, Progress, Race
 from jaxcp.models.description import redraws_by_window, traits
 from jaxcp.models.lengths import expected_changes
 from jaxcp.models.points import Data, as_points, deseasonalised_points
 from jaxcp.models.presets import Preset
 from jaxcp.models.protocols import Family
 from jaxcp.models.summary import summarise
+from jaxcp.posterior.diagnostics import tolerable_evidence_sd
 from jaxcp.posterior.draws import Posterior
 from jaxcp.posterior.wander import Recipe
 
@@ -173,24 +175,35 @@ def _learn_program(
     data: Data,
     free: Free,
     search: Flag,
+    race: Race,
     *,
     settings: Settings,
-) -> tuple[Learnt, None]:
+) -> tuple[tuple[Learnt, Progress], None]:
     # Filler is done after one step, since nothing in it may move.
-    learnt = maximise(key, model, masked(active, data), free & active, _TOLERANCE, search, settings=settings)
+    learnt = maximise(
+        key, model, masked(active, data), free & active, _TOLERANCE, search, race, settings=settings
+    )
     return learnt, None
 
 
 def learn(
-    backend: Backend, starts: Mapping[Problem, Candidate], search: bool = True, fixed: str | None = None
+    backend: Backend,
+    starts: Mapping[Problem, Candidate],
+    search: bool = True,
+    fixed: str | None = None,
+    to_reach: Mapping[Problem, float] | None = None,
+    pause: int = MOST_STEPS,
 ) -> dict[Problem, Candidate]:
     """Learn each candidate's hyperparameters.
 
     Args:
         backend: What makes the calls.
-        starts: Where each starts.
+        starts: Where each starts. One that has paused goes on from where it was.
         search: Whether a coarse grid may offer a better start.
         fixed: Hyperparameters to hold, in place of those that the user named.
+        to_reach: In a race, the log evidence that each needs; see `Race`. There, learning also ends
+            once it gains less than pruning may err by.
+        pause: The step at which those that have not finished pause.
 
     Returns:
         The learnt candidates, each scored by its evidence and its hyperprior.
@@ -202,23 +215,42 @@ def learn(
         sizes = sizes_for(backend, start.model)
         settings = learning_settings(start.model, None, options.resampling, padded_length(problem.n))
         settings = dataclasses.replace(settings, frugal=problem.n > FRUGAL_FROM)
-        model = problem.cast(start.model)
+        model = problem.cast(start.paused.start if start.paused else start.model)
         # Naming the hyperparameters takes longer than all else here, and a batch has few structures.
         if (structure := shapes_of(model)) not in free:
             free[structure] = coordinates.not_fixed(model, fixed or options.fixed)
         data = problem.data(start.seasons, sizes)
-        arguments = problem.key(LEARN), model, data, free[structure], np.bool_(search)
+        progress = (
+            start.paused.progress if start.paused else Progress.not_begun(len(free[structure]), options.dtype)
+        )
+        limits = [-np.inf] * 2 if to_reach is None else [to_reach[problem], tolerable_evidence_sd(problem.n)]
+        race = Race._make([progress, np.int32(pause), *np.array(limits, options.dtype)])
+        searches = np.bool_(start.paused.search if start.paused else search)
+        arguments = problem.key(LEARN), model, data, free[structure], searches, race
         memory = problem.footprint(start.model, sizes).gradient(settings)
         return [Call(_learn_program, arguments, {"settings": settings}, memory)]
 
     def read(problem: Problem, outcomes: list[Outcome]) -> Candidate:
-        learnt = outcomes[0].report
+        learnt, progress = outcomes[0].report
+        start = starts[problem]
         if not learnt.finite:
             raise problem.failure("the gradient of the log evidence")
         trace = np.array(learnt.trace[: learnt.steps], float)
         score = float(trace[-2:].mean() + learnt.log_hyperprior)
+        paused = None
+        if not learnt.converged and learnt.steps == pause < MOST_STEPS:
+            paused = (
+                start.paused._replace(progress=progress)
+                if start.paused
+                else Paused(start.model, search, progress)
+            )
         return dataclasses.replace(
-            starts[problem], model=learnt.model, converged=bool(learnt.converged), trace=trace, score=score
+            start,
+            model=learnt.model,
+            converged=bool(learnt.converged),
+            trace=trace,
+            score=score,
+            paused=paused,
         )
 
     calls = each(ask, starts)

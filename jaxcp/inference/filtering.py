@@ -180,6 +180,8 @@ def _log_evidence(key: Key, model: Filterable, data: Data, settings: Settings) -
     return log_predictive(key, cast(model, points.y.dtype), points, settings).sum()
 
 
+# Learning calls this for a value and for a gradient, and `jit` lets both share one trace.
+@functools.partial(jax.jit, static_argnames="settings", inline=True)
 def log_predictive(key: Key, model: Filterable, points: Point, settings: Settings) -> Float[Array, "padded"]:
     """Each point's term of the log evidence, for points already padded to whole stretches."""
     terms = as_outer_kernel(

@@ -2,15 +2,14 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array, lax
 from jax.sharding import Mesh
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from jaxcp.backend.batching import batch_max
 from jaxcp.backend.kernel import meshless
@@ -25,11 +24,15 @@ from jaxcp.inference.resampling import SOR, Resampling
 from jaxcp.learning import coordinates
 from jaxcp.learning.coordinates import Coordinates, Free
 from jaxcp.learning.objective import Hyperprior, Objective, check_series
-from jaxcp.learning.optimizer import secant_steps
+from jaxcp.learning.optimizer import secant_steps, with_extra_arguments
+from jaxcp.learning.race import MOST_STEPS, Progress, Race
 from jaxcp.models.kinds import normalised
 from jaxcp.models.points import Data
 from jaxcp.models.protocols import Family, Learnable
 from jaxcp.models.records import Extras
+
+if TYPE_CHECKING:
+    import optax
 
 #: A gradient that changed sign within this many steps is taken to have found its optimum.
 _SIGN_WINDOW = 4
@@ -60,12 +63,12 @@ def learn(
     model: Family,
     x: PooledFloats,
     y: PooledFloats,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: "optax.GradientTransformation | None" = None,
     *,
     fixed: str | Sequence[str] = (),
     hyperprior: Hyperprior = "weak",
     search: bool = True,
-    steps: int = 100,
+    steps: int = MOST_STEPS,
     tolerance: float = 0.1,
     particles: int | None = None,
     mask: PooledMask = None,
@@ -113,7 +116,7 @@ def learn(
     if optimizer is not None and not hasattr(optimizer, "update"):
         raise InputError(f"optimizer must be an optax optimiser, such as optax.adam(0.1), not {optimizer!r}")
     settings = learning_settings(model, particles, resampling, np.shape(y)[-1])
-    learnt = maximise(
+    learnt, _ = maximise(
         key,
         model,
         Data(jnp.asarray(x), jnp.asarray(y), mask, extras),
@@ -141,24 +144,6 @@ def learning_settings(model: Learnable, particles: int | None, resampling: Resam
     return settings_for(model, default if particles is None else particles, resampling, n)
 
 
-class _Progress(NamedTuple):
-    """The state of learning.
-
-    Attributes:
-        moved: The distance from the start, in units of `Objective.unit`.
-        same_sign: For how many steps each coordinate's gradient has kept its sign.
-    """
-
-    step: Index
-    moved: Coordinates
-    optimizer: optax.OptState
-    gradient: Coordinates
-    same_sign: Int[Array, "coordinates"]
-    trace: Float[Array, "most_steps"]
-    converged: Flag
-    finite: Flag
-
-
 @functools.partial(jax.jit, static_argnames=("settings", "optimizer", "hyperprior", "steps", "mesh"))
 @meshless
 def maximise(
@@ -168,16 +153,17 @@ def maximise(
     free: Free,
     tolerance: Scalar | float,
     search: Flag | bool,
+    race: Race | None = None,
     *,
     settings: Settings,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: "optax.GradientTransformation | None" = None,
     hyperprior: Hyperprior = "weak",
-    steps: int = 100,
+    steps: int = MOST_STEPS,
     mesh: Mesh | None = None,
-) -> Learnt:
-    """`learn`, after its checks."""
+) -> tuple[Learnt, Progress]:
+    """`learn`, after its checks. Also gives the state from which a `race` could go on."""
     objective = Objective(model, data, free, hyperprior, settings, mesh, align=search)
-    stepper = optax.with_extra_args_support(optimizer or secant_steps())
+    stepper = secant_steps() if optimizer is None else with_extra_arguments(optimizer)
     search_key, step_key = jax.random.split(threefry(key))
 
     def best_start() -> Coordinates:
@@ -186,14 +172,21 @@ def maximise(
         # A start far from the data may overflow. It loses, and if all do the first step says so.
         return grid[jnp.argmax(jnp.where(jnp.isfinite(scores), scores, -jnp.inf))]
 
+    resumes = jnp.array(False) if race is None else race.progress.step > 0
     # In a batch, the grid is scored if any series wants it.
-    searched = lax.cond(batch_max(jnp.asarray(search)), best_start, lambda: objective.given)
+    searched = lax.cond(batch_max(search & ~resumes), best_start, lambda: objective.given)
     start = jnp.where(search, searched, objective.given)
+    start = start if race is None else jnp.where(resumes, race.progress.start, start)
 
-    def goes_on(state: _Progress) -> Flag:
-        return (state.step < steps) & ~state.converged & state.finite
+    def goes_on(state: Progress) -> Flag:
+        unfinished = (state.step < steps) & ~state.converged & state.finite
+        return (
+            unfinished
+            if race is None
+            else unfinished & (state.step < race.pause) & ~state.cannot_reach(race.to_reach)
+        )
 
-    def step(state: _Progress) -> _Progress:
+    def step(state: Progress) -> Progress:
         this_key = jax.random.fold_in(step_key, state.step)
         # Under `vmap` a series that has stopped takes steps too, which are thrown away.
         place = start + objective.unit * state.moved
@@ -212,8 +205,9 @@ def maximise(
         # over keys. One that has not is credited with all it could gain at a curvature of 1.
         same_sign = jnp.where(gradient * state.gradient < 0, 0, state.same_sign + 1)
         gain = 0.5 * jnp.where(same_sign < _SIGN_WINDOW, abs(gradient * update), gradient**2).sum()
-        return _Progress(
+        state = Progress(
             step=state.step + 1,
+            start=start,
             moved=state.moved + update,
             optimizer=inner,
             gradient=gradient,
@@ -222,22 +216,30 @@ def maximise(
             converged=gain < tolerance,
             finite=jnp.isfinite(evidence + prior) & jnp.isfinite(gradient).all(),
         )
+        return (
+            state
+            if race is None
+            else state._replace(converged=state.converged | state.has_stalled(race.least_pace))
+        )
 
     zero = jnp.zeros_like(start)
-    first = _Progress(
-        step=jnp.array(0),
+    first = Progress(
+        step=jnp.int32(0),
+        start=start,
         moved=zero,
         optimizer=stepper.init(zero),
         gradient=zero,
-        same_sign=jnp.full(len(zero), _SIGN_WINDOW),
+        same_sign=jnp.full(len(zero), _SIGN_WINDOW, jnp.int32),
         trace=jnp.zeros(steps, zero.dtype),
         converged=jnp.array(False),
         finite=jnp.array(True),
     )
+    if race is not None:
+        first = jax.tree.map(functools.partial(jnp.where, resumes), race.progress, first)
     last = lax.while_loop(goes_on, step, first)
     place = jnp.where(last.finite, start + objective.unit * last.moved, jnp.nan)
     learnt = objective.at(place)
-    return Learnt(
+    result = Learnt(
         model=replace(learnt, kinds=normalised(learnt.kinds)),
         trace=last.trace,
         converged=last.converged & last.finite,
@@ -245,3 +247,4 @@ def maximise(
         log_hyperprior=objective.log_hyperprior(place),
         finite=last.finite,
     )
+    return result, last

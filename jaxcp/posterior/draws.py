@@ -54,18 +54,20 @@ class Wander:
     last: Float[np.ndarray, "draws terms"]
     windows: Windows | None = dataclasses.field(default=None, init=False)
 
-    def at(
-        self, changes: Changes, points: Int[np.ndarray, "places"]
-    ) -> Float[np.ndarray, "terms draws places"]:
-        """Each draw's Taylor coefficients at some points."""
+    def coefficient(
+        self, changes: Changes, points: Int[np.ndarray, "places"], distances: Places, order: int
+    ) -> CurveTable:
+        """One Taylor coefficient of each draw, at some distances past some points."""
         self.windows = self.windows or Windows(self.recipe, changes)
+        units = Standardisation(Units(*self.units))
         draws, terms = self.last.shape
-        table = np.empty((terms, len(points), draws))
-        for window in np.unique(points // WINDOW).tolist():
+        table = np.zeros((draws, len(points)))
+        for window in np.unique(points // WINDOW).tolist() if order < terms else ():
             places = np.flatnonzero(points // WINDOW == window)
             for own, paths in self.windows.paths(window):
-                table[:, places, own] = paths[points[places] % WINDOW, :terms].swapaxes(0, 1)
-        return Standardisation(Units(*self.units)).coefficients_out(table.T).transpose(2, 0, 1)
+                states = units.coefficients_out(paths[points[places] % WINDOW, :terms].transpose(2, 0, 1))
+                table[own, places] = algebra.shift(np.moveaxis(states, -1, 0), distances[places])[order]
+        return table
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -273,14 +275,8 @@ class Posterior:
     def at(self, x: Places) -> list[CurveTable]:
         """Each Taylor coefficient of each draw's trend at x, carried on from the last point up to it."""
         points = self.point_before(x)
-        if self._wanders and len(self.sources) > 1:
-            parts = [part.at(x) for part in self._parts()]
-            return [np.concatenate(tables) for tables in zip(*parts, strict=True)]
-        if wander := self.sources[0].wander:
-            found = wander.at(Changes(self.offsets, self.starts, self.kinds), points)
-            tables = [*found, *[np.zeros_like(found[0])] * (self.terms - len(found))]
-            distances = x - self.x[points]
-            return algebra.shift(tables, distances) if distances.any() else tables
+        if self._wanders:
+            return [self.derivative(x, order) / math.factorial(order) for order in range(self.terms)]
         if self.paths is not None:
             return algebra.shift(np.moveaxis(self.paths[:, points], -1, 0), x - self.x[points])
         rows = self.rows_at(points)
@@ -299,13 +295,19 @@ class Posterior:
         """One derivative of each draw's trend at x."""
         if order >= self.terms:
             return np.zeros((self.draws, len(x)))
-        return self.at(x)[order] * math.factorial(order)
+        if self._wanders and len(self.sources) > 1:
+            return np.concatenate([part.derivative(x, order) for part in self._parts()])
+        if wander := self.sources[0].wander:
+            points = self.point_before(x)
+            changes = Changes(self.offsets, self.starts, self.kinds)
+            table = wander.coefficient(changes, points, x - self.x[points], order)
+        else:
+            table = self.at(x)[order]
+        return table if order < 2 else table * math.factorial(order)
 
     def curves(self, x: Places, extras: Extras) -> CurveTable:
         """Each draw's trend at x, plus the seasons and effects of its own model."""
-        curves = np.empty((self.draws, len(x)))
-        for chunk in self._chunks(x):
-            curves[:, chunk] = self.derivative(x[chunk], 0)
+        curves = self.derivative(x, 0)
         for source, draws in self.by_source():
             curves[draws] += source.model.regression(x, extras)
         return curves
@@ -322,14 +324,18 @@ class Posterior:
     ) -> Float[np.ndarray, "probabilities places"]:
         """Pointwise quantiles of one derivative of the trend."""
         tables = (self.derivative(x[chunk], order) for chunk in self._chunks(x))
-        return np.hstack([np.quantile(table, probabilities, axis=0) for table in tables])
+        return np.hstack(
+            [np.quantile(table, probabilities, axis=0, overwrite_input=True) for table in tables]
+        )
 
     def curve_quantiles(
         self, x: Places, extras: Extras, probabilities: Sequence[float]
     ) -> Float[np.ndarray, "probabilities places"]:
         """Pointwise quantiles of the whole curve."""
         tables = (self.curves(x[chunk], rows_of(extras, chunk)) for chunk in self._chunks(x))
-        return np.hstack([np.quantile(table, probabilities, axis=0) for table in tables])
+        return np.hstack(
+            [np.quantile(table, probabilities, axis=0, overwrite_input=True) for table in tables]
+        )
 
     def _chunks(self, x: Places) -> Iterator[slice]:
         """Runs of places in increasing order, for which to hold all the draws at once."""

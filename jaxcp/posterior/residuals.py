@@ -1,8 +1,9 @@
 """What the residuals show that a model lacks."""
 
+import statistics
+
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy import ndimage, special
 
 from jaxcp.core.arrays import PerPoint
 from jaxcp.data.series import Series
@@ -19,7 +20,8 @@ _ORDINARY = 0.1
 
 def in_noisy_stretch(outliers: PerPoint) -> Bool[np.ndarray, "n"]:
     """Where most points nearby are outliers: there the noise is larger, and no point stands out."""
-    return ndimage.uniform_filter1d(outliers, _NOISY_STRETCH, mode="reflect") > 0.5
+    mirrored = np.pad(outliers, _NOISY_STRETCH // 2, mode="symmetric")
+    return np.convolve(mirrored, np.ones(_NOISY_STRETCH), mode="valid") > 0.5 * _NOISY_STRETCH
 
 
 def autocorrelation(residuals: Scores) -> float:
@@ -68,7 +70,7 @@ def _departures_from_white_noise(scores: Scores, correlated: bool) -> list[str]:
         found.append(
             f"the residuals are correlated ({lagged:.2f} at lag 1), so some changes may only be wander"
         )
-    if (large := int((abs(scores) > -special.ndtri(0.0005 / n)).sum())) > 0:
+    if (large := int((abs(scores) > -statistics.NormalDist().inv_cdf(0.0005 / n)).sum())) > 0:
         found.append(
             f"{large} of the residuals are too large for normal noise, so outliers may pass for changes"
         )

@@ -8,6 +8,7 @@ is drawn from the state in which the one before it ended. Given its edges, any w
 
 import dataclasses
 import functools
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -31,11 +32,11 @@ from jaxcp.models.records import FIRST, Sweep, Window
 
 #: The points in a window, and the draws that are made side by side. Which random numbers a draw gets
 #: depends on both, so a saved fit does too.
-WINDOW = 4096
-LANES = 64
+WINDOW = 16384
+LANES = 32
 
-#: Where each length compiles, a short series is padded only to this, and has at least so many columns.
-_SHORT = 1024
+#: Where each length compiles, a window has one of these, and at least so many columns.
+_LENGTHS = (1024, 4096, WINDOW)
 _FEW_COLUMNS = 64
 
 
@@ -176,8 +177,10 @@ class Windows:
         own = self.points(step.window)
         count = own.stop - own.start
         rows, inside = self.segments(step.window)
-        length: int | Length = _SHORT if len(recipe.x) <= _SHORT else WINDOW
-        columns: int | Length = _FEW_COLUMNS if rows.shape[1] <= _FEW_COLUMNS else int(length) + 1
+        length: int | Length = next(each for each in _LENGTHS if each >= min(len(recipe.x), WINDOW))
+        columns: int | Length = (
+            _FEW_COLUMNS if rows.shape[1] <= _FEW_COLUMNS else 4 ** math.ceil(math.log(rows.shape[1], 4))
+        )
         if backend.leaves_open(recipe.model):
             length = Length.holding(count, "runs", 32)
             columns = Length.holding(rows.shape[1], "columns", 1)
@@ -203,43 +206,44 @@ class Windows:
             place = np.array([group, step.window], np.uint32)
             wanted = np.int32(self._draws - group * LANES)
             arguments = recipe.key, place, self._model, data, gap, window, wanted
-            memory = int(length) * LANES * 40 * recipe.y.itemsize
-            calls.append(Call(_window_program, arguments, {}, memory, keep=keep))
+            memory = int(length) * LANES * 30 * recipe.y.itemsize
+            calls.append(Call(_window_program, arguments, {}, memory, keep=keep, alike=len(self._groups)))
         return calls
 
-    def take(self, reports: Sequence[Report]) -> None:
-        """Pass what the next of the `steps` found on to the window beside it."""
-        window, sweep = self.steps[self.made]
-        self.made += 1
+    def take(self, number: int, reports: Sequence[Report]) -> None:
+        """Pass what one of the `steps` found on to the window beside it. To do so twice does no harm."""
+        window, sweep = self.steps[number]
         neighbour = window - 1 if sweep == Sweep.BACKWARD else window + 1
         if neighbour < self._count:
             for group, report in enumerate(reports):
                 edges = list(self._edges[neighbour][group])
                 edges[sweep] = report.edges[sweep]
                 self._edges[neighbour][group] = tuple(edges)
+        self.made = max(self.made, number + 1)
 
     def paths(self, window: int) -> Iterator[tuple[slice, Float[np.ndarray, "points state lanes"]]]:
         """Each group's draws, and their state at the points of a window. This runs on the host."""
         context = devices.Context.here(devices.host(), self._recipe.y.dtype.name)
         wanted = Step(window, Sweep.DRAW)
-        with threads(cores()) as helpers, context.entered():
+        with threads(cores()) as helpers:
             backend = OneAtATime(context, helpers, lambda _: None)
-            while self.made < self.steps.index(wanted):
-                outcomes = _outcomes(backend, self.calls(backend, self.steps[self.made]))
-                self.take([outcome.report for outcome in outcomes])
-            outcomes = _outcomes(backend, self.calls(backend, wanted, keep=True))
-        if self.made == self.steps.index(wanted):
-            self.take([outcome.report for outcome in outcomes])
-        for group, outcome in enumerate(outcomes):
-            assert outcome.kept is not None
-            draws = self.draws(group)
-            yield draws, on_host(outcome.kept.arrays)[..., : draws.stop - draws.start]
 
+            def outcomes(step: Step) -> Iterator[Outcome]:
+                with context.entered():
+                    calls = self.calls(backend, step, keep=step == wanted)
+                # Only a few at a time, since each may hold its paths.
+                for first in range(0, len(calls), cores()):
+                    for _, outcome in backend.run(calls[first : first + cores()]):
+                        if isinstance(outcome, InputError):
+                            raise outcome
+                        yield outcome
 
-def _outcomes(backend: Backend, calls: Sequence[Call]) -> list[Outcome]:
-    outcomes = []
-    for _, outcome in backend.run(calls):
-        if isinstance(outcome, InputError):
-            raise outcome
-        outcomes.append(outcome)
-    return outcomes
+            while (number := self.made) < self.steps.index(wanted):
+                self.take(number, [outcome.report for outcome in outcomes(self.steps[number])])
+            reports = []
+            for group, (report, kept, _) in enumerate(outcomes(wanted)):
+                assert kept is not None
+                reports.append(report)
+                draws = self.draws(group)
+                yield draws, on_host(kept.arrays)[..., : draws.stop - draws.start]
+        self.take(self.steps.index(wanted), reports)

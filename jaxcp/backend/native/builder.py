@@ -111,7 +111,12 @@ class Builder:
         return result if len(varying) == len(shape) else result.spread(shape, varying)
 
     def convert(self, view: View, dtype: np.dtype) -> View:
-        return view if view.dtype == dtype else self.apply("convert", view, dtype=dtype)
+        if view.dtype == dtype:
+            return view
+        known = value_of(view)
+        if known is not None and (view.dtype.kind != "f" or np.can_cast(view.dtype, dtype)):
+            return self.constant(known.astype(dtype), dtype).broadcast(view.shape)
+        return self.apply("convert", view, dtype=dtype)
 
     def select(self, test: View, if_true: View, if_false: View) -> View:
         if (known := value_of(test)) is not None:

@@ -1,5 +1,6 @@
 """Machine code as a function of NumPy arrays, for any value of the lengths that it leaves open."""
 
+import collections
 import ctypes
 import dataclasses
 import functools
@@ -16,6 +17,7 @@ from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
 from jaxcp.backend.elastic import Elastic, Length
+from jaxcp.backend.machine import cores
 from jaxcp.backend.native.code import Code, code_of
 from jaxcp.backend.native.graph import UntranslatableError
 from jaxcp.backend.native.memory import ALIGNMENT
@@ -24,6 +26,11 @@ _ENTRY = ctypes.CFUNCTYPE(None, ctypes.c_char_p, ctypes.c_char_p)
 
 #: What JAX's formulas for symbolic dimensions may call.
 _OPERATIONS = {"__builtins__": {}, "floordiv": int.__floordiv__, "mod": int.__mod__, "max": max, "min": min}
+
+#: Workspaces that calls have finished with. Memory that is new to a process is slow to touch, and
+#: beyond this size the work outweighs that.
+_spare: collections.deque[np.ndarray] = collections.deque(maxlen=cores())
+_MOST_SPARE_BYTES = 2**26
 
 
 class _Sized(NamedTuple):
@@ -106,8 +113,11 @@ class Executable:
     def _call(self, arrays: list[np.ndarray], sized: _Sized) -> list[np.ndarray]:
         arrays = list(map(np.ascontiguousarray, arrays))
         results = [np.empty(shape, dtype) for shape, dtype in sized.results]
-        buffers = [*arrays, *results, np.empty(sized.workspace_bytes, np.uint8)]
+        workspace = _workspace(sized.workspace_bytes)
+        buffers = [*arrays, *results, workspace]
         self._run(struct.pack(f"{len(buffers)}P", *map(_address, buffers)), sized.table)
+        if len(workspace) <= _MOST_SPARE_BYTES:
+            _spare.append(workspace)
         return results
 
     def _size(self, lengths: tuple[tuple[str, int], ...]) -> _Sized:
@@ -138,6 +148,14 @@ class Executable:
             table=np.array([*map(evaluate, layout.sizes), *offsets], np.int64).tobytes(),
             workspace_bytes=end + ALIGNMENT,
         )
+
+
+def _workspace(size: int) -> np.ndarray:
+    try:
+        workspace = _spare.pop()
+    except IndexError:
+        return np.empty(size, np.uint8)
+    return workspace if len(workspace) >= size else np.empty(size, np.uint8)
 
 
 def _address(array: np.ndarray) -> int:

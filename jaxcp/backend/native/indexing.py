@@ -11,7 +11,7 @@ from jax import lax
 
 from jaxcp.backend.jaxprs import Equation
 from jaxcp.backend.native.builder import Builder
-from jaxcp.backend.native.graph import BOOL, INDEX, Dim, Shape, UntranslatableError, View
+from jaxcp.backend.native.graph import BOOL, INDEX, Dim, Shape, UntranslatableError, View, squeezed
 from jaxcp.backend.native.rules import Rule, dtype_of
 
 
@@ -21,7 +21,9 @@ def written(build: Builder, array: View, window_of: Callable[[View], View], valu
 
 
 def _unset(build: Builder, equation: Equation) -> View:
-    return build.constant(0, dtype_of(equation.result)).broadcast(equation.result.shape)
+    shape = equation.result.shape
+    dtype = dtype_of(equation.result)
+    return build.empty(shape, dtype) if squeezed(shape) else build.constant(0, dtype).broadcast(shape)
 
 
 def _reshape(build: Builder, equation: Equation, operand: View) -> View:

@@ -11,12 +11,13 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Float, Int, PyTree
+from jaxtyping import Float, Int, PyTree, UInt32
 
 from jaxcp.backend.batching import batch_max
 from jaxcp.backend.kernel import as_kernel
 from jaxcp.core.algebra import at, sparse_dot, symmetric
 from jaxcp.core.arrays import Index, Key, Lanes
+from jaxcp.core.keys import threefry
 from jaxcp.models.gaussian.belief import Gaussian, observe
 from jaxcp.models.gaussian.information import Message, draw_shocks
 from jaxcp.models.gaussian.noise import Variance
@@ -47,6 +48,13 @@ class _Site(NamedTuple):
     point: Point
     kind: Int[Array, "*points lanes"]
     sd: Float[Array, "*points lanes"]
+
+
+class _Normals(NamedTuple):
+    """Standard normal draws for a point's shocks, and a raw key for those of a change there."""
+
+    shocks: Float[Array, "*run shocks lanes"]
+    renewal_key: UInt32[Array, "*run 2"]
 
 
 class _Swept(NamedTuple):
@@ -144,7 +152,7 @@ def redraw_window(key: Key, model: Structure, points: Point, window: Window) -> 
     sites = _sites(model, points, window)
     belief, end, start = window.edges
     runs = (points.live.sum(dtype=jnp.int32) + _RUN - 1) // _RUN
-    normal_count = len(space.shocks(points.gap[0])) + space.size
+    shock_count = len(space.shocks(points.gap[0]))
     lanes = len(window.starts)
 
     chances = jnp.zeros_like(sites.sd)
@@ -157,9 +165,11 @@ def redraw_window(key: Key, model: Structure, points: Point, window: Window) -> 
         def uniforms(run: Index) -> Float[Array, "run lanes"]:
             return jax.random.uniform(jax.random.fold_in(backward_key, run), (_RUN, lanes), jnp.float32)
 
-        def normals(run: Index) -> Float[Array, "run normals lanes"]:
-            shape = (_RUN, normal_count, lanes)
-            return jax.random.normal(jax.random.fold_in(forward_key, run), shape, jnp.float32)
+        def normals(run: Index) -> _Normals:
+            shock_key, renewal_key = jax.random.split(jax.random.fold_in(forward_key, run))
+            shocks = jax.random.normal(shock_key, (_RUN * shock_count * lanes,), jnp.float32)
+            keys = jax.random.key_data(jax.random.split(renewal_key, _RUN))
+            return _Normals(shocks.reshape(_RUN, shock_count, lanes), keys)
 
         inputs = sites, last.chances
         backward_runs = jnp.where((window.sweep == Sweep.DRAW) | (number == 0), runs, 0)
@@ -183,7 +193,8 @@ def redraw_window(key: Key, model: Structure, points: Point, window: Window) -> 
 
     zeros = jnp.zeros_like(chances)
     paths = jnp.zeros((points.x.size, space.size, lanes), zeros.dtype)
-    first = _Swept(Message.empty(space.size, zeros), zeros, paths, chances, end, start)
+    messages = jax.tree.map(lambda _: lax.empty(zeros.shape, zeros.dtype), end[0])
+    first = _Swept(messages, zeros, paths, chances, end, start)
     sweeps = jnp.minimum(window.sweep, 1 if model.outliers is None else 2)
     last = lax.fori_loop(jnp.zeros_like(sweeps), batch_max(sweeps), sweep, first)
     before = jnp.stack([start[0][0] + model.level, *start[0][1:]])
@@ -198,7 +209,7 @@ def _scan_runs(
     carry: Carry,
     inputs: PyTree,
     outputs: PyTree,
-    randoms: Callable[[Index], Array] | None = None,
+    randoms: Callable[[Index], PyTree] | None = None,
     reverse: bool = False,
 ) -> tuple[Carry, PyTree]:
     """Scan over the runs of points that hold data.
@@ -206,8 +217,8 @@ def _scan_runs(
     Args:
         model: Passed on to each step.
         runs: How many runs those are.
-        step: From the model, the carry, one point's inputs and its random numbers, to the next
-            carry and an output.
+        step: From the model, whether it runs on an accelerator, the carry, one point's inputs and its
+            random numbers, to the next carry and an output.
         carry: The first carry.
         inputs: Arrays with a row for each point.
         outputs: Room for the outputs, likewise.
@@ -217,15 +228,15 @@ def _scan_runs(
     Returns:
         The last carry, and the outputs.
     """
-    dtype = model.level.dtype
     most = batch_max(runs)
 
-    def scan(model: Structure, carry: Carry, inputs: PyTree) -> tuple[Carry, PyTree]:
-        return lax.scan(lambda carry, each: step(model, carry, *each), carry, inputs, reverse=reverse)
+    def scan(model: Structure, carry: Carry, inputs: PyTree, wide: bool = False) -> tuple[Carry, PyTree]:
+        return lax.scan(lambda carry, each: step(model, wide, carry, *each), carry, inputs, reverse=reverse)
 
     def run(number: Index, carry: Carry) -> tuple[Carry, PyTree]:
         sliced = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, number * _RUN, _RUN), inputs)
-        return as_kernel(scan)(model, carry, (sliced, randoms and randoms(number).astype(dtype)))
+        kernel = as_kernel(scan, wide=functools.partial(scan, wide=True))
+        return kernel(model, carry, (sliced, randoms and randoms(number)))
 
     def body(turn: Index, state: tuple[Carry, PyTree]) -> tuple[Carry, PyTree]:
         carry, outputs = state
@@ -239,7 +250,17 @@ def _scan_runs(
     return lax.fori_loop(jnp.zeros_like(most), most, body, (carry, outputs))
 
 
-def _filter_step(model: Structure, belief: Gaussian, site: _Site, _: None) -> tuple[Gaussian, Lanes | None]:
+def _at_changes(wide: bool, site: _Site, renew: Callable[[], Carry], unchanged: Carry) -> Carry:
+    """Work that changes nothing at a point where no draw has a change, which is most of them.
+
+    An accelerator does it anyway, since to branch it would have to wait for the host.
+    """
+    return renew() if wide else lax.cond((site.kind != NO_CHANGE).any(), renew, lambda: unchanged)
+
+
+def _filter_step(
+    model: Structure, wide: bool, belief: Gaussian, site: _Site, _: None
+) -> tuple[Gaussian, Lanes | None]:
     """One step of a filter along known changes and σ. Its output is P(outlier | the data so far)."""
     space = model.state_space()
     point = site.point
@@ -263,7 +284,7 @@ def _filter_step(model: Structure, belief: Gaussian, site: _Site, _: None) -> tu
 
 
 def _backward_step(
-    model: Structure, carry: tuple[Message, Lanes], inputs: tuple[_Site, Lanes], uniform: Lanes
+    model: Structure, wide: bool, carry: tuple[Message, Lanes], inputs: tuple[_Site, Lanes], uniform: Lanes
 ) -> tuple[tuple[Message, Lanes], tuple[Message, Lanes]]:
     """Flag a point as an outlier or not, add it to the message, and pass that back one point."""
     later, next_flag = carry
@@ -279,10 +300,9 @@ def _backward_step(
 
     precision = jnp.where(point.observed, 1 / (noise * site.sd**2), 0)
     here = later.plus_observation(space.observation(point), point.y - model.level, precision)
-    earlier = (
-        here.before_renewal(space.renewal(site.kind, site.sd))
-        .before_shocks(space.scaled_shocks(point.gap, site.sd))
-        .before_transition(space, point.gap)
+    unrenewed = _at_changes(wide, site, lambda: here.before_renewal(space.renewal(site.kind, site.sd)), here)
+    earlier = unrenewed.before_shocks(space.scaled_shocks(point.gap, site.sd)).before_transition(
+        space, point.gap
     )
     return (earlier, next_flag), (here, flag)
 
@@ -300,26 +320,33 @@ def _is_outlier(outliers: Outliers, chance: Lanes, next_flag: Lanes, uniform: La
 
 def _forward_step(
     model: Structure,
+    wide: bool,
     carry: tuple[list[Lanes], Lanes],
     inputs: tuple[_Site, Message],
-    normals: Float[Array, "normals lanes"],
+    normals: _Normals,
 ) -> tuple[tuple[list[Lanes], Lanes], tuple[Float[Array, "size lanes"], Lanes]]:
     """Draw the state at a point, and weigh the chance that the point is an outlier from it."""
     z, chance = carry
     site, here = inputs
     space = model.state_space()
     point = site.point
-    renewal = space.renewal(site.kind, site.sd)
-    z = space.transition(z, point.gap)
-    z = draw_shocks(
-        z, here.before_renewal(renewal), space.scaled_shocks(point.gap, site.sd), normals[space.size :]
+    unrenewed = _at_changes(wide, site, lambda: here.before_renewal(space.renewal(site.kind, site.sd)), here)
+    shocks = space.scaled_shocks(point.gap, site.sd)
+    moved = draw_shocks(
+        space.transition(z, point.gap), unrenewed, shocks, normals.shocks.astype(chance.dtype)
     )
-    z = draw_shocks(renewal.carry(z), here, renewal.scaled_shocks, normals)
+
+    def renewed() -> list[Lanes]:
+        renewal = space.renewal(site.kind, site.sd)
+        fresh = jax.random.normal(threefry(normals.renewal_key), (space.size, len(chance)), jnp.float32)
+        return draw_shocks(renewal.carry(moved), here, renewal.scaled_shocks, fresh.astype(chance.dtype))
+
+    z = _at_changes(wide, site, renewed, moved)
     if model.outliers is not None:
         prior = model.outliers.chance(chance)
         usual = space.white_noise(point)
-        wide = usual + model.outliers.scale**2
+        large = usual + model.outliers.scale**2
         error = (point.y - model.level - sparse_dot(space.observation(point), z)) / site.sd
-        against = (1 - prior) * jnp.sqrt(wide / usual) * jnp.exp(0.5 * error**2 * (1 / wide - 1 / usual))
+        against = (1 - prior) * jnp.sqrt(large / usual) * jnp.exp(0.5 * error**2 * (1 / large - 1 / usual))
         chance = jnp.where(point.observed & (prior > 0), prior / (prior + against), chance)
     return (z, chance), (jnp.stack([z[0] + model.level, *z[1:]]), chance)
