@@ -33,7 +33,15 @@ def pytest_configure(config):
 def pytest_collection_modifyitems(items):
     """Keep the tests that share compiled programs on one worker."""
     for item in items:
-        through_fit = item.path.parent.name in ("fitting", "online", "posterior", "results", "storage", "cli")
+        through_fit = item.path.parent.name in (
+            "backend",
+            "fitting",
+            "online",
+            "posterior",
+            "results",
+            "storage",
+            "cli",
+        )
         item.add_marker(pytest.mark.xdist_group("fit" if through_fit else item.path.stem))
 
 

@@ -7,8 +7,10 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pytest
 
 import jaxcp
+from jaxcp.backend.native import llvm
 from tests.helpers import KEY, paper_model
 
 PINNED = Path(__file__).with_name("public_api.txt")
@@ -121,11 +123,12 @@ assert "matplotlib" not in sys.modules
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
 
 
+@pytest.mark.skipif(not llvm.is_on(), reason="XLA compiles for this CPU")
 def test_the_compiled_filter_stays_small_and_its_gradient_lean(x64, cpu):
-    """Speed without timing: two single-kernel loops, few fusions, and little memory for each point."""
+    """Speed without timing: one call to our own code, few fusions, and little memory for each point."""
     model, y = paper_model(0.01), jax.ShapeDtypeStruct((2**20,), np.float64)
     text = jax.jit(jaxcp.log_evidence).lower(KEY, model, y, y).compile().as_text()
-    assert sum(" call(" in line and "xla_cpu_small_call" in line for line in text.splitlines()) >= 2
-    assert text.count(" fusion(") < 250
+    assert text.count('custom_call_target="jaxcp_code_') >= 1
+    assert text.count(" fusion(") < 60
     gradient = jax.jit(jax.grad(jaxcp.log_evidence, argnums=1)).lower(KEY, model, y, y).compile()
     assert gradient.memory_analysis().temp_size_in_bytes < 400 * 2**20

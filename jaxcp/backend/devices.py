@@ -109,7 +109,7 @@ class Context:
 def on(device: jax.Device, dtype: str) -> contextlib.AbstractContextManager[None]:
     """Compute on a device in a precision, outside any mesh that the user has set."""
     has_mesh = not jax.sharding.get_abstract_mesh().empty
-    # A stream comes here for every point, and each context costs it a microsecond or two.
+    # A stream that XLA runs comes here for every point, and each context costs it a microsecond or two.
     if not has_mesh and (jax.default_device.value or _first_device()) is device:
         return jax.enable_x64(dtype == "float64")
     return _moved_to(device, dtype, has_mesh)

@@ -208,9 +208,8 @@ def _lower(
 def _implementation(program: Program, platform: str, may_fuse: bool) -> Callable[..., PyTree]:
     levels, inner = loops.unmapped(program)
     portable = functools.partial(program.run, platform=platform)
-    is_outer = isinstance(inner, Outer)
     if (
-        is_outer
+        isinstance(inner, Outer)
         and may_fuse
         and all(level.size for level in levels)
         and (fused := build.fuse(inner, platform))
@@ -218,12 +217,12 @@ def _implementation(program: Program, platform: str, may_fuse: bool) -> Callable
         return _named(FUSED_MARK, functools.partial(_run_fused, fused, levels))
     if platform == "cpu" and may_fuse and _is_native() and hasattr(inner, "jaxpr"):
         return _named(PORTABLE_MARK, functools.partial(_run_native, program))
-    return _named(PORTABLE_MARK, portable) if is_outer else portable
+    return _named(PORTABLE_MARK, portable) if isinstance(inner, Outer) else portable
 
 
 def _is_native() -> bool:
     """Whether a CPU's kernels go to `native`. They do not where the CPU stands in for a GPU."""
-    return llvm.is_on() and "cpu" not in build.LAUNCHERS
+    return llvm.is_on() and ("cpu" not in build.LAUNCHERS or build.is_turned_off())
 
 
 def _run_native(program: Program, *arguments: Array) -> Sequence[Array]:

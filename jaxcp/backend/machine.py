@@ -4,9 +4,12 @@ import contextlib
 import os
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 
 import psutil
+
+_CGROUPS = Path("/sys/fs/cgroup")
+_OWN_CGROUPS = Path("/proc/self/cgroup")
 
 
 def cores() -> int:
@@ -15,10 +18,36 @@ def cores() -> int:
 
 
 def machine_memory() -> int:
-    """The bytes of memory of this machine, or of its container if that is less."""
+    """The bytes of memory that this process may use: the machine's, its container's or its Slurm job's."""
+    return min([psutil.virtual_memory().total, *_cgroup_limits(), *_slurm_limits()])
+
+
+def _cgroup_limits() -> Iterator[int]:
+    """Those of this process's control group and of each above it, under version 2 and version 1."""
+    groups = {"": "/", "memory": "/"}
     with contextlib.suppress(OSError, ValueError):
-        return min(int(Path("/sys/fs/cgroup/memory.max").read_text()), psutil.virtual_memory().total)
-    return psutil.virtual_memory().total
+        for line in _OWN_CGROUPS.read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            groups |= dict.fromkeys(controllers.split(","), path)
+    for controller, name in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
+        own = PurePosixPath(groups[controller].lstrip("/"))
+        # A container sees its own group at the root, whatever the path says.
+        for group in (own, *own.parents):
+            with contextlib.suppress(OSError, ValueError):  # Version 2 writes "max" for no limit.
+                yield int((_CGROUPS / controller / group / name).read_text())
+
+
+def _slurm_limits() -> Iterator[int]:
+    """What the job asked for, which a cluster may enforce without control groups. 0 asks for it all."""
+
+    def number(name: str) -> int:
+        value = os.environ.get(name, "")
+        return int(value) if value.isdecimal() else 0
+
+    cpus = number("SLURM_CPUS_ON_NODE") or number("SLURM_CPUS_PER_TASK") or 1
+    for megabytes in (number("SLURM_MEM_PER_NODE"), number("SLURM_MEM_PER_CPU") * cpus):
+        if megabytes:
+            yield megabytes * 2**20
 
 
 @contextlib.contextmanager

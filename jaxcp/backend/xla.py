@@ -47,7 +47,7 @@ def compile_for(
 
     # Code that JAX loads from its own cache cannot be serialised again. A new name keeps it from
     # being found there.
-    renamed = keep and jax.config.jax_compilation_cache_dir is not None
+    renamed = keep and jax.config.values["jax_compilation_cache_dir"] is not None
     lowered = lower(program.__name__ + (f"_{secrets.token_hex(8)}" if renamed else ""))
     text = lowered.as_text()
     keep = keep and _may_be_kept(text, device)

@@ -24,6 +24,7 @@ from jaxcp.models.gaussian.blocks.season import Seasons
 from jaxcp.models.lengths import expected_changes
 from jaxcp.models.presets import AUTO, CURVES, LINES, PAPER, STEPS, WANDER, Preset
 from jaxcp.models.protocols import Family
+from jaxcp.models.records import Extras
 
 #: A candidate that trails by this many nats is not worth simplifying, or learning further.
 _HOPELESS = 10.0
@@ -69,15 +70,15 @@ class Search(OnePreset):
             )
         return super().prepare(series, options)
 
+    def models(self, start: Family, extras: Extras) -> list[Family]:
+        return [start, WANDER.outline(extras), CURVES.outline(extras)]
+
     def candidates(
         self, backend: Backend, starts: Mapping[Problem, Candidate]
     ) -> dict[Problem, list[Candidate]]:
         if all(problem.options.learn for problem in starts):
             return _search(backend, starts)
         return super().candidates(backend, starts)
-
-    def costliest(self, problem: Problem, start: Candidate) -> Family:
-        return WANDER.outline(problem.extras)
 
 
 def _search(backend: Backend, outlines: Mapping[Problem, Candidate]) -> dict[Problem, list[Candidate]]:
@@ -92,8 +93,11 @@ def _search(backend: Backend, outlines: Mapping[Problem, Candidate]) -> dict[Pro
     """
     patterns = each(lambda problem, outline: seasons.estimated(problem, outline.model), outlines)
     tried = _explore(backend, patterns, {problem: {} for problem in patterns})
-    unseasonal = _better_without_seasons(backend, tried)
-    tried |= _explore(backend, dict.fromkeys(unseasonal, Seasons()), unseasonal)
+    # A false season is found out before the costliest model is spent on it, and again if that one wins.
+    tried |= _without_false_seasons(backend, tried)
+    _try_curves(backend, tried)
+    curved = {problem: found for problem, found in tried.items() if _best(found).preset is CURVES}
+    tried |= _without_false_seasons(backend, curved)
 
     best = {problem: _best(found) for problem, found in tried.items()}
     bursty = {
@@ -112,32 +116,16 @@ def _search(backend: Backend, outlines: Mapping[Problem, Candidate]) -> dict[Pro
 def _explore(
     backend: Backend, patterns: Mapping[Problem, Seasons], tried: Mapping[Problem, Tried]
 ) -> dict[Problem, Tried]:
-    """Add each preset to those `tried` on the series that give reason to, with these seasons taken out."""
-
-    def enter(preset: Preset, problems: Iterable[Problem], pause: int = MOST_STEPS) -> None:
-        outlines = {
-            problem: _outline(problem, preset, patterns[problem])
-            for problem in problems
-            if preset not in tried[problem]
-        }
-        each(
-            lambda problem, outline: problem.check_memory(outline.model, problem.capacity(outline.model)),
-            outlines,
-        )
-        record(_race(backend, stages.scale(backend, outlines), tried, pause=pause))
+    """Add the plain presets to those `tried`, and `wander` where they leave something to explain."""
 
     def simplify(source: Preset, preset: Preset, orders: Sequence[int], problems: Iterable[Problem]) -> None:
         starts = {problem: _simpler(tried[problem][source], preset, orders) for problem in problems}
-        record(_race(backend, starts, tried, search=False, pause=_LOOK))
-
-    def record(learnt: Mapping[Problem, Candidate]) -> None:
-        for problem, candidate in learnt.items():
-            tried[problem][candidate.preset] = candidate
+        _record(tried, _race(backend, starts, tried, search=False, pause=_LOOK))
 
     def having(preset: Preset) -> list[Problem]:
         return [problem for problem, found in tried.items() if preset in found and problem.error is None]
 
-    enter(PAPER, patterns, _LOOK)
+    _enter(backend, PAPER, patterns, tried, _LOOK)
     simplify(PAPER, LINES, [2], having(PAPER))
     hopeful = [
         each for each in having(LINES) if tried[each][LINES].score > tried[each][PAPER].score - _HOPELESS
@@ -145,21 +133,49 @@ def _explore(
     simplify(LINES, STEPS, [1, 2], hopeful)
 
     plain = plain_ones(backend, {problem: _best(tried[problem], _PLAIN) for problem in having(LINES)})
-    enter(WANDER, [problem for problem in having(LINES) if problem not in plain])
+    _enter(
+        backend,
+        WANDER,
+        {problem: patterns[problem] for problem in having(LINES) if problem not in plain},
+        tried,
+    )
     for preset in _PLAIN:
         paused = {
             problem: tried[problem][preset] for problem in having(preset) if tried[problem][preset].paused
         }
-        record(_race(backend, paused, tried))
-    enter(
-        CURVES,
-        [
-            problem
-            for problem in having(WANDER)
-            if problem not in plain and _may_be_curved(problem, tried[problem])
-        ],
-    )
+        _record(tried, _race(backend, paused, tried))
     return {problem: found for problem, found in tried.items() if problem.error is None}
+
+
+def _try_curves(backend: Backend, tried: Mapping[Problem, Tried]) -> None:
+    hopeful = {
+        problem: found[WANDER].seasons
+        for problem, found in tried.items()
+        if problem.error is None and WANDER in found and _may_be_curved(problem, found)
+    }
+    _enter(backend, CURVES, hopeful, tried)
+
+
+def _enter(
+    backend: Backend,
+    preset: Preset,
+    patterns: Mapping[Problem, Seasons],
+    tried: Mapping[Problem, Tried],
+    pause: int = MOST_STEPS,
+) -> None:
+    """Scale a preset to the series that have not `tried` it, with these seasons taken out, and race it."""
+    outlines = {
+        problem: _outline(problem, preset, own)
+        for problem, own in patterns.items()
+        if preset not in tried[problem]
+    }
+    each(lambda problem, outline: problem.check_memory(outline.model), outlines)
+    _record(tried, _race(backend, stages.scale(backend, outlines), tried, pause=pause))
+
+
+def _record(tried: Mapping[Problem, Tried], learnt: Mapping[Problem, Candidate]) -> None:
+    for problem, candidate in learnt.items():
+        tried[problem][candidate.preset] = candidate
 
 
 def _race(
@@ -184,8 +200,8 @@ def _race(
     return each(scored, stages.learn(backend, starts, search, to_reach=each(needed, starts), pause=pause))
 
 
-def _better_without_seasons(backend: Backend, tried: Mapping[Problem, Tried]) -> dict[Problem, Tried]:
-    """A season that was searched for must beat the same model without it. Gives the models that won."""
+def _without_false_seasons(backend: Backend, tried: Mapping[Problem, Tried]) -> dict[Problem, Tried]:
+    """A season that was searched for must beat the same model without it. If not, the search starts again."""
     rivals = {}
     for problem, found in tried.items():
         best = _best(found)
@@ -193,11 +209,12 @@ def _better_without_seasons(backend: Backend, tried: Mapping[Problem, Tried]) ->
             preset = PAPER if best.preset in _PLAIN else best.preset
             rivals[problem] = _outline(problem, preset, Seasons())
     learnt = _race(backend, stages.scale(backend, rivals), tried)
-    return {
+    winners: dict[Problem, Tried] = {
         problem: {rival.preset: rival}
         for problem, rival in learnt.items()
         if rival.score > _best(tried[problem]).score
     }
+    return _explore(backend, dict.fromkeys(winners, Seasons()), winners)
 
 
 def _outline(problem: Problem, preset: Preset, patterns: Seasons) -> Candidate:

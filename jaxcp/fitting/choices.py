@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Protocol
 
 import numpy as np
@@ -19,6 +19,7 @@ from jaxcp.models.description import check_data, check_prior
 from jaxcp.models.points import deseasonalised
 from jaxcp.models.presets import Preset
 from jaxcp.models.protocols import Family
+from jaxcp.models.records import Extras
 
 
 class Choice(Protocol):
@@ -32,9 +33,9 @@ class Choice(Protocol):
     ) -> dict[Problem, list[Candidate]]:
         """From each series' start to the scored models that its draws may come from."""
 
-    def costliest(self, problem: Problem, start: Candidate) -> Family:
-        """The model that may take the most memory."""
-        return start.model
+    def models(self, start: Family, extras: Extras) -> list[Family]:
+        """The structures that may be tried from this start, for a reckoning of memory."""
+        return [start]
 
     def for_monitoring(self, model: Family, least_scales: Float[np.ndarray, "3"], hazard: float) -> Family:
         """The fitted model, made ready for a stream; see `Preset.for_monitoring`."""
@@ -50,7 +51,7 @@ class GivenModel(Choice):
     def prepare(self, series: Series, options: Options) -> tuple[Problem, Candidate]:
         if options.periods:
             raise InputError("period= is for presets: give a model object its own seasons=")
-        problem = _problem(series, self.model, options)
+        problem = _problem(series, [self.model], options)
         model = problem.standardisation.model_in(self.model)
         y = deseasonalised(model, problem.x, problem.y, problem.extras)
         for message in check_prior(model, y[series.observed]):
@@ -73,7 +74,7 @@ class OnePreset(Choice):
         if options.periods:
             self.preset.check_takes_seasons()
         outline = self.preset.outline(series.extras)
-        problem = _problem(series, outline, options)
+        problem = _problem(series, self.models(outline, series.extras), options)
         if options.periods:
             outline = self.preset.with_seasons(outline, seasons.outlines(problem))
         return problem, Candidate(outline, self.preset)
@@ -87,10 +88,11 @@ class OnePreset(Choice):
         return self.preset.for_monitoring(model, least_scales, hazard)
 
 
-def _problem(series: Series, model: Family, options: Options) -> Problem:
+def _problem(series: Series, models: Sequence[Family], options: Options) -> Problem:
+    model = models[0]
     check_data(model, series.y, series.extras)
-    problem = Problem(series, Standardisation.of_series(series, model), options)
-    problem.check_memory(model, problem.capacity(model))
+    problem = Problem(series, Standardisation.of_series(series, model), options, models)
+    problem.check_memory(model)
     return problem
 
 

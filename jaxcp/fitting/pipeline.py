@@ -59,12 +59,14 @@ def _ranked(candidates: Sequence[Candidate]) -> list[Weighted]:
 
 
 def _accurate_filters(backend: Backend, candidates: Mapping[Problem, Candidate]) -> dict[Problem, Run]:
-    """Filter, and again with more particles where pruning errs too much and the user set no capacity."""
+    """Filter, and again with more particles where pruning errs too much, if the user and memory allow."""
     runs = stages.filter(backend, candidates, _REPEATS)
     noisy = {
         problem: run.candidate
         for problem, run in runs.items()
-        if problem.options.particles is None and run.evidence_sd > tolerable_evidence_sd(problem.n)
+        if problem.options.particles is None
+        and run.evidence_sd > tolerable_evidence_sd(problem.n)
+        and problem.memory_needed(run.candidate.model, _GROWTH * run.capacity) <= problem.options.memory
     }
     return runs | stages.filter(backend, noisy, _REPEATS, _GROWTH)
 

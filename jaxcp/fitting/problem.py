@@ -1,7 +1,7 @@
 """One series in the engine's units, and a model that is being tried on it."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -15,7 +15,8 @@ from jaxcp.data.series import Series
 from jaxcp.data.standardisation import Standardisation
 from jaxcp.errors import InputError, NumericalError
 from jaxcp.fitting.options import Options
-from jaxcp.fitting.sizes import FEW_SEGMENTS, Footprint, Sizes, default_capacity
+from jaxcp.fitting.sizes import FEW_SEGMENTS, GRADIENT_BYTES, Footprint, Sizes, advice, default_capacity
+from jaxcp.inference.particles import Settings
 from jaxcp.learning.race import Progress
 from jaxcp.models.gaussian.blocks.season import Seasons
 from jaxcp.models.points import Data, deseasonalised
@@ -85,14 +86,18 @@ class Problem:
 
     Attributes:
         x: The positions, in the engine's units; so too `y` and `extras`.
+        models: The structures that may be tried on it.
         error: Why its analysis stopped, if it has.
         kernels: How the filters in its stages have run so far; see `Outcome.kernel`.
     """
 
-    def __init__(self, series: Series, standardisation: Standardisation, options: Options) -> None:
+    def __init__(
+        self, series: Series, standardisation: Standardisation, options: Options, models: Sequence[Family]
+    ) -> None:
         self.series = series
         self.standardisation = standardisation
         self.options = options
+        self.models = models
         self.n = len(series.x)
         self.x = standardisation.x_in(series.x)
         self.y = standardisation.y_in(series.y)
@@ -127,20 +132,48 @@ class Problem:
     def footprint(self, model: Family, sizes: Sizes = _TIGHT) -> Footprint:
         return Footprint.of(model, int(sizes.points(self.n)), self.options.dtype)
 
+    def memory_needed(
+        self,
+        model: Family,
+        capacity: int | None = None,
+        max_segments: int = FEW_SEGMENTS,
+        sizes: Sizes = _TIGHT,
+        draws: int | None = None,
+    ) -> float:
+        """The bytes to filter and smooth. By default the particles and the draws are those of the options."""
+        capacity = min(capacity or self.capacity(model), max(self.n, 32) * len(model.kinds))
+        draws = draws or self.options.draws
+        return self.footprint(model, sizes).working(capacity, int(sizes.draws(draws, draws)), max_segments)
+
     def check_memory(
-        self, model: Family, capacity: int, max_segments: int = FEW_SEGMENTS, sizes: Sizes = _TIGHT
+        self,
+        model: Family,
+        capacity: int | None = None,
+        max_segments: int = FEW_SEGMENTS,
+        sizes: Sizes = _TIGHT,
     ) -> None:
-        """Refuse to filter and smooth if that would pass the limit."""
+        """Refuse to filter and smooth if that would pass the limit, and say what would not."""
         options = self.options
-        capacity = min(capacity, max(self.n, 32) * len(model.kinds))
-        draws = int(sizes.draws(options.draws, options.draws))
-        needed = self.footprint(model, sizes).working(capacity, draws, max_segments)
-        if needed > options.memory:
-            raise InputError(
-                f"a fit of {self.n:,} points with {capacity:,} particles and {options.draws:,} draws "
-                f"needs about {needed / 1e9:,.2f} GB of memory and the limit is "
-                f"{options.memory / 1e9:,.2f} GB: lower draws or particles, or raise the limit with memory="
+        capacity = capacity or self.capacity(model)
+        if (needed := self.memory_needed(model, capacity, max_segments, sizes)) <= options.memory:
+            return
+
+        def most(particles: int | None, draws: int | None) -> float:
+            return max(
+                self.memory_needed(each, particles, max_segments, sizes, draws)
+                for each in (model, *self.models)
             )
+
+        raise InputError(
+            f"a fit of {self.n:,} points with {capacity:,} particles and {options.draws:,} draws needs about "
+            f"{needed / 1e9:,.2f} GB of memory and the limit is {options.memory / 1e9:,.2f} GB: "
+            + advice(most, capacity, options.draws, options.memory)
+        )
+
+    def gradient_settings(self, settings: Settings, model: Family) -> Settings:
+        """The settings, made `frugal` if the gradient would otherwise keep too much."""
+        room = min(GRADIENT_BYTES, self.options.memory / 2)
+        return dataclasses.replace(settings, frugal=self.footprint(model).kept_by_gradient(settings) > room)
 
     def failure(self, what: str) -> NumericalError:
         """The error to raise when something is not finite."""

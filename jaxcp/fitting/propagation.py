@@ -15,7 +15,7 @@ from jaxcp.core.arrays import Flag, Key, Scalar
 from jaxcp.core.keys import SPREAD
 from jaxcp.fitting import stages
 from jaxcp.fitting.problem import Problem, Weighted, each
-from jaxcp.fitting.sizes import FRUGAL_FROM, padded_length
+from jaxcp.fitting.sizes import padded_length
 from jaxcp.inference.filtering import settings_for
 from jaxcp.inference.particles import Settings
 from jaxcp.learning import coordinates
@@ -46,7 +46,7 @@ def spread(backend: Backend, learnt: Mapping[Problem, Weighted]) -> dict[Problem
         options = problem.options
         sizes = stages.sizes_for(backend, model)
         settings = settings_for(model, problem.capacity(model), options.resampling, padded_length(problem.n))
-        settings = dataclasses.replace(settings, frugal=problem.n > FRUGAL_FROM)
+        settings = problem.gradient_settings(settings, model)
         free = coordinates.not_fixed(model, options.fixed)
         arguments = problem.key(SPREAD, 1), problem.cast(model), problem.data(candidate.seasons, sizes), free
         memory = problem.footprint(model, sizes).gradient(settings)

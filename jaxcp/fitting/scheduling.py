@@ -87,9 +87,7 @@ def _on_threads(
     """Compiled code frees the GIL, so threads use every core."""
 
     def needs(problem: Problem) -> float:
-        start = starts[problem]
-        footprint = problem.footprint(choice.costliest(problem, start))
-        return footprint.working(problem.capacity(start.model), problem.options.draws)
+        return max(map(problem.memory_needed, problem.models))
 
     def one(problem: Problem) -> Fit | None:
         return fit_one(choice, problem, starts[problem], context, lambda _: None, len(starts) < cores())

@@ -1,6 +1,8 @@
 """How large the compiled programs' arrays are, and roughly the memory that they take."""
 
+import itertools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -18,9 +20,13 @@ FEW_SEGMENTS = 64
 #: Beyond this many points, padding costs more than compiling does.
 _LONG = 2**16
 
-#: Beyond this many points a fit's gradient is `frugal`. That is a second program, but by then it
-#: compiles in a small part of the time for which it runs.
-FRUGAL_FROM = 2**18
+#: A fit's gradient that would keep more bytes than this is made `frugal`, and takes a quarter longer.
+#: That is a second program, but by then it compiles in a small part of the time for which it runs.
+GRADIENT_BYTES = 1e9
+
+#: Advice never goes below these, with which an answer is still of use.
+_FEW_PARTICLES = 32
+_FEW_DRAWS = 100
 
 
 def default_capacity(model: Family) -> int:
@@ -76,10 +82,14 @@ class Footprint(NamedTuple):
     @classmethod
     def of(cls, model: Family, points: int, dtype: str) -> "Footprint":
         found = traits(model)
-        paths = (
-            (min(points, WINDOW), LANES) if redraws_by_window(model) else (points * found.keeps_paths, np.inf)
+        by_window = redraws_by_window(model)
+        return cls(
+            terms=(found.terms or 1) + found.hidden,
+            points=points,
+            path_points=min(points, WINDOW) if by_window else points * found.keeps_paths,
+            path_draws=LANES if by_window else np.inf,
+            itemsize=np.dtype(dtype).itemsize,
         )
-        return cls((found.terms or 1) + found.hidden, points, *paths, np.dtype(dtype).itemsize)
 
     @property
     def _per_belief(self) -> int:
@@ -88,24 +98,53 @@ class Footprint(NamedTuple):
 
     def working(self, capacity: int, draws: int = 0, max_segments: int = FEW_SEGMENTS) -> float:
         """The peak while it is filtered, and then smoothed for so many draws."""
-        numbers = capacity * self._per_belief * (2 * self.points / STRETCH + 4 * STRETCH)
+        numbers = capacity * self._per_belief * (3 * self.points / STRETCH + 4 * STRETCH)
         numbers += self.points * (20 + 12 * self.terms)
         numbers += draws * (max_segments * self._per_belief + 4 * capacity)
         if draws:
             numbers += self.path_points * (LANES * 40 + 2 * min(draws, self.path_draws) * self.terms)
         return numbers * self.itemsize
 
+    def kept_by_gradient(self, settings: Settings) -> float:
+        """What its gradient keeps: the particles, once in each block or else in each stretch."""
+        times = self.points / (STRETCH if settings.frugal else settings.block)
+        return times * settings.slots * self._per_belief / 2 * self.itemsize
+
     def gradient(self, settings: Settings) -> float:
-        """The peak of its gradient, which keeps the particles once in each block or in each stretch."""
-        kept = (
-            settings.slots
-            * self._per_belief
-            / 2
-            * self.points
-            / (STRETCH if settings.frugal else settings.block)
-        )
-        return kept * self.itemsize + self.working(settings.capacity)
+        """The peak of its gradient."""
+        return self.kept_by_gradient(settings) + self.working(settings.capacity)
 
     def history(self, capacity: int) -> float:
         """What its filter keeps for the smoother: the points, and the particles once a stretch."""
         return (capacity * self._per_belief / STRETCH + 8) * self.points * self.itemsize
+
+
+def advice(
+    needed: Callable[[int | None, int | None], float], particles: int, draws: int, limit: float
+) -> str:
+    """What would bring a fit within a limit.
+
+    Args:
+        needed: Its bytes with so many particles and draws; None for either as it was asked for.
+        particles: Those that were asked for.
+        draws: Likewise.
+        limit: The bytes allowed.
+
+    Returns:
+        The mildest setting that would do, and the limit that would.
+    """
+
+    def halvings(count: int, least: int) -> list[int | None]:
+        return [None, *(max(count >> k, least) for k in range(1, 32) if count >> k - 1 > least)]
+
+    # Fewer draws cost only Monte Carlo error, so they go first.
+    choices = itertools.product(halvings(particles, _FEW_PARTICLES), halvings(draws, _FEW_DRAWS))
+    fewer_particles, fewer_draws = next((each for each in choices if needed(*each) <= limit), (None, None))
+    named = {"particles": fewer_particles, "draws": fewer_draws}
+    lower = " and ".join(f"{name}={value}" for name, value in named.items() if value)
+    enough = f"raise the limit to memory={math.ceil(needed(None, None) / 1e7) / 100:g}e9"
+    if lower:
+        return f"lower draws or particles ({lower} would do), or {enough}"
+    return (
+        f"no fewer draws or particles would do, so average the series in bins, fit it in parts, or {enough}"
+    )

@@ -23,7 +23,7 @@ from jaxcp.core.keys import FILTER, LEARN, PATHS, RESAMPLE, SMOOTH
 from jaxcp.core.pytree import replace
 from jaxcp.errors import InputError
 from jaxcp.fitting.problem import Candidate, Paused, Problem, each
-from jaxcp.fitting.sizes import FRUGAL_FROM, Sizes, padded_length
+from jaxcp.fitting.sizes import Sizes, padded_length
 from jaxcp.inference.filtering import Filtered, run_filter, settings_for
 from jaxcp.inference.particles import Settings
 from jaxcp.inference.smoothing import Draws, smooth_some
@@ -214,7 +214,7 @@ def learn(
         options = problem.options
         sizes = sizes_for(backend, start.model)
         settings = learning_settings(start.model, None, options.resampling, padded_length(problem.n))
-        settings = dataclasses.replace(settings, frugal=problem.n > FRUGAL_FROM)
+        settings = problem.gradient_settings(settings, start.model)
         model = problem.cast(start.paused.start if start.paused else start.model)
         # Naming the hyperparameters takes longer than all else here, and a batch has few structures.
         if (structure := shapes_of(model)) not in free:
@@ -414,14 +414,6 @@ def _sample(problem: Problem, candidate: Candidate, draws: Draws, wanted: int, n
     posterior = Posterior.from_draws(
         draws, rows, candidate.model.kinds, model, problem.series.x, problem.standardisation, terms
     )
-    recipe = None
-    if by_window:
-        x, y, _, extras = elastic.fixed(problem.data(candidate.seasons, Sizes(are_open=True)))
-        x, y, extras = jax.tree.map(lambda values: values[: problem.n], (x, y, extras))
-        used = np.arange(draws.starts.shape[1]) < draws.count[rows, None]
-        recipe = Recipe(
-            candidate.model, x, y, extras, draws.segment_noise_sd[rows][used], problem.key(PATHS, number)
-        )
     if not (np.isfinite(posterior.coefficients).all() and np.isfinite(weights).all()):
         raise problem.failure("a posterior draw")
     return Sample(
@@ -429,8 +421,18 @@ def _sample(problem: Problem, candidate: Candidate, draws: Draws, wanted: int, n
         outliers=None if draws.outliers is None else np.array(draws.outliers[: problem.n], float),
         log_correction=float(log_weights.max() + np.log(weights.mean())),
         ess=float(weights.mean() ** 2 / np.mean(weights**2)),
-        recipe=recipe,
+        recipe=_recipe(problem, candidate, draws, rows, number) if by_window else None,
     )
+
+
+def _recipe(
+    problem: Problem, candidate: Candidate, draws: Draws, rows: Int[np.ndarray, "chosen"], number: int
+) -> Recipe:
+    x, y, _, extras = elastic.fixed(problem.data(candidate.seasons, Sizes(are_open=True)))
+    x, y, extras = jax.tree.map(lambda values: values[: problem.n], (x, y, extras))
+    used = np.arange(draws.starts.shape[1]) < draws.count[rows, None]
+    noise_sd = np.asarray(draws.segment_noise_sd)[rows][used]
+    return Recipe(candidate.model, x, y, extras, noise_sd, problem.key(PATHS, number))
 
 
 def systematic_resample(

@@ -49,7 +49,17 @@ class Progress(NamedTuple):
         counts = np.zeros(coordinates, np.int32)
         trace = np.zeros(MOST_STEPS, dtype)
         return cls._make(
-            [np.int32(0), zero, zero, SecantState(zero, zero), zero, counts, trace, np.False_, np.True_]
+            [
+                np.int32(0),
+                zero,
+                zero,
+                SecantState._make([zero, zero]),
+                zero,
+                counts,
+                trace,
+                np.False_,
+                np.True_,
+            ]
         )
 
     def _best_and_pace(self) -> tuple[Scalar, Scalar]:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -105,15 +105,15 @@ class Packed(NamedTuple):
             leaves.append(arrays[is_float][first : used[is_float]].view(dtype).reshape(shape))
         return jax.tree.unflatten(self.layout.structure, leaves)
 
-    def on_host(self) -> Monitor:
-        """What was packed, as NumPy arrays."""
+    def on_host(self) -> Any:
+        """The `Monitor` that was packed, as NumPy arrays."""
         return Packed(np.asarray(self.floats), np.asarray(self.integers), self.layout).unpacked()
 
 
-def begin(key: Key, model: Family, threshold: Scalar, window: Index, capacity: int) -> Packed:
+def begin(key: np.ndarray, model: Family, threshold: np.ndarray, window: np.int32, capacity: int) -> Packed:
     """A monitor that has seen nothing, in the dtype of `threshold`."""
     state = programs.run(_first_state, key, model, capacity=capacity, dtype=threshold.dtype.name)
-    return Packed.of(Monitor(model, state, threshold, window, np.int32(1)))  # type: ignore[arg-type]
+    return Packed.of(Monitor._make([model, state, threshold, window, np.int32(1)]))
 
 
 def _first_state(key: Key, model: Family, *, capacity: int, dtype: str) -> OnlineState:
@@ -205,7 +205,7 @@ def _alarm(monitor: Monitor) -> tuple[Array, Index, list[Scalar]]:
     return sum(chances) >= monitor.threshold, count - 1 - start, chances
 
 
-def present(key: Key, packed: Packed, draws: int) -> Present:
+def present(key: np.ndarray, packed: Packed, draws: int) -> Present:
     """Draws of the current segment, in the engine's units."""
     model, state, *_ = packed.on_host()
     rows = Length.holding(draws, "draws", 16) if programs.leaves_open(model) else -(-draws // 1000) * 1000

@@ -396,7 +396,7 @@ class Stream:
         extras = {"covariates": covariates, "yerr": yerr, "exposure": exposure}
         query = Query.read(history.axis, x, extras, whole_number("draws", draws))
         with self._on_device():
-            now = monitor.present(key_for(self._seed, PREDICT, 2), self._packed, draws)
+            now = jax.device_get(monitor.present(key_for(self._seed, PREDICT, 2), self._packed, draws))
         terms = traits(self._model).terms or 1
         state = np.hstack(
             [

@@ -339,7 +339,7 @@ class Posterior:
 
     def _chunks(self, x: Places) -> Iterator[slice]:
         """Runs of places in increasing order, for which to hold all the draws at once."""
-        edges = range(0, len(x), max(_CHUNK // self.draws, 1))
+        edges = list(range(0, len(x), max(_CHUNK // self.draws, 1)))
         if self._wanders:
             # Each window is drawn whole, however few of its points are wanted.
             edges = np.flatnonzero(np.diff(self.point_before(x) // WINDOW, prepend=-1)).tolist()

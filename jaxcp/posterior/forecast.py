@@ -303,4 +303,6 @@ def _observations(
 
     keys = jax.vmap(functools.partial(jax.random.fold_in, threefry(key)))(numbers)
     each_draw = jax.vmap(one, (0, None, None, None, 0, 0))
-    return jax.vmap(each_draw, (None, 0, 0, 0, 0, 0))(keys, jnp.arange(x.size), x, extras, *past)
+    return jax.vmap(each_draw, (None, 0, 0, 0, 0, 0))(
+        keys, jnp.arange(x.size), x, extras, *map(jnp.asarray, past)
+    )

@@ -202,7 +202,7 @@ class Windows:
             lanes = slice(group * LANES, (group + 1) * LANES)
             tables = (elastic(table[lanes], LANES, columns) for table in (starts, kinds))
             noise_sd = elastic(recipe.noise_sd[rows[lanes]], LANES, columns)
-            window = Window(*tables, noise_sd, self._edges[step.window][group], np.int32(step.sweep))  # type: ignore[call-arg,arg-type]
+            window = Window._make([*tables, noise_sd, self._edges[step.window][group], np.int32(step.sweep)])
             place = np.array([group, step.window], np.uint32)
             wanted = np.int32(self._draws - group * LANES)
             arguments = recipe.key, place, self._model, data, gap, window, wanted

@@ -303,7 +303,11 @@ class Builder:
 def value_of(view: View) -> np.generic | None:
     """The one value of all of a view's elements, if it is a constant."""
     node = view.node
-    return np.frombuffer(node.param, node.dtype)[0] if node.op == "constant" and not node.shape else None
+    return first_element(node) if node.op == "constant" and not node.shape else None
+
+
+def first_element(constant: Node) -> np.generic:
+    return np.frombuffer(constant.param, constant.dtype)[0]
 
 
 def identity(op: str, dtype: np.dtype) -> float:

@@ -10,11 +10,12 @@ from jaxcp.backend.native.emit import Layout, emit
 
 
 class Code(NamedTuple):
-    """An object file, with a name that no other has, and the layout of its workspace."""
+    """An object file, with a name that no other has, its workspace's layout, and the lines of its text."""
 
     name: str
     content: bytes
     layout: Layout
+    lines: int
 
     def address(self, symbol: str) -> int:
         return llvm.load(self.name, self.content, symbol)
@@ -42,4 +43,4 @@ def code_of(jaxpr: ClosedJaxpr, extra: str = "", keep: bool = True) -> Code:
         content = llvm.compile_text(text)
         if keep:
             cache.write(name, content)
-    return Code(name, _compiled.setdefault(name, content), layout)
+    return Code(name, _compiled.setdefault(name, content), layout, text.count("\n"))

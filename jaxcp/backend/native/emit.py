@@ -14,7 +14,7 @@ from jax.extend.core import ClosedJaxpr
 
 from jaxcp.backend import meshes
 from jaxcp.backend.native import special
-from jaxcp.backend.native.builder import Builder, value_of
+from jaxcp.backend.native.builder import Builder, first_element
 from jaxcp.backend.native.graph import CONTROL, Block, Carry, Node, View
 from jaxcp.backend.native.instructions import Function, Module, Value, literal, type_of
 from jaxcp.backend.native.memory import ALIGNMENT, WORKSPACE, Buffer, Memory, bytes_of
@@ -116,7 +116,7 @@ def _special_function(module: Module, name: str, op: str, dtype: np.dtype, width
     parameters = ", ".join(map(str, values.values()))
     for node in nodes:
         if node.op == "constant":
-            values[node] = literal(value_of(View(node, (), ())), node.dtype, width)
+            values[node] = literal(first_element(node), node.dtype, width)
         else:
             values[node] = function.apply(
                 node.op, *(values[view.node] for view in node.inputs), dtype=node.dtype
@@ -161,8 +161,10 @@ class _Writer:
     def _to_write(self, array: Node, step: Step, block: Block) -> Buffer:
         """Room that holds an array and may be written: its own, or else a copy."""
         frame = self._frame
-        if array in step.taken and (array.op != "empty" or array.param):
-            return frame.buffers[array.param if array.op == "empty" else array]
+        # Empty room may have been promised that of a carry, which exists only if the carry is needed.
+        holder = array.param if array.op == "empty" else array
+        if array in step.taken and holder in frame.buffers:
+            return frame.buffers[holder]
         room = frame.memory.allocate(array, block)
         if array.op != "empty":
             self._copy(room, frame.buffer(array), array)

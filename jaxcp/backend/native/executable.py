@@ -160,14 +160,16 @@ def _workspace(size: int) -> np.ndarray:
 
 def _address(array: np.ndarray) -> int:
     try:
-        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # type: ignore[arg-type]
     except (TypeError, ValueError):  # The quick way takes no array that is read-only or empty.
         return array.ctypes.data
 
 
 def _values_of_lengths(leaves: list[Any], static: Mapping[str, Hashable]) -> tuple[tuple[str, int], ...]:
     """How many units each open length has. Machine code checks no bounds, so they must all agree."""
-    pairs = [(value, value.value) for value in static.values() if isinstance(value, Length)]
+    pairs: list[tuple[int | Length, int]] = [
+        (value, value.value) for value in static.values() if isinstance(value, Length)
+    ]
     for leaf in leaves:
         if isinstance(leaf, Elastic):
             pairs += zip(leaf.shape, leaf.array.shape, strict=True)

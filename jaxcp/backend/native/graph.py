@@ -175,7 +175,7 @@ class Carry:
     first: View
     inside: list[Node] = dataclasses.field(default_factory=list)
     results: list[View] = dataclasses.field(default_factory=list)
-    after: Node | None = None
+    after: Node = dataclasses.field(init=False)
 
 
 @dataclasses.dataclass(eq=False)

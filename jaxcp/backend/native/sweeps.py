@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcp.backend.native.builder import identity, value_of
+from jaxcp.backend.native.builder import first_element, identity
 from jaxcp.backend.native.graph import BOOL, INDEX, Dim, Node, UntranslatableError, View
 from jaxcp.backend.native.instructions import Function, Value, literal, suffix, type_of
 from jaxcp.backend.native.memory import WORKSPACE, Buffer, Memory
@@ -28,7 +28,7 @@ class Frame(NamedTuple):
 
     def scalar(self, node: Node) -> Value:
         if node.op == "constant":
-            return literal(value_of(View(node, (), ())), node.dtype)
+            return literal(first_element(node), node.dtype)
         return self.memory.size(node.param) if node.op == "size" else self.scalars[node]
 
     def buffer(self, node: Node) -> Buffer:

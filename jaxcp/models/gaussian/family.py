@@ -138,7 +138,7 @@ class GaussianFamily(Structure, Family):
         """Draw the state at some of the points; see `redraw_points.redraw_window`."""
         return redraw_points.redraw_window(key, self, points, window)
 
-    def blank_edges(self, zero: Float[AnyArray, "lanes"]) -> redraw_points.Edges:
+    def blank_edges(self, zero: Lanes) -> redraw_points.Edges:
         """What has the structure of a `Window`'s edges."""
         return redraw_points.blank_edges(self, zero)
 

@@ -1,0 +1,91 @@
+"""How much is compiled, and how often. Nothing here is timed."""
+
+import logging
+import re
+
+import jax
+import numpy as np
+import pytest
+
+import jaxcp
+from jaxcp.backend import programs
+from jaxcp.backend.native import llvm
+from jaxcp.fitting import progress
+from jaxcp.fitting.sizes import padded_length
+
+pytestmark = [
+    pytest.mark.usefixtures("cpu"),
+    pytest.mark.skipif(not llvm.is_on(), reason="XLA compiles for each of a few lengths"),
+    pytest.mark.filterwarnings("ignore::jaxcp.FitWarning"),
+]
+PRESETS = ["paper", "steps", "lines", "wander", "curves", "counts"]
+
+
+def use(preset, n, segments, draws, seed):
+    random = np.random.default_rng(seed)
+    y = random.poisson(np.where(np.arange(n) * segments // n % 2, 90, 30)).astype(float)
+    fit = jaxcp.fit(y, model=preset, draws=draws, seed=seed, particles=128)
+    fit.band()
+    fit.predict(np.arange(n - segments, n + segments)).observations()
+    stream = jaxcp.Stream.from_fit(fit, seed=seed)
+    stream.update(y[-1])
+    stream.predict(n + np.arange(segments), draws=draws).observations()
+    return fit
+
+
+@pytest.mark.parametrize("preset", PRESETS)
+def test_a_new_length_number_of_draws_or_segments_or_seed_compiles_nothing(preset, caplog):
+    use(preset, 90, 2, 20, 0)
+    before = len(programs._compiled)
+    with caplog.at_level(logging.INFO), jax.log_compiles():
+        assert use(preset, 1500, 75, 70, 1).diagnostics.changes > 64
+        use(preset, 30, 3, 1100, 2)
+    assert (len(programs._compiled), "ompiling" in caplog.text) == (before, False)
+
+
+def test_no_program_outgrows_its_budget_or_is_left_to_xla(monkeypatch):
+    """In lines of LLVM's text, which is what the time to compile follows."""
+    # Only the presets' own programs are looked at. Those that are already compiled come from the disk.
+    monkeypatch.setattr(programs, "_compiled", {})
+    for preset in PRESETS:
+        use(preset, 90, 2, 20, 0)
+    sizes = {}
+    for key, program in programs._compiled.items():
+        assert (key.is_native, program is None) == (True, False), key.program
+        name = key.program.__name__
+        sizes[name] = max(sizes.get(name, 0), program.executable.code.lines)
+    budgets = {"_learn_program": 20_000, "_smooth_program": 14_000, "_window_program": 8000}
+    assert budgets.keys() <= sizes.keys()
+    assert {name: size for name, size in sizes.items() if size > budgets.get(name, 7000)} == {}
+
+
+@pytest.mark.parametrize("show", [True, False])
+def test_a_bar_that_is_shown_says_that_compiling_happens_once(show, capsys, monkeypatch):
+    monkeypatch.setenv("JAXCP_CACHE", "0")
+    with progress.progress_bar(None, show):
+        programs.run(lambda a: a - 3, np.ones(2, "f4"))
+    assert ("happens once in this process" in capsys.readouterr().err) == show
+
+
+def test_where_lengths_compile_a_long_series_is_padded_by_at_most_a_quarter():
+    lengths = np.unique(np.geomspace(2**16, 2**28, 500).astype(int))
+    padded = np.array([padded_length(int(n)) for n in lengths])
+    assert ((lengths <= padded) & (padded <= 1.25 * lengths) & (padded % 128 == 0)).all()
+
+
+@pytest.mark.parametrize(
+    ("options", "advised"),
+    [
+        ({"draws": 200_000, "memory": 2e8}, {"draws"}),
+        ({"particles": 400, "model": "paper", "learn": False, "draws": 100, "memory": 4e7}, {"particles"}),
+        ({"memory": 1e5}, set()),
+    ],
+)
+def test_the_advice_of_a_refusal_works(options, advised, step):
+    with pytest.raises(jaxcp.InputError, match="needs about") as refusal:
+        jaxcp.fit(step, **options)
+    advice = dict(re.findall(r"(\w+)=([\d.e]+)", str(refusal.value)))
+    memory = float(advice.pop("memory"))
+    assert set(advice) == advised
+    lowered = {name: int(value) for name, value in advice.items()} or {"memory": memory}
+    assert jaxcp.fit(step, **options | lowered).changepoints()[0].index == 120
