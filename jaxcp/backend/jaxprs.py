@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple, Self
 
+import numpy as np
 from jax.core import ShapedArray
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive, Var
 
@@ -18,7 +19,8 @@ class Equation(NamedTuple):
     def of(cls, equation: JaxprEqn) -> Self:
         operands: list = [variable.aval for variable in equation.invars]
         results: list = [variable.aval for variable in equation.outvars]
-        return cls(equation.primitive, equation.params, operands, results)
+        params = {name: _with_plain_integers(value) for name, value in equation.params.items()}
+        return cls(equation.primitive, params, operands, results)
 
     @property
     def name(self) -> str:
@@ -40,6 +42,13 @@ class Equation(NamedTuple):
         carried = sum(a.ndim == b.ndim for a, b in zip(self.results, self.body.out_avals, strict=True))
         unsliced = sum(a.ndim == b.ndim for a, b in zip(self.operands, self.body.in_avals, strict=True))
         return unsliced - carried, carried
+
+
+def _with_plain_integers(param: Any) -> Any:
+    """JAX leaves NumPy's integers in some parameters, where they would pass for symbolic lengths."""
+    if type(param) is tuple:
+        return tuple(map(_with_plain_integers, param))
+    return int(param) if isinstance(param, np.integer) else param
 
 
 def needed_variables(jaxpr: Jaxpr) -> set[Var]:

@@ -18,43 +18,49 @@ pytestmark = [
     pytest.mark.skipif(not llvm.is_on(), reason="XLA compiles for each of a few lengths"),
     pytest.mark.filterwarnings("ignore::jaxcp.FitWarning"),
 ]
-PRESETS = ["paper", "steps", "lines", "wander", "curves", "counts"]
+#: Every preset, and one with all the options that have programs of their own.
+SETTINGS = {name: {"model": name} for name in ("paper", "steps", "lines", "wander", "curves", "counts")}
+SETTINGS["regression"] = {"model": "steps", "period": 7, "propagate": True, "reweight": True}
 
 
-def use(preset, n, segments, draws, seed):
+def use(name, n, segments, draws, seed):
     random = np.random.default_rng(seed)
     y = random.poisson(np.where(np.arange(n) * segments // n % 2, 90, 30)).astype(float)
-    fit = jaxcp.fit(y, model=preset, draws=draws, seed=seed, particles=128)
+
+    def extras(size):
+        return {"covariates": random.normal(size=size)} if name == "regression" else {}
+
+    fit = jaxcp.fit(y, draws=draws, seed=seed, particles=128, **SETTINGS[name], **extras(n))
     fit.band()
-    fit.predict(np.arange(n - segments, n + segments)).observations()
+    fit.predict(np.arange(n - segments, n + segments), **extras(2 * segments)).observations()
     stream = jaxcp.Stream.from_fit(fit, seed=seed)
-    stream.update(y[-1])
-    stream.predict(n + np.arange(segments), draws=draws).observations()
+    stream.update(y[-1:], **extras(1))
+    stream.predict(n + np.arange(segments), draws=draws, **extras(segments)).observations()
     return fit
 
 
-@pytest.mark.parametrize("preset", PRESETS)
-def test_a_new_length_number_of_draws_or_segments_or_seed_compiles_nothing(preset, caplog):
-    use(preset, 90, 2, 20, 0)
+@pytest.mark.parametrize("name", SETTINGS)
+def test_a_new_length_number_of_draws_or_segments_or_seed_compiles_nothing(name, caplog):
+    use(name, 90, 2, 20, 0)
     before = len(programs._compiled)
     with caplog.at_level(logging.INFO), jax.log_compiles():
-        assert use(preset, 1500, 75, 70, 1).diagnostics.changes > 64
-        use(preset, 30, 3, 1100, 2)
+        assert use(name, 1500, 75, 70, 1).diagnostics.changes > 64
+        use(name, 30, 3, 1100, 2)
     assert (len(programs._compiled), "ompiling" in caplog.text) == (before, False)
 
 
 def test_no_program_outgrows_its_budget_or_is_left_to_xla(monkeypatch):
     """In lines of LLVM's text, which is what the time to compile follows."""
-    # Only the presets' own programs are looked at. Those that are already compiled come from the disk.
+    # Only these settings' own programs are looked at. Those that are already compiled come from the disk.
     monkeypatch.setattr(programs, "_compiled", {})
-    for preset in PRESETS:
-        use(preset, 90, 2, 20, 0)
+    for name in SETTINGS:
+        use(name, 90, 2, 20, 0)
     sizes = {}
     for key, program in programs._compiled.items():
         assert (key.is_native, program is None) == (True, False), key.program
         name = key.program.__name__
         sizes[name] = max(sizes.get(name, 0), program.executable.code.lines)
-    budgets = {"_learn_program": 20_000, "_smooth_program": 14_000, "_window_program": 8000}
+    budgets = {"_learn_program": 23_000, "_smooth_program": 13_000, "_curvature_program": 9000}
     assert budgets.keys() <= sizes.keys()
     assert {name: size for name, size in sizes.items() if size > budgets.get(name, 7000)} == {}
 

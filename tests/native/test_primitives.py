@@ -49,6 +49,11 @@ def more(v, k, table):
             jnp.tile(table, (2, 3)),
         ],
         "padding": [lax.pad(table, 7.0, [(1, -1, 2), (-1, 2, 0)]), jnp.roll(v, 3), jnp.zeros((0, 3)).sum(0)],
+        "NumPy's integers": [
+            lax.pad(v, 0.0, [tuple(np.array([-2, 1, 0]))]),
+            lax.slice(v, np.array([3]), np.array([20]), np.array([2])),
+            lax.integer_pow(v, np.int64(3)),
+        ],
         "integers": [k << k, lax.shift_right_logical(k, 9 * k), k >> 9 * k, lax.div(k * 0 + least, k), k**3],
         "conversions": [
             (1e9 * v).astype(k.dtype),
@@ -86,6 +91,11 @@ def test_primitives_equal_xlas(function, processor, monkeypatch):
         own = "+avx2" if processor == "haswell" else ""
         monkeypatch.setattr(llvm, "target", lambda: (triple, processor, own, version))
     assert_equal_results(native(function, *arguments()), by_xla(function))
+
+
+@pytest.mark.parametrize("function", [everything, more])
+def test_primitives_equal_xlas_when_xla_calls_them(function):
+    assert_equal_results(jax.jit(as_kernel(function))(*arguments()), by_xla(function))
 
 
 EDGES = [0.0, 1.0, -1.0, np.inf, -np.inf, np.nan]

@@ -20,7 +20,16 @@ Rule = Callable[..., View | Sequence[View]]
 KEY = np.dtype(np.uint64)
 
 _REDUCTIONS = {"sum": "add", "prod": "mul", "max": "max", "min": "min", "and": "and", "or": "or"}
-_UNCHANGED = ("copy", "copy_p", "stop_gradient", "name", "optimization_barrier", "pvary", "jaxcp_batch_max")
+_UNCHANGED = (
+    "copy",
+    "copy_p",
+    "device_put",
+    "stop_gradient",
+    "name",
+    "optimization_barrier",
+    "pvary",
+    "jaxcp_batch_max",
+)
 
 
 def dtype_of(aval: Any) -> np.dtype:
