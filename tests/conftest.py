@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import tempfile
@@ -27,6 +28,10 @@ def pytest_configure(config):
     # Most programs here run once on a few points, so optimising them costs more than it saves.
     # Those behind `fit` set their own level, and keep it here.
     jax.config.update("jax_disable_most_optimizations", True)
+    # The processes that tests start find the cache's entries only if their settings are the same.
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+    # Tracing leaves millions of live objects, which the collector would keep looking over.
+    gc.set_threshold(100_000, 50, 100)
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -24,7 +24,7 @@ class Code(NamedTuple):
 _compiled: dict[str, bytes] = {}
 
 
-def code_of(jaxpr: ClosedJaxpr, extra: str = "", keep: bool = True) -> Code:
+def code_of(jaxpr: ClosedJaxpr, extra: str = "", keep: bool = True, optimise: bool = True) -> Code:
     """Compile a jaxpr.
 
     Args:
@@ -32,15 +32,16 @@ def code_of(jaxpr: ClosedJaxpr, extra: str = "", keep: bool = True) -> Code:
         extra: More of LLVM's text, for the same module.
         keep: Whether to write the code to the cache. It is looked up by its text, so that an entry
             is good even for a user's own model.
+        optimise: Whether quick code matters more than a quick compilation.
 
     Raises:
         UntranslatableError: If only XLA can compile it.
     """
     text, layout = emit(jaxpr, llvm.vector_bytes())
     text += extra
-    name = cache.entry_name("code", repr(llvm.target()) + text)
+    name = cache.entry_name("code", repr((llvm.target(), optimise)) + text)
     if (content := _compiled.get(name) or cache.read(name)) is None:
-        content = llvm.compile_text(text)
+        content = llvm.compile_text(text, optimise)
         if keep:
             cache.write(name, content)
     return Code(name, _compiled.setdefault(name, content), layout, text.count("\n"))

@@ -80,7 +80,8 @@ done:
 
 def as_operation(jaxpr: ClosedJaxpr) -> Callable[..., Sequence[Array]]:
     """Compile a jaxpr, and give the JAX function that calls it. Raises `UntranslatableError`."""
-    code = code_of(jaxpr, _handler(len(jaxpr.in_avals) + len(jaxpr.out_avals) + 1))
+    handler = _handler(len(jaxpr.in_avals) + len(jaxpr.out_avals) + 1)
+    code = code_of(jaxpr, handler, optimise=not jax.config.values.get("jax_disable_most_optimizations"))
     assert not (code.layout.sizes or code.layout.open_buffers), "the handler passes no table of lengths"
     name = "jaxcp_" + code.name.replace("-", "_").removesuffix(".program")
     with _lock:

@@ -57,16 +57,19 @@ def vector_bytes() -> int:
 
 
 @functools.cache
-def _machine(triple: str, processor: str, features: str) -> Any:
+def _machine(triple: str, processor: str, features: str, level: int) -> Any:
     own = _binding().Target.from_triple(triple)
-    return own.create_target_machine(processor, features, opt=1, reloc="pic", codemodel="small")
+    return own.create_target_machine(processor, features, opt=level, reloc="pic", codemodel="small")
 
 
-def compile_text(text: str) -> bytes:
-    """An object file. The text is already vectorised, so LLVM has only to choose its instructions."""
+def compile_text(text: str, optimise: bool) -> bytes:
+    """An object file. The text is already vectorised, so LLVM has only to choose its instructions.
+
+    Its first level does that well enough. With none it takes a third of the time, and the code 40% longer.
+    """
     llvm = _binding()
     triple, processor, features, _ = target()
-    machine = _machine(triple, processor, features)
+    machine = _machine(triple, processor, features, int(optimise))
     with llvm.create_context() as context, llvm.parse_assembly(text, context) as module:
         module.triple = triple
         module.data_layout = str(machine.target_data)
