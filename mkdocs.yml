@@ -18,6 +18,6 @@ validation:
   anchors: warn
 nav:
   - Tutorial: index.md
-  - Guides: [models.md, learning.md, batches.md, gpu.md, online.md, files.md, extending.md, troubleshooting.md]
+  - Guides: [models.md, learning.md, batches.md, gpu.md, online.md, files.md, compiling.md, extending.md, troubleshooting.md]
   - Evidence: [paper.md, accuracy.md, performance.md]
   - Reference: [method.md, api.md, architecture.md]

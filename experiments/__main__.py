@@ -16,7 +16,7 @@ from experiments.harness import Run
 GROUPS = {
     "paper": ("calibration", "tables", "starts", "curves", "power", "well_log", "resampling"),
     "accuracy": ("contest", "tcpd", "false_alarms", "online"),
-    "speed": ("benchmark", "scaling", "memory", "study", "gpu"),
+    "speed": ("benchmark", "waiting", "auto_cost", "long_series", "scaling", "memory", "study", "gpu"),
 }
 
 
@@ -53,7 +53,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     with warnings.catch_warnings(action="ignore", category=jaxcp.FitWarning):
         for part in chosen:
             # These time a CPU, whatever else the machine has.
-            on_cpu = part in ("benchmark", "scaling", "memory")
+            on_cpu = part in GROUPS["speed"] and part not in ("study", "gpu")
             with jax.default_device("cpu") if on_cpu else contextlib.nullcontext():
                 importlib.import_module(f"experiments.{part}").main(run)
 

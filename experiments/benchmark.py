@@ -1,11 +1,10 @@
 """The speed table: each of our timings as a ratio to a yardstick from the same run."""
 
 import json
-import os
 import shutil
 import subprocess
-import sys
 import tempfile
+from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
@@ -18,7 +17,7 @@ import jaxcp
 from experiments import peers
 from experiments.harness import Run
 from experiments.paper_setup import true_model
-from experiments.timing import duration, in_own_process, machine, series, timed
+from experiments.timing import duration, in_own_process, machine, series, timed, with_correlated_noise
 from jaxcp.backend.machine import cores
 
 Timings = dict[str, dict[str, float]]
@@ -26,11 +25,10 @@ Timings = dict[str, dict[str, float]]
 _BATCH, _BATCH32 = "`log_evidence`, `vmap` over 64 series, each", "the same in float32"
 _ONE, _GRADIENT, _FLOOR = "`log_evidence`, one series", "value and gradient", "the C floor"
 _GIVEN, _PAPER = "`fit(learn=False)`", '`fit(model="paper")`'
-_AUTO, _AUTO_AR = "`fit()`", "`fit()`, with AR noise"
+_AUTO, _AUTO_AR = "`fit()`, mean over 16 series", "the same with AR noise"
+_BEAST_AUTO, _BEAST_AR = "Rbeast, mean", "Rbeast, mean with AR noise"
 _MANY, _BEAST_MANY = '`fit_many(model="paper")`, 256 series of 512', "Rbeast on them, on every core"
 _STREAM, _BOCPD = "`Stream.update`, each of 4,096 points", "`Bocpd.step`"
-_WARM, _COLD = "`jaxcp fit`, 500 points, warm cache", "`jaxcp fit`, 500 points, empty cache"
-_IMPORT = "importing JAX and adding"
 _PELT, _KERNEL = "ruptures `Pelt`, quadratic cost", "ruptures `KernelCPD`, mean shifts"
 
 #: (work, yardstick)
@@ -41,12 +39,10 @@ _ROWS = [
     (_GRADIENT, _ONE),
     (_GIVEN, "Rbeast"),
     (_PAPER, "Rbeast"),
-    (_AUTO, "Rbeast"),
-    (_AUTO_AR, "Rbeast"),
+    (_AUTO, _BEAST_AUTO),
+    (_AUTO_AR, _BEAST_AR),
     (_MANY, _BEAST_MANY),
     (_STREAM, _BOCPD),
-    (_WARM, _IMPORT),
-    (_COLD, _IMPORT),
     ("fit at n = 1,000,000", "fit at n = 100,000"),
     ("gradient at n = 1,000,000", "gradient at n = 100,000"),
     (_PAPER, _PELT),
@@ -95,18 +91,26 @@ def _beast_quietly(y: np.ndarray) -> None:
     peers.beast(y)
 
 
+def _mean_time(work: Callable[[np.ndarray], Any], rows: Sequence[np.ndarray]) -> dict[str, float]:
+    result = timed(lambda: [work(row) for row in rows], 2)
+    return result | {"seconds": result["seconds"] / len(rows)}
+
+
 def _fits(n: int, count: int) -> Timings:
     (x, (y,)), (_, rows) = series(n), series(min(n, 512), count)
-    correlated = y + np.convolve(np.random.default_rng(0).normal(size=n), 0.7 ** np.arange(30))[:n]
+    plain = list(series(n, min(count, 16))[1])
+    correlated = [with_correlated_noise(row, seed) for seed, row in enumerate(plain)]
     results = {
         _GIVEN: timed(lambda: jaxcp.fit(y, x=x, model=true_model(n), learn=False).mean, 10),
         _PAPER: timed(lambda: jaxcp.fit(y, x=x, model="paper").mean, 10),
-        _AUTO: timed(lambda: jaxcp.fit(y, x=x).mean, 2),
-        _AUTO_AR: timed(lambda: jaxcp.fit(correlated, x=x).mean, 2),
+        _AUTO: _mean_time(lambda row: jaxcp.fit(row, x=x).mean, plain),
+        _AUTO_AR: _mean_time(lambda row: jaxcp.fit(row, x=x).mean, correlated),
         _MANY: timed(lambda: [fit.mean for fit in jaxcp.fit_many(rows, model="paper")], 1),
     }
     if peers.rbeast:
         results["Rbeast"] = timed(lambda: _beast_quietly(y), 10)
+        results[_BEAST_AUTO] = _mean_time(_beast_quietly, plain)
+        results[_BEAST_AR] = _mean_time(_beast_quietly, correlated)
         with ProcessPoolExecutor(cores(), get_context("spawn")) as pool:
             results[_BEAST_MANY] = timed(lambda: list(pool.map(_beast_quietly, rows)), 1)
     if peers.ruptures:
@@ -132,34 +136,6 @@ def _streams(n: int) -> Timings:
     return {name: result | {"seconds": result["seconds"] / n} for name, result in results.items()}
 
 
-def _commands() -> Timings:
-    with tempfile.TemporaryDirectory() as folder:
-        lengths = iter(range(500, 600))
-
-        def call(*arguments: str) -> None:
-            subprocess.run(
-                [sys.executable, *arguments],
-                check=True,
-                capture_output=True,
-                env=os.environ | {"JAXCP_CACHE_DIR": folder},
-            )
-
-        def fit() -> None:
-            n, path = next(lengths), f"{folder}/y.txt"
-            np.savetxt(path, np.random.default_rng(0).normal(size=n) + 6 * (np.arange(n) >= 300))
-            call("-m", "jaxcp", "fit", path)
-
-        ours = timed(fit, 3)
-        baseline = timed(
-            lambda: call("-c", "import jax.numpy as j; (j.ones(2) + j.ones(2)).block_until_ready()")
-        )
-    return {
-        _WARM: {"seconds": ours["seconds"]},
-        _COLD: {"seconds": ours["seconds"] + ours["compile"]},
-        _IMPORT: baseline,
-    }
-
-
 def main(run: Run) -> None:
     n = run.size(4096, 128)
     groups = {
@@ -168,7 +144,6 @@ def main(run: Run) -> None:
         "streams": lambda: _streams(n),
     }
     if not run.quick:
-        groups["commands"] = _commands
         groups["long"] = lambda: {
             f"{task} at n = {size:,}": in_own_process(task, size)
             for task in ("fit", "gradient")

@@ -6,6 +6,7 @@ import os
 import platform
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -45,6 +46,11 @@ def series(n: int, count: int = 1) -> tuple[np.ndarray, np.ndarray]:
     with jax.enable_x64(True):
         keys = jax.random.split(jax.random.key(0), count)
         return x, np.array(jax.vmap(lambda key: jaxcp.simulate(key, true_model(n), x).y)(keys))
+
+
+def with_correlated_noise(y: np.ndarray, seed: int = 0) -> np.ndarray:
+    """Add AR(1) noise with a coefficient of 0.7."""
+    return y + np.convolve(np.random.default_rng(seed).normal(size=len(y)), 0.7 ** np.arange(30))[: len(y)]
 
 
 def machine() -> dict[str, Any]:
@@ -88,11 +94,24 @@ def _peak_bytes() -> float:
     return float(psutil.Process().memory_info().rss)
 
 
+def _default_fit(x: np.ndarray, y: np.ndarray) -> dict[str, float]:
+    """One fit, after one to the start of the series has compiled what it needs."""
+    jaxcp.fit(y[:20_000], x=x[:20_000])
+    start = time.perf_counter()
+    fit = jaxcp.fit(y, x=x)
+    fit.summary()
+    seconds = time.perf_counter() - start
+    with tempfile.TemporaryDirectory() as folder:
+        fit.save(path := Path(folder, "fit"))
+        return {"seconds": seconds, "bytes": _peak_bytes(), "file": path.stat().st_size}
+
+
 def _measure(task: str, n: int, particles: int, count: int) -> dict[str, float]:
     x, ys = series(n, min(count, 256))
     model, key = true_model(n), jax.random.key(0)
+    if task == "correlated":
+        return _default_fit(x, with_correlated_noise(ys[0]))
     if task == "many":
-        jaxcp.enable_cache()
         fits = jaxcp.fit_many([ys[row % len(ys)] for row in range(count)], model="paper")
         return {"bytes": _peak_bytes(), "fits": len(fits)}
 

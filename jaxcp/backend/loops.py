@@ -57,7 +57,10 @@ class Program:
         raise NotImplementedError
 
     def run(self, *arguments: Array, platform: str | None) -> Sequence[Array]:
-        """Compute through XLA as suits a platform. With None, as plain JAX that can be transformed."""
+        """Compute as suits one of XLA's platforms, or `"native"`, the CPU's own compiler.
+
+        With None, compute as plain JAX that can be transformed.
+        """
         raise NotImplementedError
 
     def differentiated(self, moving: tuple[bool, ...]) -> Derivative | None:

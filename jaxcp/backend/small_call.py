@@ -1,4 +1,4 @@
-"""Run a small loop as one compiled kernel on a CPU.
+"""Run a small loop as one compiled kernel on a CPU, where `native` cannot compile it.
 
 XLA's CPU runtime dispatches each fused operation separately, and on a few hundred particles the
 dispatch costs more than the arithmetic. A call marked `xla_cpu_small_call` is compiled whole, but

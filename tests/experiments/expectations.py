@@ -139,3 +139,18 @@ def study(**tables):
     (table,) = tables.values()
     assert (table["Converged"], table["Scored"]) == (["2 of 2"], ["2 of 2"])
     assert_smooths(table, "MSE", "Coverage of the 90% band")
+
+
+def waiting(waiting):
+    assert waiting["Process"] == ["the next process", "only importing JAX and adding two arrays"]
+    assert waiting["Median time"] == waiting["Longest"]
+
+
+def auto_cost(auto_cost):
+    assert len(auto_cost["One step, in"]) == 7
+    assert auto_cost["Median time"] == auto_cost["Longest"]
+
+
+def long_series(long_series):
+    """The file holds at least x and y, and less than a number for each draw and point."""
+    assert 300 * 2 * 8 < 1e6 * numbers(long_series["Saved file"])[0] < 300 * 1000 * 8

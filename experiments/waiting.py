@@ -1,0 +1,52 @@
+"""How long a new process takes to give its first answer."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+
+import numpy as np
+
+from experiments.harness import Run
+from experiments.timing import duration
+
+_BARE = "import jax.numpy as j; (j.ones(2) + j.ones(2)).block_until_ready()"
+_FIT = (
+    "import jaxcp, numpy as np; e = np.random.default_rng({seed}).normal(size={n}); jaxcp.fit({y}).summary()"
+)
+_STEP, _WALK = "e + 5 * (np.arange(len(e)) >= len(e) // 2)", "e.cumsum()"
+
+
+def _seconds(cache: str, *arguments: str) -> float:
+    start = time.perf_counter()
+    environment = os.environ | {"JAXCP_CACHE_DIR": cache}
+    subprocess.run([sys.executable, *arguments], check=True, capture_output=True, env=environment)
+    return time.perf_counter() - start
+
+
+def _one_seed(seed: int, quick: bool) -> dict[str, float]:
+    def fit(cache: str, y: str, n: int) -> float:
+        return _seconds(cache, "-c", _FIT.format(seed=seed, n=n, y=y))
+
+    with tempfile.TemporaryDirectory() as cache, tempfile.TemporaryDirectory() as other:
+        bare = {"bare": min(_seconds(cache, "-c", _BARE) for _ in range(1 if quick else 3))}
+        if quick:
+            return bare | {"the next process": fit(os.environ.get("JAXCP_CACHE_DIR", cache), _STEP, 400)}
+        return bare | {
+            "400 points with a step, empty cache": fit(cache, _STEP, 400),
+            "the next process": fit(cache, _STEP, 400),
+            "then one with 5,000 points": fit(cache, _STEP, 5000),
+            "400 points of a random walk, empty cache": fit(other, _WALK, 400),
+        }
+
+
+def main(run: Run) -> None:
+    seeds = [run.cached(f"waiting {seed}", _one_seed, seed, run.quick) for seed in range(run.size(5, 1))]
+    times = {name: np.array([each[name] for each in seeds]) for name in seeds[0]}
+    times["only importing JAX and adding two arrays"] = times.pop("bare")
+    run.table(
+        "waiting",
+        ["Process", "Median time", "Longest"],
+        [[name, duration(np.median(own)), duration(own.max())] for name, own in times.items()],
+    )
