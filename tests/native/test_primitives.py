@@ -167,6 +167,15 @@ def test_what_has_no_rule_goes_to_xla_and_the_log_says_why(caplog):
     assert caplog.text.count("since it uses `sort`") == 2
 
 
+def test_code_that_cannot_be_loaded_leaves_the_work_to_xla_with_a_warning(caplog, monkeypatch):
+    monkeypatch.setenv("JAXCP_CACHE", "0")
+    monkeypatch.setattr(llvm, "_refusals", [])
+    monkeypatch.setattr(llvm, "compile_text", lambda *_: b"no object file")
+    assert programs.run(lambda a: 1.25 * a - 17, np.array([4.0])).tolist() == [-12]
+    assert "cannot be loaded" in caplog.text
+    assert not llvm.is_on()
+
+
 def test_xla_calls_our_code_with_keys_and_an_export_does_not():
     def function(key, a):
         return jax.random.split(key), jax.random.uniform(key, a.shape) * a

@@ -2,11 +2,14 @@
 
 import functools
 import importlib.util
+import logging
 import os
 import platform
 import sys
 import threading
 from typing import Any
+
+from jaxcp.backend.native.graph import UntranslatableError
 
 #: On a processor with these, a loop takes so many bytes of each array in a turn. That is two
 #: registers, whose chains of dependent instructions then overlap.
@@ -18,10 +21,13 @@ _lock = threading.Lock()
 #: Code stays loaded for as long as its library is held.
 _libraries: dict[str, Any] = {}
 
+#: Why this system would not load our code, once that has happened.
+_refusals: list[str] = []
+
 
 def is_on() -> bool:
     """Whether programs for this CPU are ours to compile. If not, XLA compiles them."""
-    return os.environ.get("JAXCP_SINGLE_KERNEL") != "0" and _is_supported()
+    return os.environ.get("JAXCP_SINGLE_KERNEL") != "0" and _is_supported() and not _refusals
 
 
 @functools.cache
@@ -83,9 +89,20 @@ def _linker() -> Any:
 
 
 def load(name: str, code: bytes, symbol: str) -> int:
-    """The address of a function in an object file. Files of one name must be the same."""
+    """The address of a function in an object file. Files of one name must be the same.
+
+    Raises:
+        UntranslatableError: If the system will not link it. XLA then compiles all later programs too.
+    """
     with _lock:
         if name not in _libraries:
             builder = _binding().JITLibraryBuilder().add_object_img(code).add_current_process()
-            _libraries[name] = builder.export_symbol(symbol).link(_linker(), name)
+            try:
+                _libraries[name] = builder.export_symbol(symbol).link(_linker(), name)
+            except RuntimeError as error:
+                _refusals.append(f"our machine code cannot be loaded on this system ({error})")
+                logging.getLogger("jaxcp").warning(
+                    "XLA will compile, which is slower, since %s", _refusals[-1]
+                )
+                raise UntranslatableError(_refusals[-1]) from error
         return _libraries[name][symbol]
