@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 import jaxcp
-from jaxcp.cli.shared import interruptible, model_in, say, start_engine
+from jaxcp.backend.machine import interruptible
+from jaxcp.cli.shared import model_in, say, start_engine
 from jaxcp.core.atomic import replacing
 from jaxcp.core.extras import optional
 from jaxcp.data.axis import to_json

@@ -3,16 +3,11 @@
 import argparse
 import os
 import sys
-import threading
-from collections.abc import Callable
-from concurrent.futures import Future
 from pathlib import Path
-from typing import TypeAlias, TypeVar
+from typing import TypeAlias
 
 import jaxcp
 from jaxcp.errors import InputError
-
-T = TypeVar("T")
 
 #: What --model names: a preset, or the content of a file.
 Chosen: TypeAlias = "str | jaxcp.Family | jaxcp.Fit | jaxcp.Stream"
@@ -42,20 +37,3 @@ def start_engine(arguments: argparse.Namespace) -> Chosen:
 def model_in(chosen: Chosen) -> "str | jaxcp.Family":
     """The preset or the model itself, or that of a saved fit or stream."""
     return chosen.model if isinstance(chosen, jaxcp.Fit | jaxcp.Stream) else chosen
-
-
-def interruptible(work: Callable[[], T]) -> T:
-    """Do work on another thread, so that Ctrl-C is heard while compiled code runs."""
-    future: Future[T] = Future()
-
-    def attempt() -> None:
-        try:
-            future.set_result(work())
-        except BaseException as error:
-            future.set_exception(error)
-
-    thread = threading.Thread(target=attempt, daemon=True)
-    thread.start()
-    while thread.is_alive():
-        thread.join(0.1)
-    return future.result()

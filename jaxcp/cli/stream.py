@@ -15,7 +15,8 @@ import numpy as np
 
 import jaxcp
 from jaxcp.backend import devices
-from jaxcp.cli.shared import interruptible, model_in, say, start_engine
+from jaxcp.backend.machine import interruptible
+from jaxcp.cli.shared import model_in, say, start_engine
 from jaxcp.data.axis import Label, read_axis, to_json, to_text
 from jaxcp.data.files.lines import LineReader
 from jaxcp.data.series import Series

@@ -169,7 +169,7 @@ def _enter(
         for problem, own in patterns.items()
         if preset not in tried[problem]
     }
-    each(lambda problem, outline: problem.check_memory(outline.model), outlines)
+    each(lambda problem, outline: problem.check_room_to_start(outline.model), outlines)
     _record(tried, _race(backend, stages.scale(backend, outlines), tried, pause=pause))
 
 

@@ -92,7 +92,7 @@ def _problem(series: Series, models: Sequence[Family], options: Options) -> Prob
     model = models[0]
     check_data(model, series.y, series.extras)
     problem = Problem(series, Standardisation.of_series(series, model), options, models)
-    problem.check_memory(model)
+    problem.check_room_to_start(model)
     return problem
 
 

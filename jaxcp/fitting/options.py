@@ -65,7 +65,7 @@ def read_options(
         raise InputError("propagate=True spreads around learnt hyperparameters, so it needs learn=True")
     if memory is None:
         memory = _MEMORY_SHARE * machine_memory()
-    elif not (isinstance(memory, int | float) and memory > 0):
+    elif not (isinstance(memory, int | float | np.integer | np.floating) and memory > 0):
         raise InputError(f"memory must be a positive number of bytes, such as 4e9, not {memory!r}")
     return Options(
         learn,

@@ -15,7 +15,15 @@ from jaxcp.data.series import Series
 from jaxcp.data.standardisation import Standardisation
 from jaxcp.errors import InputError, NumericalError
 from jaxcp.fitting.options import Options
-from jaxcp.fitting.sizes import FEW_SEGMENTS, GRADIENT_BYTES, Footprint, Sizes, advice, default_capacity
+from jaxcp.fitting.sizes import (
+    FEW_DRAWS,
+    FEW_SEGMENTS,
+    GRADIENT_BYTES,
+    Footprint,
+    Sizes,
+    advice,
+    default_capacity,
+)
 from jaxcp.inference.particles import Settings
 from jaxcp.learning.race import Progress
 from jaxcp.models.gaussian.blocks.season import Seasons
@@ -145,28 +153,38 @@ class Problem:
         draws = draws or self.options.draws
         return self.footprint(model, sizes).working(capacity, int(sizes.draws(draws, draws)), max_segments)
 
-    def check_memory(
-        self,
-        model: Family,
-        capacity: int | None = None,
-        max_segments: int = FEW_SEGMENTS,
-        sizes: Sizes = _TIGHT,
+    def check_room_to_start(self, model: Family) -> None:
+        """Refuse a model for which even a few draws would pass the limit.
+
+        What the draws take follows their changes, so advice on those is best left until these are known.
+        """
+        least = min(self.options.draws, FEW_DRAWS)
+        if self.memory_needed(model, draws=least) > self.options.memory:
+            refusal = self._refusal(model, self.capacity(model), FEW_SEGMENTS, _TIGHT)
+            raise InputError(f"even if it has few changes, {refusal}")
+
+    def check_room_to_draw(
+        self, model: Family, capacity: int, draws: int, segments: int, sizes: Sizes
     ) -> None:
-        """Refuse to filter and smooth if that would pass the limit, and say what would not."""
+        """Refuse to make some of the draws, of up to so many segments, if they would pass the limit."""
+        if self.memory_needed(model, capacity, segments, sizes, draws) > self.options.memory:
+            raise InputError(self._refusal(model, capacity, segments, sizes))
+
+    def _refusal(self, model: Family, capacity: int, segments: int, sizes: Sizes) -> str:
+        """What the fit needs, whichever of its models the data call for, and what would do instead."""
         options = self.options
-        capacity = capacity or self.capacity(model)
-        if (needed := self.memory_needed(model, capacity, max_segments, sizes)) <= options.memory:
-            return
 
         def most(particles: int | None, draws: int | None) -> float:
             return max(
-                self.memory_needed(each, particles, max_segments, sizes, draws)
+                self.memory_needed(
+                    each, particles or max(capacity, self.capacity(each)), segments, sizes, draws
+                )
                 for each in (model, *self.models)
             )
 
-        raise InputError(
+        return (
             f"a fit of {self.n:,} points with {capacity:,} particles and {options.draws:,} draws needs about "
-            f"{needed / 1e9:,.2f} GB of memory and the limit is {options.memory / 1e9:,.2f} GB: "
+            f"{most(None, None) / 1e9:,.3g} GB of memory and the limit is {options.memory / 1e9:,.3g} GB: "
             + advice(most, capacity, options.draws, options.memory)
         )
 

@@ -12,7 +12,7 @@ from jaxcp.inference.filtering import STRETCH
 from jaxcp.inference.particles import Settings
 from jaxcp.models.description import redraws_by_window, traits
 from jaxcp.models.protocols import Family
-from jaxcp.posterior.wander import LANES, WINDOW
+from jaxcp.posterior.wander import AT_ONCE, LANES, WINDOW
 
 #: The narrowest table of segments that the smoother is compiled for, where each width compiles.
 FEW_SEGMENTS = 64
@@ -26,7 +26,7 @@ GRADIENT_BYTES = 1e9
 
 #: Advice never goes below these, with which an answer is still of use.
 _FEW_PARTICLES = 32
-_FEW_DRAWS = 100
+FEW_DRAWS = 100
 
 
 def default_capacity(model: Family) -> int:
@@ -102,7 +102,9 @@ class Footprint(NamedTuple):
         numbers += self.points * (20 + 12 * self.terms)
         numbers += draws * (max_segments * self._per_belief + 4 * capacity)
         if draws:
-            numbers += self.path_points * (LANES * 40 + 2 * min(draws, self.path_draws) * self.terms)
+            drawing = AT_ONCE * LANES * 40 + 2 * min(draws, self.path_draws) * self.terms
+            # A band holds every draw's level at those points.
+            numbers += self.path_points * (drawing + draws)
         return numbers * self.itemsize
 
     def kept_by_gradient(self, settings: Settings) -> float:
@@ -138,7 +140,7 @@ def advice(
         return [None, *(max(count >> k, least) for k in range(1, 32) if count >> k - 1 > least)]
 
     # Fewer draws cost only Monte Carlo error, so they go first.
-    choices = itertools.product(halvings(particles, _FEW_PARTICLES), halvings(draws, _FEW_DRAWS))
+    choices = itertools.product(halvings(particles, _FEW_PARTICLES), halvings(draws, FEW_DRAWS))
     fewer_particles, fewer_draws = next((each for each in choices if needed(*each) <= limit), (None, None))
     named = {"particles": fewer_particles, "draws": fewer_draws}
     lower = " and ".join(f"{name}={value}" for name, value in named.items() if value)

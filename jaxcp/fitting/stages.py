@@ -376,7 +376,7 @@ def smooth(
         run = runs[problem]
         model = run.candidate.model
         sizes = sizes_for(backend, model)
-        problem.check_memory(model, run.capacity, int(sizes.segments(segments)), sizes)
+        problem.check_room_to_draw(model, run.capacity, wanted[problem], int(sizes.segments(segments)), sizes)
         return [
             _smooth_call(problem, model, run.capacity, run.kept, wanted[problem], number, segments, sizes)
         ]

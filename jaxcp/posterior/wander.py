@@ -35,6 +35,9 @@ from jaxcp.models.records import FIRST, Sweep, Window
 WINDOW = 16384
 LANES = 32
 
+#: The most groups of draws that are made at once, since each holds a whole window.
+AT_ONCE = 2
+
 #: Where each length compiles, a window has one of these, and at least so many columns.
 _LENGTHS = (1024, 4096, WINDOW)
 _FEW_COLUMNS = 64
@@ -225,15 +228,15 @@ class Windows:
         """Each group's draws, and their state at the points of a window. This runs on the host."""
         context = devices.Context.here(devices.host(), self._recipe.y.dtype.name)
         wanted = Step(window, Sweep.DRAW)
-        with threads(cores()) as helpers:
+        with threads(min(cores(), AT_ONCE)) as helpers:
             backend = OneAtATime(context, helpers, lambda _: None)
 
             def outcomes(step: Step) -> Iterator[Outcome]:
                 with context.entered():
                     calls = self.calls(backend, step, keep=step == wanted)
                 # Only a few at a time, since each may hold its paths.
-                for first in range(0, len(calls), cores()):
-                    for _, outcome in backend.run(calls[first : first + cores()]):
+                for first in range(0, len(calls), AT_ONCE):
+                    for _, outcome in backend.run(calls[first : first + AT_ONCE]):
                         if isinstance(outcome, InputError):
                             raise outcome
                         yield outcome

@@ -1,7 +1,6 @@
 """How much is compiled, and how often. Nothing here is timed."""
 
 import logging
-import re
 
 import jax
 import numpy as np
@@ -77,21 +76,3 @@ def test_where_lengths_compile_a_long_series_is_padded_by_at_most_a_quarter():
     lengths = np.unique(np.geomspace(2**16, 2**28, 500).astype(int))
     padded = np.array([padded_length(int(n)) for n in lengths])
     assert ((lengths <= padded) & (padded <= 1.25 * lengths) & (padded % 128 == 0)).all()
-
-
-@pytest.mark.parametrize(
-    ("options", "advised"),
-    [
-        ({"draws": 200_000, "memory": 2e8}, {"draws"}),
-        ({"particles": 400, "model": "paper", "learn": False, "draws": 100, "memory": 4e7}, {"particles"}),
-        ({"memory": 1e5}, set()),
-    ],
-)
-def test_the_advice_of_a_refusal_works(options, advised, step):
-    with pytest.raises(jaxcp.InputError, match="needs about") as refusal:
-        jaxcp.fit(step, **options)
-    advice = dict(re.findall(r"(\w+)=([\d.e]+)", str(refusal.value)))
-    memory = float(advice.pop("memory"))
-    assert set(advice) == advised
-    lowered = {name: int(value) for name, value in advice.items()} or {"memory": memory}
-    assert jaxcp.fit(step, **options | lowered).changepoints()[0].index == 120

@@ -3,6 +3,7 @@
 import functools
 import logging
 import platform
+import threading
 
 import jax
 import jax.numpy as jnp
@@ -187,3 +188,14 @@ def test_xla_calls_our_code_with_keys_and_an_export_does_not():
     (keys, values), (expected_keys, expected) = kernel(*inputs), function(*inputs)
     assert (keys == expected_keys).all()
     np.testing.assert_allclose(values, expected)
+
+
+def test_the_main_thread_is_left_free_to_hear_ctrl_c(monkeypatch):
+    ones = (np.ones(3),)
+    program = Executable.of(jnp.sum, ones, {}, keep=False)
+    run, threads = program._run, []
+    monkeypatch.setattr(
+        program, "_run", lambda *each: (threads.append(threading.current_thread()), run(*each))
+    )
+    assert program(ones, {}) == 3
+    assert [thread is threading.main_thread() for thread in threads] == [False]

@@ -17,7 +17,7 @@ from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
 from jaxcp.backend.elastic import Elastic, Length
-from jaxcp.backend.machine import cores
+from jaxcp.backend.machine import cores, interruptible
 from jaxcp.backend.native.code import Code, code_of
 from jaxcp.backend.native.graph import UntranslatableError
 from jaxcp.backend.native.memory import ALIGNMENT
@@ -90,13 +90,13 @@ class Executable:
         leaves = jax.tree.leaves(arguments)
         sized = self._sized(_values_of_lengths(leaves, static))
         arrays = [leaf.array if isinstance(leaf, Elastic) else leaf for leaf in leaves]
-        results: list = self._call(arrays, sized)
+        results: list = interruptible(lambda: self._call(arrays, sized))
         for number, shape in sized.open_shapes.items():
             results[number] = Elastic(results[number], shape)
         return self.structure.unflatten(results)
 
     def flat(self, *arguments: PyTree) -> list[np.ndarray]:
-        """The leaves of its result, where no length is open."""
+        """The leaves of its result, where no length is open. Ctrl-C waits for it to end."""
         return self._call(jax.tree.leaves(arguments), self._sized(()))
 
     def out_info(self, arguments: PyTree, static: Mapping[str, Hashable]) -> PyTree:
