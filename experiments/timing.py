@@ -103,7 +103,7 @@ def _default_fit(x: np.ndarray, y: np.ndarray) -> dict[str, float]:
     seconds = time.perf_counter() - start
     with tempfile.TemporaryDirectory() as folder:
         fit.save(path := Path(folder, "fit"))
-        return {"seconds": seconds, "bytes": _peak_bytes(), "file": path.stat().st_size}
+        return {"seconds": seconds, "bytes": _peak_bytes(), "saved": path.stat().st_size}
 
 
 def _measure(task: str, n: int, particles: int, count: int) -> dict[str, float]:

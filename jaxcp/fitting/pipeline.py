@@ -77,8 +77,9 @@ def _draw(
     """Share each series' draws among its candidates: every series' first, then its second, and so on."""
     counts = {}
     for problem, found in mixtures.items():
-        shares = np.array([weighted.share for weighted in found])
-        counts[problem] = np.bincount(stages.systematic_resample(shares, problem.options.draws, 0.5))
+        running = np.cumsum([weighted.share for weighted in found])
+        totals = np.floor(running / running[-1] * problem.options.draws + 0.5)
+        counts[problem] = np.trim_zeros(np.diff(totals, prepend=0), "b")
     samples: dict[Problem, list[Sample]] = {problem: [] for problem in mixtures}
     for turn in range(max(map(len, counts.values()), default=0)):
         wanted = {problem: int(own[turn]) for problem, own in counts.items() if turn < len(own) and own[turn]}

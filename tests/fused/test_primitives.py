@@ -36,6 +36,7 @@ def everything(v, k, table):
     )
     return {
         "elementwise": [function(3 * v) for function in elementwise],
+        "a derivative": jax.vmap(jax.grad(jnp.tanh))(v),
         "powers": [v**-3, abs(v) ** v, lax.rsqrt(abs(v)), v % 0.3, lax.clamp(v[0], v, v[0] + 1)],
         "integers": [k // 2, k % 3, lax.div(k, k - 1), lax.rem(k, k - 1), abs(k), ~k, k << 2, k >> 1, k ^ 5],
         "a NaN is passed on": [jnp.isnan(jnp.log(v).max()), jnp.isnan(jnp.minimum(0.0, jnp.log(v)))],

@@ -16,7 +16,7 @@ from scipy import special
 from jaxcp.backend import programs
 from jaxcp.backend.elastic import Elastic, Length, elastic, fixed
 from jaxcp.backend.kernel import as_kernel
-from jaxcp.backend.native import llvm
+from jaxcp.backend.native import llvm, poisson, special as own_special
 from jaxcp.backend.native.executable import Executable
 from tests.fused.test_primitives import arguments, everything
 from tests.native.compare import assert_equal_results, native
@@ -37,8 +37,11 @@ def more(v, k, table):
             jax.random.key_data(jax.random.split(jax.random.fold_in(key, k[1]), (2, 3))),
             jax.random.uniform(key, (5, 7)),
             jax.random.normal(key, (41,)),
+            jax.random.poisson(key, 12 * abs(v)),
             jax.random.bits(key, (9,), jnp.uint8),
-            jax.random.gamma(key, 2 * abs(v[:9])),
+            jax.random.gamma(key, 2 * abs(wide)),
+            jax.vmap(jax.random.loggamma)(jax.random.split(key, 6), abs(table)),
+            jax.random.gamma(key, jnp.array([0.0, 1.0, 1e-3, 1e9, jnp.inf, jnp.nan])),
         ],
         "across lanes": [
             v[::-1],
@@ -50,6 +53,7 @@ def more(v, k, table):
             jnp.tile(table, (2, 3)),
         ],
         "padding": [lax.pad(table, 7.0, [(1, -1, 2), (-1, 2, 0)]), jnp.roll(v, 3), jnp.zeros((0, 3)).sum(0)],
+        "primitives in newer JAX": [jnp.log2(abs(v)), jnp.polyval(k[:4] * 1.0, v), jnp.polyval(v[:1], v)],
         "NumPy's integers": [
             lax.pad(v, 0.0, [tuple(np.array([-2, 1, 0]))]),
             lax.slice(v, np.array([3]), np.array([20]), np.array([2])),
@@ -132,6 +136,25 @@ def test_special_functions_are_right_to_rounding(name, dtype):
     eps = np.finfo(dtype).eps * (2 if name == "erf_inv" else 1)
     # The gamma functions cross 0, where only their absolute error is small.
     np.testing.assert_allclose(native(ours, x), expected, rtol=40 * eps, atol=40 * eps * ("gamma" in name))
+
+
+def test_poisson_variates_are_jaxs_and_follow_the_law():
+    means = np.tile(np.array([0, 0.3, 9.9, 10, 47, 3000], "f4"), (2, 2000, 1))
+
+    def both(means):
+        keys = jax.random.split(jax.random.key(0))
+        return poisson.variates(keys, means, np.int32), jax.vmap(jax.random.poisson)(keys, means)
+
+    ours, jaxs = (counts.reshape(-1, 6) for counts in native(both, means))
+    assert (abs(ours.mean(0) - means[0, 0]) <= 4 * np.sqrt(means[0, 0] / len(ours))).all()
+    np.testing.assert_allclose(ours.var(0), means[0, 0], rtol=0.12)
+    # For large means, older versions of JAX keep the last count that they accept and not the first.
+    assert np.mean(ours[:, :3] == jaxs[:, :3]) > 0.999
+
+
+def test_the_sine_of_a_multiple_of_pi():
+    x = np.linspace(-7, 7, 113)
+    np.testing.assert_allclose(native(own_special.sin_pi, x), np.sin(np.pi * x), atol=1e-14)
 
 
 def test_subnormal_numbers_are_flushed_inside_a_call_and_not_after_it():

@@ -366,5 +366,6 @@ DECOMPOSITIONS: dict[str, Callable[..., Array]] = {
     "argmax": _place_of_extreme,
     "argmin": _place_of_extreme,
     "polynomial": _polynomial,
+    "one_minus_square": lambda _, x: (1 + x) * (1 - x),
     "call_hi_primitive": _expanded,
 }

@@ -64,10 +64,16 @@ def log1p(x: Array) -> Array:
     return _with_edges(numerics.log1p(x), 1 + x)
 
 
-def _sin_pi(x: Array) -> Array:
+def _half_wave(x: Array) -> Array:
     """sin(π x), for |x| ≤ 1/2."""
     terms = [(-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(11)]
     return x * _polynomial(terms, x * x)
+
+
+def sin_pi(x: Array) -> Array:
+    """sin(π x)."""
+    whole = lax.round(x)
+    return jnp.where(whole == 2 * lax.round(whole / 2), 1, -1) * _half_wave(x - whole)
 
 
 def _for_stirling(x: Array) -> tuple[Array, Array, Array]:
@@ -84,7 +90,7 @@ def lgamma(x: Array) -> Array:
     inverse = 1 / large
     series = inverse * _polynomial(terms, inverse * inverse) + 0.5 * math.log(2 * math.pi)
     stirling = (large - 0.5) * jnp.log(large) - large + series
-    sine = _where(x > 0, 1, abs(_sin_pi(x - lax.round(x))) / math.pi)
+    sine = _where(x > 0, 1, abs(_half_wave(x - lax.round(x))) / math.pi)
     divisor = jnp.log(_where(~small, 1, rising) / sine)
     value = stirling - divisor
     return _where(abs(x) == np.inf, np.inf, lax.select(x > 0, value, -value))
@@ -98,7 +104,7 @@ def digamma(x: Array) -> Array:
     square = inverse * inverse
     value = jnp.log(large) - 0.5 * inverse - square * _polynomial(terms, square) - _where(~small, 0, steps)
     fraction = x - lax.round(x)
-    reflected = value - math.pi * _sin_pi(0.5 - abs(fraction)) / _sin_pi(fraction)
+    reflected = value - math.pi * _half_wave(0.5 - abs(fraction)) / _half_wave(fraction)
     return lax.select(x > 0, value, _where(fraction == 0, np.nan, reflected))
 
 
