@@ -33,7 +33,7 @@ class FewPlaces(Dense):
             yield tuple(kinds.get(index) for index in range(len(self.x))), prior
 
 
-def test_smoothing_across_stretches_agrees_with_enumeration():
+def test_smoothing_across_stretches_agrees_with_enumeration(optimised):
     """Changes on both sides of one boundary, a stretch that can hold none, and one in the last."""
     size = filtering.STRETCH
     places = (40, size - 1, size, 3 * size + 5)
