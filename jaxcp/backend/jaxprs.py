@@ -1,8 +1,12 @@
 """Reading a jaxpr, in the ways that JAX's versions have in common."""
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.core import ShapedArray
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive, Var
 
@@ -49,6 +53,24 @@ def _with_plain_integers(param: Any) -> Any:
     if type(param) is tuple:
         return tuple(map(_with_plain_integers, param))
     return int(param) if isinstance(param, np.integer) else param
+
+
+def _polynomial(equation: Equation, x: Array, *coefficients: Array) -> Array:
+    total = functools.reduce(lambda higher, coefficient: higher * x + coefficient, reversed(coefficients))
+    return jnp.broadcast_to(total, equation.result.shape)
+
+
+def _expanded(equation: Equation, *operands: Array) -> Array:
+    """Newer JAX keeps some functions whole until they are lowered."""
+    return equation.primitive.to_lojax(*operands, **equation.params)
+
+
+#: Primitives that newer versions of JAX have added, in terms of older ones: function(equation, *operands).
+NEWER_PRIMITIVES: dict[str, Callable[..., Array]] = {
+    "polynomial": _polynomial,
+    "one_minus_square": lambda _, x: (1 + x) * (1 - x),
+    "call_hi_primitive": _expanded,
+}
 
 
 def needed_variables(jaxpr: Jaxpr) -> set[Var]:

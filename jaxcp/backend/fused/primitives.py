@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxcp.backend.fused.arrays import WARP, Threads, each
 from jaxcp.backend.fused.source import UnsupportedError, c_type, literal
-from jaxcp.backend.jaxprs import Equation
+from jaxcp.backend.jaxprs import NEWER_PRIMITIVES, Equation
 
 _FUNCTIONS = """
     acos acosh asin asinh atan atanh cbrt ceil cos cosh cospi digamma erf erfc exp exp2 expm1 floor lgamma
@@ -350,22 +350,10 @@ def _place_of_extreme(equation: Equation, operand: Array) -> Array:
     return jnp.where(found, places, operand.shape[axis]).min(axis)
 
 
-def _polynomial(equation: Equation, x: Array, *coefficients: Array) -> Array:
-    total = functools.reduce(lambda higher, coefficient: higher * x + coefficient, reversed(coefficients))
-    return jnp.broadcast_to(total, equation.result.shape)
-
-
-def _expanded(equation: Equation, *operands: Array) -> Array:
-    """Newer JAX keeps some functions whole until they are lowered."""
-    return equation.primitive.to_lojax(*operands, **equation.params)
-
-
 #: Primitives that are written in JAX, in terms of those above: function(equation, *operands).
 DECOMPOSITIONS: dict[str, Callable[..., Array]] = {
     "dot_general": _dot,
     "argmax": _place_of_extreme,
     "argmin": _place_of_extreme,
-    "polynomial": _polynomial,
-    "one_minus_square": lambda _, x: (1 + x) * (1 - x),
-    "call_hi_primitive": _expanded,
+    **NEWER_PRIMITIVES,
 }

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Literal
 
-from jaxcp.backend.jaxprs import Equation
+from jaxcp.backend.jaxprs import NEWER_PRIMITIVES, Equation
 from jaxcp.backend.native import gamma, indexing, poisson, random, rules, special
 from jaxcp.backend.native.builder import Builder
 from jaxcp.backend.native.graph import INDEX, Carry, Graph, Node, UntranslatableError, View, squeezed
@@ -27,16 +27,15 @@ _CALLS = (
     "checkpoint",
 )
 
-#: Primitives that newer versions of JAX have added, in terms of older ones.
-_IN_OLDER_TERMS: dict[str, Callable[..., Any]] = {
-    "one_minus_square": lambda x: (1 + x) * (1 - x),
-    "fmuladd": lambda a, b, c: a * b + c,
-    "sinpi": special.sin_pi,
-    "cospi": lambda x: special.sin_pi(0.5 - abs(x)),
-    "log2": lambda x: jnp.log(x) / math.log(2),
-    "polynomial": lambda x, *terms: functools.reduce(
-        lambda higher, term: higher * x + term, terms[-2::-1], terms[-1] + jnp.zeros_like(x)
-    ),
+#: Primitives that are written in JAX, in terms of those that have rules: function(equation, *operands).
+_DECOMPOSITIONS: dict[str, Callable[..., Any]] = {
+    **NEWER_PRIMITIVES,
+    "fmuladd": lambda _, a, b, c: a * b + c,
+    "sinpi": lambda _, x: special.sin_pi(x),
+    "cospi": lambda _, x: special.sin_pi(0.5 - abs(x)),
+    "log2": lambda _, x: jnp.log(x) / math.log(2),
+    "random_gamma": lambda equation, keys, shapes: gamma.variates(keys, shapes, equation.params["log_space"]),
+    "random_poisson": lambda equation, keys, means: poisson.variates(keys, means, equation.params["dtype"]),
 }
 
 
@@ -99,21 +98,8 @@ def _kernel(build: Builder, equation: Equation, *operands: View) -> list[View]:
     return _traced(functools.partial(program.run, platform="native"), build, equation, *operands)
 
 
-def _gamma(build: Builder, equation: Equation, *operands: View) -> list[View]:
-    draw = functools.partial(gamma.variates, log_space=equation.params["log_space"])
-    return _traced(draw, build, equation, *operands)
-
-
-def _poisson(build: Builder, equation: Equation, *operands: View) -> list[View]:
-    draw = functools.partial(poisson.variates, dtype=equation.params["dtype"])
-    return _traced(draw, build, equation, *operands)
-
-
-def _expanded(build: Builder, equation: Equation, *operands: View) -> list[View]:
-    """Newer versions of JAX keep some functions whole, as one primitive, until they are lowered."""
-    return _traced(
-        functools.partial(equation.primitive.to_lojax, **equation.params), build, equation, *operands
-    )
+def _decomposed(build: Builder, equation: Equation, *operands: View) -> list[View]:
+    return _traced(functools.partial(_DECOMPOSITIONS[equation.name], equation), build, equation, *operands)
 
 
 def _linear_solve(build: Builder, equation: Equation, *operands: View) -> list[View]:
@@ -188,11 +174,8 @@ _RULES: dict[str, Rule] = {
     **indexing.RULES,
     **random.RULES,
     **dict.fromkeys(_CALLS, _call),
-    **{name: functools.partial(_traced, function) for name, function in _IN_OLDER_TERMS.items()},
+    **dict.fromkeys(_DECOMPOSITIONS, _decomposed),
     "jaxcp_kernel": _kernel,
-    "call_hi_primitive": _expanded,
-    "random_gamma": _gamma,
-    "random_poisson": _poisson,
     "custom_linear_solve": _linear_solve,
     "cond": _cond,
     "while": _while,
