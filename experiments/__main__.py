@@ -15,7 +15,16 @@ from experiments.harness import Run
 
 GROUPS = {
     "paper": ("calibration", "tables", "starts", "curves", "power", "well_log", "resampling"),
-    "accuracy": ("contest", "tcpd", "false_alarms", "online"),
+    "accuracy": (
+        "judge",
+        "standard_signals",
+        "contest",
+        "tcpd",
+        "latency",
+        "known_answers",
+        "false_alarms",
+        "online",
+    ),
     "speed": ("benchmark", "waiting", "auto_cost", "long_series", "scaling", "memory", "study", "gpu"),
 }
 
@@ -32,6 +41,10 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--data", type=Path, help="a clone of TCPD, for the parts that need public data")
     parser.add_argument("--well-log", type=Path, help="the 4,050 raw points, if they are not under --data")
     parser.add_argument(
+        "--latency", type=Path, help="a folder with series.npz and labels.json of round-trip times"
+    )
+    parser.add_argument("--brent", type=Path, help="the EIA's daily Brent prices, as CSV")
+    parser.add_argument(
         "--work",
         type=Path,
         default=Path(__file__).parent / "work",
@@ -46,6 +59,8 @@ def main(argv: Sequence[str] | None = None) -> None:
         arguments.quick,
         arguments.data,
         arguments.well_log,
+        arguments.latency,
+        arguments.brent,
     )
     run.work.mkdir(parents=True, exist_ok=True)
     matplotlib.use("agg")

@@ -40,4 +40,12 @@ BACKGROUNDS = {
     "2% gross outliers": Background(_contaminated),
     "season of period 12": Background(_seasonal),
     "random walk": Background(lambda random, n: np.cumsum(random.normal(size=n)), 8.0),
+    "rounded noise": Background(
+        lambda random, n: np.round(random.random() + 0.4 * random.normal(size=n)), 2.0
+    ),
+    "noise that triples slowly": Background(
+        lambda random, n: random.normal(size=n) * 3 ** np.linspace(-0.5, 0.5, n)
+    ),
+    "0/1 outcomes": Background(lambda random, n: 1.0 * (random.random(n) < random.uniform(0.1, 0.5)), 2.0),
+    "overdispersed counts": Background(lambda random, n: 1.0 * random.negative_binomial(2, 0.2, n), 25.0),
 }

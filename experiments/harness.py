@@ -24,6 +24,8 @@ class Run:
     quick: bool = False
     data: Path | None = None
     well_log: Path | None = None
+    latency: Path | None = None
+    brent: Path | None = None
 
     def size(self, full: Any, quick: Any) -> Any:
         return quick if self.quick else full

@@ -1,6 +1,7 @@
 """Other tools, with the settings that every experiment uses. Each is None if it is not installed."""
 
 import importlib
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,9 @@ def _optional(name: str) -> Any:
         return None
 
 
-rbeast, ruptures, changepoint = map(_optional, ("Rbeast", "ruptures", "changepoint"))
+rbeast, ruptures, changepoint, skchange = map(
+    _optional, ("Rbeast", "ruptures", "changepoint", "skchange.detectors")
+)
 
 
 def beast(y: np.ndarray, **settings: Any) -> Any:
@@ -28,8 +31,11 @@ def beast_curve(y: np.ndarray) -> Any:
 
 
 def beast_changes(y: np.ndarray) -> list[int]:
-    """Its changes with a probability of at least a half."""
-    trend = beast(y)
+    return _probable(beast(y))
+
+
+def _probable(trend: Any) -> list[int]:
+    """Rbeast's changes with a probability of at least a half."""
     return sorted(
         int(place) - 1
         for place, chance in zip(np.ravel(trend.cp), np.ravel(trend.cpPr), strict=True)
@@ -41,6 +47,69 @@ def mean_shifts(y: np.ndarray, method: str) -> list[int]:
     """ruptures on the standardised series, with the squared-error cost and a penalty of 3 log n."""
     detector = getattr(ruptures, method)(model="l2", min_size=2, jump=1)
     return detector.fit((y - y.mean()) / y.std()).predict(pen=3 * np.log(len(y)))[:-1]
+
+
+def _by_differences(y: np.ndarray) -> np.ndarray:
+    """A series over a robust estimate of its noise, with any gaps filled by straight lines."""
+    known = np.flatnonzero(~np.isnan(y))
+    y = np.interp(np.arange(len(y)), known, y[known])
+    return (y - np.median(y)) / (np.median(abs(np.diff(y))) / 0.954 or y.std())
+
+
+def _with_lines(y: np.ndarray, changes: Sequence[int]) -> tuple[list[int], np.ndarray]:
+    """Some changes, and a least-squares line between each two."""
+    parts = np.split(y, changes)
+    lines = [np.polyval(np.polyfit(t := np.arange(len(part)), part, 1), t) for part in parts]
+    return list(changes), np.concatenate(lines)
+
+
+def _ruptures_lines(y: np.ndarray) -> tuple[list[int], np.ndarray]:
+    table = np.column_stack([_by_differences(y), np.linspace(0, 1, len(y)), np.ones(len(y))])
+    detector = ruptures.Binseg(model="linear", min_size=5, jump=5).fit(table)
+    return _with_lines(y, detector.predict(pen=3 * np.log(len(y)))[:-1])
+
+
+def _skchange_lines(y: np.ndarray) -> tuple[list[int], np.ndarray]:
+    scorers = importlib.import_module("skchange.interval_scorers")
+    score = scorers.CostChangeScore(scorers.LinearTrendCost())
+    column = _by_differences(y)[:, None]
+    return _with_lines(y, skchange.SeededBinarySegmentation(score).fit(column).predict(column))
+
+
+def _beast_lines(y: np.ndarray) -> tuple[list[int], np.ndarray]:
+    trend = beast(y, tcp_minmax=[0, 20])
+    return _probable(trend), np.ravel(trend.Y)
+
+
+def _ruptures_levels(y: np.ndarray) -> list[int]:
+    return ruptures.KernelCPD("rbf").fit(_by_differences(y)).predict(pen=3 * np.log(len(y)))[:-1]
+
+
+def _skchange_levels(y: np.ndarray) -> list[int]:
+    cost = importlib.import_module("skchange.interval_scorers").GaussianCost()
+    column = _by_differences(y)[:, None]
+    return list(skchange.PELT(cost, min_segment_length=5).fit(column).predict(column))
+
+
+def _installed(
+    *entries: tuple[Any, str, Callable[[np.ndarray], Any]],
+) -> dict[str, Callable[[np.ndarray], Any]]:
+    return {name: method for package, name, method in entries if package}
+
+
+#: From a series of sloping segments to its changes and its curve.
+SLOPED = _installed(
+    (ruptures, "ruptures", _ruptures_lines),
+    (skchange, "skchange", _skchange_lines),
+    (rbeast, "Rbeast", _beast_lines),
+)
+
+#: From a series of level segments to its changes.
+LEVEL = _installed(
+    (ruptures, "ruptures", _ruptures_levels),
+    (skchange, "skchange", _skchange_levels),
+    (rbeast, "Rbeast", lambda y: _probable(beast_curve(y))),
+)
 
 
 def bocpd(y: np.ndarray, mean_length: float = 250.0) -> Any:

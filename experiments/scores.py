@@ -24,6 +24,12 @@ def f1(annotations: Sequence[Iterable[int]], prediction: Iterable[int], margin: 
     return float(2 * precision * recall / (precision + recall))
 
 
+def matched_f1(labels: Iterable[int], prediction: Iterable[int], margin: int = 5) -> float:
+    """Twice the matches over the number of labels and predictions together."""
+    truth, predicted = set(labels), set(prediction)
+    return 2 * _found(truth, predicted, margin) / (len(truth) + len(predicted)) if truth or predicted else 1.0
+
+
 def cover(annotations: Sequence[Iterable[int]], prediction: Iterable[int], n: int) -> float:
     """Each true segment's best overlap with a predicted one, weighted by its length."""
 

@@ -17,6 +17,7 @@ from .models.gaussian.blocks.season import Season as Season
 from .models.gaussian.noise import NoisePrior as NoisePrior
 from .models.gaussian.outliers import Outliers as Outliers
 from .models.gaussian.polynomial import PiecewisePolynomial as PiecewisePolynomial
+from .models.gaussian.resolution import Resolution as Resolution
 from .models.kinds import Kind as Kind
 from .models.lengths import (
     Constrained as Constrained,

@@ -96,5 +96,7 @@ def step_fit(step):
 def mixed_fit(step):
     """A level stretch, too short to rule out slopes: `steps` wins, and others have a share of the draws."""
     fit = jaxcp.fit(step[:100])
-    assert 0.5 < fit.diagnostics.candidates["steps"] < 0.9
+    shares = fit.diagnostics.candidates
+    assert next(iter(shares)) == "steps"
+    assert 0.1 < shares["lines"] + shares["paper"] < 0.5
     return fit

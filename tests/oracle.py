@@ -27,6 +27,8 @@ class Dense:
     correlation: float = 0.0
     share: float = 0.0
     yerr: object = 1.0
+    steps: dict = dataclasses.field(default_factory=dict)
+    mean_steps: dict = dataclasses.field(default_factory=dict)
 
     def configurations(self):
         """Every configuration with a prior probability above 0, and that probability."""
@@ -72,6 +74,7 @@ class Dense:
                 keep = np.diag(np.arange(terms) < self.carries[kinds[t]]).astype(float)
                 fresh = np.diag(np.square(self.kind_scales.get(kinds[t], self.scales)))
                 move, added = keep @ move, keep @ added @ keep + (np.eye(terms) - keep) @ fresh
+                added[0, 0] += self.steps.get(kinds[t], 0) ** 2
             joint[t, :, :t] = np.tensordot(move, joint[t - 1, :, :t], 1)
             joint[:t, :, t] = joint[t, :, :t].transpose(1, 2, 0)
             joint[t, :, t] = move @ joint[t - 1, :, t - 1] @ move.T + added
@@ -87,14 +90,16 @@ class Dense:
         seen = ~np.isnan(ys[0])
         curve = self.curve_covariance(kinds)
         total = (curve + self.noise_covariance() + extra_noise * np.eye(len(seen)))[np.ix_(seen, seen)]
-        residuals, count = ys[:, seen] - self.level, seen.sum()
+        # Mean steps add up, so they are only for models in which every kind carries the level.
+        level = self.level + np.cumsum([self.mean_steps.get(kind, 0) for kind in kinds])
+        residuals, count = (ys - level)[:, seen], seen.sum()
         solved = np.linalg.solve(total, residuals.T).T
         nu, gamma = self.nu + count, self.gamma + (solved * residuals).sum(axis=1)
         constant = self.nu / 2 * np.log(self.gamma) - special.gammaln(self.nu / 2) if self.nu else 0
         log_likelihood = constant + special.gammaln(nu / 2) - nu / 2 * np.log(gamma)
         log_likelihood -= (count * np.log(np.pi) + np.linalg.slogdet(total)[1]) / 2
         left = np.diag(curve - curve[:, seen] @ np.linalg.solve(total, curve[seen]))
-        return log_likelihood, self.level + solved @ curve[seen], np.outer(gamma / max(nu - 2, 1e-9), left)
+        return log_likelihood, level + solved @ curve[seen], np.outer(gamma / max(nu - 2, 1e-9), left)
 
     def posterior(self, ys):
         ys = np.atleast_2d(ys)

@@ -17,7 +17,7 @@ PINNED = Path(__file__).with_name("public_api.txt")
 ALIASES = {"Belief", "Value", "NO_CHANGE"}
 PARTS = {
     *("PiecewisePolynomial", "PiecewiseRate", "NoisePrior", "Season", "Outliers", "Autoregression"),
-    *("Geometric", "NegativeBinomial", "Tabulated", "PerUnit", "Constrained", "SOR", "SRC"),
+    *("Geometric", "NegativeBinomial", "Tabulated", "PerUnit", "Constrained", "Resolution", "SOR", "SRC"),
 }
 BUILT_BY_USERS = {
     *PARTS,

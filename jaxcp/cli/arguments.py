@@ -4,7 +4,7 @@ import argparse
 
 import jaxcp
 
-_PRESETS = "auto, paper, steps, lines, curves, wander or counts"
+_PRESETS = "auto, paper, steps, lines, curves, variance, wander or counts"
 
 _FIT_EXAMPLES = """examples:
   jaxcp fit --example --plot example.png
@@ -81,6 +81,7 @@ def parser() -> argparse.ArgumentParser:
         type=float,
         help="the least share of the trend's shape that a listed change explains; 0 lists all",
     )
+    fit.add_argument("--top", type=int, metavar="K", help="list only the K most prominent changes")
     fit.add_argument("--draws", type=int, default=1000, metavar="N", help="posterior draws (default 1000)")
     fit.add_argument("--no-learn", action="store_true", help="keep the model's hyperparameters as they are")
     fit.add_argument("--reweight", action="store_true", help="remove the collapse's error from the draws")
@@ -92,7 +93,9 @@ def parser() -> argparse.ArgumentParser:
     )
     fit.add_argument("--plot", metavar="FILE", help="draw a figure: .png, .svg or .pdf")
     fit.add_argument("--title", metavar="TEXT", help="the figure's title")
-    fit.add_argument("--parts", action="store_true", help="draw the trend and the season of one series apart")
+    fit.add_argument(
+        "--parts", action="store_true", help="draw the trend, season and noise of one series apart"
+    )
 
     stream.add_argument(
         "file", nargs="?", default="-", metavar="FILE", help="text; by default standard input"

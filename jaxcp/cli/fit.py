@@ -18,7 +18,7 @@ from jaxcp.data.axis import to_json
 from jaxcp.data.files.columns import Request, read_file
 from jaxcp.errors import FitWarning, InputError
 from jaxcp.results.fit import FailedFit, Fit
-from jaxcp.results.report import warnings_of
+from jaxcp.results.report import left_out, warnings_of
 
 Result = Fit | FailedFit
 
@@ -28,6 +28,7 @@ class _Listing(TypedDict):
 
     threshold: float
     prominence: float | None
+    top: int | None
 
 
 def command(arguments: argparse.Namespace) -> int:
@@ -41,9 +42,11 @@ def command(arguments: argparse.Namespace) -> int:
 
     results = interruptible(lambda: _fit(series, batch, arguments))
     fits = [result for result in results if isinstance(result, Fit)]
-    listing = _Listing(threshold=arguments.threshold, prominence=arguments.prominence)
-    records = [_record(result, listing) for result in results]
-    document = json.dumps(records if batch else records[0], indent=2, allow_nan=False)
+    listing = _Listing(threshold=arguments.threshold, prominence=arguments.prominence, top=arguments.top)
+    document = ""
+    if arguments.json or suffix == ".json":
+        records = [_record(result, listing) for result in results]
+        document = json.dumps(records if batch else records[0], indent=2, allow_nan=False)
     if suffix == ".jaxcp":
         fits[0].save(arguments.out)
     elif suffix:
@@ -72,6 +75,8 @@ def _check_flags(arguments: argparse.Namespace) -> None:
     for name in ("threshold", "prominence"):
         if not 0 <= (getattr(arguments, name) or 0) <= 1:
             raise InputError(f"--{name} must be from 0 to 1")
+    if (arguments.top or 0) < 0:
+        raise InputError("--top must be 0 or more")
 
 
 def _read(arguments: argparse.Namespace) -> list[pd.Series]:
@@ -131,10 +136,12 @@ def _record(fit: Result, listing: _Listing) -> dict[str, object]:
         "x_range": [to_json(edge) for edge in pd.Index(fit.x)[[0, -1]].tolist()],
         "log_evidence": fit.log_evidence,
         "noise_sd": float(fit.noise_sd.mean()),
+        "log_bayes_factor": fit.log_bayes_factor if np.isfinite(fit.log_bayes_factor) else None,
         "changepoints": changes,
+        "left_out": left_out(fit, listing["threshold"], len(changes)),
         "diagnostics": {
             name: getattr(diagnostics, name)
-            for name in ("converged", "ess", "evidence_sd", "candidates", "device", "kernel")
+            for name in ("converged", "ess", "evidence_sd", "candidates", "dropped", "device", "kernel")
         },
         "warnings": warnings_of(fit),
     }

@@ -98,6 +98,7 @@ def condition(
     value: Lanes,
     active: Bool[Array, "*#lanes"] | bool,
     floor: Lanes,
+    noise: Lanes | None = None,
 ) -> tuple[list[Lanes], Symmetric, Lanes, Lanes]:
     """Condition a Gaussian on one coordinate.
 
@@ -109,19 +110,26 @@ def condition(
         active: The lanes in which to condition.
         floor: A coordinate whose variance is down to this is already determined, and rounding is
             all that is left of it, so it moves nothing.
+        noise: The variance of any error in `value`.
 
     Returns:
         The new mean and covariance, the coordinate's variance, and its squared standard score.
         The last two are 1 and 0 where nothing was conditioned on.
     """
-    informative = active & (at(cov, index, index) > floor)
-    variance = jnp.where(informative, at(cov, index, index), 1)
+    variance = seen_variance(cov, index, noise)
+    informative = active & (variance > floor)
+    variance = jnp.where(informative, variance, 1)
     precision = jnp.where(informative, 1 / variance, 0)
     error = value - mean[index]
     covariance = column(cov, index)
     step = precision * error
     moved = [m + c * step for m, c in zip(mean, covariance, strict=True)]
     return moved, downdate(cov, covariance, precision), variance, step * error
+
+
+def seen_variance(cov: Symmetric, index: int, noise: Lanes | None) -> Lanes:
+    """The variance of one coordinate, with that of any error in seeing it."""
+    return at(cov, index, index) if noise is None else at(cov, index, index) + noise
 
 
 def rounding_floors(cov: Symmetric) -> list[Lanes]:

@@ -1,12 +1,16 @@
 """Small numerical pieces that are safe to differentiate and quick inside a scan."""
 
 import math
+import statistics
 from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+#: The median size of a standard normal variable.
+MEDIAN_SIZE = statistics.NormalDist().inv_cdf(0.75)
 
 
 def sums(terms: Sequence[Array]) -> Sequence[Array]:

@@ -63,8 +63,6 @@ def read_series(
     values = read_values(flat(y, "y"))
     if not len(values):
         raise InputError("y is empty: at least 1 point is needed")
-    if np.isnan(values).all():
-        raise InputError(f"all {len(values)} values of y are missing: at least 1 is needed")
     if isinstance(y, pd.Series | pd.DataFrame):
         for label, given in {"x": x, **extras}.items():
             _check_order(label, given, y.index)
@@ -72,10 +70,22 @@ def read_series(
         name = (y.name if isinstance(y, pd.Series) else y.columns[0]) if name is None else name
     numbers, axis = (np.arange(len(values), dtype=float), Axis()) if x is None else read_axis(x)
     check_length("x", numbers, values)
+    values = without_infinite_bars(values, extras.get("yerr"))
+    if np.isnan(values).all():
+        raise InputError(f"all {len(values)} values of y are missing: at least 1 is needed")
     more = read_extras(extras, values)
     order = np.argsort(numbers, kind="stable")
     names = (None if label is None else str(label) for label in (name, getattr(x, "name", None)))
     return Series(numbers[order], values[order], {key: a[order] for key, a in more.items()}, axis, *names)
+
+
+def without_infinite_bars(y: PerPoint, yerr: Values | None) -> PerPoint:
+    """The values, with NaN for those whose error bar is infinite: they say nothing."""
+    if yerr is None or not np.ndim(yerr):
+        return y
+    bars = as_floats(yerr, "yerr")
+    check_length("yerr", bars, y)
+    return np.where(bars == np.inf, np.nan, y)
 
 
 def _check_order(name: str, given: Positions | None, index: pd.Index) -> None:

@@ -6,12 +6,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from jaxcp.core.tuned import FALSE_LINE, HARMONIC_COST, LEAST_CYCLES, MOST_HARMONICS, MOST_SEASONS
+
 Observed = Float[np.ndarray, "observed"]
 Frequencies = Float[np.ndarray, "*frequencies"] | float
-
-_LEAST_CYCLES = 4
-_MOST_HARMONICS = 12
-_MOST_SEASONS = 3
 
 #: The spectrum is sampled this much more finely than its resolution.
 _PADDING = 8
@@ -34,7 +32,7 @@ class Spectrum:
         self._n = len(differences)
         self._frequencies: np.ndarray = np.zeros(1)
         self._ratios: np.ndarray = np.zeros(1)
-        if self._n >= 2 * _LEAST_CYCLES:
+        if self._n >= 2 * LEAST_CYCLES:
             self._frequencies = np.fft.rfftfreq(_PADDING * self._n)
             self._ratios = _over_background(differences)
 
@@ -51,7 +49,7 @@ class Spectrum:
         Yields:
             The frequency of each, the strongest first, and its harmonics.
         """
-        for _ in range(_MOST_SEASONS):
+        for _ in range(MOST_SEASONS):
             if (frequency := self._strongest()) is None:
                 return
             whole_steps = 1 / max(round(1 / frequency), 2)
@@ -59,21 +57,21 @@ class Spectrum:
             close = (each for each in (*natural, whole_steps) if abs(each - frequency) < 0.5 / self._n)
             chosen = next((each for each in close if self._gains(each).max() > enough), frequency)
             yield chosen, self.harmonics(chosen)
-            for harmonic in range(1, _MOST_HARMONICS + 1):
+            for harmonic in range(1, MOST_HARMONICS + 1):
                 self._ratios[abs(self._frequencies - harmonic * frequency) < 3 / self._n] = 0
 
     def _gains(self, frequency: Frequencies) -> Float[np.ndarray, "*frequencies harmonics"]:
         """For 1, 2, ... harmonics, the log likelihood gained less a penalty on each."""
-        harmonics = np.multiply.outer(frequency, np.arange(1, _MOST_HARMONICS + 1))
+        harmonics = np.multiply.outer(frequency, np.arange(1, MOST_HARMONICS + 1))
         below_nyquist = harmonics < 0.5 + 0.5 / max(self._n, 1)
         lines = np.interp(harmonics, self._frequencies, self._ratios) * below_nyquist
-        return np.cumsum(lines - 0.6 * np.log(self._n + 1), axis=-1)
+        return np.cumsum(lines - HARMONIC_COST * np.log(self._n + 1), axis=-1)
 
     def _strongest(self) -> float | None:
         """The frequency that best explains the strongest line, if that is more than chance."""
-        lowest = _LEAST_CYCLES / max(self._n, 1)
+        lowest = LEAST_CYCLES / max(self._n, 1)
         ratios = self._ratios * (self._frequencies >= lowest)
-        if ratios.max() < np.log(self._n + 1) + 4:
+        if ratios.max() < np.log((self._n + 1) / FALSE_LINE):
             return None
         near = self._frequencies[ratios.argmax()] + np.linspace(-0.5, 0.5, 41) / self._n
         # The line may be any of a season's first six harmonics.

@@ -15,13 +15,18 @@ from jaxtyping import Float
 
 from jaxcp.core.arrays import PerPoint
 from jaxcp.data.series import Series
+from jaxcp.errors import InputError
 from jaxcp.models.description import in_error_bar_units
 from jaxcp.models.protocols import Family
 from jaxcp.models.records import Extras, Units
+from jaxcp.models.summary import tamed
 
 #: The sign of y is set by the first value that strays this part of the greatest way from the mean.
 #: It is no simple fraction, so that rounded data do not sit exactly on it.
 _SIGN_SETTER = 0.61
+
+#: The greatest spread of y whose square leaves room in float64 for what a model multiplies it by.
+_WIDEST = 1e140
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,11 +42,14 @@ class Standardisation:
     error_bar: float = 1.0
 
     @classmethod
-    def of_series(cls, series: Series, model: Family) -> Self:
-        """x spans about 1, y has mean 0 and standard deviation 1, and the median error bar is 1."""
+    def of_series(cls, series: Series, model: Family, tame: bool = False) -> Self:
+        """x spans about 1, y has mean 0 and standard deviation 1, and the median error bar is 1.
+
+        With `tame`, wild values take no part in that.
+        """
         error_bar = series.error_bar
         follows_bars = error_bar == 1 or in_error_bar_units(model, error_bar) is not None
-        return cls(_followed(_standard_units(series), model), error_bar if follows_bars else 1.0)
+        return cls(_followed(_standard_units(series, tame), model), error_bar if follows_bars else 1.0)
 
     @classmethod
     def centred(cls, centre: float, model: Family) -> Self:
@@ -101,17 +109,44 @@ class Standardisation:
         return values * math.log(abs(self.units.y_scale))
 
 
-def _standard_units(series: Series) -> Units:
+def spread_of(series: Series, tame: bool) -> float:
+    """The size of the engine's unit of y."""
+    return abs(_standard_units(series, tame).y_scale)
+
+
+def within_range(y: PerPoint, dtype: str) -> tuple[PerPoint, float]:
+    """Hold wild values where the filter's powers of them stay finite: 60,000 spreads out, in float32.
+
+    Args:
+        y: Standardised values, for a model with Cauchy outliers.
+        dtype: The working precision.
+
+    Returns:
+        The values, and what to take from their log evidence. So far out, nothing else depends on them.
+    """
+    limit = float(np.finfo(dtype).max) ** 0.125
+    beyond = np.minimum(abs(y[abs(y) > limit]), np.finfo(float).max)
+    return np.clip(y, -limit, limit), 2 * float(np.log(beyond / limit).sum())
+
+
+def _standard_units(series: Series, tame: bool) -> Units:
     """Units in which x spans about 1 and y has mean 0 and standard deviation 1.
 
     Even spacing becomes a power of 2, which float32 holds exactly. The sign of y is fixed too, so
     that -y gives the mirror image of the same draws.
     """
     y = series.y[series.observed]
+    # Halves, so that the difference of any two is finite.
+    y = 2 * tamed(y / 2, len(y)) if tame and len(y) > 4 else y
     largest = float(np.abs(y).max()) or 1.0
     centre = y[0] if np.ptp(y / largest) == 0 else largest * np.mean(y / largest)
     deviations = y / largest - centre / largest
     spread = largest * (float(np.sqrt(np.mean(deviations**2))) or 1.0)
+    if not 1 / _WIDEST < spread < _WIDEST:
+        raise InputError(
+            f"y varies by about {spread:.0e}, and a model cannot hold the square of that: "
+            f"give it in units in which it varies by {1 / _WIDEST:.0e} to {_WIDEST:.0e}"
+        )
     first_far = np.argmax(np.abs(deviations) > _SIGN_SETTER * np.abs(deviations).max())
     sign = np.sign(deviations[first_far]) or 1.0
     steps = np.count_nonzero(np.diff(series.x)) or 1

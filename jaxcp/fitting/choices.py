@@ -9,13 +9,14 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxcp.backend.calls import Backend
+from jaxcp.data.resolution import check_error_bars
 from jaxcp.data.series import Series
 from jaxcp.data.standardisation import Standardisation
 from jaxcp.errors import FitWarning, InputError
 from jaxcp.fitting import seasons, stages
 from jaxcp.fitting.options import Options
 from jaxcp.fitting.problem import Candidate, Problem
-from jaxcp.models.description import check_data, check_prior
+from jaxcp.models.description import check_data, check_prior, takes_wild_values
 from jaxcp.models.points import deseasonalised
 from jaxcp.models.presets import Preset
 from jaxcp.models.protocols import Family
@@ -24,6 +25,11 @@ from jaxcp.models.records import Extras
 
 class Choice(Protocol):
     """How a series gets its candidates."""
+
+    @property
+    def searches(self) -> bool:
+        """Whether it tries the presets for itself."""
+        return False
 
     def prepare(self, series: Series, options: Options) -> tuple[Problem, Candidate]:
         """The problem, and the model to start from in its units. Raises all that can be refused at once."""
@@ -73,8 +79,8 @@ class OnePreset(Choice):
     def prepare(self, series: Series, options: Options) -> tuple[Problem, Candidate]:
         if options.periods:
             self.preset.check_takes_seasons()
-        outline = self.preset.outline(series.extras)
-        problem = _problem(series, self.models(outline, series.extras), options)
+        problem = _problem(series, self.models(self.preset.outline(series.extras), series.extras), options)
+        outline = problem.outline(self.preset).model
         if options.periods:
             outline = self.preset.with_seasons(outline, seasons.outlines(problem))
         return problem, Candidate(outline, self.preset)
@@ -91,7 +97,10 @@ class OnePreset(Choice):
 def _problem(series: Series, models: Sequence[Family], options: Options) -> Problem:
     model = models[0]
     check_data(model, series.y, series.extras)
-    problem = Problem(series, Standardisation.of_series(series, model), options, models)
+    check_error_bars(series)
+    problem = Problem(
+        series, Standardisation.of_series(series, model, any(map(takes_wild_values, models))), options, models
+    )
     problem.check_room_to_start(model)
     return problem
 

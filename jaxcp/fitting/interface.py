@@ -75,7 +75,7 @@ def fit(
         x: Their positions: numbers, or dates, which count in days. They may be uneven, tied or
             unsorted. By default the Series' index, or else 0, 1, 2, ....
         model: A model object in the units of x and y, or a preset: `"auto"`, `"paper"`, `"steps"`,
-            `"lines"`, `"curves"`, `"wander"` or `"counts"`.
+            `"lines"`, `"curves"`, `"variance"`, `"wander"` or `"counts"`.
         learn: Whether to learn the hyperparameters, or use them as given.
         particles: The filter's capacity. None picks one, and raises it once if pruning is noisy.
         draws: The number of posterior draws.
@@ -85,7 +85,8 @@ def fit(
         period: For a preset, the period of a season or a list of them, in units of x. By default
             `"auto"` looks for them, and `[]` tells it not to.
         covariates: Values with a constant linear effect on y, shape (n,) or (n, columns).
-        yerr: Error bars. The noise at each point is σ times its bar, and σ is learnt.
+        yerr: Error bars. The noise at each point is σ times its bar, and σ is learnt. An infinite bar
+            marks a missing value.
         exposure: For counts, the time or population behind each.
         fixed: Hyperparameters not to learn, such as `"lengths"` or `"scales[0]"`.
         propagate: Whether to carry the hyperparameters' uncertainty into the draws.
@@ -133,7 +134,7 @@ def fit(
     if result is None:
         assert problem.error is not None
         raise problem.error
-    for message in doubts(result.diagnostics, len(series.y)):
+    for message in _warnings(result):
         warnings.warn(message, FitWarning, stacklevel=2)
     return result
 
@@ -237,13 +238,18 @@ def fit_many(
                     raise type(problem.error)(_listing(failures, names, "failed") + _KEEP_THE_OTHERS)
             bar.update()
 
-    messages = {number: doubts(fits[number].diagnostics, len(fits[number].y)) for number in sorted(fits)}
+    messages = {number: _warnings(fits[number]) for number in sorted(fits)}
     if doubtful := {number: "; ".join(found) for number, found in messages.items() if found}:
         warnings.warn(_listing(doubtful, names, "gave a warning"), FitWarning, stacklevel=2)
     return [
         fits[number] if number in fits else FailedFit(failures[number], name)
         for number, name in enumerate(names)
     ]
+
+
+def _warnings(fit: Fit) -> list[str]:
+    """The doubts about a fit, and its misfit unless the model is one that is taken as it is given."""
+    return [*doubts(fit.diagnostics, len(fit.y)), *(() if fit._literal else fit.diagnostics.misfit)]
 
 
 def _listing(messages: Mapping[int, str], names: Sequence[Hashable], what: str) -> str:

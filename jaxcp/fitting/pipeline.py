@@ -6,18 +6,16 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from jaxcp.backend.calls import Backend
+from jaxcp.core.tuned import LEAST_SHARE
 from jaxcp.fitting import propagation, redrawing, stages
 from jaxcp.fitting.choices import Choice
-from jaxcp.fitting.problem import Candidate, Problem, Weighted, each
+from jaxcp.fitting.problem import NO_CHANGE_NAME, Candidate, Problem, Weighted
 from jaxcp.fitting.stages import Run, Sample
 from jaxcp.models.description import traits
-from jaxcp.posterior import listing, residuals
+from jaxcp.posterior import residuals
 from jaxcp.posterior.diagnostics import Diagnostics, tolerable_evidence_sd
 from jaxcp.posterior.draws import Posterior
 from jaxcp.results.fit import Fit
-
-#: A candidate with less of the weight than this is left out of the average.
-_LEAST_SHARE = 0.1
 
 #: Filter runs, each with its own key, from which the pruning's error is estimated.
 _REPEATS = 4
@@ -37,24 +35,42 @@ def analyse(backend: Backend, choice: Choice, starts: Mapping[Problem, Candidate
     Returns:
         The fits. A series that fails is left out, and has its `error`.
     """
-    ranked = {problem: _ranked(found) for problem, found in choice.candidates(backend, starts).items()}
-    runs = _accurate_filters(backend, {problem: found[0].candidate for problem, found in ranked.items()})
-    mixtures = {problem: ranked[problem] for problem in runs}
-    uncertain = {problem: ranked[problem][0] for problem in runs if problem.options.propagate}
-    for problem, around_best in propagation.spread(backend, uncertain).items():
-        mixtures[problem] = [*around_best, *ranked[problem][1:]]
-    samples = _draw(backend, mixtures, runs)
-    return each(
-        lambda problem, run: _fit(problem, ranked[problem], run, samples[problem], backend.device), runs
-    )
+    waiting = choice.candidates(backend, starts)
+    fits: dict[Problem, Fit] = {}
+    while waiting:
+        ranked = {problem: _ranked(found) for problem, found in waiting.items()}
+        # The candidate that each series is at work on, and so the one to blame if it fails.
+        busy = {problem: found[0].candidate for problem, found in ranked.items()}
+        runs = _accurate_filters(backend, busy)
+        mixtures = {problem: ranked[problem] for problem in runs}
+        uncertain = {problem: ranked[problem][0] for problem in runs if problem.options.propagate}
+        for problem, around_best in propagation.spread(backend, uncertain).items():
+            mixtures[problem] = [*around_best, *ranked[problem][1:]]
+        samples = _draw(backend, mixtures, runs, busy)
+        for problem in (problem for problem in runs if problem.error is None):
+            fits[problem] = _fit(
+                problem, choice, ranked[problem], runs[problem], samples[problem], backend.device
+            )
+        others = {
+            problem: [other for other in found if other.name != busy[problem].name]
+            for problem, found in waiting.items()
+        }
+        waiting = {
+            problem: found
+            for problem, found in others.items()
+            if any(other.variant != NO_CHANGE_NAME for other in found) and problem.forgives(busy[problem])
+        }
+    return fits
 
 
 def _ranked(candidates: Sequence[Candidate]) -> list[Weighted]:
-    """The candidates with their shares of the draws, the best first."""
-    candidates = sorted(candidates, key=lambda candidate: -candidate.score)
+    """The candidates with their shares of the draws. The first is the best that allows for changes."""
+    candidates = sorted(
+        candidates, key=lambda candidate: (candidate.variant == NO_CHANGE_NAME, -candidate.score)
+    )
     scores = np.array([candidate.score for candidate in candidates])
     weights = np.exp(scores - scores.max())
-    weights *= weights >= _LEAST_SHARE * weights.sum()
+    weights[1:] *= weights[1:] >= LEAST_SHARE * weights.sum()
     return list(map(Weighted, candidates, (weights / weights.sum()).tolist()))
 
 
@@ -72,18 +88,24 @@ def _accurate_filters(backend: Backend, candidates: Mapping[Problem, Candidate])
 
 
 def _draw(
-    backend: Backend, mixtures: Mapping[Problem, Sequence[Weighted]], runs: Mapping[Problem, Run]
+    backend: Backend,
+    mixtures: Mapping[Problem, Sequence[Weighted]],
+    runs: Mapping[Problem, Run],
+    busy: dict[Problem, Candidate],
 ) -> dict[Problem, list[Sample]]:
     """Share each series' draws among its candidates: every series' first, then its second, and so on."""
     counts = {}
     for problem, found in mixtures.items():
         running = np.cumsum([weighted.share for weighted in found])
         totals = np.floor(running / running[-1] * problem.options.draws + 0.5)
+        # The reported model's sample comes first, and is never empty.
+        totals = np.maximum(totals, 1)
         counts[problem] = np.trim_zeros(np.diff(totals, prepend=0), "b")
     samples: dict[Problem, list[Sample]] = {problem: [] for problem in mixtures}
     for turn in range(max(map(len, counts.values()), default=0)):
         wanted = {problem: int(own[turn]) for problem, own in counts.items() if turn < len(own) and own[turn]}
         candidates = {problem: mixtures[problem][turn].candidate for problem in wanted}
+        busy |= {problem: candidate for problem, candidate in candidates.items() if problem.error is None}
         ready = {
             problem: runs[problem] for problem in wanted if candidates[problem] is runs[problem].candidate
         }
@@ -98,13 +120,17 @@ def _draw(
 
 
 def _fit(
-    problem: Problem, ranked: Sequence[Weighted], run: Run, samples: Sequence[Sample], device: str
+    problem: Problem,
+    choice: Choice,
+    ranked: Sequence[Weighted],
+    run: Run,
+    samples: Sequence[Sample],
+    device: str,
 ) -> Fit:
     """Pool the draws, and take the best candidate's run back to the user's units."""
     options = problem.options
     best = run.candidate
     model = best.for_user(problem.standardisation)
-    others = [other.for_user(problem.standardisation) for other, share in ranked[1:] if share]
     posterior = Posterior.pooled([sample.posterior for sample in samples])
     shares = [sample.posterior.draws / options.draws for sample in samples]
     outliers = [
@@ -123,26 +149,30 @@ def _fit(
         particles=run.capacity,
         trace=best.trace - log_jacobian,
         gave_way=run.gave_way,
-        candidates={candidate.name: share for candidate, share in ranked},
+        candidates={
+            candidate.name: share for candidate, share in ranked if share or candidate.variant is None
+        },
         misfit=(),
         device=device,
         kernel="portable" if "portable" in problem.kernels else "fused",
+        lost_precision=problem.fineness.lost,
+        dropped=dict(problem.dropped),
     )
     fit = Fit(
         _series=problem.series,
         _posterior=posterior,
         model=model,
-        log_evidence=run.log_evidences[0] - log_jacobian + log_correction,
+        log_evidence=run.log_evidences[0] - log_jacobian - problem.log_excess + log_correction,
         diagnostics=diagnostics,
         _outliers=np.sum(outliers, axis=0) if outliers else None,
         _seed=options.seed,
-        _moving_background=listing.has_moving_background([model, *others], posterior),
+        _literal=best.preset is None or (best.preset.literal and not choice.searches),
     )
-    if (found := traits(model)).normal_residuals:
-        scores = residuals.standardised(problem.series, fit.mean, fit.noise_sd.mean())
-        fit.diagnostics = dataclasses.replace(
-            diagnostics, misfit=residuals.misfit(scores, fit.outliers, found)
-        )
+    scores = residuals.standardised(problem.series, fit.mean, posterior.mean_noise_sd())
+    misfit = residuals.misfit(
+        problem.series, scores, fit.outliers, diagnostics.changes, traits(model), choice.searches
+    )
+    fit.diagnostics = dataclasses.replace(diagnostics, misfit=misfit)
     return fit
 
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -11,8 +11,9 @@ from jaxtyping import Float, PyTree, UInt32
 from jaxcp.backend.elastic import elastic
 from jaxcp.core.arrays import AnyArray
 from jaxcp.core.keys import key_for
+from jaxcp.data.resolution import fineness, with_repeats
 from jaxcp.data.series import Series
-from jaxcp.data.standardisation import Standardisation
+from jaxcp.data.standardisation import Standardisation, spread_of, within_range
 from jaxcp.errors import InputError, NumericalError
 from jaxcp.fitting.options import Options
 from jaxcp.fitting.sizes import (
@@ -25,7 +26,10 @@ from jaxcp.fitting.sizes import (
     default_capacity,
 )
 from jaxcp.inference.particles import Settings
+from jaxcp.learning import coordinates
+from jaxcp.learning.coordinates import Free
 from jaxcp.learning.race import Progress
+from jaxcp.models.description import takes_wild_values
 from jaxcp.models.gaussian.blocks.season import Seasons
 from jaxcp.models.points import Data, deseasonalised
 from jaxcp.models.presets import Preset
@@ -34,6 +38,9 @@ from jaxcp.models.protocols import Family
 T = TypeVar("T")
 U = TypeVar("U")
 Model = TypeVar("Model", bound=Family)
+
+#: What the variant of a model that has no changes is called.
+NO_CHANGE_NAME = "no change"
 
 #: The least that any backend takes.
 _TIGHT = Sizes(are_open=True)
@@ -51,6 +58,8 @@ class Candidate:
         converged: Whether learning met its tolerance.
         trace: The log evidence at each step of learning.
         score: Its log evidence, less a penalty on its hyperparameters.
+        log_prior: The part of that score that is not its evidence.
+        variant: What to call it, if it is its preset's model with a part left out.
         paused: If learning has only paused, what it goes on from.
     """
 
@@ -60,11 +69,22 @@ class Candidate:
     converged: bool = True
     trace: Float[np.ndarray, "steps"] = dataclasses.field(default_factory=lambda: np.zeros(0))
     score: float = 0.0
+    log_prior: float = 0.0
+    variant: str | None = None
     paused: "Paused | None" = None
 
     @property
     def name(self) -> str:
-        return "model" if self.preset is None else self.preset.name
+        return self.variant or ("model" if self.preset is None else self.preset.name)
+
+    @property
+    def hyperprior(self) -> Literal["weak", "sparse"]:
+        return "weak" if self.preset is None else self.preset.hyperprior
+
+    def free(self, fixed: str | Sequence[str]) -> Free:
+        """The coordinates to learn, if the user has `fixed` these."""
+        held = () if self.preset is None else self.preset.held
+        return coordinates.not_fixed(self.model, fixed) & coordinates.not_fixed(self.model, held)
 
     def for_user(self, standardisation: Standardisation) -> Family:
         """The whole model, seasons and all, in the user's units."""
@@ -95,7 +115,10 @@ class Problem:
     Attributes:
         x: The positions, in the engine's units; so too `y` and `extras`.
         models: The structures that may be tried on it.
+        log_excess: What its log evidence gains by having any wild value held `within_range`.
+        fineness: How finely its values are known, in the engine's units.
         error: Why its analysis stopped, if it has.
+        dropped: The candidates that failed, each with the reason.
         kernels: How the filters in its stages have run so far; see `Outcome.kernel`.
     """
 
@@ -108,10 +131,34 @@ class Problem:
         self.models = models
         self.n = len(series.x)
         self.x = standardisation.x_in(series.x)
-        self.y = standardisation.y_in(series.y)
-        self.extras = standardisation.extras_in(series.extras)
+        with np.errstate(over="ignore"):
+            self.y = standardisation.y_in(series.y)
+        self.log_excess = 0.0
+        if tame := any(map(takes_wild_values, models)):
+            self.y, self.log_excess = within_range(self.y, options.dtype)
+        self.extras = with_repeats(models[0], standardisation.extras_in(series.extras), series.y)
+        self.fineness = fineness(series.y[series.observed], spread_of(series, tame), options.dtype)
+        self.dropped: dict[str, str] = {}
         self.error: InputError | NumericalError | None = None
         self.kernels: set[str | None] = set()
+
+    def outline(self, preset: Preset, seasons: Seasons = Seasons()) -> Candidate:  # noqa: B008
+        """A preset's structure for this series."""
+        found = self.fineness
+        # A model that is taken as it is given keeps its numbers, unless ties would drive its σ to 0.
+        plain = preset.literal and len(self.models) == 1 and not found.mostly_ties
+        step, repeat_sd = (found.least_step, 0.0) if plain else (found.step, found.repeat_sd)
+        return Candidate(
+            preset.with_resolution(preset.outline(self.extras), step, repeat_sd), preset, seasons
+        )
+
+    def forgives(self, candidate: Candidate) -> bool:
+        """If the series' analysis stopped because this candidate's arithmetic failed, note that and go on."""
+        if not isinstance(self.error, NumericalError):
+            return False
+        self.dropped[candidate.name] = str(self.error).partition(":")[0]
+        self.error = None
+        return True
 
     def data(self, seasons: Seasons, sizes: Sizes) -> Data:
         """The series less some seasons, padded and in the working precision."""

@@ -18,10 +18,9 @@ from jaxcp.fitting.problem import Problem, Weighted, each
 from jaxcp.fitting.sizes import padded_length
 from jaxcp.inference.filtering import settings_for
 from jaxcp.inference.particles import Settings
-from jaxcp.learning import coordinates
 from jaxcp.learning.coordinates import Coordinates, Free
 from jaxcp.learning.curvature import covariance_root, scaled_precision
-from jaxcp.learning.objective import Objective
+from jaxcp.learning.objective import Hyperprior, Objective
 from jaxcp.models.points import Data
 from jaxcp.models.protocols import Family
 
@@ -47,10 +46,17 @@ def spread(backend: Backend, learnt: Mapping[Problem, Weighted]) -> dict[Problem
         sizes = stages.sizes_for(backend, model)
         settings = settings_for(model, problem.capacity(model), options.resampling, padded_length(problem.n))
         settings = problem.gradient_settings(settings, model)
-        free = coordinates.not_fixed(model, options.fixed)
+        free = candidate.free(options.fixed)
         arguments = problem.key(SPREAD, 1), problem.cast(model), problem.data(candidate.seasons, sizes), free
         memory = problem.footprint(model, sizes).gradient(settings)
-        return [Call(program, (*arguments, *more), {"settings": settings}, memory)]
+        return [
+            Call(
+                program,
+                (*arguments, *more),
+                {"settings": settings, "hyperprior": candidate.hyperprior},
+                memory,
+            )
+        ]
 
     def propose(problem: Problem, outcomes: list[Outcome]) -> list[Call]:
         precision, widths = outcomes[0].report
@@ -79,9 +85,17 @@ def spread(backend: Backend, learnt: Mapping[Problem, Weighted]) -> dict[Problem
 
 
 def _curvature_program(
-    active: Flag, _: None, key: Key, model: Family, data: Data, free: Free, *, settings: Settings
+    active: Flag,
+    _: None,
+    key: Key,
+    model: Family,
+    data: Data,
+    free: Free,
+    *,
+    settings: Settings,
+    hyperprior: Hyperprior,
 ) -> tuple[tuple[Array, Array], None]:
-    objective = Objective(model, stages.masked(active, data), free, "weak", settings, None, align=False)
+    objective = Objective(model, stages.masked(active, data), free, hyperprior, settings, None, align=False)
     return scaled_precision(key, objective), None
 
 
@@ -96,9 +110,10 @@ def _weigh_program(
     scores: Float[Array, "sets coordinates"],
     *,
     settings: Settings,
+    hyperprior: Hyperprior,
 ) -> tuple[tuple[Family, Float[Array, "sets"]], None]:
     """The model at each offset from the one given, and its log importance weight by its normal scores."""
-    objective = Objective(model, stages.masked(active, data), free, "weak", settings, None, align=False)
+    objective = Objective(model, stages.masked(active, data), free, hyperprior, settings, None, align=False)
 
     def weigh(place: Coordinates) -> tuple[Any, Scalar]:
         return objective.at(place), objective.value(key, place)

@@ -12,7 +12,7 @@ from jaxcp.fitting.problem import Problem
 from jaxcp.fitting.stages import Sample, run_stage
 from jaxcp.models.description import traits
 from jaxcp.models.records import Sweep
-from jaxcp.posterior.draws import Wander
+from jaxcp.posterior.draws import NoisePath, Wander
 from jaxcp.posterior.wander import Changes, Report, Windows
 
 
@@ -32,6 +32,10 @@ class _Summaries:
         self._at_starts = np.zeros_like(posterior.coefficients)
         self._before_starts = np.zeros_like(posterior.coefficients)
         self._last = np.zeros((posterior.draws, posterior.terms + self._traits.hidden))
+        self._noise_total = np.zeros(problem.n)
+        self._noise_at_starts = np.zeros_like(posterior.noise_sd)
+        self._noise_before_starts = np.zeros_like(posterior.noise_sd)
+        self._last_noise = np.zeros(posterior.draws)
 
     def take(self, reports: list[Report]) -> None:
         """Read the reports of the windows' next step."""
@@ -54,6 +58,11 @@ class _Summaries:
             self._at_starts[rows[draws][cells]] = report.at_starts[cells][:, :terms]
             self._before_starts[rows[draws][cells]] = report.before_starts[cells][:, :terms]
             self._last[draws] = report.last[: draws.stop - draws.start]
+            if (noise := report.noise) is not None:
+                self._noise_total[points] += noise.total[:count]
+                self._noise_at_starts[rows[draws][cells]] = noise.at_starts[cells]
+                self._noise_before_starts[rows[draws][cells]] = noise.before_starts[cells]
+                self._last_noise[draws] = noise.last[: draws.stop - draws.start]
 
     def finished(self) -> Sample:
         """The sample with its curves, in the user's units."""
@@ -73,12 +82,20 @@ class _Summaries:
                 last=units.coefficients_out(self._last[:, :terms]),
             )
             wander.windows = self.windows
+        noise = None
+        if self._noise_total.any():
+            at_ends = np.roll(self._noise_before_starts, -1)
+            at_ends[posterior.last_segments] = self._last_noise
+            noise = NoisePath(
+                units.noise_sd_out(self._noise_total / posterior.draws), units.noise_sd_out(at_ends)
+            )
+            posterior = dataclasses.replace(posterior, noise_sd=units.noise_sd_out(self._noise_at_starts))
         (source,) = posterior.sources
         hidden = units.deviations_out(self._last[:, terms:])[:, : traits(source.model).hidden]
         posterior = dataclasses.replace(
             posterior,
             coefficients=units.coefficients_out(self._at_starts),
-            sources=(dataclasses.replace(source, hidden=hidden, wander=wander),),
+            sources=(dataclasses.replace(source, hidden=hidden, wander=wander, noise=noise),),
         )
         outliers = None if self._outliers is None else self._outliers / posterior.draws
         return self._sample._replace(posterior=posterior, outliers=outliers, recipe=None)

@@ -1,63 +1,73 @@
 """A cheap look at whether a plain model leaves anything for the costly ones to explain."""
 
+import enum
 from collections.abc import Mapping
 
 import numpy as np
 
 from jaxcp.backend.calls import Backend
+from jaxcp.core.tuned import BRIEF, MANY_CHANGES, MANY_GENTLE, NEARBY, SUSPICIOUS, VISIBLE
 from jaxcp.data.series import Series
 from jaxcp.fitting import stages
 from jaxcp.fitting.problem import Candidate, Problem
-from jaxcp.models.lengths import expected_changes
-from jaxcp.posterior import residuals
+from jaxcp.fitting.sizes import FEW_DRAWS
+from jaxcp.posterior import events, residuals
+from jaxcp.posterior.background import Background
 from jaxcp.posterior.draws import Posterior
 
-_DRAWS = 128
+
+class Verdict(enum.Enum):
+    """Whether a plain model explains a series; and if not, whether it took spikes for levels."""
+
+    PLAIN = enum.auto()
+    DOUBTFUL = enum.auto()
+    SPIKY = enum.auto()
 
 
-def plain_ones(backend: Backend, candidates: Mapping[Problem, Candidate]) -> set[Problem]:
-    """The series in which a few draws show long segments, few kinks, and white, normal residuals.
+def screen(backend: Backend, candidates: Mapping[Problem, Candidate]) -> dict[Problem, Verdict]:
+    """Judge each candidate by a few draws.
 
-    Wander, smooth curvature and outliers that the model has no place for show up either in the
-    residuals or as changes that it spent on them. The tests err towards looking further.
+    Whatever a model has no place for shows up either in the residuals or as changes that it spent on it.
     """
-    sparse = {
-        problem: candidate
-        for problem, candidate in candidates.items()
-        if expected_changes(candidate.model.lengths, problem.n) <= np.clip(problem.n / 20, 6, 22)
-    }
-    wanted = {problem: min(_DRAWS, problem.options.draws) for problem in sparse}
-    samples = stages.smooth(backend, stages.filter(backend, sparse), wanted)
     return {
-        problem
-        for problem, sample in samples.items()
-        if _has_plain_residuals(problem.series, sample.posterior)
-        and _has_plain_changes(problem.series, sample.posterior)
+        problem: _verdict(problem.series, drawn) for problem, drawn in _few_draws(backend, candidates).items()
     }
 
 
-def _has_plain_residuals(series: Series, posterior: Posterior) -> bool:
+def mean_changes(backend: Backend, candidates: Mapping[Problem, Candidate]) -> dict[Problem, float]:
+    """The number of changes that each candidate spends on its series."""
+    return {
+        problem: len(drawn.starts) / drawn.draws - 1
+        for problem, drawn in _few_draws(backend, candidates).items()
+    }
+
+
+def _few_draws(backend: Backend, candidates: Mapping[Problem, Candidate]) -> dict[Problem, Posterior]:
+    wanted = {problem: min(FEW_DRAWS, problem.options.draws) for problem in candidates}
+    samples = stages.smooth(backend, stages.filter(backend, candidates), wanted)
+    return {problem: sample.posterior for problem, sample in samples.items()}
+
+
+def _verdict(series: Series, posterior: Posterior) -> Verdict:
+    found = events.find(
+        posterior, Background(posterior, series, np.zeros(len(series.x)), wanders=False), literal=False
+    )
+    jumps = found.orders == 0
+    returns = jumps[1:] & jumps[:-1] & (found.sizes[1:] * found.sizes[:-1] < 0) & (np.diff(found.draws) == 0)
+    before = np.append(0, np.cumsum(series.observed))[found.starts]
+    at_an_end = jumps & (np.minimum(before, series.observed.sum() - before) <= BRIEF)
+    if 2 * (np.sum(returns & (np.diff(before) <= BRIEF)) + np.sum(at_an_end)) > posterior.draws:
+        return Verdict.SPIKY
+
+    noise_sd = posterior.mean_noise_sd()
+    sharp = (found.names == "jump") & (abs(found.sizes) > VISIBLE * series.error_bar * noise_sd[found.starts])
+    few = len(sharp) <= MANY_CHANGES * posterior.draws and np.sum(~sharp) <= MANY_GENTLE * posterior.draws
+    # Changes this close may be the parts of one ramp.
+    crowded = np.count_nonzero((np.diff(found.draws) == 0) & (np.diff(found.starts) < NEARBY))
+    few = few and 2 * crowded < posterior.draws
     curve = posterior.mean()[0] + posterior.mean_regression(series.x, series.extras)
-    scores = residuals.standardised(series, curve, posterior.noise_sd.mean())[series.observed]
-    n = len(scores)
-    if np.abs(scores).max() > np.sqrt(2 * np.log(n + 1)) + 1:
-        return False
-    if scores.std() <= 0.2:
-        return True  # There is next to no noise whose shape could be judged.
-    correlated = abs(residuals.autocorrelation(scores)) > 2.5 / np.sqrt(n)
-    kurtosis = np.mean(scores**4) / np.mean(scores**2) ** 2
-    return not (correlated or kurtosis > 3 + 3 * np.sqrt(24 / n))
-
-
-def _has_plain_changes(series: Series, posterior: Posterior) -> bool:
-    rows = posterior.changes(None)
-    breaks = np.abs(posterior.breaks()[rows]) / (series.error_bar * posterior.noise_sd[rows, None])
-    lengths = posterior.starts[rows] - posterior.starts[rows - 1]
-    # Changes too small to see come from the prior, and say nothing about the data.
-    reach = (lengths * series.spacing)[:, None] ** np.arange(posterior.terms)
-    visible = (breaks * reach).max(axis=1, initial=0) * np.sqrt(lengths) > 4
-
-    count = np.count_nonzero(visible) / posterior.draws
-    brief = np.count_nonzero(visible & (lengths < 8)) / posterior.draws
-    gradual = np.count_nonzero(visible & (breaks[:, 0] < 3)) / posterior.draws
-    return bool(count <= max(series.observed.sum() / 25, 2) and brief <= 0.5 and gradual <= 2.5)
+    scores = residuals.standardised(series, curve, noise_sd)[series.observed]
+    # Each change has taken up a place, a level and a slope, and with them some of any correlation.
+    departures = residuals.departures(scores, fitted=3 * len(sharp) / posterior.draws + 1)
+    white = all(abs(departure.score) < SUSPICIOUS for departure in departures)
+    return Verdict.PLAIN if few and white else Verdict.DOUBTFUL

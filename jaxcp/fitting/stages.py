@@ -27,11 +27,11 @@ from jaxcp.fitting.sizes import Sizes, padded_length
 from jaxcp.inference.filtering import Filtered, run_filter, settings_for
 from jaxcp.inference.particles import Settings
 from jaxcp.inference.smoothing import Draws, smooth_some
-from jaxcp.learning import coordinates
 from jaxcp.learning.coordinates import Free
 from jaxcp.learning.gradient import Learnt, learning_settings, maximise
+from jaxcp.learning.objective import Hyperprior
 from jaxcp.learning.race import MOST_STEPS, Progress, Race
-from jaxcp.models.description import redraws_by_window, traits
+from jaxcp.models.description import redraws_by_window, takes_wild_values, traits
 from jaxcp.models.lengths import expected_changes
 from jaxcp.models.points import Data, as_points, deseasonalised_points
 from jaxcp.models.presets import Preset
@@ -145,7 +145,9 @@ def _scale_program(
 ) -> tuple[Family, None]:
     points = as_points(*data)[0]
     model = outline.aligned(points)
-    return preset.scaled(model, summarise(deseasonalised_points(model, points))), None
+    return preset.scaled(
+        model, summarise(deseasonalised_points(model, points), takes_wild_values(model))
+    ), None
 
 
 def scale(backend: Backend, outlines: Mapping[Problem, Candidate]) -> dict[Problem, Candidate]:
@@ -178,10 +180,19 @@ def _learn_program(
     race: Race,
     *,
     settings: Settings,
+    hyperprior: Hyperprior,
 ) -> tuple[tuple[Learnt, Progress], None]:
     # Filler is done after one step, since nothing in it may move.
     learnt = maximise(
-        key, model, masked(active, data), free & active, _TOLERANCE, search, race, settings=settings
+        key,
+        model,
+        masked(active, data),
+        free & active,
+        _TOLERANCE,
+        search,
+        race,
+        settings=settings,
+        hyperprior=hyperprior,
     )
     return learnt, None
 
@@ -190,7 +201,6 @@ def learn(
     backend: Backend,
     starts: Mapping[Problem, Candidate],
     search: bool = True,
-    fixed: str | None = None,
     to_reach: Mapping[Problem, float] | None = None,
     pause: int = MOST_STEPS,
 ) -> dict[Problem, Candidate]:
@@ -200,7 +210,6 @@ def learn(
         backend: What makes the calls.
         starts: Where each starts. One that has paused goes on from where it was.
         search: Whether a coarse grid may offer a better start.
-        fixed: Hyperparameters to hold, in place of those that the user named.
         to_reach: In a race, the log evidence that each needs; see `Race`. There, learning also ends
             once it gains less than pruning may err by.
         pause: The step at which those that have not finished pause.
@@ -217,8 +226,8 @@ def learn(
         settings = problem.gradient_settings(settings, start.model)
         model = problem.cast(start.paused.start if start.paused else start.model)
         # Naming the hyperparameters takes longer than all else here, and a batch has few structures.
-        if (structure := shapes_of(model)) not in free:
-            free[structure] = coordinates.not_fixed(model, fixed or options.fixed)
+        if (structure := (shapes_of(model), start.preset)) not in free:
+            free[structure] = start.free(options.fixed)
         data = problem.data(start.seasons, sizes)
         progress = (
             start.paused.progress if start.paused else Progress.not_begun(len(free[structure]), options.dtype)
@@ -228,7 +237,9 @@ def learn(
         searches = np.bool_(start.paused.search if start.paused else search)
         arguments = problem.key(LEARN), model, data, free[structure], searches, race
         memory = problem.footprint(start.model, sizes).gradient(settings)
-        return [Call(_learn_program, arguments, {"settings": settings}, memory)]
+        return [
+            Call(_learn_program, arguments, {"settings": settings, "hyperprior": start.hyperprior}, memory)
+        ]
 
     def read(problem: Problem, outcomes: list[Outcome]) -> Candidate:
         learnt, progress = outcomes[0].report
@@ -250,6 +261,7 @@ def learn(
             converged=bool(learnt.converged),
             trace=trace,
             score=score,
+            log_prior=float(learnt.log_hyperprior),
             paused=paused,
         )
 
@@ -316,6 +328,25 @@ def filter(
         return Run(candidates[problem], kept, log_evidences, log_predictive, int(gave_way))
 
     return run_stage(backend, "filtering", each(ask, candidates), read)
+
+
+def log_evidences(backend: Backend, candidates: Mapping[Problem, Candidate]) -> dict[Problem, float]:
+    """Each candidate's log evidence, from the filter run that its draws would come from."""
+
+    def ask(problem: Problem, candidate: Candidate) -> list[Call]:
+        model = candidate.model
+        return [
+            _filter_call(problem, candidate, problem.capacity(model), sizes_for(backend, model))._replace(
+                keep=False
+            )
+        ]
+
+    def read(problem: Problem, outcomes: list[Outcome]) -> float:
+        if not np.isfinite(value := float(outcomes[0].report[0])):
+            raise problem.failure("the log evidence")
+        return value
+
+    return run_stage(backend, "comparing", each(ask, candidates), read)
 
 
 # Smooth
@@ -432,7 +463,8 @@ def _recipe(
     x, y, extras = jax.tree.map(lambda values: values[: problem.n], (x, y, extras))
     used = np.arange(draws.starts.shape[1]) < draws.count[rows, None]
     noise_sd = np.asarray(draws.segment_noise_sd)[rows][used]
-    return Recipe(candidate.model, x, y, extras, noise_sd, problem.key(PATHS, number))
+    anchors = np.asarray(draws.coefficients)[rows, :, : candidate.model.anchors][used]
+    return Recipe(candidate.model, x, y, extras, noise_sd, problem.key(PATHS, number), tuple(anchors.T))
 
 
 def systematic_resample(

@@ -134,7 +134,8 @@ def smooth_some(
 ) -> Draws:
     """`smooth`, doing the work of only the first `wanted` draws. The other rows are filler.
 
-    A draw does not depend on how many there are. Without `curves`, its coefficients are left at 0.
+    A draw does not depend on how many there are. Without `curves`, its coefficients are the whole
+    state as the backward hops drew it.
     """
     points = jax.tree.map(lambda a: a.reshape(-1, *a.shape[3:]), filtered.inputs.points)
     dtype = points.y.dtype
@@ -161,7 +162,7 @@ def smooth_some(
     # A hop moves no draw of a series that has none left in the stretch, so a batch loops as one.
     walk = lax.while_loop(lambda walk: batch_max(walk.start.max()) > 0, back_through_stretch, walk)
     segments = _in_order(walk.table, points.x.size)
-    drawn = model.curves(curve_key, segments, points) if curves else _noise_alone(model, segments)
+    drawn = model.curves(curve_key, segments, points) if curves else _as_hopped(model, segments)
     return _as_draws(segments, drawn, walk.log_weight, filtered, points)
 
 
@@ -177,9 +178,8 @@ def _in_order(table: Segments, n: int) -> Segments:
     return Segments(jnp.where(used, starts, n), jnp.where(used, kinds, FIRST), table.count, values)
 
 
-def _noise_alone(model: Family, segments: Segments) -> Curves:
-    _, noise_sd = jax.vmap(jax.vmap(model.snapshot))(segments.values)
-    return Curves(jnp.zeros_like(noise_sd)[..., None], noise_sd)
+def _as_hopped(model: Family, segments: Segments) -> Curves:
+    return Curves(*jax.vmap(jax.vmap(model.snapshot))(segments.values))
 
 
 def _as_draws(

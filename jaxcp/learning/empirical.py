@@ -50,7 +50,9 @@ def empirical_bayes(
     Returns:
         The model after the last pass.
     """
-    if not is_geometric(model.lengths) or any(kind.scales is not None for kind in model.kinds):
+    if not is_geometric(model.lengths) or any(
+        kind.scales is not None or kind.step is not None for kind in model.kinds
+    ):
         raise InputError(
             "empirical_bayes needs Geometric lengths and kinds that share the model's scales; use learn"
         )

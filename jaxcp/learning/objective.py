@@ -18,6 +18,7 @@ from jaxcp.inference.filtering import STRETCH, log_predictive
 from jaxcp.inference.particles import Settings
 from jaxcp.learning import coordinates
 from jaxcp.learning.coordinates import Coordinates, Free
+from jaxcp.models.description import takes_wild_values
 from jaxcp.models.points import Data, as_points, check_arrays, deseasonalised_points
 from jaxcp.models.protocols import Learnable
 from jaxcp.models.records import Extras, Point
@@ -25,8 +26,10 @@ from jaxcp.models.summary import summarise
 
 T = TypeVar("T")
 
-#: `"weak"`, None, or a function from a model to a log density.
-Hyperprior = Literal["weak"] | Callable[[Any], Scalar] | None
+#: `"weak"`, None, or a function from a model to a log density. Presets with many kinds use `"sparse"`, which
+#: is `"weak"` with Cauchy tails for the shares of kinds and outliers, which a series may lack. It also
+#: adds the model's `log_walls`, if it has any.
+Hyperprior = Literal["weak", "sparse"] | Callable[[Any], Scalar] | None
 
 
 def check_series(
@@ -48,6 +51,10 @@ def _first(rows: PyTree) -> PyTree:
     if isinstance(rows, jax.Array) and jax.typeof(rows).sharding.spec[0] is not None:
         return jax.reshard(rows, jax.typeof(rows).sharding.update(spec=PartitionSpec()))[0]
     return rows[0]
+
+
+def _may_vanish(leaf: coordinates.Leaf) -> bool:
+    return leaf.support == "weights" or leaf.name == "outliers.probability"
 
 
 class Objective:
@@ -94,9 +101,12 @@ class Objective:
         aligned = self._average(lambda points: coordinates.unconstrain(self.model.aligned(points)))
         self.model = coordinates.constrain(self.model, aligned, self.free & align)
         self.given = self.locate(self.model)
-        self.summary = self._average(lambda points: summarise(deseasonalised_points(self.model, points)))
+        self.summary = self._average(
+            lambda points: summarise(deseasonalised_points(self.model, points), takes_wild_values(model))
+        )
         self._centre = self.locate(self.model.typical(self.summary))
         self._width = coordinates.each(model, lambda leaf: leaf.width).astype(self.given.dtype)
+        self._is_sparse = coordinates.each(model, _may_vanish).astype(bool)
         real = coordinates.each(model, lambda leaf: leaf.support == "real").astype(bool)
         self.unit = jnp.where(real, jnp.where(self.given == 0, self.summary.noise, 0.2 * abs(self.given)), 1)
 
@@ -120,7 +130,11 @@ class Objective:
             return self._hyperprior(self.at(place))
         if self._hyperprior is None:
             return jnp.zeros((), place.dtype)
-        return -0.5 * (((place - self._centre) / self._width) ** 2).sum()
+        halves = 0.5 * ((place - self._centre) / self._width) ** 2
+        if self._hyperprior == "weak":
+            return -halves.sum()
+        walls = getattr(self.at(place), "log_walls", lambda summary: 0)
+        return walls(self.summary) - jnp.where(self._is_sparse, jnp.log1p(halves), halves).sum()
 
     def _total(self, function: Callable[..., T], key: Key, place: Coordinates, points: Point) -> T:
         """The sum over the pool of function(place, key, points, model, free)."""

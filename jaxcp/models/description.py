@@ -28,6 +28,11 @@ def redraws_by_window(model: Family) -> bool:
     return hasattr(model, "redraws_by_window") and model.redraws_by_window()
 
 
+def takes_wild_values(model: object) -> bool:
+    """Whether the model has Cauchy outliers, so that a wild value should set none of its scales."""
+    return getattr(model, "takes_wild_values", False)
+
+
 def in_words(model: Family, x_unit: str, outliers: int) -> list[str]:
     """The model's `in_words`."""
     if hasattr(model, "in_words"):

@@ -1,11 +1,12 @@
 """Kinds of change: what a new segment keeps of the one before."""
 
+import math
 from collections.abc import Mapping, Sequence
 
 from jaxtyping import Float
 
 from jaxcp.core.arrays import AnyArray, Field
-from jaxcp.core.checks import NON_NEGATIVE, POSITIVE, check_field, set_field, whole_number
+from jaxcp.core.checks import FINITE, NON_NEGATIVE, POSITIVE, check_field, set_field, whole_number
 from jaxcp.core.pytree import hyperparameter, is_traced, pytree, replace, static
 from jaxcp.errors import InputError
 
@@ -14,6 +15,9 @@ EVERYTHING = 99
 
 #: The kinds that a name alone describes, and how many coefficients each carries.
 BUILT_IN = {"jump": 0, "kink": 1, "bend": 2, "noise": EVERYTHING, "shift": 1}
+
+#: What results call several changes that together make one gradual move of the level.
+RAMP = "ramp"
 
 
 @pytree
@@ -30,6 +34,9 @@ class Kind:
             Give one for every coefficient; those of the carried ones are not used.
         fresh_noise: Whether it draws the noise variance afresh.
         pace: A factor on the odds that the segment it starts ends at each point.
+        step: If given, the level moves from where it was by a normal step of this many noise standard
+            deviations, and is not drawn afresh. By default all else is then carried.
+        mean_step: The mean of that step, in units of y, for steps that tend one way.
     """
 
     name: str = static()
@@ -38,8 +45,14 @@ class Kind:
     scales: Float[Field, "terms"] = hyperparameter("positive", default=None)
     fresh_noise: bool = static(default=None)
     pace: Float[Field, ""] = hyperparameter("positive", width=1.0, default=None)
+    step: Float[Field, ""] = hyperparameter("positive", width=1.5, default=None)
+    mean_step: Float[Field, ""] = hyperparameter("real", width=math.inf, default=None)
 
     def __post_init__(self) -> None:
+        if self.step is not None:
+            self._check_step()
+        elif self.mean_step is not None:
+            raise InputError("Kind: mean_step is the mean of a step, so give step= too")
         if self.carries is None:
             if self.name not in BUILT_IN:
                 raise InputError(
@@ -55,6 +68,15 @@ class Kind:
             check_field(self, "scales", NON_NEGATIVE, ndim=1)
         if self.pace is not None:
             check_field(self, "pace", POSITIVE)
+
+    def _check_step(self) -> None:
+        check_field(self, "step", POSITIVE)
+        if self.mean_step is not None:
+            check_field(self, "mean_step", FINITE)
+        if self.carries is None:
+            set_field(self, "carries", EVERYTHING)
+        if self.carries == 0:
+            raise InputError("Kind: a step starts from the level before it, so carries must be 1 or more")
 
 
 def as_kinds(kinds: Mapping[str, float] | Sequence[Kind]) -> tuple[Kind, ...]:
@@ -85,8 +107,22 @@ def rescaled(kinds: Sequence[Kind], factor: Float[AnyArray, "terms"] | float) ->
     )
 
 
+def with_steps(kinds: Sequence[Kind], factor: Field = 1.0, mean_factor: Field = 1.0) -> tuple[Kind, ...]:
+    """The kinds, with each `step` and each `mean_step` multiplied by a factor."""
+
+    def times(value: Field, by: Field) -> Field:
+        return None if value is None else value * by
+
+    return tuple(
+        replace(kind, step=times(kind.step, factor), mean_step=times(kind.mean_step, mean_factor))
+        for kind in kinds
+    )
+
+
 def broken_order(kind: Kind, terms: int) -> int:
     """The lowest derivative that a kind breaks in a curve of so many terms; -1 for only the noise."""
+    if kind.step is not None:
+        return 0
     if kind.carries < terms:
         return kind.carries
     return -1 if kind.fresh_noise else 0
@@ -97,6 +133,6 @@ def check_kind(kind: str | None, names: Sequence[str]) -> None:
 
     A built-in kind that the model lacks is allowed, since `auto` may have left it out.
     """
-    allowed = dict.fromkeys([*names, *BUILT_IN])
+    allowed = dict.fromkeys([*names, *BUILT_IN, RAMP])
     if kind is not None and kind not in allowed:
         raise InputError(f"unknown kind {kind!r}: use one of {', '.join(allowed)}, or None for any")

@@ -182,14 +182,19 @@ def is_geometric(law: LengthLaw) -> bool:
     return isinstance(law, Geometric)
 
 
+def geometric_hazard(law: LengthLaw) -> Field:
+    """The `p` of a geometric law, constrained or not; 0 for any other."""
+    inner = law.law if isinstance(law, Constrained) else law
+    return inner.p if isinstance(inner, Geometric) else 0.0
+
+
 def expected_changes(law: LengthLaw, n: int) -> float:
     """Roughly the prior mean number of changes in n points, for a geometric law; 0 for any other."""
-    inner = law.law if isinstance(law, Constrained) else law
-    return n * float(inner.p) if isinstance(inner, Geometric) else 0.0
+    return n * float(geometric_hazard(law))
 
 
 def with_hazard_at_most(law: LengthLaw, hazard: float) -> LengthLaw:
     """A geometric law, constrained or not, with its hazard capped. Any other law stays as it is."""
     if isinstance(law, Constrained):
         return replace(law, law=with_hazard_at_most(law.law, hazard))
-    return Geometric(min(float(law.p), hazard)) if isinstance(law, Geometric) else law
+    return replace(law, p=min(float(law.p), hazard)) if isinstance(law, Geometric) else law

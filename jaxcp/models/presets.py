@@ -2,21 +2,25 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Generic, TypeVar
+from collections.abc import Callable, Sequence
+from typing import Any, Generic, Literal, TypeVar
 
 import numpy as np
 from jaxtyping import Float
 
+from jaxcp.core import tuned
 from jaxcp.core.pytree import cast, replace
 from jaxcp.errors import InputError
 from jaxcp.models.counts import PiecewiseRate
+from jaxcp.models.gaussian import defaults
 from jaxcp.models.gaussian.blocks.autoregression import Autoregression
 from jaxcp.models.gaussian.blocks.season import Seasons
 from jaxcp.models.gaussian.noise import NoisePrior
 from jaxcp.models.gaussian.outliers import Outliers
 from jaxcp.models.gaussian.polynomial import PiecewisePolynomial
-from jaxcp.models.kinds import Kind, rescaled
+from jaxcp.models.gaussian.resolution import Resolution
+from jaxcp.models.gaussian.variants import with_steady_noise, without_drift
+from jaxcp.models.kinds import Kind, normalised, rescaled
 from jaxcp.models.lengths import Constrained, Geometric, with_hazard_at_most
 from jaxcp.models.protocols import Family
 from jaxcp.models.records import Extras, Summary
@@ -32,8 +36,14 @@ _TIER_RATIO = 5.0
 #: And how much less likely a move to the next tier is than a stay.
 _TIER_SWITCH = 0.15
 
+#: In a stream, a jump that comes with a fresh σ is this many times larger than others.
+_VAST = 20.0
+
 #: Any hazard will do in an outline, since `scaled` replaces it.
 _ANY_LENGTHS = Geometric(0.01)
+
+#: And any resolution, since `with_resolution` replaces that.
+_ANY_RESOLUTION = Resolution(1.0, 1.0)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,10 +53,16 @@ class Preset(Generic[Model]):
     Attributes:
         name: What `model=` calls it.
         build: From whether the data have error bars, to the model's structure.
+        literal: Whether its changes are reported as they were drawn, as a model object's are.
+        held: Hyperparameters that are part of its structure, and so are never learnt.
+        hyperprior: On the others; see `learning.objective.Hyperprior`.
     """
 
     name: str
     build: Callable[[bool], Model] = dataclasses.field(repr=False)
+    literal: bool = False
+    held: tuple[str, ...] = ()
+    hyperprior: Literal["weak", "sparse"] = "weak"
 
     def outline(self, extras: Extras) -> Model:
         """The structure that suits data with these extras. `scaled` has yet to set its numbers."""
@@ -60,6 +76,10 @@ class Preset(Generic[Model]):
         """The model with these seasons as part of it."""
         if seasons:
             self.check_takes_seasons()
+        return model
+
+    def with_resolution(self, model: Model, step: float, repeat_sd: float) -> Model:
+        """The model for values with this `Resolution`."""
         return model
 
     @classmethod
@@ -90,13 +110,13 @@ class PolynomialPreset(Preset[PiecewisePolynomial]):
     """A preset with Gaussian noise.
 
     Attributes:
-        always_kinks: Whether a stream is to expect kinks even if its warm-up was level.
+        watches_all: Whether a stream is to expect kinks and changes in the noise, whatever its warm-up had.
     """
 
-    always_kinks: bool = False
+    watches_all: bool = False
 
     def outline(self, extras: Extras) -> PiecewisePolynomial:
-        model = super().outline(extras)
+        model = replace(super().outline(extras), resolution=_ANY_RESOLUTION)
         if "covariates" not in extras:
             return model
         return replace(model, effects=np.zeros(extras["covariates"].shape[1]))
@@ -107,9 +127,17 @@ class PolynomialPreset(Preset[PiecewisePolynomial]):
     def with_seasons(self, model: PiecewisePolynomial, seasons: Seasons) -> PiecewisePolynomial:
         return replace(model, seasons=tuple(seasons)) if seasons else model
 
+    def with_resolution(
+        self, model: PiecewisePolynomial, step: float, repeat_sd: float
+    ) -> PiecewisePolynomial:
+        return replace(model, resolution=replace(_ANY_RESOLUTION, step=step, repeat_sd=repeat_sd))
+
     @classmethod
     def scaled(cls, model: PiecewisePolynomial, summary: Summary) -> PiecewisePolynomial:
-        noise = NoisePrior(_NOISE_RESIDUALS, _NOISE_RESIDUALS * summary.noise**2)
+        sd = defaults.noise_of(model, summary) * (tuned.QUIETEST if model.noise_changes else 1)
+        noise = NoisePrior(_NOISE_RESIDUALS, _NOISE_RESIDUALS * sd**2)
+        if model.noise_drift is not None:
+            model = replace(model, noise_drift=model.noise_drift / summary.n**0.5)
         return super().scaled(replace(model, level=summary.centre, noise=noise), summary)
 
     def trimmed(self, model: PiecewisePolynomial) -> PiecewisePolynomial:
@@ -120,7 +148,11 @@ class PolynomialPreset(Preset[PiecewisePolynomial]):
         return replace(
             model,
             scales=model.scales[:terms],
-            kinds=tuple(kind for kind in model.kinds if kind.probability > 0),
+            kinds=tuple(
+                replace(kind, mean_step=kind.mean_step or None)
+                for kind in model.kinds
+                if kind.probability > 0
+            ),
             drift=model.drift[:terms] if model.drift is not None and model.drift.any() else None,
             autoregression=noise if noise and noise.share else None,
             outliers=model.outliers if model.outliers and model.outliers.probability else None,
@@ -129,16 +161,45 @@ class PolynomialPreset(Preset[PiecewisePolynomial]):
     def for_monitoring(
         self, model: PiecewisePolynomial, least_scales: Float[np.ndarray, "3"], hazard: float
     ) -> PiecewisePolynomial:
-        if self.always_kinks and model.terms == 1:
-            model = replace(model, scales=np.append(model.scales, 0.0), kinds=LINES.outline({}).kinds)
+        # A drift in σ that no evidence called for would only hide the changes that are watched for.
+        model = model if self.watches_all else with_steady_noise(model)
+        if self.watches_all and model.terms == 1:
+            model = replace(model, scales=np.append(model.scales, 0.0))
         scales = np.maximum(model.scales, least_scales[: model.terms])
         kinds = rescaled(model.kinds, scales / np.where(model.scales > 0, model.scales, 1))
-        model = replace(model, scales=scales, kinds=kinds)
+        model = replace(
+            model, scales=scales, kinds=tuple(_with_least_step(kind, least_scales[0]) for kind in kinds)
+        )
+        if model.noise_drift is not None:
+            # The noise is now known, and a fresh σ is expected near it.
+            model = replace(model, noise=replace(model.noise, gamma=model.noise.gamma / tuned.QUIETEST**2))
+        model = _with_every_kind(model) if self.watches_all else model
         if model.transitions is not None:
             return model  # It needs its own hazard to follow the curve.
         # On quiet data the evidence cannot tell rare changes from frequent, tiny ones, so a learnt
         # hazard does not survive a rise in the scales.
         return replace(model, lengths=with_hazard_at_most(model.lengths, hazard))
+
+
+def _with_least_step(kind: Kind, least: float) -> Kind:
+    """A fresh σ can explain any value, so the step that comes with one must outbid it on the largest."""
+    if kind.step is None:
+        return kind
+    return replace(kind, step=max(kind.step, least * (_VAST if kind.fresh_noise else 1)))
+
+
+def _with_every_kind(model: PiecewisePolynomial) -> PiecewisePolynomial:
+    """The model with kinks and changes in the noise, each as likely as its likeliest kind."""
+    likeliest = max(kind.probability for kind in model.kinds)
+    names = {kind.name for kind in model.kinds}
+    added = [Kind(name, likeliest) for name in ("kink", "noise") if name not in names]
+    if not model.noise_changes:
+        vast = model.scales * np.where(np.arange(model.terms) == 0, _VAST, 1)
+        added.append(Kind("jump", likeliest / _VAST, scales=vast, fresh_noise=True))
+    transitions = model.transitions
+    if transitions is not None:
+        transitions = np.pad(transitions, (0, len(added)), "mean")
+    return replace(model, kinds=normalised((*model.kinds, *added)), transitions=transitions)
 
 
 @functools.cache
@@ -151,14 +212,50 @@ def _polynomial(terms: int) -> Callable[[bool], PiecewisePolynomial]:
     return lambda error_bars: PiecewisePolynomial(np.ones(terms), _ANY_LENGTHS)
 
 
-def _wander(error_bars: bool) -> PiecewisePolynomial:
+def _with_changing_noise(
+    scales: Sequence[float], kinds: Sequence[Kind], **fields: Any
+) -> PiecewisePolynomial:
+    """A model with these kinds, whose noise may also change: alone, with the curve, or slowly.
+
+    No kind carries the slope. The collapse of a slope that may just have turned is far too wide to be of use.
+    """
+    with_noise = Kind("noise", carries=1), Kind("jump", carries=1, fresh_noise=True, step=1.0)
     return PiecewisePolynomial(
-        scales=(1.0, 1.0),
-        lengths=Constrained(_ANY_LENGTHS),
+        scales=scales,
+        lengths=Constrained(_ANY_LENGTHS, min_length=tuned.BRIEF + 1),
+        kinds=(*kinds, *with_noise),
+        noise=NoisePrior(_NOISE_RESIDUALS, _NOISE_RESIDUALS),
+        outliers=Outliers(heavy=True),
+        noise_drift=tuned.NOISE_DRIFT,
+        **fields,
+    )
+
+
+def _variance(error_bars: bool) -> PiecewisePolynomial:
+    return _with_changing_noise([1.0], [Kind("jump", 2.0, step=1.0, mean_step=0.0)])
+
+
+def _stairs(direction: float) -> Callable[[bool], PiecewisePolynomial]:
+    """Steps whose mean has this sign. The last kind stays, for a change that is none of those."""
+
+    def build(error_bars: bool) -> PiecewisePolynomial:
+        model = with_steady_noise(_variance(error_bars))
+        step, noise, other = model.kinds
+        kinds = replace(step, mean_step=direction), replace(noise, probability=0.0), other
+        return replace(model, kinds=normalised(kinds))
+
+    return build
+
+
+def _wander(error_bars: bool) -> PiecewisePolynomial:
+    # A ramp is a kink into a segment that is steep and brief, and then an ordinary kink.
+    ramp = Kind("kink", scales=(0.0, tuned.RAMP_STEEPNESS), pace=tuned.RAMP_STEEPNESS)
+    return _with_changing_noise(
+        scales=[1.0, 1.0],
+        kinds=[Kind("jump", 2.0, carries=1, step=1.0), Kind("kink", 2.0), ramp],
         drift=(1.0, 1.0),
         # Error bars describe independent noise, so with them the drift alone carries any correlation.
         autoregression=None if error_bars else Autoregression(0.3, 0.5),
-        outliers=Outliers(),
     )
 
 
@@ -174,16 +271,24 @@ def _curves(error_bars: bool) -> PiecewisePolynomial:
     return PiecewisePolynomial(np.ones(3), _ANY_LENGTHS, kinds, transitions=transitions)
 
 
-PAPER = PolynomialPreset("paper", _polynomial(3))
-STEPS = PolynomialPreset("steps", _polynomial(1))
+PAPER = PolynomialPreset("paper", _polynomial(3), literal=True)
+STEPS = PolynomialPreset("steps", _polynomial(1), held=("kinds",))
 LINES = PolynomialPreset("lines", _polynomial(2))
 CURVES = PolynomialPreset("curves", _curves)
-WANDER = PolynomialPreset("wander", _wander)
-COUNTS = Preset("counts", lambda error_bars: PiecewiseRate(1.0, _ANY_LENGTHS))
+VARIANCE = PolynomialPreset(
+    "variance", _variance, held=("noise_drift", "kinds[0].mean_step"), hyperprior="sparse"
+)
+WANDER = PolynomialPreset("wander", _wander, held=("noise_drift",), hyperprior="sparse")
+COUNTS = Preset("counts", lambda error_bars: PiecewiseRate(1.0, _ANY_LENGTHS), literal=True)
+
+# Only `auto` tries these. They share the compiled code of `variance` and `wander`.
+STAIRS_UP = PolynomialPreset("stairs", _stairs(1.0), hyperprior="sparse")
+STAIRS_DOWN = PolynomialPreset("stairs", _stairs(-1.0), hyperprior="sparse")
+CORRELATED = dataclasses.replace(WANDER, name="correlated", build=lambda bars: without_drift(_wander(bars)))
 
 #: Where the search among the others starts. If nothing is to be learnt, it also ends there.
-AUTO = PolynomialPreset("auto", PAPER.build, always_kinks=True)
+AUTO = PolynomialPreset("auto", PAPER.build, watches_all=True)
 
 PRESETS: dict[str, Preset] = {
-    preset.name: preset for preset in (AUTO, PAPER, STEPS, LINES, CURVES, WANDER, COUNTS)
+    preset.name: preset for preset in (AUTO, PAPER, STEPS, LINES, CURVES, VARIANCE, WANDER, COUNTS)
 }

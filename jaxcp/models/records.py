@@ -100,6 +100,7 @@ class Window(NamedTuple):
         starts: Counted from the window's first point; its length in column 0 and in unused places.
         kinds: An index into `model.kinds`; -1 for the first segment.
         noise_sd: σ in each segment.
+        anchors: For a model that needs them, each Taylor coefficient that the smoother drew for each segment.
         edges: For each `Sweep`, what it gave in the window that it comes from.
         sweep: The `Sweep` to stop at.
     """
@@ -107,6 +108,7 @@ class Window(NamedTuple):
     starts: Int[Array, "lanes columns"]
     kinds: Int[Array, "lanes columns"]
     noise_sd: Float[Array, "lanes columns"]
+    anchors: tuple[Float[Array, "lanes columns"], ...]
     edges: tuple[PyTree, PyTree, PyTree]
     sweep: Int[Array, ""]
 
@@ -176,6 +178,11 @@ class Traits:
             apart. If so, a fit tests them.
         noise_correlation: The noise's correlation at lag 1; None if it is assumed independent.
         correlation_time: How many points of the noise are worth one independent point.
+        drift_rates: The standard deviation with which the level, the slope and so on wander, in units of σ
+            for each root unit of x.
+        noise_drift: That of log σ, for each root point.
+        rounding_sd: The part of σ that is only the rounding of the values.
+        reads_repeats: Whether it is to be told, as `extras["repeated"]`, which values equal the one before.
     """
 
     terms: int | None = None
@@ -188,3 +195,7 @@ class Traits:
     normal_residuals: bool = False
     noise_correlation: float | None = None
     correlation_time: float = 1.0
+    drift_rates: tuple[float, ...] = ()
+    noise_drift: float = 0.0
+    rounding_sd: float = 0.0
+    reads_repeats: bool = False

@@ -1,9 +1,11 @@
 """Rough sizes of a series, by which models scale themselves."""
 
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
+from jaxtyping import Float
 
-from jaxcp.core.arrays import Index, Scalar
+from jaxcp.core.arrays import ArrayT, Index, Scalar
+from jaxcp.core.tuned import WILD
 from jaxcp.models.records import Point, Summary
 
 #: The noise is estimated from the second differences that lie within this many of its standard deviations.
@@ -16,33 +18,54 @@ _TRIMMED_MEAN = 0.7726
 _TRIMMINGS = 6
 
 
-def summarise(points: Point) -> Summary:
-    """Rough sizes of a series. They carry no gradient."""
+def summarise(points: Point, tame: bool = False) -> Summary:
+    """Rough sizes of a series, of its `tamed` values if asked. They carry no gradient."""
     points = lax.stop_gradient(points)
     dtype = points.y.dtype
     seen = points.observed
     count = jnp.maximum(seen.sum(), 1).astype(dtype)
-    centre = jnp.where(seen, points.y, 0).sum() / count
-    spread = jnp.sqrt(jnp.where(seen, (points.y - centre) ** 2, 0).sum() / count)
+    targets = jnp.where(seen, jnp.cumsum(seen) - 1, seen.size)
+    values = jnp.zeros_like(points.y).at[targets].set(points.y, mode="drop")
+    used = jnp.arange(seen.size) < count
+    if tame:
+        values = jnp.where(count > 4, tamed(values, seen.sum()), values)
+    centre = jnp.where(used, values, 0).sum() / count
+    spread = jnp.sqrt(jnp.where(used, (values - centre) ** 2, 0).sum() / count)
     spread = jnp.where(spread > 0, spread, jnp.where(centre != 0, abs(centre), 1))
-    noise = jnp.where(count > 4, _robust_noise(points, count), spread)
+    noise = jnp.where(count > 4, _robust_noise(values, count), spread)
     span = points.x[-1] - points.x[0]
     return Summary(
         n=jnp.maximum(points.live.sum(), 1).astype(dtype),
         span=jnp.where(span > 0, span, 1),
         centre=centre,
         spread=spread,
-        noise=jnp.maximum(noise, spread * jnp.finfo(dtype).eps ** (1 / 3)),
+        noise=jnp.maximum(noise, spread * jnp.finfo(dtype).eps ** 0.5),
         exposure=jnp.where(seen, points.extras.get("exposure", 1.0), 0).sum(dtype=dtype) / count,
     )
 
 
-def _robust_noise(points: Point, count: Scalar) -> Scalar:
-    """The noise's standard deviation, from the second differences of the `count` observed values."""
-    dtype = points.y.dtype
-    seen = points.observed
-    targets = jnp.where(seen, jnp.cumsum(seen) - 1, seen.size)
-    packed = jnp.zeros_like(points.y).at[targets].set(points.y, mode="drop")
+def tamed(values: ArrayT, count: Index | int) -> ArrayT:
+    """The first `count` values, with the running median of five in place of any that lie wildly far from it.
+
+    A code for "missing", or a sensor's fault, would otherwise set every scale. What lasts for three points
+    is a level, and stays. This is for judging scales alone: the filter sees every value.
+    """
+    xp = values.__array_namespace__()
+    places = xp.arange(values.shape[0])
+    first = xp.maximum(xp.minimum(places - 2, count - 5), 0)
+    a, b, c, d, e = (values[xp.minimum(first + k, values.shape[0] - 1)] for k in range(5))
+    # Neither the least nor the greatest of four can be the median of five.
+    low = xp.maximum(xp.minimum(a, b), xp.minimum(c, d))
+    high = xp.minimum(xp.maximum(a, b), xp.maximum(c, d))
+    medians = xp.maximum(xp.minimum(low, high), xp.minimum(xp.maximum(low, high), e))
+    used = places < count
+    reach = xp.where(used, medians, -xp.inf).max() - xp.where(used, medians, xp.inf).min()
+    return xp.where((abs(values - medians) > WILD * reach) & (reach > 0), medians, values)
+
+
+def _robust_noise(packed: Float[Array, "padded"], count: Scalar) -> Scalar:
+    """The noise's standard deviation, from the second differences of the first `count` values."""
+    dtype = packed.dtype
     differences = abs(packed[2:] - 2 * packed[1:-1] + packed[:-2]) / 6**0.5
     usable = jnp.arange(differences.size) + 2 < count
 

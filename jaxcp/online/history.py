@@ -26,6 +26,7 @@ class History(NamedTuple):
         last: The x of the last.
         log_evidence: The log marginal likelihood of them all.
         reading: The level, its sd, the slope and its sd, at the last.
+        last_value: The last y that was observed.
     """
 
     axis: Axis = Axis()
@@ -35,6 +36,7 @@ class History(NamedTuple):
     last: float = 0.0
     log_evidence: float = 0.0
     reading: tuple[float, ...] = (math.nan,) * 4
+    last_value: float = math.nan
 
     @property
     def spacing(self) -> float:

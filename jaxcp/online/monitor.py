@@ -199,7 +199,7 @@ def _alarm(monitor: Monitor) -> tuple[Array, Index, list[Scalar]]:
     chances = []
     for number, kind in enumerate(monitor.model.kinds):
         # Bends are how a flexible model follows a smooth curve, and raise no alarm.
-        alarming = kind.carries < 2 or kind.fresh_noise
+        alarming = kind.carries < 2 or kind.fresh_noise or kind.step is not None
         chances.append(jnp.where(particles.kinds == number, recent, 0).sum() * alarming)
     start = jnp.where(recent == recent.max(), particles.starts, 0).max()
     return sum(chances) >= monitor.threshold, count - 1 - start, chances

@@ -18,7 +18,8 @@ from jaxcp.core.checks import read_dtype, whole_number
 from jaxcp.core.keys import FILTER, PREDICT, key_for
 from jaxcp.core.pytree import replace
 from jaxcp.data.axis import Axis, Label, Positions, Values
-from jaxcp.data.series import check_length, read_extras, read_values
+from jaxcp.data.resolution import repeats
+from jaxcp.data.series import check_length, read_extras, read_values, without_infinite_bars
 from jaxcp.data.standardisation import Standardisation
 from jaxcp.errors import InputError, NumericalError
 from jaxcp.fitting.interface import fit, read_choice
@@ -109,6 +110,7 @@ class Stream:
         self._device = devices.choose(device)
         self._history = History()
         self._watchers: dict[Hashable, monitor.Watch] = {}
+        self._reads_repeats = traits(model).reads_repeats
         self._begin(traits(model).centre)
 
     def _begin(self, centre: float) -> None:
@@ -162,7 +164,7 @@ class Stream:
         A quiet stretch shows how large the noise is but not how large or frequent changes are. So a
         preset is set to expect jumps of at least 5 noise sds, and kinks that build up as much within
         50 points; and no more often than if one more change came in the next 100 points. `"auto"`
-        always allows kinks.
+        always allows kinks, and changes in the noise.
 
         Args:
             y: The values of the first stretch.
@@ -228,6 +230,7 @@ class Stream:
         check_length("x", numbers, values)
         if covariates is not None and len(values) == 1:
             covariates = np.reshape(covariates, (1, -1))
+        values = without_infinite_bars(values, yerr)
         extras = read_extras({"covariates": covariates, "yerr": yerr, "exposure": exposure}, values)
         return self._take(values, numbers, extras, axis)
 
@@ -239,6 +242,8 @@ class Stream:
         places = x.tolist()
         gaps = history.gaps(places, axis)
         values = self._standardisation.y_in(deseasonalised(self._model, x, y, extras)).tolist()
+        if self._reads_repeats:
+            extras = {**extras, "repeated": repeats(y, history.last_value)}
         packed, rows = self._filter(places, gaps, values, extras)
 
         log_evidence = history.log_evidence
@@ -268,6 +273,9 @@ class Stream:
             last=places[-1],
             log_evidence=log_evidence,
             reading=table[-1][1:],
+            last_value=next(
+                (value for value in reversed(y.tolist()) if not math.isnan(value)), history.last_value
+            ),
         )
         surprises, levels, level_sds, slopes, slope_sds = np.array(table).T
         return Readings(surprises, levels, level_sds, slopes, slope_sds, alarms)
@@ -439,6 +447,7 @@ class Stream:
             last=self._history.last,
             log_evidence=self._history.log_evidence,
             reading=self._history.reading,
+            last_value=self._history.last_value,
             centre=self._standardisation.units.y_origin,
             first_unannounced=int(now.first_unannounced),
             log_weights=np.asarray(particles.log_weights),
@@ -462,7 +471,14 @@ class Stream:
         if saved.centre is not None:
             stream._begin(saved.centre)
         stream._history = History(
-            saved.axis, saved.count, saved.steps, saved.first, saved.last, saved.log_evidence, saved.reading
+            saved.axis,
+            saved.count,
+            saved.steps,
+            saved.first,
+            saved.last,
+            saved.log_evidence,
+            saved.reading,
+            saved.last_value,
         )
         new = stream._packed.on_host()
         leaves, structure = jax.tree.flatten(new.state.particles)

@@ -34,6 +34,8 @@ class Diagnostics:
         misfit: What the residuals show that the model lacks, in words.
         device: Where the fit ran, such as `"cpu"` or `"gpu (NVIDIA H100 80GB HBM3)"`.
         kernel: `"fused"` if every filter and gradient ran as one GPU kernel, or else `"portable"`.
+        lost_precision: Whether the noise is too small beside the spread of y for the working precision.
+        dropped: The models that `auto` left out because their arithmetic failed, each with what failed.
     """
 
     converged: bool
@@ -48,11 +50,18 @@ class Diagnostics:
     misfit: tuple[str, ...]
     device: str = "unknown"
     kernel: str = "portable"
+    lost_precision: bool = False
+    dropped: dict[str, str] = dataclasses.field(default_factory=dict)
 
 
 def doubts(found: Diagnostics, n: int) -> list[str]:
     """What went wrong in the computation, and what to do about it."""
     checks = [
+        (
+            found.lost_precision,
+            "the noise is too small beside the range of y for the working precision, so small changes may be "
+            "lost: use dtype='float64', or take out the largest step or trend first",
+        ),
         (not found.converged, "learning did not converge: pass fit.model back to fit to go on from there"),
         (
             found.ess < _LOW_ESS and (found.reweighted or found.ess < _LOW_ESS_EACH**found.changes),

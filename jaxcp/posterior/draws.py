@@ -15,7 +15,7 @@ from jaxcp.core.arrays import PerPoint
 from jaxcp.data.standardisation import Standardisation
 from jaxcp.errors import InputError
 from jaxcp.inference.smoothing import Draws
-from jaxcp.models.description import traits
+from jaxcp.models.description import takes_wild_values, traits
 from jaxcp.models.kinds import Kind, broken_order, check_kind
 from jaxcp.models.protocols import Family
 from jaxcp.models.records import FIRST, Extras, Units
@@ -71,6 +71,19 @@ class Wander:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
+class NoisePath:
+    """What is kept of one model's draws of σ if that drifts.
+
+    Attributes:
+        mean: Its mean at each point.
+        at_ends: Its value at each segment's last point.
+    """
+
+    mean: PerPoint
+    at_ends: Float[np.ndarray, "segments"]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
 class Source:
     """A model, and what is particular to the draws that came from it.
 
@@ -80,12 +93,14 @@ class Source:
         hidden: For each of its draws, the state at the last point that is not the curve's, such as
             correlated noise.
         wander: What is kept of their paths, if its trend drifts.
+        noise: Likewise of σ, if that drifts.
     """
 
     model: Family
     first_kind: int
     hidden: Float[np.ndarray, "draws hidden"]
     wander: Wander | None = None
+    noise: NoisePath | None = None
 
     @property
     def draws(self) -> int:
@@ -102,7 +117,7 @@ class Posterior:
         starts: Each segment's first point.
         kinds: An index into `names`; -1 for a first segment.
         coefficients: The trend's Taylor coefficients at the first point.
-        noise_sd: σ for each segment.
+        noise_sd: σ at each segment's first point.
         names: The name of each kind.
         orders: The lowest derivative that each kind breaks; -1 if it breaks only the noise.
         sources: The models that the draws came from, in the order of the draws.
@@ -155,7 +170,7 @@ class Posterior:
         def ragged(table: ArrayLike) -> np.ndarray:
             return np.reshape(table, (-1, *np.shape(table)[2:])).take(cells, axis=0)
 
-        coefficients = np.broadcast_to(ragged(draws.coefficients), (len(cells), terms))
+        coefficients = ragged(draws.coefficients)[:, :terms]
         paths = None
         hidden = np.zeros((len(rows), 0))
         if draws.paths is not None:
@@ -170,7 +185,7 @@ class Posterior:
             coefficients=standardisation.coefficients_out(coefficients),
             noise_sd=standardisation.noise_sd_out(ragged(draws.segment_noise_sd)),
             names=tuple(kind.name for kind in kinds),
-            orders=tuple(broken_order(kind, terms) for kind in kinds),
+            orders=tuple(_order(kind, terms, model) for kind in kinds),
             sources=(Source(model, 0, hidden[:, : traits(model).hidden]),),
             paths=paths,
         )
@@ -226,6 +241,42 @@ class Posterior:
     def last_segments(self) -> Int[np.ndarray, "draws"]:
         """The row of each draw's last segment."""
         return self.offsets[1:] - 1
+
+    @property
+    def ends(self) -> Int[np.ndarray, "segments"]:
+        """The point after each segment's last."""
+        ends = np.roll(self.starts, -1)
+        ends[self.last_segments] = len(self.x)
+        return ends
+
+    @property
+    def closing_noise_sd(self) -> Float[np.ndarray, "segments"]:
+        """σ at each segment's last point."""
+        parts = [(part.sources[0].noise, part.noise_sd) for part in self._parts()]
+        return np.concatenate([constant if path is None else path.at_ends for path, constant in parts])
+
+    def mean_noise_sd(self) -> PerPoint:
+        """The mean of σ at each point."""
+        total = np.zeros(len(self.x))
+        for part in self._parts():
+            if (path := part.sources[0].noise) is not None:
+                total += part.draws * path.mean
+                continue
+            steps = np.diff(part.noise_sd, prepend=0.0)
+            steps[part.offsets[:-1]] = part.noise_sd[part.offsets[:-1]]
+            # A tiny σ after a huge one could be lost to rounding in the running sum.
+            total += np.maximum(
+                np.bincount(part.starts, steps, len(total)).cumsum(), part.draws * part.noise_sd.min()
+            )
+        return total / self.draws
+
+    def noise_sd_at(self, points: Int[np.ndarray, "places"]) -> CurveTable:
+        """Each draw's σ at some points. One that drifts is given by its mean there."""
+        table = self.noise_sd[self.rows_at(points)]
+        for source, draws in self.by_source():
+            if source.noise is not None:
+                table[draws] = source.noise.mean[points]
+        return table
 
     def by_source(self) -> Iterator[tuple[Source, slice]]:
         """Each source, and which of the draws are its own."""
@@ -383,6 +434,11 @@ class Posterior:
         totals = at_origins[..., None] + added.reshape(self.terms, -1, _RUN).cumsum(axis=-1)
         from_origins = self.x - np.repeat(origins, _RUN)[:n]
         return np.stack(algebra.shift(totals.reshape(self.terms, -1)[:, :n], from_origins))
+
+
+def _order(kind: Kind, terms: int, model: Family) -> int:
+    """A model that takes wild values renews the slope at every change, but its noise kind is still that."""
+    return -1 if kind.name == "noise" and takes_wild_values(model) else broken_order(kind, terms)
 
 
 def _widened(table: Float[np.ndarray, "*rows some"], terms: int) -> Float[np.ndarray, "*rows terms"]:

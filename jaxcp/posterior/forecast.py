@@ -127,7 +127,7 @@ def bases_of(posterior: Posterior, x: Places) -> list[Basis]:
     """What a prediction at x starts from, for each model that a posterior's draws came from."""
     inside = x[x <= posterior.x[-1]]
     trend = posterior.derivative(inside, 0)
-    noise_sd = posterior.noise_sd[posterior.rows_at(posterior.point_before(inside))]
+    noise_sd = posterior.noise_sd_at(posterior.point_before(inside))
     coefficients = posterior.at_end()
     bases = []
     for source, draws in posterior.by_source():
@@ -136,7 +136,7 @@ def bases_of(posterior: Posterior, x: Places) -> list[Basis]:
         kind = posterior.kinds[last] - source.first_kind
         present = Present(
             state=np.hstack([coefficients[draws, : traits(model).terms], source.hidden]),
-            noise_sd=posterior.noise_sd[last],
+            noise_sd=posterior.closing_noise_sd[last],
             age=len(posterior.x) - posterior.starts[last],
             # In a file of version 1, one model stands for the draws of all, whose kinds it may lack.
             kind=np.where((kind >= 0) & (kind < len(model.kinds)), kind, FIRST),

@@ -1,83 +1,128 @@
 """What the residuals show that a model lacks."""
 
 import statistics
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from jaxcp.core.arrays import PerPoint
+from jaxcp.core.tuned import BUSY, MANY_CHANGES, SLIGHT, VISIBLE
 from jaxcp.data.series import Series
 from jaxcp.models.records import Traits
 
 Scores = Float[np.ndarray, "observed"]
 
-#: Three times the longest burst of outliers that `auto` allows for.
-_NOISY_STRETCH = 61
-
-#: A point with less chance than this of being an outlier should look like ordinary noise.
-_ORDINARY = 0.1
+_NORMAL = statistics.NormalDist()
 
 
-def in_noisy_stretch(outliers: PerPoint) -> Bool[np.ndarray, "n"]:
-    """Where most points nearby are outliers: there the noise is larger, and no point stands out."""
-    mirrored = np.pad(outliers, _NOISY_STRETCH // 2, mode="symmetric")
-    return np.convolve(mirrored, np.ones(_NOISY_STRETCH), mode="valid") > 0.5 * _NOISY_STRETCH
+class Departure(NamedTuple):
+    """One way in which residuals differ from white, normal noise: by how much, and in standard errors."""
+
+    size: float = 0.0
+    score: float = 0.0
 
 
-def autocorrelation(residuals: Scores) -> float:
-    """At lag 1, about a mean of 0."""
-    power = residuals @ residuals
-    return float(residuals[1:] @ residuals[:-1] / power) if power > 0 else 0.0
+class Departures(NamedTuple):
+    """The correlation at lag 1; the largest residual; the excess kurtosis; and a log ratio of spreads."""
+
+    correlation: Departure = Departure()
+    largest: Departure = Departure()
+    tails: Departure = Departure()
+    spread: Departure = Departure()
 
 
-def standardised(series: Series, curve: PerPoint, noise_sd: float) -> PerPoint:
+def standardised(series: Series, curve: PerPoint, noise_sd: PerPoint) -> PerPoint:
     """The residuals from a curve, each over its own noise's standard deviation."""
-    return (series.y - curve) / series.extras.get("yerr", 1) / noise_sd
+    with np.errstate(over="ignore"):
+        return np.clip((series.y - curve) / series.extras.get("yerr", 1) / noise_sd, -1e30, 1e30)
 
 
-def misfit(scores: PerPoint, outliers: PerPoint, traits: Traits) -> tuple[str, ...]:
-    """Test the residuals for what the model would not give.
+def departures(scores: Scores, fitted: float = 0) -> Departures:
+    """Test the standardised residuals of a curve with so many `fitted` parameters.
 
-    Args:
-        scores: The `standardised` residuals; NaN where y is missing.
-        outliers: Each point's probability of being an outlier.
-        traits: The model's.
-
-    Returns:
-        A warning for each test that fails.
-    """
-    ordinary = scores[~np.isnan(scores) & (outliers < _ORDINARY)]
-    found = _departures_from_white_noise(ordinary, correlated=traits.noise_correlation is not None)
-    if share := in_noisy_stretch(outliers).mean():
-        found.append(
-            f"the noise is much larger in {share:.0%} of the series, whose points all count as outliers; "
-            "if it grows with the level, fit the logarithm"
-        )
-    return tuple(found)
-
-
-def _departures_from_white_noise(scores: Scores, correlated: bool) -> list[str]:
-    """Correlation, unless the model expects it; heavy tails; and a changing spread.
-
-    Each test is strict enough that a right model seldom fails it, and ignores what is too slight
-    to matter in a long series.
+    Residuals far smaller than σ, as of noiseless values, show nothing.
     """
     n = len(scores)
-    if n < 20 or scores.std() < 0.2:
-        return []
+    if n < 3:
+        return Departures()
+    variance = max(scores @ scores / n, 1.0)
+    squares = scores**2 / variance
+    correlation = scores[1:] @ scores[:-1] / max(scores @ scores, n * SLIGHT**2) + fitted / n
+    largest = abs(scores).max()
+    kurtosis = np.mean(squares**2) - 3
+
+    # The most that the squares in any stretch stray from their mean: Kuiper's form of the CUSUM of squares.
+    walk = np.append(0, np.cumsum(squares - squares.mean()))
+    first, end = sorted([walk.argmin(), walk.argmax()])
+    reach = np.ptp(walk) / np.sqrt(max(2, squares.var()) * n)
+    inside = squares[first:end]
+    outside = np.delete(squares, slice(first, end))
+    ratio = (
+        abs(np.log((inside.mean() + 1 / n) / (outside.mean() + 1 / n))) / 2 if 0 < len(inside) < n else 0.0
+    )
+    return Departures(
+        correlation=Departure(correlation, correlation * np.sqrt(n)),
+        largest=Departure(largest, _as_score(2 * n * _NORMAL.cdf(-largest))),
+        tails=Departure(kurtosis, kurtosis / np.sqrt(24 / n)),
+        spread=Departure(ratio, _as_score(8 * reach**2 * np.exp(-2 * reach**2)) if reach > 1 else 0.0),
+    )
+
+
+def _as_score(tail: float) -> float:
+    """The normal score that has this chance of being exceeded."""
+    return -_NORMAL.inv_cdf(float(np.clip(tail, 1e-300, 0.5)))
+
+
+def misfit(
+    series: Series, scores: PerPoint, outliers: PerPoint, changes: float, traits: Traits, searched: bool
+) -> tuple[str, ...]:
+    """Test a fit for what its model would not give.
+
+    Args:
+        series: The data.
+        scores: The `standardised` residuals; NaN where y is missing.
+        outliers: Each point's probability of being an outlier.
+        changes: The mean number of changes in a draw.
+        traits: The model's.
+        searched: Whether `auto` chose it, so that the other presets are no remedy.
+
+    Returns:
+        A warning for each test that fails, with what to try.
+    """
+    n = np.count_nonzero(series.observed)
+    # Each is a finding, and the preset that has a place for it.
     found = []
-    if not correlated and (lagged := autocorrelation(scores)) > max(3.5 / np.sqrt(n), 0.1):
+    if changes > max(BUSY * n, MANY_CHANGES):
         found.append(
-            f"the residuals are correlated ({lagged:.2f} at lag 1), so some changes may only be wander"
+            (f"the model spends a change on every {n / changes:.1f} points, so it does not fit", "auto")
         )
-    if (large := int((abs(scores) > -statistics.NormalDist().inv_cdf(0.0005 / n)).sum())) > 0:
-        found.append(
-            f"{large} of the residuals are too large for normal noise, so outliers may pass for changes"
-        )
-    spreads = [np.median(abs(part)) for part in np.array_split(scores, 3)]
-    if min(spreads) > 0 and np.log(max(spreads) / min(spreads)) > max(13 / np.sqrt(n), 0.5):
-        found.append(
-            f"the noise is {max(spreads) / min(spreads):.1f} times larger in one third of the series "
-            "than in another"
-        )
-    return found
+    if outliers.sum() > BUSY * n:
+        found.append((f"{outliers.sum() / n:.0%} of the points count as outliers", "variance"))
+    if traits.normal_residuals:
+        correlation, largest, _, spread = departures(scores[series.observed & (outliers < SLIGHT)])
+        if traits.noise_correlation is None and correlation.score > VISIBLE and correlation.size > SLIGHT:
+            words = f"the residuals are correlated ({correlation.size:.2f} at lag 1)"
+            found.append((f"{words}, so some changes may only be wander", "wander"))
+        if largest.score > VISIBLE:
+            words = f"a residual of {largest.size:.2g} σ is too large for normal noise"
+            found.append((f"{words}, so outliers may pass for changes", "variance"))
+        if spread.score > VISIBLE and spread.size > SLIGHT:
+            words = f"the noise is {np.exp(spread.size):.1f} times larger"
+            found.append((f"{words} in one part of the series than in another", "variance"))
+    return tuple(
+        f"{words}: {_advice(series, traits, None if searched else preset)}" for words, preset in found
+    )
+
+
+def _advice(series: Series, traits: Traits, preset: str | None) -> str:
+    y = series.y[series.observed]
+    if not traits.has_noise_scale:
+        return "counts that vary more than Poisson's can be fitted with model='auto'"
+    if preset is not None:
+        return f"try model='{preset}'"
+    if y.min() > 0 and y.max() / 2 > y.min():
+        return "if the noise grows with the level, fit the logarithm"
+    if np.count_nonzero(y == y.min()) > BUSY * len(y):
+        return f"many values are {y.min():g}, so try sums over longer periods"
+    return "give any cycle as period=, or average the series in bins"

@@ -54,6 +54,7 @@ class Recipe:
         extras: Further values for each point.
         noise_sd: σ in each segment of each draw.
         key: A raw random key.
+        anchors: See `Window`.
     """
 
     model: Any
@@ -62,6 +63,7 @@ class Recipe:
     extras: dict[str, Float[np.ndarray, "n ..."]]
     noise_sd: Float[np.ndarray, "segments"]
     key: UInt32[np.ndarray, "2"]
+    anchors: tuple[Float[np.ndarray, "segments"], ...] = ()
 
 
 class Changes(NamedTuple):
@@ -70,6 +72,15 @@ class Changes(NamedTuple):
     offsets: Int[np.ndarray, "draws+1"]
     starts: Int[np.ndarray, "segments"]
     kinds: Int[np.ndarray, "segments"]
+
+
+class NoiseReport(NamedTuple):
+    """What is kept of a σ that drifts, as a `Report` keeps of the state."""
+
+    total: Float[Array, "points"]
+    at_starts: Float[Array, "lanes columns"]
+    before_starts: Float[Array, "lanes columns"]
+    last: Float[Array, "lanes"]
 
 
 class Report(NamedTuple):
@@ -81,6 +92,7 @@ class Report(NamedTuple):
     at_starts: Float[Array, "lanes columns state"]
     before_starts: Float[Array, "lanes columns state"]
     last: Float[Array, "lanes state"]
+    noise: NoiseReport | None
 
 
 class Step(NamedTuple):
@@ -106,19 +118,30 @@ def _window_program(
     model = cast(model, points.y.dtype)
     points = deseasonalised_points(model, points._replace(gap=points.gap.at[0].set(gap)))
     key = functools.reduce(jax.random.fold_in, place, threefry(key))
-    paths, flags, before, edges = model.redraw_window(key, points, window)
+    paths, flags, sds, before, sd_before, edges = model.redraw_window(key, points, window)
 
     lanes = jnp.arange(LANES)
     counted = (lanes < wanted).astype(paths.dtype)
     starts = jnp.minimum(window.starts, paths.shape[0] - 1)
     earlier = paths[jnp.maximum(starts - 1, 0), :, lanes[:, None]]
+    end = jnp.maximum(points.live.sum() - 1, 0)
+    noise = None
+    if sds is not None:
+        sds_earlier = sds[jnp.maximum(starts - 1, 0), lanes[:, None]]
+        noise = NoiseReport(
+            total=(sds * counted[None]).sum(axis=1),
+            at_starts=sds[starts, lanes[:, None]],
+            before_starts=jnp.where(starts > 0, sds_earlier, sd_before[:, None]),
+            last=sds[end],
+        )
     report = Report(
         edges=edges,
         total=(paths * counted[None, None]).sum(axis=2).T,
         outliers=None if flags is None else (flags * counted[None]).sum(axis=1),
         at_starts=paths[starts, :, lanes[:, None]],
         before_starts=jnp.where(starts[..., None] > 0, earlier, before.T[:, None]),
-        last=paths[jnp.maximum(points.live.sum() - 1, 0)].T,
+        last=paths[end].T,
+        noise=noise,
     )
     return report, paths
 
@@ -204,8 +227,11 @@ class Windows:
         for group in self._groups:
             lanes = slice(group * LANES, (group + 1) * LANES)
             tables = (elastic(table[lanes], LANES, columns) for table in (starts, kinds))
-            noise_sd = elastic(recipe.noise_sd[rows[lanes]], LANES, columns)
-            window = Window._make([*tables, noise_sd, self._edges[step.window][group], np.int32(step.sweep)])
+            noise_sd, *anchors = (
+                elastic(values[rows[lanes]], LANES, columns) for values in (recipe.noise_sd, *recipe.anchors)
+            )
+            edges = self._edges[step.window][group]
+            window = Window._make([*tables, noise_sd, tuple(anchors), edges, np.int32(step.sweep)])
             place = np.array([group, step.window], np.uint32)
             wanted = np.int32(self._draws - group * LANES)
             arguments = recipe.key, place, self._model, data, gap, window, wanted

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from types import ModuleType
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
@@ -10,13 +10,13 @@ from jaxtyping import Float, Int
 
 from jaxcp.core.arrays import PerPoint
 from jaxcp.core.extras import optional
+from jaxcp.core.tuned import SLIGHT
 from jaxcp.data.axis import Labels, Numbers
 from jaxcp.data.series import Series
 from jaxcp.errors import InputError
 from jaxcp.posterior.changes import Changepoint
 from jaxcp.posterior.draws import Posterior, rows_of, tails
 from jaxcp.posterior.forecast import Prediction
-from jaxcp.posterior.residuals import in_noisy_stretch
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -41,6 +41,7 @@ _STYLES = {
     "kink": _Style("#009E73", "--", "o", "////"),
     "bend": _Style("#E69F00", ":", "d"),
     "noise": _Style("#CC79A7", "-.", "s"),
+    "ramp": _Style("#882255", "-", ">", None),
 }
 _OTHER = _Style("#56B4E9", (0, (5, 1, 1, 1, 1, 1)), "P")
 _CURVE = "#0072B2"
@@ -73,6 +74,7 @@ class Picture(NamedTuple):
     shown: Int[np.ndarray, "shown"]
     trend: PerPoint
     season: PerPoint
+    noise: PerPoint
     band: Float[np.ndarray, "2 shown"]
     coverage: float
     outliers: PerPoint
@@ -80,11 +82,13 @@ class Picture(NamedTuple):
     probabilities: dict[str, PerPoint]
 
     @classmethod
-    def of(cls, fit: "Fit", coverage: float, threshold: float, prominence: float | None) -> "Picture":
+    def of(
+        cls, fit: "Fit", coverage: float, threshold: float, prominence: float | None, top: int | None = None
+    ) -> "Picture":
         """The picture of a fit, with the changes that `Fit.changepoints` lists."""
         series = fit._series
         posterior = fit._posterior
-        changes = fit.changepoints(None, threshold, prominence=prominence)
+        changes = fit.changepoints(None, threshold, prominence=prominence, top=top)
         n = len(series.x)
         even = np.linspace(0, n - 1, min(n, 2 * _COLUMNS)).round().astype(int)
         starts = np.array([change.index for change in changes], int)
@@ -96,11 +100,12 @@ class Picture(NamedTuple):
             shown=shown,
             trend=fit.trend,
             season=fit.season,
+            noise=fit.noise,
             band=band,
             coverage=coverage,
-            outliers=fit.outliers * ~in_noisy_stretch(fit.outliers),
+            outliers=fit.outliers,
             changes=changes,
-            probabilities={name: fit.probability(name) for name in dict.fromkeys(posterior.names)},
+            probabilities={name: fit.probability(name) for name in fit._kind_names},
         )
 
 
@@ -126,13 +131,13 @@ def draw_fit(
     if prediction is not None:
         _draw_prediction(prediction, picture.coverage, main)
     main.legend(
-        loc="lower left", bbox_to_anchor=(0, 1.02), ncols=8, frameon=False, fontsize="small", borderaxespad=0
+        loc="lower left", bbox_to_anchor=(0, 1.02), ncols=9, frameon=False, fontsize="small", borderaxespad=0
     )
     if title is not None:
         main.set_title(title, loc="left", pad=26, parse_math=False)  # Above the legend.
     main.set_ylabel(picture.series.name or "y", parse_math=False)
     if len(panels) > 2:
-        _draw_parts(picture, panels[1], panels[2])
+        _draw_parts(picture, panels[1:-1])
     if len(panels) > 1:
         _draw_probabilities(picture, panels[-1])
     label_x(picture.series, panels[-1])
@@ -163,6 +168,13 @@ def draw_curve(picture: Picture, ax: "Axes") -> None:
     season = picture.season[picture.shown]
     label = f"{picture.coverage:.0%} band"
     ax.fill_between(x, *picture.band, color=_CURVE, alpha=0.25, linewidth=0, label=label, zorder=2.1)
+    if _noise_changes(picture):
+        bars = picture.series.extras.get("yerr", np.ones_like(picture.noise))
+        reach = 2 * (picture.noise * bars)[picture.shown]
+        for edge, name in ((-reach, "±2 noise sd"), (reach, None)):
+            ax.plot(
+                x, trend + season + edge, color=_STYLES["noise"].colour, linewidth=0.6, label=name, zorder=2.1
+            )
     width = 0.8 if season.any() else 1.4
     ax.plot(x, trend + season, color=_CURVE, linewidth=width, label="mean", zorder=2.2)
     if season.any():
@@ -200,6 +212,9 @@ def _draw_changes(picture: Picture, ax: "Axes") -> None:
             ax.axvspan(
                 *ends, color=_STYLES.get(change.kind, _OTHER).colour, alpha=0.12, linewidth=0, zorder=0.5
             )
+    for change in (change for change in changes if change.end > change.index):
+        ends = positions(series, series.x[[change.index, change.end]])
+        ax.axvspan(*ends, color=_STYLES[change.kind].colour, alpha=0.2, linewidth=0, zorder=0.5)
     crowded = len(changes) > _MOST_LINES
     for kind in dict.fromkeys(change.kind for change in changes):
         colour, line, marker, _ = _STYLES.get(kind, _OTHER)
@@ -211,13 +226,26 @@ def _draw_changes(picture: Picture, ax: "Axes") -> None:
         ax.plot([], [], marker=marker, linestyle=line, color=colour, linewidth=0.9, markersize=5, label=kind)
 
 
-def _draw_parts(picture: Picture, trend_ax: "Axes", season_ax: "Axes") -> None:
+def _noise_changes(picture: Picture) -> bool:
+    """Whether σ varies by enough to be worth drawing."""
+    return picture.noise.max() > np.exp(SLIGHT) * picture.noise.min()
+
+
+def _draw_parts(picture: Picture, axes: Sequence["Axes"]) -> None:
     places = picture.series.x[picture.shown]
     x = positions(picture.series, places)
     band = picture.posterior.quantiles(places, tails(picture.coverage))
-    trend_ax.fill_between(x, *band, color=_CURVE, alpha=0.25, linewidth=0)
-    for ax, label, values in ((trend_ax, "trend", picture.trend), (season_ax, "season", picture.season)):
-        ax.plot(x, values[picture.shown], color=_CURVE, linewidth=1)
+    axes[0].fill_between(x, *band, color=_CURVE, alpha=0.25, linewidth=0)
+    trend_ax, other_ax = axes
+    parts = [(trend_ax, "trend", picture.trend, _CURVE)]
+    # Noise that changes takes the season's panel if that is empty, and otherwise its right-hand scale.
+    if picture.season.any() or not _noise_changes(picture):
+        parts.append((other_ax, "season", picture.season, _CURVE))
+    if _noise_changes(picture):
+        ax = cast("Axes", other_ax.twinx()) if picture.season.any() else other_ax
+        parts.append((ax, "noise sd", picture.noise, _STYLES["noise"].colour))
+    for ax, label, values, colour in parts:
+        ax.plot(x, values[picture.shown], color=colour, linewidth=1)
         ax.set_ylabel(label)
 
 

@@ -8,20 +8,22 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxcp.core.arrays import PerPoint
+from jaxcp.core.checks import whole_number
 from jaxcp.data.axis import Label, Labels, Positions, Values
 from jaxcp.data.series import Series
 from jaxcp.errors import InputError
 from jaxcp.models.description import traits
-from jaxcp.models.kinds import check_kind
-from jaxcp.posterior import changes, forecast, listing
+from jaxcp.models.kinds import RAMP, check_kind
+from jaxcp.posterior import changes, events, evidence, forecast, listing
+from jaxcp.posterior.background import Background
 from jaxcp.posterior.changes import Changepoint, Cluster
 from jaxcp.posterior.diagnostics import Diagnostics
 from jaxcp.posterior.draws import Posterior, check_table_size, tails
+from jaxcp.posterior.events import Events
 from jaxcp.posterior.forecast import Prediction, Query
-from jaxcp.posterior.residuals import in_noisy_stretch
 from jaxcp.results import figures, report, tables
 from jaxcp.storage import objects
 from jaxcp.storage.saved import SavedFit
@@ -80,7 +82,7 @@ class Fit:
     diagnostics: Diagnostics
     _outliers: PerPoint | None
     _seed: int
-    _moving_background: bool
+    _literal: bool  # Whether changes are reported as they were drawn; see `events.find`.
 
     # The data
 
@@ -127,8 +129,18 @@ class Fit:
 
     @property
     def noise_sd(self) -> Float[np.ndarray, "draws"]:
-        """Draws of σ; the last segment's where it changes. It multiplies any `yerr`."""
-        return self._posterior.noise_sd[self._posterior.last_segments]
+        """Draws of σ; at the last point where it changes. It multiplies any `yerr`."""
+        return self._less_rounding(self._posterior.closing_noise_sd[self._posterior.last_segments])
+
+    @property
+    def noise(self) -> PerPoint:
+        """The posterior mean of σ at each point. It multiplies any `yerr`."""
+        return self._less_rounding(self._posterior.mean_noise_sd())
+
+    def _less_rounding(self, sd: np.ndarray) -> np.ndarray:
+        """A model with a `Resolution` counts the rounding in σ. It is no part of the noise."""
+        share = np.minimum(traits(self.model).rounding_sd / self._series.error_bar / sd, 1)
+        return sd * np.sqrt(1 - share**2)
 
     def band(self, level: float = 0.9) -> tuple[PerPoint, PerPoint]:
         """A pointwise credible band for the curve.
@@ -198,6 +210,39 @@ class Fit:
 
     # The changes
 
+    @property
+    def log_bayes_factor(self) -> float:
+        """The log of the odds by which the data favour any change over none, with the same background.
+
+        The background is that of `model`, with its hyperparameters as they were learnt.
+        """
+        return self._log_bayes_factor
+
+    @functools.cached_property
+    def _log_bayes_factor(self) -> float:
+        return evidence.log_bayes_factor(self.model, self._series, self.log_evidence)
+
+    @functools.cached_property
+    def _events(self) -> Events:
+        return events.find(self._posterior, self._background(wanders=True), self._literal)
+
+    def _background(self, wanders: bool) -> Background:
+        return Background(self._posterior, self._series, self.outliers, wanders)
+
+    def _rows(self, kind: str | None) -> Int[np.ndarray, "changes"]:
+        """The segments that start with a change of a kind. A visible change is of the kind that it looks."""
+        rows = self._posterior.changes(kind)
+        if kind is None or self._literal:
+            return rows
+        found = self._events
+        return np.union1d(np.setdiff1d(rows, found.rows), found.rows[found.names == kind])
+
+    @property
+    def _kind_names(self) -> list[str]:
+        """The kinds of the models that were drawn from, and ramps if there are any."""
+        ramps = [RAMP] if not self._literal and RAMP in self._events.names else []
+        return list(dict.fromkeys([*self._posterior.names, *ramps]))
+
     def probability(self, kind: str | None = None) -> PerPoint:
         """Where changes are probable.
 
@@ -207,7 +252,7 @@ class Fit:
         Returns:
             For each index, the probability that a segment starts there.
         """
-        starts = self._posterior.starts[self._posterior.changes(kind)]
+        starts = self._posterior.starts[self._rows(kind)]
         return np.bincount(starts, minlength=len(self._series.x)) / self._posterior.draws
 
     def probability_between(self, low: Label | str, high: Label | str, kind: str | None = None) -> float:
@@ -226,89 +271,123 @@ class Fit:
         last = self._series.axis.numbers(high, "high")[0]
         if first > last:
             raise InputError("low must not be above high")
-        rows = posterior.changes(kind)
+        rows = self._rows(kind)
         x = posterior.x[posterior.starts[rows]]
         inside = rows[(first <= x) & (x <= last)]
         return len(np.unique(posterior.draw_of[inside])) / posterior.draws
 
-    def count_probabilities(self, kind: str | None = None) -> Float[np.ndarray, "counts"]:
-        """The posterior of the number of changes, however slight they are.
+    def count_probabilities(
+        self, kind: str | None = None, *, slight: bool | None = None
+    ) -> Float[np.ndarray, "counts"]:
+        """The posterior of the number of changes.
 
         Args:
             kind: Only changes of this kind; by default any.
+            slight: Whether to count every change in a draw, or only those that stand out of the background.
+                By default every one counts for a model object, `"paper"` and `"counts"`.
 
         Returns:
             The probability that there are exactly 0, 1, 2, ....
         """
+        draws = self._marks(kind, slight).draws
+        return np.bincount(np.bincount(draws, minlength=self._posterior.draws)) / self._posterior.draws
+
+    def _marks(self, kind: str | None, slight: bool | None) -> tables.Marks:
         posterior = self._posterior
-        counts = np.bincount(posterior.draw_of[posterior.changes(kind)], minlength=posterior.draws)
-        return np.bincount(counts) / posterior.draws
+        rows = posterior.changes(kind)
+        if (self._literal if slight is None else slight) or self._keeps_slope(kind):
+            names = np.array(posterior.names)[posterior.kinds[rows]]
+            return tables.Marks(posterior.draw_of[rows], posterior.starts[rows], names)
+        found = self._events
+        wanted = slice(None) if kind is None else found.names == kind
+        return tables.Marks(found.draws[wanted], found.starts[wanted], found.names[wanted])
+
+    def _keeps_slope(self, kind: str | None) -> bool:
+        posterior = self._posterior
+        orders = [
+            order for name, order in zip(posterior.names, posterior.orders, strict=True) if name == kind
+        ]
+        return bool(orders) and min(orders) > 1
 
     def changepoints(
-        self, kind: str | None = None, threshold: float = 0.5, *, prominence: float | None = None
+        self,
+        kind: str | None = None,
+        threshold: float = 0.5,
+        *,
+        prominence: float | None = None,
+        top: int | None = None,
     ) -> list[Changepoint]:
-        """The changes worth reporting.
+        """The changes that are probable, and larger than the background's own moves.
 
         Args:
             kind: Only changes of this kind. Bends are listed only when asked for by name.
             threshold: The least `probability`. That is measured over the 90% interval, so a threshold
                 above 0.9 leaves out even a certain change if its place is vague.
-            prominence: The least share of the trend's departure from a straight line that a change
-                must account for; 0 lists them all. By default a change needs 0.1 unless it is
-                clear-cut: well apart from others, and not what the curve does anyway.
+            prominence: The least `prominence`. If it is given, a change need only stand out of the noise, and
+                not of the curve's own drift and curvature; so 0 lists them all.
+            top: List only so many, the most prominent.
 
         Returns:
             Each change once, in order of x.
         """
-        posterior = self._posterior
-        check_kind(kind, posterior.names)
+        check_kind(kind, self._posterior.names)
         for name, value in (("threshold", threshold), ("prominence", prominence or 0)):
             if not (isinstance(value, int | float | np.number) and 0 <= value <= 1):
                 raise InputError(f"{name} must be from 0 to 1, not {value!r}")
-        orders = [
-            order for name, order in zip(posterior.names, posterior.orders, strict=True) if name == kind
-        ]
-        bends = kind is not None and all(order > 1 for order in orders)
-        clusters = self._locate(bends=True) if bends else self._sharp_changes
-        probable = [each for each in clusters if min(each.change.probability, each.visible) >= threshold]
-        noisy = in_noisy_stretch(self.outliers)
-        listed = listing.worth_listing(
-            probable, posterior.x, self._trend, self._moving_background, noisy, prominence
-        )
-        return [change for change in listed if kind in (None, change.kind)]
+        top = None if top is None else whole_number("top", top, least=0)
+        clusters = self._clusters(wanders=prominence is None, bends=self._keeps_slope(kind))
+        noise = self._posterior.mean_noise_sd() * self._series.error_bar
+        listed = listing.worth_listing(clusters, self._series.x, self._trend, noise, threshold, prominence)
+        return listing.most_prominent([change for change in listed if kind in (None, change.kind)], top)
 
     @functools.cached_property
-    def _sharp_changes(self) -> list[Cluster]:
-        return self._locate(bends=False)
+    def _located(self) -> dict[tuple[bool, bool], list[Cluster]]:
+        return {}
 
-    def _locate(self, bends: bool) -> list[Cluster]:
-        return changes.locate(self._posterior, self._series, bends, traits(self.model).correlation_time)
+    def _clusters(self, wanders: bool, bends: bool) -> list[Cluster]:
+        if (wanders, bends) not in self._located:
+            posterior = self._posterior
+            found = (
+                self._events
+                if wanders and not bends
+                else events.find(posterior, self._background(wanders), self._literal, bends)
+            )
+            self._located[wanders, bends] = changes.locate(posterior, self._series, found, bends)
+        return self._located[wanders, bends]
 
     # Tables, words and figures
 
-    def segmentation(self) -> pd.DataFrame:
+    def segmentation(self, *, slight: bool | None = None) -> pd.DataFrame:
         """The most probable segmentation among the draws.
 
         That is the one drawn most often. When places are so uncertain that none repeats, it is the
         draw whose changes agree best with the probabilities.
 
+        Args:
+            slight: As for `count_probabilities`. Without slight changes, the segmentation is chosen among
+                those with the most probable number.
+
         Returns:
             A row for each of its changes: `index`, `x` and `kind`.
         """
-        return tables.segmentation(self._series, self._posterior)
+        by_count = not (self._literal if slight is None else slight)
+        return tables.segmentation(self._series, self._marks(None, slight), self._posterior.draws, by_count)
 
-    def segments(self, threshold: float = 0.5, *, prominence: float | None = None) -> pd.DataFrame:
+    def segments(
+        self, threshold: float = 0.5, *, prominence: float | None = None, top: int | None = None
+    ) -> pd.DataFrame:
         """The stretches between the changes that `changepoints` lists.
 
         Args:
             threshold: As for `changepoints`.
             prominence: As for `changepoints`.
+            top: As for `changepoints`.
 
         Returns:
             A row for each: its first `index`, `start`, `end` and number of `points`, the `kind` of
             change that starts it, and its mean `level` and `slope`.
         """
-        listed = self.changepoints(None, threshold, prominence=prominence)
+        listed = self.changepoints(None, threshold, prominence=prominence, top=top)
         return tables.segments(self._series, self._trend, listed, sloping=bool(self.slope.any()))
 
     def to_frame(self, level: float = 0.9) -> pd.DataFrame:
@@ -318,7 +397,7 @@ class Fit:
             level: The band's probability.
 
         Returns:
-            A row for each point: x, y, the curve and its band, its parts, and the probabilities.
+            A row for each point: x, y, the curve and its band, its parts, the noise, and the probabilities.
         """
         lower, upper = self.band(level)
         columns = {
@@ -329,10 +408,11 @@ class Fit:
             "upper": upper,
             "trend": self.trend,
             "season": self.season,
+            "noise": self.noise,
             "outlier": self.outliers,
             "probability": self.probability(),
         }
-        by_kind = {f"probability_{name}": self.probability(name) for name in self._posterior.names}
+        by_kind = {f"probability_{name}": self.probability(name) for name in self._kind_names}
         return pd.DataFrame(columns | by_kind)
 
     def to_arviz(self) -> Any:
@@ -346,17 +426,20 @@ class Fit:
         draws = {"curve": self.curves(), "noise_sd": self.noise_sd, "changes": counts}
         return tables.to_arviz(draws, self.x, self.y)
 
-    def summary(self, threshold: float = 0.5, *, prominence: float | None = None) -> str:
+    def summary(
+        self, threshold: float = 0.5, *, prominence: float | None = None, top: int | None = None
+    ) -> str:
         """The fit in words.
 
         Args:
             threshold: As for `changepoints`.
             prominence: As for `changepoints`.
+            top: As for `changepoints`; by default 20. The summary says how many more there are.
 
         Returns:
             The model, the changes that `changepoints` lists, and any warnings.
         """
-        return report.Text(report.describe(self, threshold, prominence).text())
+        return report.Text(report.describe(self, threshold, prominence, top).text())
 
     def plot(
         self,
@@ -368,6 +451,7 @@ class Fit:
         title: str | None = None,
         threshold: float = 0.5,
         prominence: float | None = None,
+        top: int | None = None,
     ) -> "figures.Panels":
         """Draw the data, the curve with its band, the changes with their intervals, and their probability.
 
@@ -375,17 +459,18 @@ class Fit:
             ax: One matplotlib axes, for the curve alone, or one for each panel.
             level: The band's probability.
             forecast: Places beyond the data at which to draw a forecast, or a `Prediction`.
-            parts: Whether to add panels for the trend and the season apart.
+            parts: Whether to add panels for the trend, and for the season and any changing noise.
             title: Text to put above the legend.
             threshold: As for `changepoints`.
             prominence: As for `changepoints`.
+            top: As for `changepoints`.
 
         Returns:
             The axes given, or else an array of new ones.
         """
         if not (forecast is None or isinstance(forecast, Prediction)):
             forecast = self.predict(forecast)
-        picture = figures.Picture.of(self, level, threshold, prominence)
+        picture = figures.Picture.of(self, level, threshold, prominence, top)
         return figures.draw_fit(picture, ax, forecast, parts, title)
 
     def plot_learning(self, ax: "Axes | None" = None) -> "Axes":
@@ -423,7 +508,7 @@ class Fit:
             diagnostics=self.diagnostics,
             outliers=self._outliers,
             seed=self._seed,
-            moving_background=self._moving_background,
+            literal=self._literal,
         )
         objects.write(path, saved)
 
@@ -437,5 +522,5 @@ class Fit:
             diagnostics=saved.diagnostics,
             _outliers=saved.outliers,
             _seed=saved.seed,
-            _moving_background=saved.moving_background,
+            _literal=saved.literal,
         )

@@ -25,6 +25,7 @@ def plot_many(
     *,
     threshold: float = 0.5,
     prominence: float | None = None,
+    top: int | None = None,
 ) -> Panels:
     """Draw a batch: a panel for each of up to 12 fits, or else a map of where changes are probable.
 
@@ -33,6 +34,7 @@ def plot_many(
         ax: One matplotlib axes, on which to draw the map whatever the number of fits.
         threshold: Which changes the panels mark, as for `Fit.changepoints`.
         prominence: Likewise.
+        top: Likewise.
 
     Returns:
         The map's axes, or an array of the panels'.
@@ -53,7 +55,7 @@ def plot_many(
         title = name if fit.ok else f"{name}: not fitted"
         panel.set_title(title, loc="left", fontsize="medium", parse_math=False)
         if isinstance(fit, Fit):
-            draw_curve(Picture.of(fit, 0.9, threshold, prominence), panel)
+            draw_curve(Picture.of(fit, 0.9, threshold, prominence, top), panel)
             label_x(fit._series, panel)
             handles, labels = panel.get_legend_handles_labels()
             legend.update(zip(labels, handles, strict=True))

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from jaxcp.core.tuned import SLIGHT
 from jaxcp.core.words import plural, signed
 from jaxcp.data.axis import to_text
 from jaxcp.data.series import Series
@@ -19,6 +20,9 @@ if TYPE_CHECKING:
 
 _COLUMNS = ("index", "x", "kind", "probability", "90% interval", "size (90% interval)")
 _ALIGNMENTS = "><<><<"
+
+#: The changes that a summary shows unless it is asked for more: what fits on a screen.
+_MOST_ROWS = 20
 
 #: What a change of each order changes.
 _QUANTITIES = {-1: "noise sd", 0: "level", 1: "slope", 2: "curvature"}
@@ -74,19 +78,29 @@ def headline(series: Series, changes: Sequence[Changepoint]) -> str:
     return f"{name}{plural(len(series.x), 'point')}, {', '.join(found) or 'no change'}"
 
 
-def describe(fit: "Fit", threshold: float = 0.5, prominence: float | None = None) -> Report:
+def describe(
+    fit: "Fit", threshold: float = 0.5, prominence: float | None = None, top: int | None = None
+) -> Report:
     """What there is to say of a fit. The other arguments are those of `Fit.changepoints`."""
     series = fit._series
     in_days = series.axis.kind != "number"
     parts = in_words(fit.model, "days" if in_days else "", int(np.count_nonzero(fit.outliers > 0.5)))
     facts = [_extent(series), f"Model: {'; '.join(parts)}.", _figures(fit)]
     changes = fit.changepoints(None, threshold, prominence=prominence)
-    if slight := len(fit.changepoints(None, threshold, prominence=0)) - len(changes):
-        facts.append(
-            f"Left out: {plural(slight, 'slight or crowded change')}, which a prominence of 0 lists."
-        )
-    rows = [_row(change, "day" if in_days else "unit of x") for change in changes]
+    shown = fit.changepoints(None, threshold, prominence=prominence, top=_MOST_ROWS if top is None else top)
+    if more := len(changes) - len(shown):
+        facts.append(f"Shown: the most prominent {len(shown):,}. Not shown: {more:,} more.")
+    if slight := left_out(fit, threshold, len(changes)):
+        facts.append(f"Left out: {plural(slight, 'slight change')}, which a prominence of 0 lists.")
+    facts += [f"The {name} model was dropped: {reason}." for name, reason in fit.diagnostics.dropped.items()]
+    rows = [_row(change, series) for change in shown]
     return Report(headline(series, changes), facts, rows, warnings_of(fit))
+
+
+def left_out(fit: "Fit", threshold: float, listed: int) -> int:
+    """The number of probable changes beyond those that are listed."""
+    probable = max(len(fit.changepoints(None, threshold, prominence=least)) for least in (None, 0))
+    return max(probable - listed, 0)
 
 
 def warnings_of(fit: "Fit") -> list[str]:
@@ -105,10 +119,18 @@ def _figures(fit: "Fit") -> str:
     if not traits(fit.model).has_noise_scale:
         return f"Log {evidence}"
     factor = " times the error bars" if "yerr" in fit._series.extras else ""
-    return f"Noise sd {signed(fit.noise_sd.mean()).removeprefix('+')}{factor}; log {evidence}"
+    noise = fit.noise
+    ends = [noise.min(), noise.max()] if noise.max() > np.exp(SLIGHT) * noise.min() else [noise.mean()]
+    return f"Noise sd {' to '.join(signed(end).removeprefix('+') for end in ends)}{factor}; log {evidence}"
 
 
-def _row(change: Changepoint, unit: str) -> tuple[str, ...]:
+def _row(change: Changepoint, series: Series) -> tuple[str, ...]:
+    unit = "unit of x" if series.axis.kind == "number" else "day"
+    until = (
+        f", complete at {to_text(series.axis.label(series.x[change.end]))}"
+        if change.end > change.index
+        else ""
+    )
     quantity = _QUANTITIES.get(change.order, f"derivative {change.order}")
     per = f" per {unit}" if change.order > 0 else ""
     power = f"^{change.order}" if change.order > 1 else ""
@@ -119,5 +141,5 @@ def _row(change: Changepoint, unit: str) -> tuple[str, ...]:
         change.kind,
         f"{change.probability:.2f}",
         " to ".join(dict.fromkeys(map(to_text, change.interval))),
-        f"{quantity} {signed(change.size)}{per}{power} ({low} to {high})",
+        f"{quantity} {signed(change.size)}{per}{power} ({low} to {high}){until}",
     )

@@ -2,34 +2,42 @@
 
 import collections
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Int
 
 from jaxcp.core.arrays import PerPoint
 from jaxcp.core.extras import optional
 from jaxcp.data.axis import Labels
 from jaxcp.data.series import Series
 from jaxcp.posterior.changes import Changepoint
-from jaxcp.posterior.draws import Posterior
 
 
-def segmentation(series: Series, posterior: Posterior) -> pd.DataFrame:
-    """See `Fit.segmentation`."""
-    rows = posterior.changes(None)
-    names, name_of_kind = np.unique(posterior.names, return_inverse=True)
+class Marks(NamedTuple):
+    """Changes in order of draw and then of place: the draw, the first point and the kind of each."""
+
+    draws: Int[np.ndarray, "changes"]
+    starts: Int[np.ndarray, "changes"]
+    names: np.ndarray
+
+
+def segmentation(series: Series, marks: Marks, total: int, by_count: bool) -> pd.DataFrame:
+    """See `Fit.segmentation`. With `by_count`, only the draws that have the commonest count take part."""
+    names, kinds = np.unique(marks.names, return_inverse=True)
     # One number for each pair of a place and a name.
-    events = posterior.starts[rows].astype(np.int64) * len(names) + name_of_kind[posterior.kinds[rows]]
+    events = marks.starts.astype(np.int64) * len(names) + kinds
     _, which, counts = np.unique(events, return_inverse=True, return_counts=True)
-    log_odds = np.log(counts / (posterior.draws - counts + 0.5))
-    agreement = np.bincount(posterior.draw_of[rows], log_odds[which], posterior.draws)
+    log_odds = np.log(counts / (total - counts + 0.5))
+    agreement = np.bincount(marks.draws, log_odds[which], total)
 
-    changes_before = posterior.offsets - np.arange(posterior.draws + 1)
-    draws = [tuple(part) for part in np.split(events, changes_before[1:-1])]
+    sizes = np.bincount(marks.draws, minlength=total)
+    draws = [tuple(part) for part in np.split(events, np.cumsum(sizes)[:-1])]
     repeats = collections.Counter(draws)
-    best = max(range(len(draws)), key=lambda number: (repeats[draws[number]], agreement[number]))
-    index, name = np.divmod(np.array(draws[best], np.int64), len(names))
+    eligible = np.flatnonzero(sizes == np.bincount(sizes).argmax() if by_count else np.ones(total)).tolist()
+    best = max(eligible, key=lambda number: (repeats[draws[number]], agreement[number]))
+    index, name = np.divmod(np.array(draws[best], np.int64), max(len(names), 1))
     return pd.DataFrame({"index": index, "x": series.axis.labels(series.x[index]), "kind": names[name]})
 
 

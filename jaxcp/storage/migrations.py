@@ -54,6 +54,17 @@ def _stream_from_1(fields: Fields) -> Record:
     return Record("Stream", fields | particles)
 
 
+def _gaining(name: str, **defaults: Node) -> Callable[[Fields], Record]:
+    """The step of a record that has only gained fields."""
+    return lambda fields: Record(name, defaults | fields)
+
+
+def _fit_from_2(fields: Fields) -> Record:
+    """Its changes were counted and named as they were drawn, and still are."""
+    del fields["moving_background"]
+    return Record("Fit", fields | {"literal": True})
+
+
 #: The step from each earlier version.
 _STEPS: dict[int, Step] = {
     1: {
@@ -61,6 +72,16 @@ _STEPS: dict[int, Step] = {
         "Diagnostics": _diagnostics_from_1,
         "Fit": _fit_from_1,
         "StreamRecord": _stream_from_1,
+    },
+    2: {
+        "PiecewisePolynomial": _gaining("PiecewisePolynomial", noise_drift=None, resolution=None),
+        "Kind": _gaining("Kind", step=None, mean_step=None),
+        "Outliers": _gaining("Outliers", heavy=False),
+        "Source": _gaining("Source", noise=None),
+        "Recipe": _gaining("Recipe", anchors=()),
+        "Diagnostics": _gaining("Diagnostics", lost_precision=False, dropped={}),
+        "Fit": _fit_from_2,
+        "Stream": _gaining("Stream", last_value=np.nan),
     },
 }
 

@@ -24,7 +24,7 @@ class SavedFit:
     diagnostics: Diagnostics
     outliers: PerPoint | None
     seed: int
-    moving_background: bool
+    literal: bool
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -34,6 +34,7 @@ class SavedStream:
     Attributes:
         centre: The y from which the beliefs count, if the model can follow such a change. None
             stands for the centre in the model's traits.
+        last_value: The last y that was observed, or NaN.
         first_unannounced: The first index at which a change has had no alarm.
         log_weights: Of the particles; so too `starts` and `kinds`.
         belief: The leaves of their belief, in the order of `jax.tree.leaves`.
@@ -53,6 +54,7 @@ class SavedStream:
     last: float
     log_evidence: float
     reading: tuple[float, ...]
+    last_value: float
 
     centre: float | None
     first_unannounced: int

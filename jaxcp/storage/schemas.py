@@ -14,10 +14,11 @@ from jaxcp.models.gaussian.blocks.season import Season
 from jaxcp.models.gaussian.noise import NoisePrior
 from jaxcp.models.gaussian.outliers import Outliers
 from jaxcp.models.gaussian.polynomial import PiecewisePolynomial
+from jaxcp.models.gaussian.resolution import Resolution
 from jaxcp.models.kinds import Kind
 from jaxcp.models.lengths import Constrained, Geometric, NegativeBinomial, PerUnit, Tabulated
 from jaxcp.posterior.diagnostics import Diagnostics
-from jaxcp.posterior.draws import Posterior, Source, Wander
+from jaxcp.posterior.draws import NoisePath, Posterior, Source, Wander
 from jaxcp.posterior.wander import Recipe
 from jaxcp.storage.field_types import (
     FLAG,
@@ -63,6 +64,8 @@ SCHEMAS = {
         outliers=optional(instance(Outliers)),
         seasons=sequence(instance(Season)),
         effects=optional(NUMBERS),
+        noise_drift=optional(NUMBERS),
+        resolution=optional(instance(Resolution)),
     ),
     "PiecewiseRate": _schema(
         PiecewiseRate,
@@ -80,10 +83,13 @@ SCHEMAS = {
         scales=optional(NUMBERS),
         fresh_noise=FLAG,
         pace=optional(NUMBERS),
+        step=optional(NUMBERS),
+        mean_step=optional(NUMBERS),
     ),
     "NoisePrior": _schema(NoisePrior, nu=NUMBERS, gamma=NUMBERS),
     "Autoregression": _schema(Autoregression, correlation=NUMBERS, share=NUMBERS),
-    "Outliers": _schema(Outliers, probability=NUMBERS, scale=NUMBERS, persistence=NUMBERS),
+    "Outliers": _schema(Outliers, probability=NUMBERS, scale=NUMBERS, persistence=NUMBERS, heavy=FLAG),
+    "Resolution": _schema(Resolution, step=NUMBERS, repeat_sd=NUMBERS),
     "Season": _schema(Season, period=NUMBERS, harmonics=INTEGER, amplitudes=NUMBERS, origin=NUMBERS),
     # Length laws
     "Geometric": _schema(Geometric, p=NUMBERS),
@@ -112,7 +118,7 @@ SCHEMAS = {
         diagnostics=instance(Diagnostics),
         outliers=optional(floats(1)),
         seed=INTEGER,
-        moving_background=FLAG,
+        literal=FLAG,
     ),
     "Posterior": _schema(
         Posterior,
@@ -128,8 +134,14 @@ SCHEMAS = {
         paths=optional(floats(3)),
     ),
     "Source": _schema(
-        Source, model=MODEL, first_kind=INTEGER, hidden=floats(2), wander=optional(instance(Wander))
+        Source,
+        model=MODEL,
+        first_kind=INTEGER,
+        hidden=floats(2),
+        wander=optional(instance(Wander)),
+        noise=optional(instance(NoisePath)),
     ),
+    "NoisePath": _schema(NoisePath, mean=floats(1), at_ends=floats(1)),
     "Wander": _schema(
         Wander,
         recipe=instance(Recipe),
@@ -146,6 +158,7 @@ SCHEMAS = {
         extras=mapping(NUMBERS),
         noise_sd=floats(1),
         key=INTEGERS,
+        anchors=sequence(floats(1)),
     ),
     "Diagnostics": _schema(
         Diagnostics,
@@ -161,6 +174,8 @@ SCHEMAS = {
         misfit=sequence(TEXT),
         device=TEXT,
         kernel=TEXT,
+        lost_precision=FLAG,
+        dropped=mapping(TEXT),
     ),
     # Streams
     "Stream": _schema(
@@ -178,6 +193,7 @@ SCHEMAS = {
         last=NUMBER,
         log_evidence=NUMBER,
         reading=sequence(NUMBER),
+        last_value=NUMBER,
         centre=optional(NUMBERS),
         first_unannounced=INTEGER,
         log_weights=floats(1),

@@ -54,6 +54,14 @@ def test_json_from_standard_input_in_a_real_process(step, step_fit):
     ]
 
 
+def test_top_lists_the_most_prominent_and_counts_the_rest(run, step, tmp_path):
+    np.savetxt(tmp_path / "two.txt", step + 20 * (np.arange(200) >= 50))
+    result = json.loads(run("fit two.txt --model steps --json --top 1")[1])
+    assert ([change["index"] for change in result["changepoints"]], result["left_out"]) == ([50], 1)
+    assert result["log_bayes_factor"] > 100
+    assert "Not shown: 1 more" in run("fit two.txt --model steps --top 1")[1]
+
+
 def test_groups_run_as_a_batch_and_names_stay_text(run, step):
     names = np.repeat(["=1+1", "$x^$", "empty"], 200)
     pd.DataFrame({"t": np.tile(np.arange(200), 3), "g": names, "v": [*step, *step, *step * np.nan]}).to_csv(

@@ -31,7 +31,7 @@ def test_noise_densities_hold_from_few_residuals_to_many(dtype, tolerance):
     )
     student = stats.t.logpdf(1.5, nu, scale=np.sqrt(2 / 0.25))
     np.testing.assert_allclose(
-        belief.log_predictive(*jnp.asarray([1.5, 0.25], dtype)), student, atol=tolerance
+        belief.log_predictive(*jnp.asarray([1.5**2, 0.25], dtype)), student, atol=tolerance
     )
     exact = nu / 2 * np.log(nu / 2.01) - nu / 2.01 - special.gammaln(nu / 2)
     np.testing.assert_allclose(belief.log_density(variance), exact, atol=tolerance)

@@ -100,6 +100,28 @@ def tcpd(tcpd):
     assert (tcpd["jaxcp"], tcpd["No change"]) == (["1.000, 0.800"] * 2, ["0.857, 0.760"] * 2)
 
 
+def judge(scenarios, odds):
+    assert float(scenarios["Precision"][0]) > 0.6
+    assert float(scenarios["Of plain ones"][0]) > 0.6
+    assert numbers(odds["Cases"])[np.array(odds["Claim"]) == "no change at all"].sum() == 8
+
+
+def standard_signals(standard_signals):
+    assert numbers(standard_signals["jaxcp"]) >= 0.5
+    assert 0 < numbers(standard_signals["jaxcp"], 1) < 0.05
+
+
+def latency(latency):
+    """One of the two labels is real."""
+    assert [cells[0] for cells in latency.values()] == ["jaxcp", "0.667", "1", "1 of 2"]
+
+
+def known_answers(known_answers):
+    """The parts that need no public data come with statsmodels."""
+    listed = dict(zip(known_answers["Series"], known_answers["Listed"], strict=True))
+    assert re.fullmatch(r"198[2-5].* noise -.*", listed["US real GDP growth"])
+
+
 def false_alarms(false_alarms):
     assert numbers(false_alarms["Any change reported"]).mean() < 30
     assert numbers(false_alarms["An added step found"]).mean() > 70
@@ -147,7 +169,7 @@ def waiting(waiting):
 
 
 def auto_cost(auto_cost):
-    assert len(auto_cost["One step, in"]) == 7
+    assert len(auto_cost["One step, in"]) == 11
     assert auto_cost["Median time"] == auto_cost["Longest"]
 
 

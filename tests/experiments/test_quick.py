@@ -21,12 +21,14 @@ def data(tmp_path_factory, step):
     np.savetxt(series / "well_log.txt", 110_000 + 2000 * step)
     (series / "well_log.json").write_text(json.dumps({"name": "well_log", "series": [{"raw": list(step)}]}))
     (folder / "annotations.json").write_text(json.dumps({"well_log": {"1": [120], "2": []}}))
+    np.savez(folder / "series.npz", one=step)
+    (folder / "labels.json").write_text(json.dumps({"one": [30, 120]}))
     return folder
 
 
 @pytest.mark.parametrize("part", [part for group in GROUPS.values() for part in group if part != "gpu"])
 def test_part(part, tmp_path, data):
-    main([part, "--quick", "--work", str(tmp_path), "--data", str(data)])
+    main([part, "--quick", "--work", str(tmp_path), "--data", str(data), "--latency", str(data)])
     paths = list((tmp_path / "quick").glob("*.md"))
     assert not any("nan" in path.read_text() for path in paths)
     getattr(expectations, part)(**{path.stem: expectations.read(path) for path in paths})

@@ -9,6 +9,7 @@ from experiments.signals import signals
 from tests.helpers import found
 
 
+@pytest.mark.filterwarnings("ignore::jaxcp.FitWarning")
 @pytest.mark.parametrize("name", BACKGROUNDS)
 def test_backgrounds_seldom_give_a_change_and_a_step_on_them_is_found(name):
     quiet = np.stack([BACKGROUNDS[name].draw(np.random.default_rng(seed), 300) for seed in range(3)])
@@ -30,11 +31,11 @@ def test_correlated_noise_is_not_imitated_by_jumps():
     assert sum(bool(found(fit)) for fit in fits) <= 2
 
 
-def test_a_volatile_stretch_is_named_and_gives_no_string_of_jumps():
+def test_a_volatile_stretch_is_one_change_in_the_noise():
     t = np.arange(900)
     fit = jaxcp.fit(np.random.default_rng(0).normal(size=900) * np.where(t < 600, 1, 6), model="wander")
-    assert not [index for index, _ in found(fit) if abs(index - 600) > 5]
-    assert "much larger in 33% of the series" in fit.summary()
+    assert found(fit) == [(pytest.approx(600, abs=5), "noise")]
+    assert np.count_nonzero(fit.outliers > 0.5) < 5
 
 
 def test_clean_data_try_nothing_costly(step_fit):
@@ -63,7 +64,7 @@ def test_the_parts_are_recovered_and_named():
 @pytest.mark.filterwarnings("ignore:the effective share")
 def test_a_wrong_model_is_called_out():
     y = np.random.default_rng(0).normal(size=400) * np.where(np.arange(400) < 260, 1, 3)
-    assert "times larger in one third" in jaxcp.fit(y, model="paper", learn=False).summary()
+    assert "times larger in one part" in jaxcp.fit(y, model="paper", learn=False).summary()
 
 
 def test_smooth_curves_are_not_news():

@@ -18,7 +18,9 @@ pytestmark = [
     pytest.mark.filterwarnings("ignore::jaxcp.FitWarning"),
 ]
 #: Every preset, and one with all the options that have programs of their own.
-SETTINGS = {name: {"model": name} for name in ("paper", "steps", "lines", "wander", "curves", "counts")}
+SETTINGS = {
+    name: {"model": name} for name in ("paper", "steps", "lines", "variance", "wander", "curves", "counts")
+}
 SETTINGS["regression"] = {"model": "steps", "period": 7, "propagate": True, "reweight": True}
 
 

@@ -61,5 +61,6 @@ def test_auto_spends_its_steps_on_the_winner(monkeypatch, learn):
     alone = len(learn().trace)
     monkeypatch.setattr(stages, "learn", counted)
     fit = jaxcp.fit(Y, draws=100)
-    assert (fit.diagnostics.candidates["wander"], fit.diagnostics.converged) == (1, True)
+    shares = fit.diagnostics.candidates
+    assert (shares["paper"] + shares["lines"], fit.diagnostics.converged) == (0, True)
     assert steps["paper"] < alone

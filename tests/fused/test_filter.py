@@ -45,6 +45,7 @@ CASES = {
     "steps": (PRESETS["steps"].outline({}), 16, {"resampling": jaxcp.SRC(1e-3)}),
     "lines": (PRESETS["lines"].outline({}), 20, {}),
     "wander": (PRESETS["wander"].outline({}), 32, {}),
+    "variance": (PRESETS["variance"].outline({}), 24, {"extras": {"repeated": np.arange(150.0) % 2}}),
     "curves": (PRESETS["curves"].outline({}), 24, {}),
     "counts": (PRESETS["counts"].outline({}), 32, {"extras": {"exposure": np.linspace(1, 2, 150)}}),
     "a user's": (Staircase(3.0, 2.0, jaxcp.Tabulated(np.linspace(2, 1, 30))), 7, {}),

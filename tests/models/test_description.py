@@ -20,6 +20,7 @@ def test_each_block_adds_its_own_traits_and_words():
         centre=3.0,
         keeps_paths=True,
         drifts=True,
+        drift_rates=(1.0,),
         periodic=True,
         has_noise_scale=True,
         normal_residuals=True,

@@ -99,3 +99,50 @@ def test_a_copy_and_a_pickle_go_on_as_the_stream_does(step):
     expected = stream.update(step[100:]).level
     for twin in twins:
         np.testing.assert_array_equal(twin.update(step[100:]).level, expected)
+
+
+@pytest.mark.parametrize("model", ["auto", "variance"])
+def test_a_change_in_the_noise_raises_an_alarm(model):
+    """A first few large values may look like a jump, so the kind is right only on most series."""
+    kinds = []
+    for y in np.random.default_rng(0).normal(size=(7, 400)) * np.where(np.arange(400) < 250, 1, 4):
+        first, *_ = jaxcp.Stream.from_warmup(y[:150], model=model).update(y[150:]).alarms
+        assert 245 <= first.start <= first.index < 280
+        kinds.append(first.kind)
+    assert kinds.count("noise") >= 4
+
+
+@pytest.mark.parametrize("size", [15, 100, 1000])
+def test_the_largest_jumps_are_not_taken_for_noise(size):
+    y = np.random.default_rng(0).normal(size=230) + size * (np.arange(230) >= 200)
+    readings = jaxcp.Stream.from_warmup(y[:200]).update(y[200:])
+    assert (readings.alarms[0].index, readings.alarms[0].kind) == (200, "jump")
+    assert readings.level[1] == pytest.approx(size, rel=0.2)
+
+
+@pytest.mark.filterwarnings("ignore:the effective share")
+@pytest.mark.parametrize("name", ["variance", "stairs", "correlated", "wander"])
+def test_every_model_that_auto_can_choose_streams_and_saves(name, tmp_path):
+    t = np.arange(300)
+    noise = np.random.default_rng(3).normal(size=300)
+    y = {
+        "variance": np.where(t % 100 < 30, 0, 30 + np.round(noise * np.where(t < 150, 1, 5))),
+        "stairs": 4 * (t // 10) + noise,
+        "correlated": np.convolve(noise, 0.7 ** np.arange(20))[:300] + 12 * (t >= 100),
+        "wander": noise.cumsum(),
+    }[name]
+    fit = jaxcp.fit(y[:290], period=[], draws=100)
+    assert fit.diagnostics.candidates[name] > 0.1
+    fit.save(tmp_path / "fit")
+    loaded = jaxcp.load(tmp_path / "fit")
+    assert loaded.changepoints() == fit.changepoints()
+    np.testing.assert_array_equal(loaded.noise, fit.noise)
+
+    stream = jaxcp.Stream.from_fit(loaded)
+    assert stream.log_evidence == pytest.approx(fit.log_evidence, abs=2)
+    stream.save(tmp_path / "stream")
+    ahead = np.append(y[289], y[290:] + 60)
+    readings, again = (each.update(ahead) for each in (stream, jaxcp.load(tmp_path / "stream")))
+    np.testing.assert_array_equal(readings.surprise, again.surprise)
+    assert [alarm.start for alarm in readings.alarms][:1] == [291]
+    assert np.isfinite([*readings.level_sd, *stream.predict([305.0]).mean]).all()

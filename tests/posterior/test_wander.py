@@ -19,7 +19,7 @@ Y[[31, 32, 127, 149]] = np.nan
 
 
 def model(probability, **fields):
-    """The structure of the `wander` preset, so that nothing more is compiled."""
+    """One structure for all the tests, so that it is compiled once."""
     parts = {"drift": (0.3, 0.02), "autoregression": jaxcp.Autoregression(0.6, 0.5)}
     outliers = jaxcp.Outliers(probability, 10.0)
     fields = {"lengths": jaxcp.Constrained(jaxcp.Geometric(0.01))} | parts | fields

@@ -49,3 +49,17 @@ def test_a_missing_extra_is_named(step_fit, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match=r"pip install \"\.\[plot\]\""):
         step_fit.plot()
+
+
+@pytest.mark.filterwarnings("ignore:the effective share")
+def test_noise_that_changes_has_a_panel_and_a_ramp_is_shaded():
+    t = np.arange(400)
+    y = np.random.default_rng(0).normal(size=400) * np.where(t < 280, 1, 4) + 20 * np.clip(
+        (t - 100) / 10, 0, 1
+    )
+    fit = jaxcp.fit(y, draws=200)
+    main, _, noise, _ = fit.plot(parts=True)
+    assert {"ramp", "noise", "±2 noise sd"} <= {text.get_text() for text in main.get_legend().texts}
+    np.testing.assert_array_equal(noise.lines[0].get_ydata(), fit.noise)
+    table = fit.to_frame()
+    np.testing.assert_allclose(table.filter(like="probability_").sum(axis=1), table["probability"])

@@ -20,17 +20,22 @@ from jaxcp.core import algebra
 from jaxcp.core.algebra import Sparse, Symmetric, Vector, at, column, sparse_dot, symmetric
 from jaxcp.core.arrays import Key, Lanes, Scalar
 from jaxcp.core.numerics import log, safe_log, sums
-from jaxcp.models.gaussian.noise import Variance
+from jaxcp.models.gaussian.noise import Opening, Variance
 from jaxcp.models.gaussian.outliers import Outliers
 
 
 class Gaussian(NamedTuple):
-    """A belief. `outlier` is the probability that the last observation was one, if any can be."""
+    """A belief.
+
+    `outlier` is the probability that the last observation was one, if any can be. `opening` is to a
+    drifting σ what the anchors are to the state.
+    """
 
     mean: tuple[Lanes, ...]
     cov: Symmetric
     variance: Variance
     outlier: Lanes | None
+    opening: Opening | None = None
 
 
 class State(NamedTuple):
@@ -59,7 +64,7 @@ class _Innovation(NamedTuple):
 
 
 def observe(
-    belief: Gaussian, y: Scalar, row: Sparse, noise: Scalar, outliers: Outliers | None
+    belief: Gaussian, y: Scalar, row: Sparse, noise: Scalar, outliers: Outliers | None, blur: Scalar | None
 ) -> tuple[Gaussian, Lanes]:
     """Update on y = row · z + N(0, σ² noise).
 
@@ -69,6 +74,7 @@ def observe(
         row: The observation row.
         noise: The variance of the white noise, over σ².
         outliers: The extra noise that y may carry.
+        blur: The variance of the values that y stands for, if it has a `Resolution`.
 
     Returns:
         The belief after, and the log predictive density of y.
@@ -77,12 +83,13 @@ def observe(
     error = y - sparse_dot(row, belief.mean)
     spread = jnp.maximum(sparse_dot(row, cross), 0) + noise
     precision = 1 / spread
-    gamma = belief.variance.gamma + error * error * precision
+    square = error * error if blur is None else error * error + blur
+    gamma = belief.variance.gamma + square * precision
     innovation = _Innovation(
-        precision, precision, gamma, belief.variance.log_predictive(error, precision), None
+        precision, precision, gamma, belief.variance.log_predictive(square, precision), None
     )
     if outliers is not None:
-        innovation = _allowing_for_outliers(innovation, belief, error, spread, outliers)
+        innovation = _allowing_for_outliers(innovation, belief, error, square, spread, outliers)
 
     step = innovation.gain * error
     mean = tuple(m + c * step for m, c in zip(belief.mean, cross, strict=True))
@@ -90,12 +97,13 @@ def observe(
     if outliers is None and list(row) == [0] and algebra.is_one(row[0]):
         # The same first row, without the subtraction that cancels under a wide prior.
         cov = (tuple(c * (noise * precision) for c in cross), *cov[1:])
-    updated = Gaussian(mean, cov, belief.variance.after(innovation.gamma), innovation.outlier)
+    opening = belief.opening and belief.opening.after(innovation.gamma - belief.variance.gamma)
+    updated = Gaussian(mean, cov, belief.variance.after(innovation.gamma), innovation.outlier, opening)
     return updated, innovation.log_density
 
 
 def _allowing_for_outliers(
-    usual: _Innovation, belief: Gaussian, error: Lanes, spread: Lanes, outliers: Outliers
+    usual: _Innovation, belief: Gaussian, error: Lanes, square: Lanes, spread: Lanes, outliers: Outliers
 ) -> _Innovation:
     """Collapse the posteriors with and without the extra noise into one, as at a change."""
     assert belief.outlier is not None
@@ -104,14 +112,22 @@ def _allowing_for_outliers(
     wide_precision = 1 / (spread + outliers.scale**2)
     log_chance = jnp.where(chance > 0, log(jnp.where(chance > 0, chance, 1)), -jnp.inf)
     log_usual = usual.log_density + log(1 - chance)
-    log_wide = variance.log_predictive(error, wide_precision) + log_chance
+    if outliers.heavy:
+        nu, gamma = variance.usable()
+        log_wide = log_cauchy(square, wide_precision * nu / gamma) + log_chance
+        # It leaves the state, and the mean of 1 / σ², as they were.
+        wide_precision = jnp.zeros_like(wide_precision)
+        wide_gamma = gamma + gamma / nu
+    else:
+        log_wide = variance.log_predictive(square, wide_precision) + log_chance
+        wide_gamma = variance.gamma + square * wide_precision
     lesser = jnp.exp(-abs(log_wide - log_usual))
     outlier = jnp.where(log_wide > log_usual, 1, lesser) / (1 + lesser)
 
     # As in `match`, each part is weighted by its probability times its mean of 1 / σ².
     proper = usual.gamma > 0
     usual_weight = (1 - outlier) / jnp.where(proper, usual.gamma, 1)
-    wide_weight = outlier / jnp.where(proper, variance.gamma + error * error * wide_precision, 1)
+    wide_weight = outlier / jnp.where(proper, wide_gamma, 1)
     gamma = 1 / (usual_weight + wide_weight)
     difference = error * (usual.gain - wide_precision)
     disagreement = (variance.nu + 1) * usual_weight * gamma * wide_weight * difference**2
@@ -122,6 +138,11 @@ def _allowing_for_outliers(
         log_density=jnp.maximum(log_wide, log_usual) + log(1 + lesser),
         outlier=outlier,
     )
+
+
+def log_cauchy(square: Lanes, precision: Lanes) -> Lanes:
+    """The Cauchy log density of an error with this square, at a scale of 1 / √precision."""
+    return log(jnp.sqrt(precision) / (math.pi * (1 + square * precision)))
 
 
 class Matched(NamedTuple):
@@ -184,6 +205,35 @@ def match(belief: Gaussian, weights: Float[Array, "#kinds slots"], carried: Sequ
     )
 
 
+def match_in_logs(belief: Gaussian, weights: Float[Array, "#kinds slots"], carried: Sequence[int]) -> Matched:
+    """`match`, for a mixture whose parts have σ of any size. The beliefs must be proper.
+
+    One unlikely part with a tiny σ would decide the moments of 1 / σ². So those of its logarithm are matched,
+    whose variance in each part is about 2 / ν, and no part has more weight for being precise.
+    """
+    nu, gamma, _ = belief.variance
+    precision = (nu / gamma)[None]
+    log_precision = log(precision)
+    means = {i: belief.mean[i][None] for i in carried}
+    flagged = [] if belief.outlier is None else [weights * belief.outlier[None]]
+    centre, *first = sums([weights * log_precision, *(weights * means[i] for i in carried), *flagged])
+    mean = dict(zip(carried, first, strict=False))
+
+    typical = jnp.exp(centre)
+    tilted = weights * jnp.minimum(precision, typical[:, None])
+    offset = {i: means[i] - mean[i][:, None] for i in carried}
+    pairs = [(i, j) for i in carried for j in carried if i <= j]
+    dispersion, *second = sums(
+        [
+            weights * (2 / nu[None] + (log_precision - centre[:, None]) ** 2),
+            *(weights * at(belief.cov, i, j)[None] + tilted * offset[i] * offset[j] for i, j in pairs),
+        ]
+    )
+    matched_nu = 2 / dispersion
+    cov = dict(zip(pairs, second, strict=True))
+    return Matched(mean, cov, matched_nu, matched_nu / typical, first[-1] if flagged else None)
+
+
 class Conditioned(NamedTuple):
     """A belief given some entries of z, with what their density needs.
 
@@ -200,15 +250,18 @@ class Conditioned(NamedTuple):
     entries: Lanes
 
 
-def given(belief: Gaussian, carried: Mapping[int, Bool[Array, ""]], z: Vector) -> Conditioned:
-    """Condition on z[i] wherever carried[i] is true."""
+def given(
+    belief: Gaussian, carried: Mapping[int, Bool[Array, ""]], z: Vector, step: Scalar | None = None
+) -> Conditioned:
+    """Condition on z[i] wherever carried[i] is true. z[0] is seen through a step of this variance."""
     mean = list(belief.mean)
     cov = belief.cov
     floors = algebra.rounding_floors(cov)
     log_determinant = squares = count = jnp.zeros_like(mean[0])
     for i, active in carried.items():
-        count = count + (active & (at(cov, i, i) > floors[i])).astype(count.dtype)
-        mean, cov, variance, square = algebra.condition(mean, cov, i, z[i], active, floors[i])
+        noise = step if i == 0 else None
+        count = count + (active & (algebra.seen_variance(cov, i, noise) > floors[i])).astype(count.dtype)
+        mean, cov, variance, square = algebra.condition(mean, cov, i, z[i], active, floors[i], noise)
         log_determinant = log_determinant + log(variance)
         squares = squares + square
     return Conditioned(mean, cov, log_determinant, squares, count)

@@ -3,11 +3,15 @@
 from typing import TYPE_CHECKING, TypeVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
+from jaxcp.core import algebra
 from jaxcp.core.arrays import Scalar
 from jaxcp.core.pytree import replace
-from jaxcp.models.kinds import rescaled
+from jaxcp.core.tuned import LEAST_STEP, NEARBY, VISIBLE, WALL
+from jaxcp.models.kinds import Kind, rescaled
+from jaxcp.models.lengths import geometric_hazard
 from jaxcp.models.records import Summary
 
 if TYPE_CHECKING:
@@ -22,9 +26,49 @@ _SEGMENTS = 3.0
 _DRIFT = (0.1, 0.01)
 
 
+def noise_of(model: Model, summary: Summary) -> Scalar:
+    """The rough size of the noise, which is no less than the model's resolution makes it."""
+    if model.resolution is None:
+        return summary.noise
+    return jnp.maximum(summary.noise, jnp.sqrt(model.resolution.variance(1.0)))
+
+
 def typical(model: Model, summary: Summary) -> Model:
     """The centre of the default hyperprior."""
     return _sized(lax.stop_gradient(model), summary, _SEGMENTS)
+
+
+def log_walls(model: Model, summary: Summary) -> Scalar:
+    """A log prior that is flat but for steep walls, which keep a preset's changes from becoming background.
+
+    Changes too small to see would explain anything a little. And where the curve can drift, changes at every
+    turn would only be drift with heavier tails.
+    """
+    spacing = summary.span / summary.n
+    margins = []
+    for kind in model.kinds:
+        if kind.step is not None:
+            mean = 0 if kind.mean_step is None else kind.mean_step / noise_of(model, summary)
+            margins.append(jnp.hypot(kind.step, mean) / LEAST_STEP)
+        elif kind.scales is not None:
+            margins.append(kind.scales[1] * spacing * NEARBY / LEAST_STEP)
+    if model.drift is not None:
+        margins.append(mean_length(model) / NEARBY)
+    return -jnp.sum((jnp.minimum(jnp.log(jnp.stack(margins)), 0) / WALL) ** 2)
+
+
+def mean_length(model: Model) -> Scalar:
+    """The mean points in a segment, in the long run, of a preset's model.
+
+    It may be traced unless it has transitions, and on the host it calls nothing of JAX's.
+    """
+    shares = [kind.probability for kind in model.kinds]
+    if model.transitions is not None:
+        rows = model.transitions / model.transitions.sum(axis=1, keepdims=True)
+        shares = list(np.linalg.matrix_power(rows, 256)[0])
+    p = geometric_hazard(model.lengths)
+    lengths = [1 + (1 - p) / (p * (1 if kind.pace is None else kind.pace)) for kind in model.kinds]
+    return algebra.dot(shares, lengths) / algebra.total(shares)
 
 
 def starts(model: Model, summary: Summary) -> list[Model]:
@@ -66,13 +110,18 @@ def _sized(
         The model with new scales, lengths and drift.
     """
     orders = jnp.arange(model.terms, dtype=summary.span.dtype)
-    height = jnp.maximum(jnp.hypot(summary.spread, summary.centre - model.level) / summary.noise, 1)
-    rise = jnp.maximum(summary.spread / summary.noise, 1) * (steepness * segments / summary.span) ** orders
+    noise = noise_of(model, summary)
+    has_steps = any(kind.step is not None for kind in model.kinds)
+    height = jnp.maximum(jnp.hypot(summary.spread, summary.centre - model.level) / noise, 1)
+    rise = jnp.maximum(summary.spread / noise, 1) * (steepness * segments / summary.span) ** orders
     factor = jnp.where(orders == 0, height, rise) / jnp.where(model.scales > 0, model.scales, 1)
     model = replace(
         model,
         scales=model.scales * factor,
-        kinds=rescaled(model.kinds, factor),
+        kinds=tuple(
+            _with_sized_step(kind, summary, noise, segments, has_steps)
+            for kind in rescaled(model.kinds, factor)
+        ),
         lengths=model.lengths.typical(summary, segments),
     )
     if model.drift is None:
@@ -81,3 +130,23 @@ def _sized(
     each_point = drift[0] * (orders == 0) + drift[1] ** orders * (orders > 0)
     rates = each_point * (summary.n / summary.span) ** (orders + 0.5)
     return replace(model, drift=jnp.where(model.drift > 0, rates, 0))
+
+
+def _with_sized_step(
+    kind: Kind, summary: Summary, noise: Scalar, segments: Scalar | float, has_steps: bool
+) -> Kind:
+    """Steps that would build up the series' spread: at random, or all one way if they have a mean.
+
+    Neither they nor a kind's ramp are too small to see.
+    """
+    if has_steps and kind.step is None and kind.scales is not None:
+        least = VISIBLE / NEARBY * summary.n / summary.span
+        return replace(kind, scales=jnp.where(kind.scales > 0, jnp.maximum(kind.scales, least), 0))
+    if kind.step is None:
+        return kind
+    step = jnp.maximum(summary.spread / noise * jnp.sqrt(_SEGMENTS / segments), VISIBLE)
+    if kind.mean_step is None:
+        return replace(kind, step=step)
+    # Levels that are spread evenly over a range have a standard deviation of that over √12.
+    mean = jnp.sign(kind.mean_step) * 12**0.5 * summary.spread / segments
+    return replace(kind, step=jnp.where(mean == 0, step, abs(mean) / noise / 2), mean_step=mean)

@@ -15,7 +15,7 @@ from jaxcp.core.pytree import replace
 from jaxcp.errors import InputError
 from jaxcp.models.gaussian import belief as beliefs, generate, redraw_points, redraw_segments
 from jaxcp.models.gaussian.belief import Conditioned, Gaussian, State
-from jaxcp.models.gaussian.noise import Variance
+from jaxcp.models.gaussian.noise import Opening, Variance, remembered
 from jaxcp.models.gaussian.structure import Structure
 from jaxcp.models.protocols import Family
 from jaxcp.models.records import FIRST, Curves, Extras, Point, Segments, Traits, Window
@@ -34,7 +34,7 @@ class GaussianFamily(Structure, Family):
         anchored: Whether beliefs hold anchors; see `belief.py`. A static field.
     """
 
-    reads: ClassVar = ("yerr", "covariates")
+    reads: ClassVar = ("yerr", "covariates", "repeated")
 
     anchored: bool
 
@@ -54,23 +54,37 @@ class GaussianFamily(Structure, Family):
     def advance(self, belief: Gaussian, gap: Scalar) -> Gaussian:
         space = self.state_space()
         cov = space.transition_covariance(belief.cov, gap)
-        return belief._replace(mean=tuple(space.transition(belief.mean, gap)), cov=cov)
+        belief = belief._replace(mean=tuple(space.transition(belief.mean, gap)), cov=cov)
+        if self.noise_drift is None:
+            return belief
+        share = remembered(belief.variance.nu, self.noise_step(gap))
+        opening = belief.opening and belief.opening._replace(weight=belief.opening.weight * share)
+        return belief._replace(variance=belief.variance.drifted(share), opening=opening)
 
     def update(self, belief: Gaussian, point: Point) -> tuple[Gaussian, Float[Array, "slots"]]:
         space = self.state_space()
         row = space.observation(point)
-        return beliefs.observe(belief, point.y, row, space.white_noise(point), self.outliers)
+        return beliefs.observe(
+            belief, point.y, row, space.white_noise(point), self.outliers, self.blur(point)
+        )
 
     def collapse(self, belief: Gaussian, weights: Float[Array, "#kinds slots"]) -> Gaussian:
         space = self.state_space()
-        mean, cov, nu, gamma, outlier = beliefs.match(belief, weights, space.ever_carried)
+        match = beliefs.match if self.noise_drift is None else beliefs.match_in_logs
+        mean, cov, nu, gamma, outlier = match(belief, weights, space.ever_carried)
         if self.noise_changes:
-            # The carried values keep their spread, which is now counted in the new noise's units.
+            # The carried values keep their spread, which is now counted in the new noise's units. The best
+            # guess at those is the prior's; or if σ drifts, and so has no typical value, the old σ.
             fresh = np.array([kind.fresh_noise for kind in self.kinds])
-            stretch = jnp.where(fresh, gamma / nu * self.noise.nu / self.noise.gamma, 1)
-            cov = {pair: entry * stretch for pair, entry in cov.items()}
+            if self.noise_drift is None:
+                stretch = jnp.where(fresh, gamma / nu * self.noise.nu / self.noise.gamma, 1)
+                cov = {pair: entry * stretch for pair, entry in cov.items()}
             nu = jnp.where(fresh, self.noise.nu, nu)
             gamma = jnp.where(fresh, self.noise.gamma, gamma)
+        if (steps := space.step_variances()) is not None:
+            cov[0, 0] = cov[0, 0] + steps[:FIRST]
+        if (shifts := space.step_means()) is not None:
+            mean[0] = mean[0] + shifts[:FIRST]
         kept = space.carried[:FIRST]
         variances = space.fresh_variances()[:FIRST]
 
@@ -91,12 +105,15 @@ class GaussianFamily(Structure, Family):
         size = len(mean)
         copies = 2 if self.anchored else 1
         tiled = symmetric(size * copies, lambda i, j: at(cov, i % size, j % size))
-        return Gaussian(tuple(mean) * copies, tiled, variance, outlier)
+        opening = None
+        if self.anchored and self.noise_drift is not None:
+            opening = Opening(variance.nu, variance.gamma, jnp.ones_like(variance.nu))
+        return Gaussian(tuple(mean) * copies, tiled, variance, outlier, opening)
 
     # The smoother
 
     def for_smoothing(self) -> Self:
-        return replace(self, anchored=self.state_space().wanders)
+        return replace(self, anchored=self.state_space().wanders or self.noise_drift is not None)
 
     def log_carried(self, belief: Gaussian, kind: Index, following: State) -> Lanes:
         known = self._given(belief, kind, following)
@@ -104,20 +121,30 @@ class GaussianFamily(Structure, Family):
         shared = shared + belief.variance.log_density(following.variance)
         if not self.noise_changes:
             return shared
-        return jnp.where(self.draws_noise(kind), beliefs.log_student(known, belief.variance), shared)
+        if self.noise_drift is None:
+            apart = beliefs.log_student(known, belief.variance)
+        else:
+            # `collapse` let the spread of the carried values grow with σ, and so must this.
+            nu, gamma = belief.variance.usable()
+            apart = beliefs.log_normal(known, jnp.maximum(following.variance, gamma / nu))
+        return jnp.where(self.draws_noise(kind), apart, shared)
 
     def log_collapsed(self, newborn: Gaussian, kind: Index, value: State) -> Scalar:
-        normal = beliefs.log_normal(self._given(newborn, kind, value), value.variance)
+        normal = beliefs.log_normal(beliefs.given(newborn, self._carried(kind), value.z), value.variance)
         return normal + jnp.where(self.draws_noise(kind), 0, newborn.variance.log_density(value.variance))
 
     def draw(self, key: Key, belief: Gaussian, kind: Index | int, following: State, span: Scalar) -> State:
         space = self.state_space()
         noise_key, state_key = jax.random.split(key)
-        known = self._given(belief, kind, following)
+        # Across a fresh σ that drifts, the carried values are in other units, and are not conditioned on.
+        linked = kind if self.noise_drift is None else jnp.where(self.draws_noise(kind), FIRST, kind)
+        known = self._given(belief, linked, following)
         variance = following.variance
         if self.noise_changes or isinstance(kind, int):
             drawn = belief.variance.draw(noise_key, known.squares, known.entries)
             variance = jnp.where(self.draws_noise(kind), drawn, variance)
+        if belief.opening is not None:
+            variance = belief.opening.draw(jax.random.fold_in(noise_key, 1), variance)
         # The anchors if there are any, and otherwise the state itself.
         entries = range(len(belief.mean))[-space.size :]
         z = beliefs.sample(state_key, known, variance, algebra.rounding_floors(belief.cov), entries)
@@ -145,13 +172,25 @@ class GaussianFamily(Structure, Family):
     def _keeps_paths(self) -> bool:
         """Whether there is more to a draw than one polynomial in each segment."""
         space = self.state_space()
-        return space.wanders or space.size > space.terms or self.outliers is not None
+        more_noise = self.outliers is not None or self.noise_drift is not None
+        return space.wanders or space.size > space.terms or more_noise
 
     def _given(self, belief: Gaussian, kind: Index | int, following: State) -> Conditioned:
         """An ending segment's belief, given what the next one carries."""
         space = self.state_space()
+        level, *rest = following.z
+        steps = space.step_variances()
+        if (shifts := space.step_means()) is not None:
+            level = level - shifts[kind]
+        return beliefs.given(
+            belief, self._carried(kind), [level, *rest], None if steps is None else steps[kind]
+        )
+
+    def _carried(self, kind: Index | int) -> dict[int, Flag]:
+        """For each entry that any kind carries, whether this one does."""
+        space = self.state_space()
         kept = jnp.asarray(space.carried)[kind]
-        return beliefs.given(belief, {i: kept[i] for i in space.ever_carried}, following.z)
+        return {i: kept[i] for i in space.ever_carried}
 
     # Simulation and streams
 
@@ -171,6 +210,9 @@ class GaussianFamily(Structure, Family):
     def moments(self, belief: Gaussian) -> list[tuple[Lanes, Lanes]]:
         nu, gamma, _ = belief.variance
         noise = jnp.where(nu > 2, gamma / (nu - 2), jnp.inf)
+        if self.noise_changes or self.noise_drift is not None:
+            # Some unlikely particle has always just forgotten σ, and must not make the whole spread infinite.
+            noise = gamma / jnp.maximum(nu - 2, 1)
         orders = range(min(self.state_space().terms, 2))
         return [(belief.mean[i], noise * at(belief.cov, i, i)) for i in orders]
 
@@ -183,7 +225,10 @@ class GaussianFamily(Structure, Family):
             centre=float(self.level),
             keeps_paths=self._keeps_paths(),
             has_noise_scale=True,
-            normal_residuals=not self.noise_changes,
+            normal_residuals=True,
+            noise_drift=float(self.noise_drift or 0.0),
+            rounding_sd=float(self.resolution.variance(0.0)) ** 0.5 if self.resolution else 0.0,
+            reads_repeats=bool(self.resolution and self.resolution.repeat_sd),
         )
         for block in self.blocks():
             traits = block.added_to(traits)
@@ -194,6 +239,8 @@ class GaussianFamily(Structure, Family):
         phrases = [phrase for block in blocks if block.size for phrase in block.in_words(x_unit)]
         if all(block.noise_share() is None for block in blocks):
             phrases.append("independent noise")
+        if self.noise_drift:
+            phrases.append("noise that drifts in size")
         if self.outliers is not None:
             phrases.append(f"outliers ({outliers:,} found)")
         return phrases + [phrase for block in blocks if not block.size for phrase in block.in_words(x_unit)]

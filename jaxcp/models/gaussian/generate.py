@@ -50,16 +50,26 @@ def series(
             size = next(normals)
             z = [value + loadings[i] * size if i in loadings else value for i, value in enumerate(z)]
 
+        if model.noise_drift is not None:
+            wobble = jax.random.normal(jax.random.fold_in(noise_key, 1), (), dtype)
+            sd = sd * jnp.exp(model.noise_step(point.gap) * wobble)
         if model.noise_changes:
             sd = jnp.where((kind >= 0) & model.draws_noise(kind), draw_sd(noise_key), sd)
         renewal = space.renewal(kind, sd)
         for i, mean in enumerate(model.fresh_mean()):
-            z[i] = jnp.where(renewal.kept[i], z[i], mean + renewal.sds[i] * next(normals))
+            z[i] = jnp.where(renewal.kept[i], z[i], mean) + renewal.sds[i] * next(normals)
+        if renewal.shift is not None:
+            z[0] = z[0] + renewal.shift
 
         variance = space.white_noise(point)
         if model.outliers is not None:
             outlier = jax.random.bernoulli(outlier_key, model.outliers.chance(outlier)).astype(dtype)
-            variance = variance + outlier * model.outliers.scale**2
+            width = model.outliers.scale**2
+            if model.outliers.heavy:
+                # A normal variable over another is Cauchy.
+                divisor = jax.random.normal(jax.random.fold_in(outlier_key, 1), (), dtype)
+                width = (variance + width) / jnp.maximum(divisor**2, jnp.finfo(dtype).eps) - variance
+            variance = variance + outlier * width
         y = sparse_dot(space.observation(point), z) + sd * jnp.sqrt(variance) * next(normals)
         return _Truth(z, sd, outlier), [y, z[0], sd]
 

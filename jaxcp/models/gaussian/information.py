@@ -60,6 +60,8 @@ class Message(NamedTuple):
     def before_renewal(self, renewal: Renewal) -> "Message":
         """The message about the state before a change. It knows nothing of what is replaced."""
         precision, information = self.before_shocks(renewal.scaled_shocks)
+        if renewal.shift is not None:
+            information = tuple(h - at(precision, i, 0) * renewal.shift for i, h in enumerate(information))
         kept = renewal.kept
         precision = symmetric(len(kept), lambda i, j: jnp.where(kept[i] & kept[j], at(precision, i, j), 0))
         return Message(precision, tuple(renewal.carry(information)))

@@ -62,12 +62,12 @@ class Variance(NamedTuple):
         proper = self.gamma > 0
         return jnp.where(proper, self.nu, 1), jnp.where(proper, self.gamma, 1)
 
-    def log_predictive(self, error: Lanes, precision: Lanes) -> Lanes:
-        """The Student-t log density of an error whose variance is σ² / precision."""
+    def log_predictive(self, square: Lanes, precision: Lanes) -> Lanes:
+        """The Student-t log density of an error with this square, whose variance is σ² / precision."""
         proper = self.gamma > 0
         nu, gamma = self.usable()
         scaled = precision / gamma
-        excess = error * error * scaled
+        excess = square * scaled
         # With γ = 0 the excess stands alone, and may be too small to survive being added to 1.
         base = (proper | (excess == 0)).astype(excess.dtype)
         height = nu * nu * scaled / (4 * math.pi * self.ratio)
@@ -77,6 +77,10 @@ class Variance(NamedTuple):
         """The belief after one more residual, which took the sum of squares to `gamma`."""
         nu = self.nu + 1
         return Variance(nu, gamma, 0.25 * nu * nu / self.ratio)
+
+    def drifted(self, share: Lanes) -> "Variance":
+        """The belief with the same mean of 1 / σ², and only this share of its degrees of freedom."""
+        return Variance.of(self.nu * share, self.gamma * share)
 
     def log_density(self, variance: Lanes) -> Lanes:
         """The log density of log σ², in a form that does not cancel at large ν."""
@@ -90,6 +94,36 @@ class Variance(NamedTuple):
         """Draw σ², having seen `count` more standardised values with this sum of squares."""
         shape = (self.nu + count) / 2
         return (self.gamma + squares) / (2 * jax.random.gamma(key, shape, dtype=shape.dtype))
+
+
+class Opening(NamedTuple):
+    """Where σ drifts: the belief about σ² at a segment's first point, as `Variance` is at its last.
+
+    Attributes:
+        weight: How much the latest residual tells of it: 1 at first, and falling to 0.
+    """
+
+    nu: Lanes
+    gamma: Lanes
+    weight: Lanes
+
+    def after(self, square: Lanes) -> "Opening":
+        """The belief after one more residual, with this square."""
+        return Opening(self.nu + self.weight, self.gamma + self.weight * square, self.weight)
+
+    def draw(self, key: Key, closing: Lanes) -> Lanes:
+        """Draw σ², given its value at the segment's last point."""
+        alone = Variance(self.nu, self.gamma, self.weight).draw(key)
+        return alone * (closing / alone) ** self.weight
+
+
+def remembered(nu: Lanes, drift: Lanes) -> Lanes:
+    """The share of ν that is left when log σ has taken a random step with standard deviation `drift`.
+
+    Log σ has a variance of about 1 / 2ν, to which the step adds its own. This is the variance discount of
+    West and Harrison, with a factor that follows from the drift.
+    """
+    return 1 / (1 + 2 * drift * drift * nu)
 
 
 def _rho_squared(nu: Lanes) -> Lanes:

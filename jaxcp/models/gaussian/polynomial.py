@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int
 
-from jaxcp.core.arrays import Field
+from jaxcp.core.arrays import Field, Scalar
 from jaxcp.core.checks import FINITE, NON_NEGATIVE, check_field, set_field
 from jaxcp.core.pytree import hyperparameter, is_traced, pytree, replace, static
 from jaxcp.errors import InputError
@@ -20,7 +20,8 @@ from jaxcp.models.gaussian.blocks.trend import Trend
 from jaxcp.models.gaussian.family import GaussianFamily
 from jaxcp.models.gaussian.noise import NoisePrior
 from jaxcp.models.gaussian.outliers import Outliers
-from jaxcp.models.kinds import Kind, as_kinds, rescaled
+from jaxcp.models.gaussian.resolution import Resolution
+from jaxcp.models.kinds import Kind, as_kinds, rescaled, with_steps
 from jaxcp.models.protocols import LengthLaw
 from jaxcp.models.records import FIRST, Point, Summary, Units
 
@@ -48,6 +49,9 @@ class PiecewisePolynomial(GaussianFamily):
         outliers: A second, wider part of the noise.
         seasons: Periodic patterns added to the curve.
         effects: The coefficient of each covariate, in units of y.
+        noise_drift: The standard deviation of the step in log σ from one distinct x to the next, for
+            noise whose size changes slowly.
+        resolution: How finely the values are known.
 
     Examples:
         Straight segments of about 100 points, in correlated noise:
@@ -71,6 +75,8 @@ class PiecewisePolynomial(GaussianFamily):
     outliers: Outliers | None = None
     seasons: tuple[Season, ...] = ()
     effects: Float[Field, "covariates"] = hyperparameter("real", width=math.inf, default=None)
+    noise_drift: Float[Field, ""] = hyperparameter("positive", width=1.5, default=None)
+    resolution: Resolution | None = None
     anchored: bool = static(default=False, init=False, repr=False)
 
     @property
@@ -106,6 +112,9 @@ class PiecewisePolynomial(GaussianFamily):
     def starts(self, summary: Summary) -> list[Self]:
         return defaults.starts(self, summary)
 
+    def log_walls(self, summary: Summary) -> Scalar:
+        return defaults.log_walls(self, summary)
+
     # Units
 
     def in_units(self, units: Units) -> Self:
@@ -114,13 +123,14 @@ class PiecewisePolynomial(GaussianFamily):
             self,
             scales=trend.scales,
             drift=trend.drift,
-            kinds=rescaled(self.kinds, trend.scale_factors(units)),
+            kinds=with_steps(rescaled(self.kinds, trend.scale_factors(units)), mean_factor=units.y_scale),
             lengths=self.lengths.in_units(units),
             level=units.y_origin + units.y_scale * self.level,
             noise=replace(self.noise, gamma=self.noise.gamma * units.y_scale**2),
             autoregression=self.autoregression and self.autoregression.in_units(units),
             seasons=tuple(season.in_units(units) for season in self.seasons),
             effects=Covariates(self.effects).in_units(units).effects,
+            resolution=self.resolution and self.resolution.in_units(units),
         )
 
     def in_error_bar_units(self, unit: float) -> Self | None:
@@ -130,7 +140,7 @@ class PiecewisePolynomial(GaussianFamily):
         return replace(
             self,
             scales=self.scales / unit,
-            kinds=rescaled(self.kinds, 1 / unit),
+            kinds=with_steps(rescaled(self.kinds, 1 / unit), 1 / unit),
             drift=None if self.drift is None else self.drift / unit,
             outliers=self.outliers and replace(self.outliers, scale=self.outliers.scale / unit),
             noise=replace(self.noise, gamma=self.noise.gamma * unit**2),
@@ -160,6 +170,9 @@ class PiecewisePolynomial(GaussianFamily):
             self._check_drift()
         if self.effects is not None:
             check_field(self, "effects", FINITE, ndim=1)
+        if self.noise_drift is not None:
+            check_field(self, "noise_drift", NON_NEGATIVE)
+            self.noise.require_proper("noise_drift")
 
     def _check_parts(self) -> None:
         parts: list[tuple[str, object, type]] = [("noise", self.noise, NoisePrior)]
@@ -168,12 +181,14 @@ class PiecewisePolynomial(GaussianFamily):
             parts.append(("autoregression", self.autoregression, Autoregression))
         if self.outliers is not None:
             parts.append(("outliers", self.outliers, Outliers))
+        if self.resolution is not None:
+            parts.append(("resolution", self.resolution, Resolution))
         for name, part, wanted in parts:
             if not isinstance(part, wanted):
                 raise InputError(f"{name} must be a jaxcp.{wanted.__name__}, not {part!r}")
 
     def _check_kind(self, kind: Kind, carries_all: bool) -> None:
-        if carries_all and not kind.fresh_noise:
+        if carries_all and not kind.fresh_noise and kind.step is None:
             raise InputError(
                 f"a {kind.name!r} would redraw nothing in segments of degree {self.terms - 1}: "
                 "drop that kind, or give more scales"

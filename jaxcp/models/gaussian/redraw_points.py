@@ -1,10 +1,12 @@
 """The redraw of any state, point by point: forward filtering, backward messages, forward draws.
 
 Given the changes, the noise and which points are outliers, the redraw is exact. The outliers are
-first drawn from a filter run along each draw's own changes, then once more given the curve.
+first drawn from a filter run along each draw's own changes, then once more given the curve. A σ
+that drifts is drawn backwards from that same filter.
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
@@ -18,12 +20,12 @@ from jaxcp.backend.kernel import as_kernel
 from jaxcp.core.algebra import at, sparse_dot, symmetric
 from jaxcp.core.arrays import Index, Key, Lanes
 from jaxcp.core.keys import threefry
-from jaxcp.models.gaussian.belief import Gaussian, observe
+from jaxcp.models.gaussian.belief import Gaussian, log_cauchy, observe
 from jaxcp.models.gaussian.information import Message, draw_shocks
-from jaxcp.models.gaussian.noise import Variance
+from jaxcp.models.gaussian.noise import Variance, remembered
 from jaxcp.models.gaussian.outliers import Outliers
 from jaxcp.models.gaussian.structure import Structure
-from jaxcp.models.records import NO_CHANGE, Curves, Point, Segments, Sweep, Window
+from jaxcp.models.records import FIRST, NO_CHANGE, Curves, Point, Segments, Sweep, Window
 
 Carry = TypeVar("Carry")
 Paths = Float[Array, "draws n size"]
@@ -41,13 +43,17 @@ _KNOWN = 1e4
 #: In place of the next point's outlier flag, where no later point is observed.
 _NO_FLAG = -1
 
+#: A step in log σ so wide that σ before it is free of σ after it.
+_FREE = 1e10
+
 
 class _Site(NamedTuple):
-    """One point, or all of them, with each draw's kind of change and noise there."""
+    """One point, or all of them, with each draw's kind of change, noise and `Window.anchors` there."""
 
     point: Point
     kind: Int[Array, "*points lanes"]
     sd: Float[Array, "*points lanes"]
+    anchors: tuple[Float[Array, "*points lanes"], ...]
 
 
 class _Normals(NamedTuple):
@@ -57,20 +63,44 @@ class _Normals(NamedTuple):
     renewal_key: UInt32[Array, "*run 2"]
 
 
+class _Filtered(NamedTuple):
+    """What the filter knew at each point: the chance of an outlier, and (ν, γ) if σ drifts."""
+
+    chance: ByPoint
+    variance: tuple[ByPoint, ByPoint] | None
+
+
+class _Later(NamedTuple):
+    """What a backward sweep carries: the message; the next point's outlier flag, σ and step in log σ."""
+
+    message: Message
+    flag: Lanes
+    sd: Lanes
+    noise_step: Lanes
+
+
+class _Earlier(NamedTuple):
+    """What a forward sweep carries: the last point's state, chance of being an outlier, and σ."""
+
+    z: list[Lanes]
+    chance: Lanes
+    sd: Lanes
+
+
 class _Swept(NamedTuple):
     """A backward sweep and a forward one: what they give at each point, and what they carry out."""
 
     messages: Message
     flags: ByPoint
+    sds: ByPoint
     paths: Float[Array, "n size lanes"]
     chances: ByPoint
-    earlier: tuple[Message, Lanes]
-    later: tuple[list[Lanes], Lanes]
+    backward: _Later
+    forward: _Earlier
 
 
-#: For each `Sweep`, what it carries from point to point: a belief; a message and the next point's
-#: outlier flag; the state and the chance that the last point was an outlier.
-Edges = tuple[Gaussian, tuple[Message, Lanes], tuple[list[Lanes], Lanes]]
+#: For each `Sweep`, what it carries from point to point.
+Edges = tuple[Gaussian, _Later, _Earlier]
 
 
 class Redrawn(NamedTuple):
@@ -79,13 +109,17 @@ class Redrawn(NamedTuple):
     Attributes:
         paths: The state at each point.
         flags: 1 where a point is an outlier; None if the model has none.
+        sds: σ at each point; None unless it drifts.
         before: The state at the point before the first.
+        sd_before: And σ.
         edges: What each sweep carries out of the window.
     """
 
     paths: Float[Array, "n size lanes"]
     flags: ByPoint | None
+    sds: ByPoint | None
     before: Float[Array, "size lanes"]
+    sd_before: Lanes
     edges: Edges
 
 
@@ -104,12 +138,13 @@ def redraw(key: Key, model: Structure, segments: Segments, points: Point) -> Cur
         first = jnp.minimum(number * lanes, draws - lanes)
         rows = functools.partial(lax.dynamic_slice_in_dim, start_index=first, slice_size=lanes)
         # No segment runs into a window that is the whole series.
-        starts, kinds, noise_sd = (
-            jnp.pad(rows(table), [(0, 0), (1, 0)], "edge") for table in (segments.starts, segments.kinds, sds)
+        starts, kinds, noise_sd, *anchors = (
+            jnp.pad(rows(table), [(0, 0), (1, 0)], "edge")
+            for table in (segments.starts, segments.kinds, sds, *segments.values.z[: model.anchors])
         )
         starts = starts.at[:, 0].set(n)
-        window = Window(starts, kinds, noise_sd, edges, jnp.int32(Sweep.DRAW))
-        paths, flags, _, _ = redraw_window(jax.random.fold_in(key, number), model, points, window)
+        window = Window(starts, kinds, noise_sd, tuple(anchors), edges, jnp.int32(Sweep.DRAW))
+        paths, flags, *_ = redraw_window(jax.random.fold_in(key, number), model, points, window)
         new = (rows(segments.count) > 0) & (first + jnp.arange(lanes) >= number * lanes)
         # The last lanes overlap the ones before, which must stay if only another series wants more.
         paths = jnp.where(number * lanes < wanted, jnp.moveaxis(paths, 2, 0), rows(all_paths))
@@ -128,7 +163,8 @@ def blank_edges(model: Structure, zero: Lanes) -> Edges:
     size = model.state_space().size
     chance = zero if model.outliers is None else zero + model.outliers.probability
     belief = Gaussian((zero,) * size, symmetric(size, lambda i, j: zero), Variance(zero, zero, zero), chance)
-    return belief, (Message.empty(size, zero), zero + _NO_FLAG), ([zero] * size, chance)
+    later = _Later(Message.empty(size, zero), zero + _NO_FLAG, zero + 1, zero + _FREE)
+    return belief, later, _Earlier([zero] * size, chance, zero + 1)
 
 
 def _sites(model: Structure, points: Point, window: Window) -> _Site:
@@ -137,9 +173,11 @@ def _sites(model: Structure, points: Point, window: Window) -> _Site:
     shape = points.x.size, lanes
     lane = jnp.arange(lanes)[:, None]
     kind = jnp.full(shape, NO_CHANGE, jnp.int32).at[window.starts, lane].set(window.kinds, mode="drop")
-    if not model.noise_changes:
-        return _Site(points, kind, jnp.broadcast_to(window.noise_sd[:, 0], shape))
-    return _Site(points, kind, window.noise_sd[lane.T, jnp.cumsum(kind != NO_CHANGE, axis=0)])
+    if not (model.noise_changes or model.anchors):
+        return _Site(points, kind, jnp.broadcast_to(window.noise_sd[:, 0], shape), ())
+    column = jnp.cumsum(kind != NO_CHANGE, axis=0)
+    sd, *anchors = (table[lane.T, column] for table in (window.noise_sd, *window.anchors))
+    return _Site(points, kind, sd, tuple(anchors))
 
 
 def redraw_window(key: Key, model: Structure, points: Point, window: Window) -> Redrawn:
@@ -155,15 +193,18 @@ def redraw_window(key: Key, model: Structure, points: Point, window: Window) -> 
     shock_count = len(space.shocks(points.gap[0]))
     lanes = len(window.starts)
 
-    chances = jnp.zeros_like(sites.sd)
-    if model.outliers is not None:
-        belief, chances = _scan_runs(model, runs, _filter_step, belief, sites, chances)
+    drifts = model.noise_drift is not None
+    zeros = jnp.zeros_like(sites.sd)
+    filtered = _Filtered(zeros, (zeros + 1, zeros + 1) if drifts else None)
+    if model.outliers is not None or drifts:
+        belief, filtered = _scan_runs(model, runs, _filter_step, belief, sites, filtered)
 
     def sweep(number: Index, last: _Swept) -> _Swept:
         backward_key, forward_key = jax.random.split(jax.random.fold_in(key, number))
 
-        def uniforms(run: Index) -> Float[Array, "run lanes"]:
-            return jax.random.uniform(jax.random.fold_in(backward_key, run), (_RUN, lanes), jnp.float32)
+        def uniforms(run: Index) -> Float[Array, "run uses lanes"]:
+            shape = _RUN, 1 + drifts, lanes
+            return jax.random.uniform(jax.random.fold_in(backward_key, run), shape, jnp.float32)
 
         def normals(run: Index) -> _Normals:
             shock_key, renewal_key = jax.random.split(jax.random.fold_in(forward_key, run))
@@ -171,35 +212,35 @@ def redraw_window(key: Key, model: Structure, points: Point, window: Window) -> 
             keys = jax.random.key_data(jax.random.split(renewal_key, _RUN))
             return _Normals(shocks.reshape(_RUN, shock_count, lanes), keys)
 
-        inputs = sites, last.chances
+        inputs = sites, filtered._replace(chance=last.chances)
         backward_runs = jnp.where((window.sweep == Sweep.DRAW) | (number == 0), runs, 0)
-        earlier, (messages, flags) = _scan_runs(
+        backward, (messages, flags, sds) = _scan_runs(
             model,
             backward_runs,
             _backward_step,
             end,
             inputs,
-            (last.messages, last.flags),
+            (last.messages, last.flags, last.sds),
             uniforms,
             reverse=True,
         )
-        inputs = sites, messages
+        inputs = sites._replace(sd=sds), messages
         forward_runs = jnp.where(window.sweep == Sweep.DRAW, runs, 0)
-        later, (paths, chances) = _scan_runs(
+        forward, (paths, chances) = _scan_runs(
             model, forward_runs, _forward_step, start, inputs, (last.paths, last.chances), normals
         )
-        earlier = jax.tree.map(functools.partial(jnp.where, number == 0), earlier, last.earlier)
-        return _Swept(messages, flags, paths, chances, earlier, later)
+        backward = jax.tree.map(functools.partial(jnp.where, number == 0), backward, last.backward)
+        return _Swept(messages, flags, sds, paths, chances, backward, forward)
 
-    zeros = jnp.zeros_like(chances)
     paths = jnp.zeros((points.x.size, space.size, lanes), zeros.dtype)
-    messages = jax.tree.map(lambda _: lax.empty(zeros.shape, zeros.dtype), end[0])
-    first = _Swept(messages, zeros, paths, chances, end, start)
+    messages = jax.tree.map(lambda _: lax.empty(zeros.shape, zeros.dtype), end.message)
+    first = _Swept(messages, zeros, sites.sd, paths, filtered.chance, end, start)
     sweeps = jnp.minimum(window.sweep, 1 if model.outliers is None else 2)
     last = lax.fori_loop(jnp.zeros_like(sweeps), batch_max(sweeps), sweep, first)
-    before = jnp.stack([start[0][0] + model.level, *start[0][1:]])
+    before = jnp.stack([start.z[0] + model.level, *start.z[1:]])
     flags = None if model.outliers is None else last.flags
-    return Redrawn(last.paths, flags, before, (belief, last.earlier, last.later))
+    edges = belief, last.backward, last.forward
+    return Redrawn(last.paths, flags, last.sds if drifts else None, before, start.sd, edges)
 
 
 def _scan_runs(
@@ -258,53 +299,105 @@ def _at_changes(wide: bool, site: _Site, renew: Callable[[], Carry], unchanged: 
     return renew() if wide else lax.cond((site.kind != NO_CHANGE).any(), renew, lambda: unchanged)
 
 
+def _has_fresh_noise(model: Structure, site: _Site) -> Array:
+    fresh = site.kind == FIRST
+    for number, kind in enumerate(model.kinds):
+        fresh = fresh | (site.kind == number) if kind.fresh_noise else fresh
+    return fresh
+
+
 def _filter_step(
     model: Structure, wide: bool, belief: Gaussian, site: _Site, _: None
-) -> tuple[Gaussian, Lanes | None]:
-    """One step of a filter along known changes and σ. Its output is P(outlier | the data so far)."""
+) -> tuple[Gaussian, _Filtered]:
+    """One step of a filter along known changes. It knows σ too, unless that drifts.
+
+    Heavy outliers teach it nothing, so a filter that lost the curve would never find it again. With
+    those, each segment starts from the trend and the σ that the smoother drew for it.
+    """
     space = model.state_space()
     point = site.point
-    renewal = space.renewal(site.kind, site.sd)
+    renewal = space.renewal(site.kind, jnp.ones_like(site.sd))
     moved = space.transition_covariance(belief.cov, point.gap)
+    begins = site.kind != NO_CHANGE
 
     def entry(i: int, j: int) -> Lanes:
-        fresh = (renewal.sds[i] / site.sd) ** 2 if i == j else 0
-        return jnp.where(renewal.kept[i] & renewal.kept[j], at(moved, i, j), fresh)
+        value = jnp.where(renewal.kept[i] & renewal.kept[j], at(moved, i, j), 0)
+        value = value + renewal.sds[i] ** 2 if i == j else value
+        return jnp.where(begins, 0, value) if i < model.anchors else value
 
-    belief = Gaussian(
-        mean=tuple(renewal.carry(space.transition(belief.mean, point.gap))),
-        cov=symmetric(space.size, entry),
-        variance=Variance(jnp.full_like(site.sd, _KNOWN), _KNOWN * site.sd**2, jnp.ones_like(site.sd)),
-        outlier=belief.outlier,
+    if model.noise_drift is None:
+        variance = Variance(
+            jnp.full_like(site.sd, _KNOWN), _KNOWN * site.sd**2, jnp.full_like(site.sd, _KNOWN / 2)
+        )
+    else:
+        nu, gamma, _ratio = belief.variance
+        share = remembered(nu, model.noise_step(point.gap))
+        fresh = _has_fresh_noise(model, site)
+        first = model.noise.nu * site.sd**2 if model.anchors else model.noise.gamma
+        variance = Variance.of(
+            jnp.where(fresh, model.noise.nu, nu * share), jnp.where(fresh, first, gamma * share)
+        )
+    mean = renewal.expected(space.transition(belief.mean, point.gap))
+    for i, anchor in enumerate(site.anchors):
+        mean[i] = jnp.where(begins, anchor - model.level if i == 0 else anchor, mean[i])
+    belief = Gaussian(tuple(mean), symmetric(space.size, entry), variance, belief.outlier)
+    row = space.observation(point)
+    outliers = model.outliers
+    updated, _density = observe(
+        belief, point.y - model.level, row, space.white_noise(point), outliers, model.blur(point)
     )
-    y = point.y - model.level
-    updated = observe(belief, y, space.observation(point), space.white_noise(point), model.outliers)[0]
+    updated = updated if outliers is not None else updated._replace(outlier=belief.outlier)
     belief = jax.tree.map(lambda new, old: jnp.where(point.observed, new, old), updated, belief)
-    return belief, belief.outlier
+    assert belief.outlier is not None
+    return belief, _Filtered(belief.outlier, None if model.noise_drift is None else belief.variance[:2])
 
 
 def _backward_step(
-    model: Structure, wide: bool, carry: tuple[Message, Lanes], inputs: tuple[_Site, Lanes], uniform: Lanes
-) -> tuple[tuple[Message, Lanes], tuple[Message, Lanes]]:
-    """Flag a point as an outlier or not, add it to the message, and pass that back one point."""
-    later, next_flag = carry
-    site, chance = inputs
+    model: Structure,
+    wide: bool,
+    later: _Later,
+    inputs: tuple[_Site, _Filtered],
+    uniforms: Float[Array, "uses lanes"],
+) -> tuple[_Later, tuple[Message, Lanes, Lanes]]:
+    """Draw a point's σ and whether it is an outlier, add it to the message, and pass that back one point."""
+    site, (chance, variance) = inputs
     space = model.state_space()
     point = site.point
+    if variance is not None:
+        site = site._replace(sd=_drifted_sd(*variance, later, uniforms[1].astype(chance.dtype)))
+        noise_step = jnp.where(_has_fresh_noise(model, site), _FREE, model.noise_step(point.gap))
+        later = later._replace(sd=site.sd, noise_step=noise_step)
+
     noise = space.white_noise(point)
+    counted = point.observed
     flag = jnp.zeros_like(chance)
     if model.outliers is not None:
-        flag = (point.observed & _is_outlier(model.outliers, chance, next_flag, uniform)).astype(flag.dtype)
-        noise = noise + flag * model.outliers.scale**2
-        next_flag = jnp.where(point.observed, flag, next_flag)
+        outlying = point.observed & _is_outlier(model.outliers, chance, later.flag, uniforms[0])
+        flag = outlying.astype(flag.dtype)
+        later = later._replace(flag=jnp.where(point.observed, flag, later.flag))
+        if model.outliers.heavy:
+            counted = counted & ~outlying
+        else:
+            noise = noise + flag * model.outliers.scale**2
 
-    precision = jnp.where(point.observed, 1 / (noise * site.sd**2), 0)
-    here = later.plus_observation(space.observation(point), point.y - model.level, precision)
+    precision = jnp.where(counted, 1 / (noise * site.sd**2), 0)
+    here = later.message.plus_observation(space.observation(point), point.y - model.level, precision)
     unrenewed = _at_changes(wide, site, lambda: here.before_renewal(space.renewal(site.kind, site.sd)), here)
     earlier = unrenewed.before_shocks(space.scaled_shocks(point.gap, site.sd)).before_transition(
         space, point.gap
     )
-    return (earlier, next_flag), (here, flag)
+    return later._replace(message=earlier), (here, flag, site.sd)
+
+
+def _drifted_sd(nu: Lanes, gamma: Lanes, later: _Later, uniform: Lanes) -> Lanes:
+    """Draw σ at a point, given the filter's belief there and σ at the next.
+
+    The mean of 1 / σ² is West and Harrison's. The scatter about it has the right variance, and is uniform in
+    the logarithm: many such steps add up to a normal one.
+    """
+    share = remembered(nu, later.noise_step)
+    precision = share / later.sd**2 + (1 - share) * nu / gamma
+    return jnp.exp(jnp.sqrt(6 * (1 - share) / nu) * (uniform - 0.5)) / jnp.sqrt(precision)
 
 
 def _is_outlier(outliers: Outliers, chance: Lanes, next_flag: Lanes, uniform: Lanes) -> Array:
@@ -321,12 +414,12 @@ def _is_outlier(outliers: Outliers, chance: Lanes, next_flag: Lanes, uniform: La
 def _forward_step(
     model: Structure,
     wide: bool,
-    carry: tuple[list[Lanes], Lanes],
+    earlier: _Earlier,
     inputs: tuple[_Site, Message],
     normals: _Normals,
-) -> tuple[tuple[list[Lanes], Lanes], tuple[Float[Array, "size lanes"], Lanes]]:
+) -> tuple[_Earlier, tuple[Float[Array, "size lanes"], Lanes]]:
     """Draw the state at a point, and weigh the chance that the point is an outlier from it."""
-    z, chance = carry
+    z, chance, _ = earlier
     site, here = inputs
     space = model.state_space()
     point = site.point
@@ -339,7 +432,7 @@ def _forward_step(
     def renewed() -> list[Lanes]:
         renewal = space.renewal(site.kind, site.sd)
         fresh = jax.random.normal(threefry(normals.renewal_key), (space.size, len(chance)), jnp.float32)
-        return draw_shocks(renewal.carry(moved), here, renewal.scaled_shocks, fresh.astype(chance.dtype))
+        return draw_shocks(renewal.expected(moved), here, renewal.scaled_shocks, fresh.astype(chance.dtype))
 
     z = _at_changes(wide, site, renewed, moved)
     if model.outliers is not None:
@@ -347,6 +440,12 @@ def _forward_step(
         usual = space.white_noise(point)
         large = usual + model.outliers.scale**2
         error = (point.y - model.level - sparse_dot(space.observation(point), z)) / site.sd
-        against = (1 - prior) * jnp.sqrt(large / usual) * jnp.exp(0.5 * error**2 * (1 / large - 1 / usual))
+        square = error * error
+        # Each density is that of the error times √(2π).
+        if model.outliers.heavy:
+            log_wide = log_cauchy(square, 1 / large) + 0.5 * math.log(2 * math.pi)
+        else:
+            log_wide = -0.5 * (square / large + jnp.log(large))
+        against = (1 - prior) * jnp.exp(-0.5 * square / usual - log_wide) / jnp.sqrt(usual)
         chance = jnp.where(point.observed & (prior > 0), prior / (prior + against), chance)
-    return (z, chance), (jnp.stack([z[0] + model.level, *z[1:]]), chance)
+    return _Earlier(z, chance, site.sd), (jnp.stack([z[0] + model.level, *z[1:]]), chance)

@@ -62,7 +62,7 @@ def redraw(key: Key, model: Structure, segments: Segments, points: Point) -> Cur
         # With a key for each term, a draw's numbers do not depend on how many draws there are.
         keys = jax.random.split(jax.random.fold_in(key, segment), terms)
         normals = jax.vmap(lambda key: jax.random.normal(key, zero.shape, sds.dtype))(keys)
-        z = draw_shocks(renewal.carry(z), message, renewal.scaled_shocks, normals)
+        z = draw_shocks(renewal.expected(z), message, renewal.scaled_shocks, normals)
         table = table.at[segment].set(jnp.stack([z[0] + model.level, *z[1:]], axis=-1))
         return space.transition(z, span(segment)), table
 

@@ -31,11 +31,13 @@ class Renewal(NamedTuple):
 
     Attributes:
         kept: Whether the entry is carried. All are where there is no change.
-        sds: The standard deviation with which it is drawn afresh; 0 where it is kept.
+        sds: The standard deviation with which it is drawn afresh, or of the step that a kept one takes.
+        shift: The mean of the level's step, if any kind has one.
     """
 
     kept: list[Bool[Array, "*lanes"]]
     sds: list[Lanes]
+    shift: Lanes | None = None
 
     @property
     def scaled_shocks(self) -> list[Sparse]:
@@ -45,6 +47,11 @@ class Renewal(NamedTuple):
     def carry(self, z: Vector) -> list[Lanes]:
         """The state, with 0 in place of what is not kept."""
         return [jnp.where(kept, value, 0) for kept, value in zip(self.kept, z, strict=True)]
+
+    def expected(self, z: Vector) -> list[Lanes]:
+        """The mean of the state after the change, with the level counted from a fresh one's mean."""
+        level, *rest = self.carry(z)
+        return [level if self.shift is None else level + self.shift, *rest]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -161,6 +168,15 @@ class StateSpace:
         tables = [block.fresh_variances([*self.kinds, None]) for block in self.blocks]
         return tables[0] if len(tables) == 1 else jnp.concatenate(tables, axis=1)
 
+    def step_variances(self) -> Float[Array, "kinds+1"] | None:
+        """The variance, over σ², of the step that each kind gives to the level; None if none does."""
+        steps = _by_kind([kind.step for kind in self.kinds])
+        return None if steps is None else steps**2
+
+    def step_means(self) -> Float[Array, "kinds+1"] | None:
+        """And its mean."""
+        return _by_kind([kind.mean_step for kind in self.kinds])
+
     def renewal(self, kind: Int[Array, "*lanes"], sd: Lanes) -> Renewal:
         """What a change of this kind, or `NO_CHANGE`, does to the state when σ is `sd`."""
         variances = self.fresh_variances()
@@ -172,9 +188,21 @@ class StateSpace:
                 if not self.carried[row, entry]:
                     kept = kept & (kind != row)
                     scale = jnp.where(kind == row, jnp.sqrt(variances[row, entry]), scale)
+                elif entry == 0 and self.kinds[row].step is not None:
+                    scale = jnp.where(kind == row, self.kinds[row].step, scale)
             renewal.kept.append(kept)
             renewal.sds.append(scale * sd)
-        return renewal
+        means = {row: each.mean_step for row, each in enumerate(self.kinds) if each.mean_step is not None}
+        shifts = [jnp.where(kind == row, mean, 0) for row, mean in means.items()]
+        return renewal._replace(shift=total(shifts)) if shifts else renewal
+
+
+def _by_kind(values: list[Scalar | None]) -> Float[Array, "kinds+1"] | None:
+    """A table with 0 for a first segment and in place of None, unless all are None."""
+    known = [value for value in values if value is not None]
+    if not known:
+        return None
+    return jnp.stack([jnp.zeros_like(known[0]) if value is None else value for value in (*values, None)])
 
 
 def _shifted(vector: Sparse, first: int) -> dict[int, Lanes | float]:

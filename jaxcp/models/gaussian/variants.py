@@ -9,7 +9,9 @@ import numpy as np
 
 from jaxcp.core.pytree import replace
 from jaxcp.models.gaussian.blocks.season import Seasons
+from jaxcp.models.gaussian.defaults import mean_length
 from jaxcp.models.gaussian.polynomial import PiecewisePolynomial
+from jaxcp.models.lengths import with_hazard_at_most
 from jaxcp.models.records import Point
 
 
@@ -23,20 +25,26 @@ def without_orders(model: PiecewisePolynomial, orders: Sequence[int]) -> Piecewi
     return replace(model, scales=model.scales * kept, kinds=kinds, drift=drift)
 
 
-def with_min_length(model: PiecewisePolynomial, points: int) -> PiecewisePolynomial:
-    """A model whose lengths are `Constrained`, with no segment shorter than this."""
-    return replace(model, lengths=replace(model.lengths, min_length=float(points)))
+def without_drift(model: PiecewisePolynomial, order: int = 0) -> PiecewisePolynomial:
+    """The model with no drift in this Taylor coefficient or a higher one."""
+    return replace(model, drift=model.drift * (np.arange(len(model.drift)) < order))
+
+
+def with_steady_noise(model: PiecewisePolynomial) -> PiecewisePolynomial:
+    """The model with a σ that keeps its value between changes."""
+    return model if model.noise_drift is None else replace(model, noise_drift=0 * model.noise_drift)
+
+
+def without_changes(model: PiecewisePolynomial) -> PiecewisePolynomial:
+    """The model's background alone."""
+    return replace(model, lengths=with_hazard_at_most(model.lengths, 0.0))
+
+
+def segment_length(model: PiecewisePolynomial) -> float:
+    """The mean points in a segment of a preset's model."""
+    return float(mean_length(model))
 
 
 def estimated_seasons(model: PiecewisePolynomial, seasons: Seasons, points: Point) -> Seasons:
     """The seasons with their amplitudes, estimated together with the model's effects."""
     return Seasons(replace(model, seasons=tuple(seasons)).aligned(points).seasons)
-
-
-def neighbour_dependence(model: PiecewisePolynomial, spacing: float) -> float:
-    """How much less neighbouring points differ than distant ones, in units of σ².
-
-    Correlated noise and a drifting level both have that effect.
-    """
-    drift = 0.0 if model.drift is None else model.drift[0] ** 2 * spacing
-    return float((model.model_traits().noise_correlation or 0.0) + drift)

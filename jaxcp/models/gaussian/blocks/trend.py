@@ -78,7 +78,8 @@ class Trend(Block):
         return dataclasses.replace(self, scales=self.scales * factors, drift=drift)
 
     def added_to(self, traits: Traits) -> Traits:
-        return dataclasses.replace(traits, terms=self.size, drifts=self.wanders)
+        rates = () if self.drift is None else tuple(map(float, self.drift))
+        return dataclasses.replace(traits, terms=self.size, drifts=self.wanders, drift_rates=rates)
 
     def in_words(self, x_unit: str) -> list[str]:
         shape = _SHAPES.get(self.size, f"degree-{self.size - 1}")

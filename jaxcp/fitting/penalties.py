@@ -1,0 +1,58 @@
+"""What counts against a candidate of `auto`, besides its evidence and its hyperprior."""
+
+import dataclasses
+
+import numpy as np
+
+from jaxcp.core.tuned import BRIEF, BUSY
+from jaxcp.fitting.problem import NO_CHANGE_NAME, Candidate, Problem
+from jaxcp.learning import coordinates
+from jaxcp.models.description import traits
+from jaxcp.models.gaussian import variants
+from jaxcp.models.presets import WANDER
+
+#: A period that was searched for is determined to n^(-3/2), and so counts as this many parameters.
+_PARAMETERS_OF_A_PERIOD = 3
+
+#: A change has a place and a size.
+_PARAMETERS_OF_A_CHANGE = 2
+
+
+def penalty(problem: Problem, candidate: Candidate) -> float:
+    """Prior odds that fall as 1 / hyperparameters, and the BIC penalty on those that have no hyperprior."""
+    n = problem.n
+    model = candidate.model
+    # The hazard that a variant holds at 0 still counts, so that it has the prior weight of its source.
+    hyperparameters = np.count_nonzero(coordinates.values(model)) + (candidate.variant == NO_CHANGE_NAME)
+    per_period = _PARAMETERS_OF_A_PERIOD if problem.options.periods is None else 0
+    parameters = sum(season.amplitudes.size + per_period for season in candidate.seasons)
+    parameters += sum(bool(kind.mean_step) for kind in model.kinds)
+    # A drift in the slope or in σ is a smooth likeness of a change, and so costs as much.
+    found = traits(model)
+    parameters += _PARAMETERS_OF_A_CHANGE * np.count_nonzero([*found.drift_rates[1:], found.noise_drift])
+    # BIC is asymptotic. On a short series each parameter also takes from the noise's estimate.
+    return np.log(hyperparameters) + 0.5 * parameters * np.log(n) * n / max(n - parameters, 1)
+
+
+def least_penalty(problem: Problem, candidate: Candidate) -> float:
+    """What the simplest of a candidate's variants would lose from its evidence. That may be below 0."""
+    model = variants.without_drift(candidate.model) if candidate.preset is WANDER else candidate.model
+    simplest = dataclasses.replace(candidate, model=variants.with_steady_noise(model))
+    # Where σ is steady, a filter that lets it drift loses 1 / 4ν at each point, with ν = 1 / (√2 drift).
+    regained = problem.n * traits(model).noise_drift / 8**0.5
+    return penalty(problem, simplest) - regained
+
+
+def is_busy(candidate: Candidate, length: float | None = None) -> bool:
+    """Whether its segments are so short that its changes are drift by another name.
+
+    Args:
+        candidate: A learnt one.
+        length: The mean points in a segment; by default what its model expects.
+
+    Returns:
+        Whether they are too few for the coefficients that each segment has.
+    """
+    length = variants.segment_length(candidate.model) if length is None else length
+    coefficients = int(np.count_nonzero(candidate.model.scales))
+    return length < min(BRIEF * coefficients, 1 / BUSY)

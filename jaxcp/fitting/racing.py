@@ -1,0 +1,106 @@
+"""Learning `auto`'s candidates against one another. Each goes on only for as long as it could still win."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import TypeVar
+
+import numpy as np
+
+from jaxcp.backend.calls import Backend
+from jaxcp.core.tuned import HOPELESS
+from jaxcp.fitting import stages
+from jaxcp.fitting.penalties import is_busy, least_penalty, penalty
+from jaxcp.fitting.problem import Candidate, Problem, each
+from jaxcp.learning.race import MOST_STEPS
+from jaxcp.models.gaussian.blocks.season import Seasons
+from jaxcp.models.presets import Preset
+
+T = TypeVar("T")
+
+#: Taken from the score of a candidate that is set aside. No difference in evidence makes up for it.
+_ASIDE = 1e12
+
+
+class Tried(dict[str, Candidate]):
+    """The candidates that have been learnt on one series, by name.
+
+    Attributes:
+        seasons: Those that are taken out of the series for new candidates.
+    """
+
+    def __init__(self, seasons: Seasons, **candidates: Candidate) -> None:
+        super().__init__(candidates)
+        self.seasons = seasons
+
+    @property
+    def best(self) -> Candidate:
+        return max(self.values(), key=lambda candidate: candidate.score)
+
+    def score(self, *presets: Preset) -> float:
+        """The best among these presets, or among all."""
+        names = [preset.name for preset in presets] or list(self)
+        return max((self[name].score for name in names if name in self), default=-np.inf)
+
+    def mark_down(self, name: str, nats: float) -> None:
+        """Lower a candidate's prior."""
+        own = self[name]
+        self[name] = dataclasses.replace(own, score=own.score - nats, log_prior=own.log_prior - nats)
+
+    def set_aside(self, name: str) -> None:
+        """End a candidate's learning, and put it behind all that have not been set aside."""
+        self[name] = dataclasses.replace(self[name], paused=None)
+        self.mark_down(name, _ASIDE)
+
+
+def alive(tried: Mapping[Problem, Tried]) -> dict[Problem, Tried]:
+    """The series that have a candidate, and have not failed."""
+    return {problem: found for problem, found in tried.items() if found and problem.error is None}
+
+
+def leaders(tried: Mapping[Problem, Tried]) -> dict[Problem, Candidate]:
+    return {problem: found.best for problem, found in alive(tried).items()}
+
+
+def forgiving(
+    stage: Callable[[Backend, Mapping[Problem, Candidate]], dict[Problem, T]],
+    backend: Backend,
+    candidates: Mapping[Problem, Candidate],
+) -> dict[Problem, T]:
+    """Run a stage. A candidate whose arithmetic fails is noted and left out, and its series goes on."""
+    results = stage(backend, candidates)
+    for problem, candidate in candidates.items():
+        problem.forgives(candidate)
+    return results
+
+
+def enter(backend: Backend, preset: Preset, tried: Mapping[Problem, Tried], pause: int = MOST_STEPS) -> None:
+    """Scale a preset to each series, and `race` it."""
+    outlines = each(lambda problem, found: problem.outline(preset, found.seasons), tried)
+    each(lambda problem, outline: problem.check_room_to_start(outline.model), outlines)
+    race(backend, stages.scale(backend, outlines), tried, pause=pause)
+
+
+def race(
+    backend: Backend,
+    starts: Mapping[Problem, Candidate],
+    tried: Mapping[Problem, Tried],
+    search: bool = True,
+    pause: int = MOST_STEPS,
+) -> None:
+    """Learn each candidate while it might come near the best of those `tried`, and add it to them."""
+    is_look = pause < MOST_STEPS
+
+    def needed(problem: Problem, start: Candidate) -> float:
+        # A look is never cut short, since even a loser's score says what to try next.
+        rivals = [rival.score for rival in tried[problem].values() if rival is not start and not is_look]
+        return max(rivals, default=-np.inf) - HOPELESS + least_penalty(problem, start)
+
+    def learn(backend: Backend, starts: Mapping[Problem, Candidate]) -> dict[Problem, Candidate]:
+        return stages.learn(backend, starts, search, to_reach=each(needed, starts), pause=pause)
+
+    for problem, learnt in forgiving(learn, backend, starts).items():
+        tried[problem][learnt.name] = dataclasses.replace(
+            learnt, score=learnt.score - penalty(problem, learnt)
+        )
+        if not is_look and is_busy(learnt):
+            tried[problem].set_aside(learnt.name)
