@@ -76,14 +76,16 @@ def fineness(y: Float[np.ndarray, "observed"], spread: float, dtype: str) -> Fin
     floor = float(np.finfo(dtype).eps) ** 0.5
     with np.errstate(over="ignore", invalid="ignore"):
         scaled = np.clip(y / spread, -1e150, 1e150)
-    dust = _DUST * np.spacing(np.quantile(abs(scaled), 0.9))
+    dust = _DUST * np.spacing(np.maximum(abs(scaled), np.median(abs(scaled))))
     first = np.diff(scaled)
     second = abs(np.diff(first))
-    moving = abs(first) > dust
+    moving = abs(first) > dust[1:] + dust[:-1]
 
     # On a grid, every difference of any order is a multiple of its step. Elsewhere some are nearly 0.
-    gaps = np.concatenate([np.diff(np.sort(scaled)), second])
-    step = gaps[gaps > dust].min(initial=np.inf)
+    order = np.argsort(scaled)
+    gaps = np.concatenate([np.diff(scaled[order]), second])
+    is_real = gaps > np.concatenate([dust[order][1:] + dust[order][:-1], dust[2:] + dust[1:-1] + dust[:-2]])
+    step = gaps[is_real].min(initial=np.inf)
     # A rare step between exact levels is a change or an outlier, and is no sign of a coarse grid.
     unrest = np.sqrt(np.mean(first**2) / 2) if len(first) else 0.0
     step = min(step, 12**0.5 * unrest)
@@ -92,7 +94,7 @@ def fineness(y: Float[np.ndarray, "observed"], spread: float, dtype: str) -> Fin
     noise = np.median(unrepeated) / 6**0.5 / MEDIAN_SIZE if len(unrepeated) else 0.0
     # Where the noise is wide enough for rounding not to explain a repeat, the repeat says nothing of σ.
     repeat_sd = np.sqrt(max(min(noise, unrest) ** 2 - step**2, 0.0)) if not moving.all() else 0.0
-    lost = dust < noise < VISIBLE * floor
+    lost = np.median(dust) < noise < VISIBLE * floor
     least_step = 12**0.5 * floor
     mostly_ties = 2 * np.count_nonzero(~moving) > len(moving)
     return Fineness(float(max(step, least_step)), float(repeat_sd), least_step, bool(mostly_ties), bool(lost))
