@@ -31,7 +31,9 @@ def main(run: Run) -> None:
     series = _series(run)
     for name, fit in zip(series, jaxcp.fit_many(list(series.values())), strict=True):
         shown = fit.changepoints(top=10)
-        words = [f"{str(change.x)[:7]} {change.kind} {change.size:+.2g}" for change in shown]
+        words = [
+            f"{str(change.x)[:7].removesuffix('.0')} {change.kind} {change.size:+.2g}" for change in shown
+        ]
         more = len(fit.changepoints()) - len(shown)
         rows.append([name, "; ".join(words + [f"and {more} more"] * bool(more))])
     run.table("known_answers", ["Series", "Listed"], rows)

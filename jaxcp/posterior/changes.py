@@ -99,6 +99,11 @@ def locate(posterior: Posterior, series: Series, events: Events, bends: bool = F
         alike = members[events.names[members] == kind]
         order = int(np.bincount(events.orders[alike] + 1).argmax()) - 1
         alike = alike[events.orders[alike] == order]
+        # Draws that disagree on which way it goes do not show the same change.
+        rising = events.sizes[alike] > 0
+        contrary = alike[rising != (rising.mean() >= 0.5)]
+        alike, members = (np.setdiff1d(each, contrary) for each in (alike, members))
+        visible -= len(contrary) / posterior.draws
         first, last = _shortest(events.starts[members], _COVERAGE)
         index = _mode(events.starts[members], first, last)
         # A change that was drawn in parts may start a point or two from any of them.
