@@ -119,7 +119,11 @@ class Background:
         )
         turns = np.zeros(len(self._starts))
         if wanders and posterior.terms > 2:
-            turns = 2 * posterior.coefficients[:, 2] * self.distance(self._starts, self._ends)
+            lengths = self.distance(self._starts, self._ends)
+            turns = 2 * posterior.coefficients[:, 2] * lengths
+            # The curvature that noise alone gives to a segment is already in the noise's errors.
+            weights = self._weights[self._ends] - self._weights[self._starts]
+            turns *= abs(turns) * lengths * np.sqrt(abs(weights) / 720) > VISIBLE * posterior.noise_sd
         # A curve that is made of bends turns sharply by kinks, and so each is held against those beside it.
         bends = np.bincount(self._draw_of, np.array([*posterior.orders, 0])[posterior.kinds] > 1)
         curved = wanders & (bends[self._draw_of] > MANY_CHANGES) & (posterior.kinds != FIRST)
