@@ -36,7 +36,7 @@ def main(run: Run) -> None:
                     run.size(500, 100),
                     stepped,
                 )
-                for first in range(0, run.size(200, 1), piece)
+                for first in range(0, run.size(100, 1), piece)
             ]
             shares.append(f"{np.mean([each[measure] for each in pieces]):.1%}")
         rows.append([name, *shares])
