@@ -13,6 +13,7 @@ from .learning.empirical import empirical_bayes as empirical_bayes
 from .learning.gradient import Learnt as Learnt, learn as learn
 from .models.counts import PiecewiseRate as PiecewiseRate
 from .models.gaussian.blocks.autoregression import Autoregression as Autoregression
+from .models.gaussian.blocks.cycle import Cycle as Cycle
 from .models.gaussian.blocks.season import Season as Season
 from .models.gaussian.noise import NoisePrior as NoisePrior
 from .models.gaussian.outliers import Outliers as Outliers
@@ -26,6 +27,8 @@ from .models.lengths import (
     PerUnit as PerUnit,
     Tabulated as Tabulated,
 )
+from .models.linear.discrete import PiecewiseCounts as PiecewiseCounts, PiecewiseProportions as PiecewiseProportions
+from .models.linear.regression import PiecewiseRegression as PiecewiseRegression
 from .models.protocols import Family as Family, LengthLaw as LengthLaw
 from .models.records import (
     NO_CHANGE as NO_CHANGE,

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from jaxcp.errors import InputError
+from jaxcp.fitting.scheduling import given_change
 from jaxcp.models.description import is_family
 from jaxcp.models.protocols import Family
 from jaxcp.online.stream import Stream
@@ -54,7 +55,7 @@ def load(path: str | os.PathLike[str], *, classes: Iterable[type] = ()) -> Any:
     """
     value = objects.read(path, classes)
     if isinstance(value, SavedFit):
-        return Fit._from_saved(value)
+        return Fit._from_saved(value, given_change)
     if isinstance(value, SavedStream):
         try:
             return Stream._from_saved(value)

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 #: Separate uses of a seed.
-LEARN, FILTER, SMOOTH, RESAMPLE, SPREAD, PREDICT, PATHS = range(7)
+LEARN, FILTER, SMOOTH, RESAMPLE, SPREAD, PREDICT, PATHS, OFFSETS = range(8)
 
 
 def key_for(seed: int, *purpose: int) -> np.ndarray:

@@ -122,3 +122,31 @@ def _log(value: Array, less_one: Array) -> Array:
         series = series * square + 2 / odd
     # `0 * value` passes a NaN or an infinity on, which the bit arithmetic would turn into a number.
     return exponent * math.log(2) + ratio * series + 0 * value
+
+
+def log_gamma_height(shape: Array) -> Array:
+    """a log a - a - log Γ(a), from Stirling's series at a + 4."""
+    high = shape + 4
+    inverse = 1 / high
+    square = inverse * inverse
+    remainder = inverse * (1 / 12 - square * (1 / 360 - square * (1 / 1260 - square / 1680)))
+    rising = shape * ((shape + 1) * inverse) * ((shape + 2) * inverse) * ((shape + 3) * inverse)
+    return 4 - shape * log1p(4 / shape) + 0.5 * log(rising * rising * inverse / (2 * math.pi)) - remainder
+
+
+def log_ratio(top: Array, bottom: Array, difference: Array) -> Array:
+    """log(top / bottom), to full precision however near 1 or 0 that is, given top - bottom."""
+    rises = difference >= 0
+    size = log1p(jnp.where(rises, difference, -difference) / jnp.where(rises, bottom, top))
+    return jnp.where(rises, size, -size)
+
+
+def chi_square_score(square: np.ndarray, freedom: np.ndarray | int) -> np.ndarray:
+    """The size of a normal score that is about as rare as a χ² variable: its root, at one degree of freedom.
+
+    This is the signed root of the deviance, with its first correction. It keeps growing as the root does.
+    """
+    square = np.maximum(square, freedom + 1e-3)
+    root = np.sqrt(square - freedom - freedom * np.log(square / freedom))
+    one_sided = root + np.log((square - freedom) / np.sqrt(2 * freedom) / root) / root
+    return one_sided + math.log(2) / np.maximum(one_sided + 0.5, 1)

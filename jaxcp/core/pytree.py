@@ -25,6 +25,11 @@ def static(**options: Any) -> Any:
     return dataclasses.field(metadata={"static": True}, **options)
 
 
+def held(**options: Any) -> Any:
+    """Declare a field in which nothing is learnt, even if its parts have hyperparameters of their own."""
+    return dataclasses.field(metadata={"held": True}, **options)
+
+
 def hyperparameter(support: Support, *, width: float = 3.0, **options: Any) -> Any:
     """Declare a field that `learn` may move.
 
@@ -39,7 +44,7 @@ def hyperparameter(support: Support, *, width: float = 3.0, **options: Any) -> A
     return dataclasses.field(metadata={"support": support, "width": width}, **options)
 
 
-@dataclass_transform(frozen_default=True, field_specifiers=(static, hyperparameter, dataclasses.field))
+@dataclass_transform(frozen_default=True, field_specifiers=(static, held, hyperparameter, dataclasses.field))
 def pytree(cls: type[T]) -> type[T]:
     """Make a class a frozen dataclass and a JAX pytree.
 

@@ -26,11 +26,28 @@ class Series:
     axis: Axis
     name: str | None = None
     x_name: str | None = None
+    covariate_names: tuple[str, ...] = ()
 
     @property
     def observed(self) -> Bool[np.ndarray, "n"]:
         """False where y is missing."""
         return ~np.isnan(self.y)
+
+    @property
+    def sizes(self) -> PerPoint | None:
+        """The exposure or the trials behind each value, if any were given."""
+        return self.extras.get("exposure", self.extras.get("trials"))
+
+    @property
+    def rates(self) -> PerPoint:
+        """The values in the units of the curve: for each unit of any exposure, or for each trial."""
+        return self.y if self.sizes is None else self.y / self.sizes
+
+    @property
+    def covariates(self) -> list[str | int]:
+        """What each covariate is called: its name if it has one, or else its number from 0."""
+        columns = self.extras["covariates"].shape[1] if "covariates" in self.extras else 0
+        return [*self.covariate_names] or [*range(columns)]
 
     @property
     def error_bar(self) -> float:
@@ -52,7 +69,7 @@ def read_series(
     Args:
         y: The values.
         x: Their positions; by default y's index, or else 0, 1, 2, ....
-        extras: Error bars, exposures and covariates by name; None for any not given.
+        extras: Error bars, exposures, trials and covariates by name; None for any not given.
         name: What to call the series; by default y's own name.
 
     Returns:
@@ -70,22 +87,32 @@ def read_series(
         name = (y.name if isinstance(y, pd.Series) else y.columns[0]) if name is None else name
     numbers, axis = (np.arange(len(values), dtype=float), Axis()) if x is None else read_axis(x)
     check_length("x", numbers, values)
-    values = without_infinite_bars(values, extras.get("yerr"))
+    values = without_empty_points(values, extras)
     if np.isnan(values).all():
         raise InputError(f"all {len(values)} values of y are missing: at least 1 is needed")
     more = read_extras(extras, values)
     order = np.argsort(numbers, kind="stable")
     names = (None if label is None else str(label) for label in (name, getattr(x, "name", None)))
-    return Series(numbers[order], values[order], {key: a[order] for key, a in more.items()}, axis, *names)
+    more = {key: array[order] for key, array in more.items()}
+    columns = _covariate_names(extras.get("covariates"))
+    return Series(numbers[order], values[order], more, axis, next(names), next(names), columns)
 
 
-def without_infinite_bars(y: PerPoint, yerr: Values | None) -> PerPoint:
-    """The values, with NaN for those whose error bar is infinite: they say nothing."""
-    if yerr is None or not np.ndim(yerr):
-        return y
-    bars = as_floats(yerr, "yerr")
-    check_length("yerr", bars, y)
-    return np.where(bars == np.inf, np.nan, y)
+def _covariate_names(given: Values | None) -> tuple[str, ...]:
+    labels = given.columns if isinstance(given, pd.DataFrame) else [getattr(given, "name", None)]
+    names = tuple(map(str, labels))
+    is_named = any(isinstance(label, str) for label in labels) and len(set(names)) == len(names)
+    return names if is_named else ()
+
+
+def without_empty_points(y: PerPoint, extras: Mapping[str, Values | None]) -> PerPoint:
+    """The values, with NaN for those that say nothing: an infinite error bar, or 0 out of no trials or exposure."""
+    for name in ("yerr", "exposure", "trials"):
+        if (given := extras.get(name)) is not None and np.ndim(given):
+            values = as_floats(given, name)
+            check_length(name, values, y)
+            y = np.where(values == np.inf if name == "yerr" else (values == 0) & (y == 0), np.nan, y)
+    return y
 
 
 def _check_order(name: str, given: Positions | None, index: pd.Index) -> None:
@@ -113,7 +140,7 @@ def check_length(name: str, array: np.ndarray, y: PerPoint) -> None:
 
 
 def read_extras(extras: Mapping[str, Values | None], y: PerPoint) -> dict[str, Float[np.ndarray, "n ..."]]:
-    """Error bars, exposures and covariates, each with a row for each point."""
+    """Error bars, exposures, trials and covariates, each with a row for each point."""
     return {
         name: _read_covariates(given, y) if name == "covariates" else _read_positive(name, given, y)
         for name, given in extras.items()
@@ -144,4 +171,6 @@ def _read_positive(name: str, given: Values, y: PerPoint) -> PerPoint:
         raise InputError(
             f"{name} must be positive and finite wherever y is known, and is not at position {wrong[0]}"
         )
+    if name == "trials" and (wrong := np.flatnonzero(usable & (np.floor(array) != array))).size:
+        raise InputError(f"trials must be whole numbers, and is {array[wrong[0]]} at position {wrong[0]}")
     return np.where(usable, array, 1.0)

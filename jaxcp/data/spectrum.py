@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxcp.core.tuned import FALSE_LINE, HARMONIC_COST, LEAST_CYCLES, MOST_HARMONICS, MOST_SEASONS
+from jaxcp.core.tuned import CYCLE_BAND, FALSE_LINE, HARMONIC_COST, LEAST_CYCLES, MOST_HARMONICS, MOST_SEASONS, VISIBLE
 
 Observed = Float[np.ndarray, "observed"]
 Frequencies = Float[np.ndarray, "*frequencies"] | float
@@ -26,9 +26,8 @@ class Spectrum:
     """
 
     def __init__(self, x: Observed, y: Observed) -> None:
-        self.step = _usual_step(x)
-        grid = x[0] + self.step * np.arange(round(np.ptp(x) / self.step) + 1)
-        differences = np.diff(np.interp(grid, x, y))
+        self.step, values = _on_grid(x, y)
+        differences = np.diff(values)
         self._n = len(differences)
         self._frequencies: np.ndarray = np.zeros(1)
         self._ratios: np.ndarray = np.zeros(1)
@@ -40,11 +39,12 @@ class Spectrum:
         """How many harmonics a season of this frequency is worth."""
         return int(self._gains(frequency).argmax()) + 1
 
-    def seasons(self, natural: Sequence[float]) -> Iterator[tuple[float, int]]:
+    def seasons(self, natural: Sequence[float], may_change: bool = False) -> Iterator[tuple[float, int]]:
         """Search for seasons, taking each out of the spectrum as it is found.
 
         Args:
             natural: Frequencies to prefer to any close to them, such as the calendar's.
+            may_change: Whether a season may shift in time. That splits its line into one on either side.
 
         Yields:
             The frequency of each, the strongest first, and its harmonics.
@@ -56,7 +56,11 @@ class Spectrum:
             enough = 0.9 * self._gains(frequency).max() - 1
             close = (each for each in (*natural, whole_steps) if abs(each - frequency) < 0.5 / self._n)
             chosen = next((each for each in close if self._gains(each).max() > enough), frequency)
-            yield chosen, self.harmonics(chosen)
+            harmonics = self.harmonics(chosen)
+            if may_change and chosen == frequency:
+                near = (each for each in (*natural, whole_steps) if abs(each - frequency) < 1.5 / self._n)
+                chosen = next((each for each in near if self._gains(2 * each - frequency).max() > 0), frequency)
+            yield chosen, harmonics
             for harmonic in range(1, MOST_HARMONICS + 1):
                 self._ratios[abs(self._frequencies - harmonic * frequency) < 3 / self._n] = 0
 
@@ -78,6 +82,38 @@ class Spectrum:
         trials = np.outer(1 / np.arange(1, 7), np.minimum(near, 0.5)).ravel()
         trials = trials[trials >= 0.9 * lowest]
         return float(trials[self._gains(trials).max(axis=-1).argmax()])
+
+
+def cycle_period(x: Observed, y: Observed) -> float | None:
+    """The period at which the spectrum most plainly stands above its value at longer and at shorter ones, if any.
+
+    Trends, drift and changes all have the most power at the longest periods, and so give no such peak.
+    """
+    step, values = _on_grid(x, y)
+    n = len(values)
+    if n < 8 * LEAST_CYCLES:
+        return None
+    values = np.clip(values, *np.quantile(values, [0.01, 0.99]))
+    values = values - np.polyval(np.polyfit(np.arange(n) / n, values, 1), np.arange(n) / n)
+    power = abs(np.fft.rfft(values)) ** 2 + 1e-20 * n
+    peaks = np.geomspace(2 * LEAST_CYCLES, n / 3, int(20 * np.log(n)))
+    edges = np.minimum(np.outer(CYCLE_BAND ** np.array([-5, -2, -1, 1, 2, 5]), peaks).round(), len(power)).astype(int)
+    running = np.append(0, np.cumsum(power))
+    counts = np.maximum(edges[1::2] - edges[::2], 1)
+    logs = np.log(np.maximum(running[edges[1::2]] - running[edges[::2]], power.min()) / counts)
+    # The logarithm of a mean of k powers has a variance of about 1 / k.
+    scores = ((logs[1] - logs[::2]) / np.sqrt(1 / counts[1] + 1 / counts[::2])).min(axis=0)
+    plain = scores >= VISIBLE
+    if not plain.any():
+        return None
+    band = np.arange(*edges[2:4, np.where(plain, logs[1], -np.inf).argmax()])
+    return float(step * n / np.average(band, weights=power[band]))
+
+
+def _on_grid(x: Observed, y: Observed) -> tuple[float, Float[np.ndarray, "grid"]]:
+    """The spacing of an even grid, and the series on it."""
+    step = _usual_step(x)
+    return step, np.interp(x[0] + step * np.arange(round(np.ptp(x) / step) + 1), x, y)
 
 
 def _usual_step(x: Observed) -> float:

@@ -155,8 +155,10 @@ def _standard_units(series: Series, tame: bool) -> Units:
 
 
 def _followed(units: Units, model: Family) -> Units:
-    """The units if the model can follow a change to them, and otherwise no change."""
-    return Units() if jax.device_get(model).in_units(units.inverse()) is None else units
+    """As much of a change of units as the model can follow: all of it, that of x, or none."""
+    model = jax.device_get(model)
+    changes = units, Units(units.x_origin, units.x_scale)
+    return next((each for each in changes if model.in_units(each.inverse()) is not None), Units())
 
 
 def _in_units(model: Family, units: Units) -> Family:

@@ -10,22 +10,28 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from jaxcp.backend.calls import Backend
-from jaxcp.core.tuned import HOPELESS, LOOK, MANY_CHANGES, MOSTLY
+from jaxcp.core.tuned import HOPELESS, LOOK, MANY_CHANGES, MOSTLY, SUSPICIOUS
 from jaxcp.data.series import Series
 from jaxcp.errors import InputError
-from jaxcp.fitting import seasons, stages
+from jaxcp.fitting import rivals, seasons, stages, swings
 from jaxcp.fitting.choices import OnePreset
 from jaxcp.fitting.comparing import compare
+from jaxcp.fitting.linear import LinearSearch
+from jaxcp.fitting.looks import look
 from jaxcp.fitting.options import Options
 from jaxcp.fitting.penalties import is_busy
 from jaxcp.fitting.problem import Candidate, Problem, each
 from jaxcp.fitting.racing import Tried, alive, enter, forgiving, leaders, race
 from jaxcp.fitting.screening import Verdict, mean_changes, screen
 from jaxcp.learning.race import MOST_STEPS
+from jaxcp.models.description import is_linear
 from jaxcp.models.gaussian import variants
 from jaxcp.models.gaussian.blocks.season import Seasons
+from jaxcp.models.linear.presets import COUNTS, PROPORTIONS
+from jaxcp.models.preset import Preset
 from jaxcp.models.presets import (
     AUTO,
     CURVES,
@@ -36,7 +42,6 @@ from jaxcp.models.presets import (
     STEPS,
     VARIANCE,
     WANDER,
-    Preset,
 )
 from jaxcp.models.protocols import Family
 from jaxcp.models.records import Extras
@@ -93,12 +98,20 @@ _FLEXIBLE = (Entry(VARIANCE), Entry(WANDER), Entry(STAIRS_UP, _climbs(1)), Entry
 #: The costliest, which is tried once any false season has been found out.
 _CURVED = Entry(CURVES, _may_be_curved)
 
+#: With one of these extras, the family is settled.
+_BY_EXTRA = {"trials": PROPORTIONS, "exposure": COUNTS}
+
 
 @dataclasses.dataclass(frozen=True)
 class Search(OnePreset):
-    """`model="auto"`. Candidates can be compared only once learnt, so without learning it is one preset."""
+    """`model="auto"`. Candidates can be compared only once learnt, so without learning it is one preset.
+
+    Attributes:
+        stays_gaussian: Whether to try no other family, unless an exposure or trials call for one.
+    """
 
     preset: Preset = AUTO
+    stays_gaussian: bool = False
 
     @property
     def searches(self) -> bool:
@@ -110,6 +123,9 @@ class Search(OnePreset):
                 "fixed= names the hyperparameters of one model, and auto tries several: "
                 "choose a preset or a model"
             )
+        for name, preset in _BY_EXTRA.items():
+            if name in series.extras:
+                return LinearSearch(preset).prepare(series, options)
         return super().prepare(series, options)
 
     def models(self, start: Family, extras: Extras) -> list[Family]:
@@ -118,27 +134,54 @@ class Search(OnePreset):
     def candidates(
         self, backend: Backend, starts: Mapping[Problem, Candidate]
     ) -> dict[Problem, list[Candidate]]:
-        if all(problem.options.learn for problem in starts):
-            return _search(backend, starts)
-        return super().candidates(backend, starts)
+        found = {}
+        for preset in _BY_EXTRA.values():
+            own = {problem: start for problem, start in starts.items() if start.preset is preset}
+            found |= LinearSearch(preset).candidates(backend, own)
+        starts = {problem: start for problem, start in starts.items() if start.preset is self.preset}
+        if not all(problem.options.learn for problem in starts):
+            return found | super().candidates(backend, starts)
+        gaussian, unsteady = _search(backend, starts)
+        return found | (gaussian if self.stays_gaussian else rivals.challenge(backend, gaussian, unsteady))
+
+    def for_monitoring(self, model: Family, least_scales: Float[np.ndarray, "3"], hazard: float) -> Family:
+        # The linear presets all make ready in the same way.
+        preset = COUNTS if is_linear(model) else self.preset
+        return preset.for_monitoring(model, least_scales, hazard)  # type: ignore[arg-type]
 
 
-def _search(backend: Backend, outlines: Mapping[Problem, Candidate]) -> dict[Problem, list[Candidate]]:
-    """Find each series' seasons, and learn the candidates.
+def _search(backend: Backend, outlines: Mapping[Problem, Candidate]) -> tuple[rivals.Found, set[Problem]]:
+    """Find each series' seasons, and learn the Gaussian candidates.
 
     Args:
         backend: What makes the calls.
         outlines: The outline of `AUTO` for each series.
 
     Returns:
-        Every candidate that was tried, scored by its evidence less a penalty on its freedom.
+        Every candidate that was tried, scored by its evidence less a penalty on its freedom; and the series
+        whose effects or seasons seem to change.
     """
     tried = each(lambda problem, outline: Tried(seasons.estimated(problem, outline.model)), outlines)
     _explore(backend, tried)
     tried |= _without_false_seasons(backend, tried)
     tried |= _without_false_seasons(backend, _try_curves(backend, tried))
+    swings.try_cycles(backend, {problem: found for problem, found in alive(tried).items() if found.is_doubtful})
+    unsteady = _look_at_offsets(backend, tried)
     compare(backend, alive(tried))
-    return each(_candidates, tried)
+    return each(_candidates, tried), unsteady
+
+
+def _look_at_offsets(backend: Backend, tried: Mapping[Problem, Tried]) -> set[Problem]:
+    """Refine the seasons, and let those that seem to change drift. Gives the series in which they or the effects do."""
+    having = {problem: own for problem, own in leaders(tried).items() if own.seasons or problem.series.covariates}
+    looks = forgiving(look, backend, having)
+    for problem, seen in looks.items():
+        if seen.candidate.seasons:
+            tried[problem].refine(seen.candidate.seasons, seen.refined_seasons())
+    found = {problem: seen.instability() for problem, seen in looks.items()}
+    drifting = {problem: looks[problem] for problem, own in found.items() if own.in_seasons > SUSPICIOUS}
+    swings.try_drifting_seasons(backend, tried, drifting)
+    return {problem for problem, own in found.items() if max(own.in_effects, own.in_seasons) > SUSPICIOUS}
 
 
 def _candidates(problem: Problem, tried: Tried) -> list[Candidate]:
@@ -166,6 +209,7 @@ def _explore(backend: Backend, tried: Mapping[Problem, Tried]) -> None:
         problem: found for problem, found in tried.items() if verdicts.get(problem) is not Verdict.PLAIN
     }
     for found in doubtful.values():
+        found.is_doubtful = True
         for name in [name for name, own in found.items() if _is_plain(own) and is_busy(own)]:
             found.set_aside(name)
     for entry in _FLEXIBLE:
@@ -212,13 +256,13 @@ def _try_curves(backend: Backend, tried: Mapping[Problem, Tried]) -> dict[Proble
 
 def _without_false_seasons(backend: Backend, tried: Mapping[Problem, Tried]) -> dict[Problem, Tried]:
     """A season that was searched for must beat the same model without it. If not, the search starts again."""
-    rivals = {}
+    plain = {}
     races = {}
     for problem, best in leaders(tried).items():
         if best.seasons and problem.options.periods is None and best.preset is not None:
-            rivals[problem] = problem.outline(PAPER if _is_plain(best) else best.preset)
+            plain[problem] = problem.outline(PAPER if _is_plain(best) else best.preset)
             races[problem] = Tried(Seasons(), seasonal=best)
-    race(backend, stages.scale(backend, rivals), races)
+    race(backend, stages.scale(backend, plain), races)
     winners = {problem: found for problem, found in races.items() if not found.best.seasons}
     for found in winners.values():
         del found["seasonal"]

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxcp.backend.calls import Backend
+from jaxcp.data.covariates import changing_columns
 from jaxcp.data.resolution import check_error_bars
 from jaxcp.data.series import Series
 from jaxcp.data.standardisation import Standardisation
@@ -18,7 +19,7 @@ from jaxcp.fitting.options import Options
 from jaxcp.fitting.problem import Candidate, Problem
 from jaxcp.models.description import check_data, check_prior, takes_wild_values
 from jaxcp.models.points import deseasonalised
-from jaxcp.models.presets import Preset
+from jaxcp.models.preset import Preset
 from jaxcp.models.protocols import Family
 from jaxcp.models.records import Extras
 
@@ -57,6 +58,8 @@ class GivenModel(Choice):
     def prepare(self, series: Series, options: Options) -> tuple[Problem, Candidate]:
         if options.periods:
             raise InputError("period= is for presets: give a model object its own seasons=")
+        if options.fixed_effects:
+            raise InputError("fixed_effects= is for presets: a model object's kinds say which effects may change")
         problem = _problem(series, [self.model], options)
         model = problem.standardisation.model_in(self.model)
         y = deseasonalised(model, problem.x, problem.y, problem.extras)
@@ -77,8 +80,6 @@ class OnePreset(Choice):
     preset: Preset
 
     def prepare(self, series: Series, options: Options) -> tuple[Problem, Candidate]:
-        if options.periods:
-            self.preset.check_takes_seasons()
         problem = _problem(series, self.models(self.preset.outline(series.extras), series.extras), options)
         outline = problem.outline(self.preset).model
         if options.periods:
@@ -98,6 +99,7 @@ def _problem(series: Series, models: Sequence[Family], options: Options) -> Prob
     model = models[0]
     check_data(model, series.y, series.extras)
     check_error_bars(series)
+    changing_columns(series, options.fixed_effects)
     problem = Problem(
         series, Standardisation.of_series(series, model, any(map(takes_wild_values, models))), options, models
     )

@@ -1,6 +1,7 @@
 """The last step of `auto`: each contender and its simpler variants, scored by the same filter run."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping
 
 from jaxcp.backend.calls import Backend
@@ -11,7 +12,7 @@ from jaxcp.fitting.problem import NO_CHANGE_NAME, Candidate, Problem
 from jaxcp.fitting.racing import Tried, alive, enter, forgiving, leaders
 from jaxcp.models.gaussian import variants
 from jaxcp.models.gaussian.polynomial import PiecewisePolynomial
-from jaxcp.models.presets import CORRELATED, WANDER
+from jaxcp.models.presets import CORRELATED, CYCLING, EVOLVING, WANDER
 from jaxcp.posterior.diagnostics import tolerable_evidence_sd
 
 Candidates = Mapping[Problem, Candidate]
@@ -33,6 +34,10 @@ def compare(backend: Backend, tried: Mapping[Problem, Tried]) -> None:
         if WANDER.name in found and WANDER.name in contenders[problem]
     }
     _with_less_drift(backend, tried, wandering)
+    for name in (CYCLING.name, EVOLVING.name):
+        swinging = {problem: found[name] for problem, found in alive(tried).items() if name in contenders[problem] and name in found}
+        for order in (1, 0):
+            _keep_better(backend, tried, _varied(swinging, functools.partial(variants.without_drift, order=order)))
     _keep_better(backend, tried, _varied(leaders(tried), variants.without_changes, NO_CHANGE_NAME))
 
 

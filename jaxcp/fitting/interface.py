@@ -17,12 +17,14 @@ from jaxcp.data.series import read_series
 from jaxcp.errors import FitWarning, InputError
 from jaxcp.fitting.auto import Search
 from jaxcp.fitting.choices import Choice, GivenModel, OnePreset
-from jaxcp.fitting.options import Periods, read_options
+from jaxcp.fitting.linear import LinearSearch
+from jaxcp.fitting.options import Columns, Periods, read_options
 from jaxcp.fitting.problem import Candidate, Problem
 from jaxcp.fitting.progress import progress_bar
 from jaxcp.fitting.scheduling import fit_all, fit_one
 from jaxcp.inference.resampling import SOR, Resampling
 from jaxcp.models.description import is_family
+from jaxcp.models.linear.presets import LinearPreset
 from jaxcp.models.presets import PRESETS
 from jaxcp.models.protocols import Family
 from jaxcp.posterior.diagnostics import doubts
@@ -34,11 +36,13 @@ _KEEP_THE_OTHERS = "\nPass errors='keep' to fit the others."
 _MOST_LISTED = 10
 
 #: What each name in `model=` asks for.
-_NAMED = {name: OnePreset(preset) for name, preset in PRESETS.items()} | {Search.preset.name: Search()}
+_NAMED = {name: (LinearSearch if isinstance(preset, LinearPreset) else OnePreset)(preset) for name, preset in PRESETS.items()} | {Search.preset.name: Search()}
 
 
-def read_choice(model: str | Family) -> Choice:
+def read_choice(model: str | Family | Search) -> Choice:
     """Check the `model` that `fit` was given."""
+    if isinstance(model, Search):
+        return model
     if is_family(model):
         return GivenModel(model)
     if not (isinstance(model, str) and model in _NAMED):
@@ -67,6 +71,8 @@ def fit(
     memory: float | None = None,
     progress: bool | None = None,
     device: jax.Device | str | None = None,
+    trials: Values | None = None,
+    fixed_effects: Columns = (),
 ) -> Fit:
     """Find where a series jumps and kinks, and how sure that is.
 
@@ -75,7 +81,7 @@ def fit(
         x: Their positions: numbers, or dates, which count in days. They may be uneven, tied or
             unsorted. By default the Series' index, or else 0, 1, 2, ....
         model: A model object in the units of x and y, or a preset: `"auto"`, `"paper"`, `"steps"`,
-            `"lines"`, `"curves"`, `"variance"`, `"wander"` or `"counts"`.
+            `"lines"`, `"curves"`, `"variance"`, `"wander"`, `"counts"`, `"proportions"` or `"regression"`.
         learn: Whether to learn the hyperparameters, or use them as given.
         particles: The filter's capacity. None picks one, and raises it once if pruning is noisy.
         draws: The number of posterior draws.
@@ -83,8 +89,10 @@ def fit(
         seed: The same seed gives the same result.
         dtype: `"float64"` or `"float32"`.
         period: For a preset, the period of a season or a list of them, in units of x. By default
-            `"auto"` looks for them, and `[]` tells it not to.
-        covariates: Values with a constant linear effect on y, shape (n,) or (n, columns).
+            `"auto"` and the last three look for them, and `[]` tells them not to.
+        covariates: Values with a linear effect on y, shape (n,) or (n, columns); a DataFrame gives them names.
+            The effects may change under `"auto"` and the last three presets. For counts they act on the log of
+            the rate, and for proportions on the log odds.
         yerr: Error bars. The noise at each point is σ times its bar, and σ is learnt. An infinite bar
             marks a missing value.
         exposure: For counts, the time or population behind each.
@@ -95,6 +103,8 @@ def fit(
         progress: Whether to show a bar. By default, on long work at a terminal or in a notebook.
         device: A JAX device, `"cpu"` or `"gpu"`. By default that of `jax.default_device`, or else
             the CPU, which is the quicker for one series.
+        trials: For proportions, the number of trials of which each y counts the successes; by default 1.
+        fixed_effects: The covariates whose effects may not change, by name or by number from 0.
 
     Returns:
         The posterior, with its changes, curve and diagnostics.
@@ -120,11 +130,12 @@ def fit(
         dtype=dtype,
         propagate=propagate,
         fixed=fixed,
+        fixed_effects=fixed_effects,
         period=period,
         resampling=resampling,
         memory=memory,
     )
-    series = read_series(y, x, {"covariates": covariates, "yerr": yerr, "exposure": exposure})
+    series = read_series(y, x, {"covariates": covariates, "yerr": yerr, "exposure": exposure, "trials": trials})
     chosen = devices.choose(device)
     problem, start = choice.prepare(series, options)
     with progress_bar(None, progress) as bar:
@@ -163,6 +174,8 @@ def fit_many(
     batch_size: int | None = None,
     mesh: Mesh | None = None,
     device: jax.Device | str | None = None,
+    trials: Values | None = None,
+    fixed_effects: Columns = (),
 ) -> list[Any]:
     """Fit each of many series. Result i equals `fit(ys[i])` with the same keywords, to rounding.
 
@@ -171,8 +184,8 @@ def fit_many(
     Args:
         ys: An array with a series in each row, a list or a dict of series of any lengths, or a
             DataFrame with a series in each column.
-        x: Positions for all the series, or a list with those of each. So too for `yerr` and
-            `exposure`; `covariates` for each series are a list of 2-D tables.
+        x: Positions for all the series, or a list with those of each. So too for `yerr`,
+            `exposure` and `trials`; `covariates` for each series are a list of 2-D tables.
         errors: With `"raise"`, unusable series are named before any work starts. With `"keep"`,
             their places hold a `FailedFit`.
         batch_size: The most series in one vectorised call. By default a CPU takes one on each core,
@@ -206,11 +219,12 @@ def fit_many(
         dtype=dtype,
         propagate=propagate,
         fixed=fixed,
+        fixed_effects=fixed_effects,
         period=period,
         resampling=resampling,
         memory=memory,
     )
-    members = split(ys, {"x": x, "covariates": covariates, "yerr": yerr, "exposure": exposure})
+    members = split(ys, {"x": x, "covariates": covariates, "yerr": yerr, "exposure": exposure, "trials": trials})
     names = [member.name for member in members]
     starts: dict[Problem, Candidate] = {}
     numbers: dict[Problem, int] = {}

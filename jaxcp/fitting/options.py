@@ -2,7 +2,7 @@
 
 import dataclasses
 import datetime
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import TypeAlias
 
 import numpy as np
@@ -12,10 +12,11 @@ from numpy.typing import DTypeLike
 from jaxcp.backend.machine import machine_memory
 from jaxcp.core.checks import read_dtype, whole_number
 from jaxcp.errors import InputError
-from jaxcp.inference.resampling import Resampling
+from jaxcp.inference.resampling import SOR, Resampling
 
 Period: TypeAlias = float | datetime.timedelta | np.timedelta64
 Periods: TypeAlias = Period | Sequence[Period] | np.ndarray
+Columns: TypeAlias = str | int | Sequence[str | int]
 
 #: The share of the machine's memory beyond which work is refused, unless the user says otherwise.
 _MEMORY_SHARE = 0.75
@@ -28,14 +29,19 @@ class Options:
     learn: bool
     particles: int | None
     draws: int
-    reweight: bool
     seed: int
-    dtype: str
-    propagate: bool
-    fixed: str | Sequence[str]
-    periods: tuple[float, ...] | None
-    resampling: Resampling
-    memory: float
+    reweight: bool = False
+    dtype: str = "float64"
+    propagate: bool = False
+    fixed: str | Sequence[str] = ()
+    fixed_effects: tuple[str | int, ...] = ()
+    periods: tuple[float, ...] | None = None
+    resampling: Resampling = SOR()
+    memory: float = dataclasses.field(default_factory=lambda: _usual_memory())
+
+
+def _usual_memory() -> float:
+    return _MEMORY_SHARE * machine_memory()
 
 
 def read_options(
@@ -48,6 +54,7 @@ def read_options(
     dtype: DTypeLike,
     propagate: bool,
     fixed: str | Sequence[str],
+    fixed_effects: Columns,
     period: Periods | None,
     resampling: Resampling,
     memory: float | None,
@@ -64,22 +71,30 @@ def read_options(
     if propagate and not learn:
         raise InputError("propagate=True spreads around learnt hyperparameters, so it needs learn=True")
     if memory is None:
-        memory = _MEMORY_SHARE * machine_memory()
+        memory = _usual_memory()
     elif not (isinstance(memory, int | float | np.integer | np.floating) and memory > 0):
         raise InputError(f"memory must be a positive number of bytes, such as 4e9, not {memory!r}")
     return Options(
         learn,
         particles,
         draws,
-        reweight,
         seed,
+        reweight,
         read_dtype(dtype),
         propagate,
         fixed,
+        _read_columns(fixed_effects),
         periods,
         resampling,
         memory,
     )
+
+
+def _read_columns(given: Columns) -> tuple[str | int, ...]:
+    labels = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    if any(isinstance(label, bool) or not isinstance(label, str | int | np.integer) for label in labels):
+        raise InputError(f"fixed_effects must name covariates, or give their numbers from 0, not {given!r}")
+    return tuple(label if isinstance(label, str) else int(label) for label in labels)
 
 
 def _read_periods(period: Periods) -> tuple[float, ...]:

@@ -9,10 +9,9 @@ from jaxcp.fitting.problem import NO_CHANGE_NAME, Candidate, Problem
 from jaxcp.learning import coordinates
 from jaxcp.models.description import traits
 from jaxcp.models.gaussian import variants
-from jaxcp.models.presets import WANDER
 
 #: A period that was searched for is determined to n^(-3/2), and so counts as this many parameters.
-_PARAMETERS_OF_A_PERIOD = 3
+PARAMETERS_OF_A_PERIOD = 3
 
 #: A change has a place and a size.
 _PARAMETERS_OF_A_CHANGE = 2
@@ -24,8 +23,9 @@ def penalty(problem: Problem, candidate: Candidate) -> float:
     model = candidate.model
     # The hazard that a variant holds at 0 still counts, so that it has the prior weight of its source.
     hyperparameters = np.count_nonzero(coordinates.values(model)) + (candidate.variant == NO_CHANGE_NAME)
-    per_period = _PARAMETERS_OF_A_PERIOD if problem.options.periods is None else 0
-    parameters = sum(season.amplitudes.size + per_period for season in candidate.seasons)
+    hyperparameters -= sum(np.count_nonzero(season.amplitudes) for season in model.seasons)
+    per_period = PARAMETERS_OF_A_PERIOD if problem.options.periods is None else 0
+    parameters = sum(season.amplitudes.size + per_period for season in (*candidate.seasons, *model.seasons))
     parameters += sum(bool(kind.mean_step) for kind in model.kinds)
     # A drift in the slope or in σ is a smooth likeness of a change, and so costs as much.
     found = traits(model)
@@ -36,7 +36,7 @@ def penalty(problem: Problem, candidate: Candidate) -> float:
 
 def least_penalty(problem: Problem, candidate: Candidate) -> float:
     """What the simplest of a candidate's variants would lose from its evidence. That may be below 0."""
-    model = variants.without_drift(candidate.model) if candidate.preset is WANDER else candidate.model
+    model = variants.without_drift(candidate.model) if candidate.model.drift is not None else candidate.model
     simplest = dataclasses.replace(candidate, model=variants.with_steady_noise(model))
     # Where σ is steady, a filter that lets it drift loses 1 / 4ν at each point, with ν = 1 / (√2 drift).
     regained = problem.n * traits(model).noise_drift / 8**0.5

@@ -6,16 +6,20 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from jaxcp.backend.calls import Backend
+from jaxcp.core.arrays import PerPoint
+from jaxcp.core.keys import OFFSETS
 from jaxcp.core.tuned import LEAST_SHARE
+from jaxcp.data.covariates import changing_columns
 from jaxcp.fitting import propagation, redrawing, stages
 from jaxcp.fitting.choices import Choice
 from jaxcp.fitting.problem import NO_CHANGE_NAME, Candidate, Problem, Weighted
 from jaxcp.fitting.stages import Run, Sample
-from jaxcp.models.description import traits
-from jaxcp.posterior import residuals
+from jaxcp.models.description import offset_columns
+from jaxcp.models.protocols import Family
+from jaxcp.posterior import offsets, residuals
 from jaxcp.posterior.diagnostics import Diagnostics, tolerable_evidence_sd
-from jaxcp.posterior.draws import Posterior
-from jaxcp.results.fit import Fit
+from jaxcp.posterior.draws import Posterior, rows_of
+from jaxcp.results.fit import Fit, Refit
 
 #: Filter runs, each with its own key, from which the pruning's error is estimated.
 _REPEATS = 4
@@ -24,13 +28,14 @@ _REPEATS = 4
 _GROWTH = 4
 
 
-def analyse(backend: Backend, choice: Choice, starts: Mapping[Problem, Candidate]) -> dict[Problem, Fit]:
+def analyse(backend: Backend, choice: Choice, starts: Mapping[Problem, Candidate], refit: Refit) -> dict[Problem, Fit]:
     """Draw from each series' candidates in proportion to their weights, and report on the best.
 
     Args:
         backend: What makes the calls.
         choice: How the series get their candidates.
         starts: What `choice.prepare` gave for each.
+        refit: What each fit is to call for `change_at`.
 
     Returns:
         The fits. A series that fails is left out, and has its `error`.
@@ -49,7 +54,7 @@ def analyse(backend: Backend, choice: Choice, starts: Mapping[Problem, Candidate
         samples = _draw(backend, mixtures, runs, busy)
         for problem in (problem for problem in runs if problem.error is None):
             fits[problem] = _fit(
-                problem, choice, ranked[problem], runs[problem], samples[problem], backend.device
+                problem, choice, ranked[problem], runs[problem], samples[problem], backend.device, refit
             )
         others = {
             problem: [other for other in found if other.name != busy[problem].name]
@@ -126,6 +131,7 @@ def _fit(
     run: Run,
     samples: Sequence[Sample],
     device: str,
+    refit: Refit,
 ) -> Fit:
     """Pool the draws, and take the best candidate's run back to the user's units."""
     options = problem.options
@@ -133,11 +139,13 @@ def _fit(
     model = best.for_user(problem.standardisation)
     posterior = Posterior.pooled([sample.posterior for sample in samples])
     shares = [sample.posterior.draws / options.draws for sample in samples]
-    outliers = [
+    outlying = [
         share * sample.outliers
         for share, sample in zip(shares, samples, strict=True)
         if sample.outliers is not None
     ]
+    outliers = np.sum(outlying, axis=0) if outlying else None
+    posterior = _with_offset_draws(problem, best, model, posterior, outliers)
     log_jacobian = problem.standardisation.log_jacobian(_values_in_evidence(problem, run))
     log_correction = samples[0].log_correction if options.reweight else 0.0
     diagnostics = Diagnostics(
@@ -164,16 +172,41 @@ def _fit(
         model=model,
         log_evidence=run.log_evidences[0] - log_jacobian - problem.log_excess + log_correction,
         diagnostics=diagnostics,
-        _outliers=np.sum(outliers, axis=0) if outliers else None,
+        _outliers=outliers,
         _seed=options.seed,
         _literal=best.preset is None or (best.preset.literal and not choice.searches),
+        _refit=refit,
     )
-    scores = residuals.standardised(problem.series, fit.mean, posterior.mean_noise_sd())
-    misfit = residuals.misfit(
-        problem.series, scores, fit.outliers, diagnostics.changes, traits(model), choice.searches
-    )
+    scores = residuals.standardised(problem.series, fit.mean, fit._readout.noise)
+    misfit = residuals.misfit(problem.series, scores, fit.outliers, diagnostics.changes, model, choice.searches)
+    misfit += residuals.unsteady(model, problem.series, scores, changing_columns(problem.series, options.fixed_effects))
     fit.diagnostics = dataclasses.replace(diagnostics, misfit=misfit)
     return fit
+
+
+def _with_offset_draws(
+    problem: Problem, best: Candidate, model: Family, posterior: Posterior, outliers: PerPoint | None
+) -> Posterior:
+    """The draws, with the uncertainty of the effects and seasons that were estimated outside the particles."""
+    options = problem.options
+    series = problem.series
+    if best.preset is None and not options.learn:
+        return posterior
+    fixed = [options.fixed] if isinstance(options.fixed, str) else options.fixed
+    # `propagate` has already spread the draws over whatever was learnt by gradient.
+    spread = {"effects", *([] if best.seasons else ["seasons"])} if options.propagate else set()
+    fields = [
+        field
+        for field in offset_columns(model, series.x[:1], rows_of(series.extras, slice(1)))
+        if field not in spread and not any(name.startswith(field) for name in fixed)
+    ]
+    if not fields:
+        return posterior
+    normals = np.random.default_rng(problem.key(OFFSETS))
+    sign = np.sign(problem.standardisation.units.y_scale)
+    outliers = np.zeros(problem.n) if outliers is None else outliers
+    drawn = offsets.draw(posterior, series, model, fields, outliers, normals, sign)
+    return dataclasses.replace(posterior, offset_draws=drawn)
 
 
 def _values_in_evidence(problem: Problem, run: Run) -> int:

@@ -32,7 +32,7 @@ from jaxcp.learning.race import Progress
 from jaxcp.models.description import takes_wild_values
 from jaxcp.models.gaussian.blocks.season import Seasons
 from jaxcp.models.points import Data, deseasonalised
-from jaxcp.models.presets import Preset
+from jaxcp.models.preset import Preset
 from jaxcp.models.protocols import Family
 
 T = TypeVar("T")
@@ -83,7 +83,7 @@ class Candidate:
 
     def free(self, fixed: str | Sequence[str]) -> Free:
         """The coordinates to learn, if the user has `fixed` these."""
-        held = () if self.preset is None else self.preset.held
+        held = () if self.preset is None else self.preset.held_in(self.model)
         return coordinates.not_fixed(self.model, fixed) & coordinates.not_fixed(self.model, held)
 
     def for_user(self, standardisation: Standardisation) -> Family:
@@ -151,6 +151,10 @@ class Problem:
         return Candidate(
             preset.with_resolution(preset.outline(self.extras), step, repeat_sd), preset, seasons
         )
+
+    def become(self, other: "Problem") -> None:
+        """Go on in the units of another problem of the same series, whose family suits it better."""
+        vars(self).update(vars(other), dropped=self.dropped, kernels=self.kernels)
 
     def forgives(self, candidate: Candidate) -> bool:
         """If the series' analysis stopped because this candidate's arithmetic failed, note that and go on."""

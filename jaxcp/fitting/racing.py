@@ -13,7 +13,7 @@ from jaxcp.fitting.penalties import is_busy, least_penalty, penalty
 from jaxcp.fitting.problem import Candidate, Problem, each
 from jaxcp.learning.race import MOST_STEPS
 from jaxcp.models.gaussian.blocks.season import Seasons
-from jaxcp.models.presets import Preset
+from jaxcp.models.preset import Preset
 
 T = TypeVar("T")
 
@@ -26,11 +26,13 @@ class Tried(dict[str, Candidate]):
 
     Attributes:
         seasons: Those that are taken out of the series for new candidates.
+        is_doubtful: Whether the plain presets left something to explain.
     """
 
     def __init__(self, seasons: Seasons, **candidates: Candidate) -> None:
         super().__init__(candidates)
         self.seasons = seasons
+        self.is_doubtful = False
 
     @property
     def best(self) -> Candidate:
@@ -40,6 +42,11 @@ class Tried(dict[str, Candidate]):
         """The best among these presets, or among all."""
         names = [preset.name for preset in presets] or list(self)
         return max((self[name].score for name in names if name in self), default=-np.inf)
+
+    def refine(self, rough: Seasons, refined: Seasons) -> None:
+        """Give better amplitudes to the candidates that have these seasons, and to new ones."""
+        self.seasons = refined
+        self.update({name: dataclasses.replace(own, seasons=refined) for name, own in self.items() if own.seasons is rough})
 
     def mark_down(self, name: str, nats: float) -> None:
         """Lower a candidate's prior."""

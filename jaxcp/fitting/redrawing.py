@@ -27,7 +27,7 @@ class _Summaries:
         posterior = sample.posterior
         self.windows = Windows(sample.recipe, Changes(posterior.offsets, posterior.starts, posterior.kinds))
         self._traits = traits(sample.recipe.model)
-        self._total = np.zeros((posterior.terms, problem.n))
+        self._total = np.zeros((posterior.terms + self._traits.hidden * self._traits.hidden_in_curve, problem.n))
         self._outliers: PerPoint | None = None
         self._at_starts = np.zeros_like(posterior.coefficients)
         self._before_starts = np.zeros_like(posterior.coefficients)
@@ -46,12 +46,12 @@ class _Summaries:
             return
         points = windows.points(window)
         count = points.stop - points.start
-        terms = len(self._total)
+        terms = self._sample.posterior.terms
         rows, inside = windows.segments(window)
         for group, report in enumerate(reports):
             draws = windows.draws(group)
             cells = np.nonzero(inside[draws])
-            self._total[:, points] += report.total[:terms, :count]
+            self._total[:, points] += report.total[: len(self._total), :count]
             if report.outliers is not None:
                 self._outliers = np.zeros(self._problem.n) if self._outliers is None else self._outliers
                 self._outliers[points] += report.outliers[:count]
@@ -73,13 +73,15 @@ class _Summaries:
         terms = posterior.terms
         wander = None
         # A trend that does not drift is a polynomial in each segment, whatever the noise does.
-        if self._traits.drifts:
+        if self._traits.drifts or self._traits.hidden_in_curve:
+            mean = self._total.T / posterior.draws
             wander = Wander(
                 recipe=self._recipe,
                 units=tuple(units.units),
-                mean=units.coefficients_out(self._total.T / posterior.draws),
+                mean=units.coefficients_out(mean[:, :terms]),
                 before_starts=units.coefficients_out(self._before_starts),
                 last=units.coefficients_out(self._last[:, :terms]),
+                hidden_mean=units.deviations_out(mean[:, terms:]) if self._traits.hidden_in_curve else None,
             )
             wander.windows = self.windows
         noise = None

@@ -1,10 +1,14 @@
 """Which device takes the series of a fit, and how many at once."""
 
 import collections
+import dataclasses
+import warnings
 from collections.abc import Iterator, Mapping
 
 import jax
+import numpy as np
 from jax.sharding import Mesh
+from jaxtyping import Bool
 
 from jaxcp.backend import devices
 from jaxcp.backend.batches import Batched, batch_memory
@@ -13,12 +17,13 @@ from jaxcp.backend.devices import Context
 from jaxcp.backend.machine import cores, threads
 from jaxcp.backend.spreading import series_mesh
 from jaxcp.core.checks import whole_number
-from jaxcp.errors import InputError
-from jaxcp.fitting.choices import Choice
+from jaxcp.errors import FitWarning, InputError
+from jaxcp.fitting.choices import Choice, GivenModel
 from jaxcp.fitting.options import Options
 from jaxcp.fitting.pipeline import analyse
 from jaxcp.fitting.problem import Candidate, Problem
 from jaxcp.fitting.sizes import Sizes, padded_length
+from jaxcp.models.records import KNOWN_KINDS
 from jaxcp.results.fit import Fit
 
 #: The series for each accelerator in one call. An H100 runs about this many side by side, and a
@@ -40,7 +45,24 @@ def fit_one(
     with threads(2) as helpers:
         backend = OneAtATime(context, helpers if spare else None, announce)
         with context.entered():
-            return analyse(backend, choice, {problem: start}).get(problem)
+            return analyse(backend, choice, {problem: start}, given_change).get(problem)
+
+
+def given_change(fit: Fit, index: int, kinds: Bool[np.ndarray, "kinds"]) -> Fit:
+    """Filter and smooth a fit's series again under its model, with a change of one of some kinds at a point."""
+    series = fit._series
+    known = np.zeros((len(series.x), len(kinds)))
+    known[index] = kinds
+    series = dataclasses.replace(series, extras=series.extras | {KNOWN_KINDS: known})
+    options = Options(learn=False, particles=fit.diagnostics.particles, draws=fit._posterior.draws, seed=fit._seed)
+    choice = GivenModel(fit.model)
+    with warnings.catch_warnings(action="ignore", category=FitWarning):  # The fit has given them.
+        problem, start = choice.prepare(series, options)
+    context = devices.Context.here(devices.choose(None), options.dtype)
+    if (result := fit_one(choice, problem, start, context, lambda _: None, spare=False)) is None:
+        assert problem.error is not None
+        raise problem.error
+    return result
 
 
 def fit_all(
@@ -127,5 +149,5 @@ def _in_batches(
             for offset in range(0, len(problems), size):
                 batch = {problem: starts[problem] for problem in problems[offset : offset + size]}
                 with context.entered():
-                    fits = analyse(backend, choice, batch)
+                    fits = analyse(backend, choice, batch, given_change)
                 yield from ((problem, fits.get(problem)) for problem in batch)

@@ -30,22 +30,22 @@ def screen(backend: Backend, candidates: Mapping[Problem, Candidate]) -> dict[Pr
     Whatever a model has no place for shows up either in the residuals or as changes that it spent on it.
     """
     return {
-        problem: _verdict(problem.series, drawn) for problem, drawn in _few_draws(backend, candidates).items()
+        problem: _verdict(problem.series, drawn.posterior) for problem, drawn in few_draws(backend, candidates).items()
     }
 
 
 def mean_changes(backend: Backend, candidates: Mapping[Problem, Candidate]) -> dict[Problem, float]:
     """The number of changes that each candidate spends on its series."""
     return {
-        problem: len(drawn.starts) / drawn.draws - 1
-        for problem, drawn in _few_draws(backend, candidates).items()
+        problem: len(drawn.posterior.starts) / drawn.posterior.draws - 1
+        for problem, drawn in few_draws(backend, candidates).items()
     }
 
 
-def _few_draws(backend: Backend, candidates: Mapping[Problem, Candidate]) -> dict[Problem, Posterior]:
+def few_draws(backend: Backend, candidates: Mapping[Problem, Candidate]) -> dict[Problem, stages.Sample]:
+    """Enough draws from each candidate to judge it by."""
     wanted = {problem: min(FEW_DRAWS, problem.options.draws) for problem in candidates}
-    samples = stages.smooth(backend, stages.filter(backend, candidates), wanted)
-    return {problem: sample.posterior for problem, sample in samples.items()}
+    return stages.smooth(backend, stages.filter(backend, candidates), wanted)
 
 
 def _verdict(series: Series, posterior: Posterior) -> Verdict:

@@ -5,6 +5,7 @@ import numpy as np
 from jaxcp.data.spectrum import Spectrum
 from jaxcp.errors import InputError
 from jaxcp.fitting.problem import Problem
+from jaxcp.models.description import traits
 from jaxcp.models.gaussian import variants
 from jaxcp.models.gaussian.blocks.season import Season, Seasons
 from jaxcp.models.gaussian.polynomial import PiecewisePolynomial
@@ -13,16 +14,21 @@ from jaxcp.models.points import host_points
 _CALENDAR_DAYS = (1.0, 7.0, 365.2425)
 
 
-def outlines(problem: Problem) -> Seasons:
-    """The periods and their harmonics, with amplitudes of 0."""
+def outlines(problem: Problem, may_change: bool = False) -> Seasons:
+    """The periods and their harmonics, with amplitudes of 0. `may_change` is as for `Spectrum.seasons`."""
     series = problem.series
-    spectrum = Spectrum(problem.x[series.observed], problem.y[series.observed])
+    y = problem.y[series.observed]
+    if not traits(problem.models[0]).has_noise_scale:
+        # The noise in the root of a count is much the same at any rate.
+        y = np.sqrt(series.rates[series.observed])
+        y = y / (y.std() or 1.0)
+    spectrum = Spectrum(problem.x[series.observed], y)
     standardisation = problem.standardisation
     step = standardisation.length_out(spectrum.step)
     periods = problem.options.periods
     if periods is None:
         calendar = [] if series.axis.kind == "number" else [step / days for days in _CALENDAR_DAYS]
-        found = spectrum.seasons(calendar)
+        found = spectrum.seasons(calendar, may_change)
         return Seasons(Season(spectrum.step / frequency, harmonics) for frequency, harmonics in found)
 
     span = np.ptp(series.x)

@@ -31,7 +31,7 @@ FEW_DRAWS = 100
 
 def default_capacity(model: Family) -> int:
     """The particles that a filter keeps unless the user says otherwise."""
-    return max(128, 32 * len(model.kinds))
+    return max(128, min(32 * len(model.kinds), 256), 8 * len(model.kinds))
 
 
 def padded_length(n: int) -> int:

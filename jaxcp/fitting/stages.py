@@ -34,7 +34,7 @@ from jaxcp.learning.race import MOST_STEPS, Progress, Race
 from jaxcp.models.description import redraws_by_window, takes_wild_values, traits
 from jaxcp.models.lengths import expected_changes
 from jaxcp.models.points import Data, as_points, deseasonalised_points
-from jaxcp.models.presets import Preset
+from jaxcp.models.preset import Preset
 from jaxcp.models.protocols import Family
 from jaxcp.models.summary import summarise
 from jaxcp.posterior.diagnostics import tolerable_evidence_sd

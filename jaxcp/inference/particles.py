@@ -6,7 +6,7 @@ segments born during one block of points. Pruning, at the start of each block, e
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,12 +19,12 @@ from jaxcp.core.arrays import Flag, Index, Lanes, Scalar
 from jaxcp.core.numerics import largest, log_sum_exp_in_one_pass, safe_log, sums
 from jaxcp.inference.resampling import SOR, Resampling, survivors
 from jaxcp.models.protocols import Filterable
-from jaxcp.models.records import FIRST, Belief, Point
+from jaxcp.models.records import FIRST, KNOWN_KINDS, Belief, Point
+
+Slotted = TypeVar("Slotted")
 
 #: Up to this many slots, an accelerator compares all pairs sooner than it launches a loop's turns.
 _MOST_PAIRWISE = 512
-
-_BY_SLOT = lax.GatherDimensionNumbers(offset_dims=(), collapsed_slice_dims=(0,), start_index_map=(0,))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -72,7 +72,7 @@ class Change(NamedTuple):
 
     Attributes:
         ending: The particles as they stood at that point's x, weighted by their hazard.
-        newborn: The collapsed prior of each kind of new segment.
+        newborn: The collapsed prior of each kind of new segment. A stacked leaf may hold one for all.
     """
 
     ending: Particles
@@ -86,8 +86,20 @@ def first_particles(model: Filterable, settings: Settings, dtype: DTypeLike) -> 
         log_weights=jnp.where(jnp.arange(slots) == 0, 0, -jnp.inf).astype(dtype),
         starts=jnp.zeros(slots, jnp.int32),
         kinds=jnp.full(slots, FIRST, jnp.int32),
-        belief=jax.tree.map(lambda leaf: jnp.full(slots, leaf, dtype), model.prior()),
+        belief=in_slots(model.prior(), slots, dtype),
     )
+
+
+def in_slots(belief: Belief, slots: int, dtype: DTypeLike) -> Belief:
+    """One belief, in each of so many slots. The slots are the last axis of every leaf."""
+    return jax.tree.map(
+        lambda leaf: jnp.full((*jnp.shape(leaf), slots), jnp.expand_dims(leaf, -1), dtype), belief
+    )
+
+
+def at_slot(tree: Slotted, slot: Index) -> Slotted:
+    """What one slot holds."""
+    return jax.tree.map(lambda leaf: leaf[..., slot], tree)
 
 
 def prune(particles: Particles, uniform: Scalar, settings: Settings) -> tuple[Particles, Flag]:
@@ -100,9 +112,13 @@ def prune(particles: Particles, uniform: Scalar, settings: Settings) -> tuple[Pa
     # Empty slots take a copy of a real particle, so that their arithmetic stays finite.
     # All the leaves share one array of indices, which a gradient then keeps only once.
     indices = source[:, None]
-    kept = jax.tree.map(
-        lambda leaf: lax.gather(leaf, indices, _BY_SLOT, (1,), mode="promise_in_bounds"), particles
-    )
+
+    def gathered(leaf: Shaped[Array, "... slots"]) -> Shaped[Array, "... slots"]:
+        *others, last = range(leaf.ndim)
+        by_slot = lax.GatherDimensionNumbers(tuple(others), (last,), (last,))
+        return lax.gather(leaf, indices, by_slot, (*leaf.shape[:-1], 1), mode="promise_in_bounds")
+
+    kept = jax.tree.map(gathered, particles)
     # Dividing by a constant, and not setting the weight to the threshold, keeps its gradient.
     return kept._replace(log_weights=kept.log_weights + log_factor), gave_way
 
@@ -130,7 +146,11 @@ def absorb(
     """
     belief = model.advance(particles.belief, point.gap)
     hazard = model.hazard(index - particles.starts, particles.kinds, point)
+    if (known := point.extras.get(KNOWN_KINDS)) is not None:
+        hazard = jnp.where(known.sum() > 0, 1, hazard)
     log_born, newborn = _collapse(model, particles._replace(belief=belief), hazard)
+    if known is not None:
+        log_born = jnp.where((known > 0) | (known.sum() == 0), log_born, -jnp.inf)
     ending = particles._replace(log_weights=particles.log_weights + safe_log(hazard), belief=belief)
 
     count = settings.kinds
@@ -139,9 +159,12 @@ def absorb(
     # Counted from the slot of this point's first newborn.
     place = jnp.arange(settings.slots, dtype=jnp.int32) - settings.capacity - index % settings.block * count
 
-    def insert(old: Shaped[Array, "slots"], new: Shaped[Array, "kinds"]) -> Shaped[Array, "slots"]:
+    def insert(old: Shaped[Array, "... slots"], new: Shaped[Array, "... #kinds"]) -> Shaped[Array, "... slots"]:
+        places = jnp.expand_dims(place, range(old.ndim - 1))
+        if new.shape[-1] < count:
+            return jnp.where((places >= 0) & (places < count), new, old)
         for kind in range(count):
-            old = jnp.where(place == kind, new[kind], old)
+            old = jnp.where(places == kind, new[kind] if new.ndim == 1 else new[..., kind : kind + 1], old)
         return old
 
     particles = jax.tree.map(insert, surviving, born)
@@ -174,7 +197,10 @@ def _collapse(model: Filterable, particles: Particles, hazard: Lanes) -> tuple[F
     newborn = model.collapse(
         particles.belief, jnp.where(empty[:, None], fallback, weights * (1 / mass)[:, None])
     )
-    newborn = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, outside.shape), newborn)
+    # A stacked leaf that all the kinds share is large, and is left as one.
+    newborn = jax.tree.map(
+        lambda leaf: leaf if jnp.ndim(leaf) > 1 else jnp.broadcast_to(leaf, outside.shape), newborn
+    )
     return safe_log(jnp.where(empty, 0, outside * mass)), newborn
 
 

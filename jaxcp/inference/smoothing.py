@@ -19,7 +19,7 @@ from jaxcp.core.keys import threefry
 from jaxcp.core.numerics import safe_log
 from jaxcp.core.pytree import cast, pytree
 from jaxcp.inference.filtering import STRETCH, Filtered, Inputs, made_up, run_stretch
-from jaxcp.inference.particles import Change, Particles, first_particles
+from jaxcp.inference.particles import Change, Particles, at_slot, first_particles
 from jaxcp.models.protocols import Family, Smoothable
 from jaxcp.models.records import FIRST, Belief, Curves, Point, Segments, Value
 
@@ -47,6 +47,8 @@ class Draws:
         paths: For a model with drift, AR noise or outliers, the coefficients at every point that
             is not padding, then the AR noise if there is any: (draws, at least n, entries).
         outliers: For a model with outliers, each such point's probability of being one.
+        effects: For a regression, counts or proportions: the coefficient of each standardised covariate,
+            and then of each wave of the seasons, (draws, max_segments, columns).
     """
 
     starts: Int[Array, "draws max_segments"]
@@ -61,6 +63,7 @@ class Draws:
     outliers: Float[Array, "padded"] | None
     # The x of each column of `paths`, or else of `coefficients`; infinite where unused.
     knots: Float[Array, "*draws columns"] = dataclasses.field(repr=False)
+    effects: Float[Array, "draws max_segments columns"] | None = None
 
     def curves(self, x: GivenFloats) -> Float[Array, "draws n"]:
         """Evaluate the draws.
@@ -69,7 +72,8 @@ class Draws:
             x: Any places.
 
         Returns:
-            Each draw's curve there, without seasons or covariates.
+            Each draw's curve there, without seasons or covariates. For `PiecewiseCounts` that is the log of
+            the rate, and for `PiecewiseProportions` the log odds.
         """
         x = jnp.asarray(x, self.coefficients.dtype)
 
@@ -208,6 +212,7 @@ def _as_draws(
         paths=None if curves.paths is None else curves.paths + spoil,
         outliers=curves.outliers,
         knots=knots,
+        effects=None if curves.effects is None else jnp.where(used[..., None], curves.effects, 0) + spoil,
     )
 
 
@@ -234,7 +239,7 @@ def _last_segments(
     draws = wanted.size
     pick_key, draw_key = jax.random.split(key)
     slots = jax.vmap(_pick, (0, None))(jax.random.uniform(pick_key, (draws,), x.dtype), last.log_weights)[0]
-    chosen = jax.tree.map(lambda leaf: leaf[slots], last)
+    chosen = jax.vmap(at_slot, (None, 0))(last, slots)
 
     def draw(key: Key, belief: Belief, span: Scalar) -> Value:
         return model.draw(key, belief, FIRST, model.blank(), span)
@@ -265,8 +270,9 @@ def _hop(
         ending, newborn = jax.tree.map(lambda a: a[index % STRETCH], record)
         prior = ending.log_weights + safe_log(model.kind_probabilities(ending.kinds)[kind])
         slot, log_mixture = _pick(uniform, prior + model.log_carried(ending.belief, kind, following))
-        log_collapsed = model.log_collapsed(jax.tree.map(lambda a: a[kind], newborn), kind, following)
-        chosen = jax.tree.map(lambda a: a[slot], ending)
+        own = jax.tree.map(lambda leaf: leaf[..., kind if leaf.shape[-1] > 1 else 0], newborn)
+        log_collapsed = model.log_collapsed(own, kind, following)
+        chosen = at_slot(ending, slot)
         value = model.draw(
             jax.random.fold_in(own_key, 1), chosen.belief, kind, following, x[index] - x[chosen.starts]
         )

@@ -49,6 +49,8 @@ def leaves(model: Learnable) -> Iterator[Leaf]:
             if isinstance(step, jax.tree_util.GetAttrKey):
                 fields = dataclasses.fields(node) if dataclasses.is_dataclass(node) else ()
                 declared = next((field.metadata for field in fields if field.name == step.name), None)
+                if declared and "held" in declared:
+                    break
                 node = getattr(node, step.name)
             else:
                 node = node[step.idx if isinstance(step, jax.tree_util.SequenceKey) else step.key]

@@ -140,7 +140,7 @@ def learn(
 def learning_settings(model: Learnable, particles: int | None, resampling: Resampling, n: int) -> Settings:
     """The filter's shape while learning. A gradient needs fewer particles than draws do."""
     check_model(model)
-    default = max(32, 8 * len(model.kinds))
+    default = max(32, min(8 * len(model.kinds), 64), 4 * len(model.kinds))
     return settings_for(model, default if particles is None else particles, resampling, n)
 
 

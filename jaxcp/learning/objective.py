@@ -54,7 +54,7 @@ def _first(rows: PyTree) -> PyTree:
 
 
 def _may_vanish(leaf: coordinates.Leaf) -> bool:
-    return leaf.support == "weights" or leaf.name == "outliers.probability"
+    return leaf.support == "weights" or leaf.name in ("outliers", "outliers.probability")
 
 
 class Objective:

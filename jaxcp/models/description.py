@@ -4,18 +4,28 @@ A family need not subclass `Family`, and one that does not may lack the methods 
 that were added after it was written. Asked through these functions, it gets their defaults.
 """
 
-from collections.abc import Iterable
-from typing import TypeGuard
+from typing import TypeGuard, cast
 
-from jaxcp.core.arrays import PerPoint
+import numpy as np
+from jaxtyping import Float
+
+from jaxcp.core.arrays import ArrayT, PerPoint
 from jaxcp.errors import InputError
-from jaxcp.models.protocols import Describable, Family
-from jaxcp.models.records import Traits
+from jaxcp.models.protocols import Describable, Family, Linear, Loaded
+from jaxcp.models.records import KNOWN_KINDS, Extras, Traits
+
+#: What to do with an extra that a model has no use for.
+_READERS = {"exposure": "use model='counts'", "trials": "use model='proportions'"}
 
 
 def is_family(value: object) -> TypeGuard[Family]:
     """Whether a user's argument is a model object."""
     return hasattr(value, "collapse")
+
+
+def is_linear(model: object) -> TypeGuard[Linear]:
+    """Whether the model's curve is a function of a linear predictor, whose effects are part of its state."""
+    return hasattr(model, "baseline")
 
 
 def traits(model: Family) -> Traits:
@@ -40,6 +50,22 @@ def in_words(model: Family, x_unit: str, outliers: int) -> list[str]:
     return Describable.in_words(model, x_unit, outliers)
 
 
+def offset_columns(model: Family, x: PerPoint, extras: Extras) -> dict[str, Float[np.ndarray, "n _"]]:
+    """The columns that the model's `regression` is linear in, by the field that holds their coefficients."""
+    return model.offset_columns(x, extras) if hasattr(model, "offset_columns") else {}
+
+
+def loadings(model: Family, x: PerPoint, extras: Extras) -> Float[np.ndarray, "n hidden"]:
+    """The weight in the curve, or in its predictor, of each entry of the state after the trend's."""
+    found = traits(model)
+    return cast(Loaded, model).loadings(x, extras) if found.hidden_in_curve else np.zeros((len(x), found.hidden))
+
+
+def curve_of(model: object, predictor: ArrayT) -> ArrayT:
+    """The curve that a predictor stands for. In most models they are the same."""
+    return model.curve(predictor) if is_linear(model) else predictor
+
+
 def in_error_bar_units(model: Family, unit: float) -> Family | None:
     """The model's `in_error_bar_units`."""
     return model.in_error_bar_units(unit) if hasattr(model, "in_error_bar_units") else None
@@ -50,15 +76,17 @@ def check_prior(model: Family, y: PerPoint) -> list[str]:
     return model.check_prior(y) if hasattr(model, "check_prior") else []
 
 
-def check_data(model: Family, y: PerPoint, extras: Iterable[str]) -> None:
+def check_data(model: Family, y: PerPoint, extras: Extras) -> None:
     """Refuse data that a model cannot give, or has no use for.
 
     Args:
         model: The model.
         y: The user's values.
-        extras: The names of the further values that came with them.
+        extras: The further values that came with them.
     """
-    if unread := [name for name in extras if name not in model.reads]:
-        remedy = "use model='counts'" if unread[0] == "exposure" else "use a PiecewisePolynomial"
+    if unread := [name for name in extras if name not in (*model.reads, KNOWN_KINDS)]:
+        remedy = _READERS.get(unread[0], "use a PiecewisePolynomial")
         raise InputError(f"{type(model).__name__} has no use for {unread[0]}: {remedy}, or leave it out")
     model.check(y)
+    if hasattr(model, "check_extras"):
+        model.check_extras(y, extras)

@@ -1,9 +1,10 @@
 """Kinds of change: what a new segment keeps of the one before."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
-from jaxtyping import Float
+import numpy as np
+from jaxtyping import Bool, Float
 
 from jaxcp.core.arrays import AnyArray, Field
 from jaxcp.core.checks import FINITE, NON_NEGATIVE, POSITIVE, check_field, set_field, whole_number
@@ -13,8 +14,12 @@ from jaxcp.errors import InputError
 #: More coefficients than any segment has.
 EVERYTHING = 99
 
+#: The kinds that move the covariates' effects, and the seasons.
+EFFECT = "effect"
+SEASON = "season"
+
 #: The kinds that a name alone describes, and how many coefficients each carries.
-BUILT_IN = {"jump": 0, "kink": 1, "bend": 2, "noise": EVERYTHING, "shift": 1}
+BUILT_IN = {"jump": 0, "kink": 1, "bend": 2, "noise": EVERYTHING, "shift": 1, EFFECT: EVERYTHING, SEASON: EVERYTHING}
 
 #: What results call several changes that together make one gradual move of the level.
 RAMP = "ramp"
@@ -26,7 +31,7 @@ class Kind:
 
     Attributes:
         name: What results call it. Several kinds may share a name, and are then reported as one.
-            `"jump"`, `"kink"`, `"bend"`, `"noise"` and `"shift"` imply the fields below.
+            `"jump"`, `"kink"`, `"bend"`, `"noise"`, `"shift"`, `"effect"` and `"season"` imply the fields below.
         probability: Its prior weight among the kinds.
         carries: How many of the lowest coefficients are continuous: 0 for a jump, 1 for a kink,
             2 for a bend.
@@ -37,6 +42,10 @@ class Kind:
         step: If given, the level moves from where it was by a normal step of this many noise standard
             deviations, and is not drawn afresh. By default all else is then carried.
         mean_step: The mean of that step, in units of y, for steps that tend one way.
+        effect_step: If given, coefficients of the covariates each take a normal step of this size, in the
+            units of the model's `effect_scale`. It is 1 by default for an `"effect"`.
+        covariates: The columns whose coefficients take that step; by default all.
+        season_step: Likewise for the amplitude of each wave of the seasons. It is 1 by default for a `"season"`.
     """
 
     name: str = static()
@@ -47,8 +56,17 @@ class Kind:
     pace: Float[Field, ""] = hyperparameter("positive", width=1.0, default=None)
     step: Float[Field, ""] = hyperparameter("positive", width=1.5, default=None)
     mean_step: Float[Field, ""] = hyperparameter("real", width=math.inf, default=None)
+    effect_step: Float[Field, ""] = hyperparameter("positive", width=1.5, default=None)
+    covariates: tuple[int, ...] | None = static(default=None)
+    season_step: Float[Field, ""] = hyperparameter("positive", width=1.5, default=None)
+
+    @property
+    def moves_effects(self) -> bool:
+        """Whether it moves a coefficient of the covariates, or the seasons."""
+        return self.effect_step is not None or self.season_step is not None
 
     def __post_init__(self) -> None:
+        self._check_effects()
         if self.step is not None:
             self._check_step()
         elif self.mean_step is not None:
@@ -68,6 +86,19 @@ class Kind:
             check_field(self, "scales", NON_NEGATIVE, ndim=1)
         if self.pace is not None:
             check_field(self, "pace", POSITIVE)
+
+    def _check_effects(self) -> None:
+        for name, field in ((EFFECT, "effect_step"), (SEASON, "season_step")):
+            if getattr(self, field) is None and self.name == name:
+                set_field(self, field, 1.0)
+            if getattr(self, field) is not None:
+                check_field(self, field, POSITIVE)
+        if self.covariates is None:
+            return
+        if self.effect_step is None or not isinstance(self.covariates, Iterable):
+            raise InputError("Kind: covariates must list the columns that take an effect_step")
+        columns = (whole_number("Kind: each of covariates", column, least=0) for column in self.covariates)
+        set_field(self, "covariates", tuple(columns))
 
     def _check_step(self) -> None:
         check_field(self, "step", POSITIVE)
@@ -121,7 +152,7 @@ def with_steps(kinds: Sequence[Kind], factor: Field = 1.0, mean_factor: Field = 
 
 def broken_order(kind: Kind, terms: int) -> int:
     """The lowest derivative that a kind breaks in a curve of so many terms; -1 for only the noise."""
-    if kind.step is not None:
+    if kind.step is not None or kind.moves_effects:
         return 0
     if kind.carries < terms:
         return kind.carries
@@ -136,3 +167,14 @@ def check_kind(kind: str | None, names: Sequence[str]) -> None:
     allowed = dict.fromkeys([*names, *BUILT_IN, RAMP])
     if kind is not None and kind not in allowed:
         raise InputError(f"unknown kind {kind!r}: use one of {', '.join(allowed)}, or None for any")
+
+
+def stepping_kinds(kinds: Sequence[Kind], terms: int, seen: Sequence[str]) -> Bool[np.ndarray, "kinds"]:
+    """The kinds that make a step: in the effects or the seasons if one of those was `seen`, or else in the level.
+
+    A model that has none gives all its kinds.
+    """
+    possible = np.array([kind.probability > 0 for kind in kinds])
+    in_effects = [kind.moves_effects and kind.name in seen for kind in kinds]
+    in_level = [broken_order(kind, terms) == 0 and not kind.moves_effects for kind in kinds]
+    return next((possible & each for each in (in_effects, in_level) if (possible & each).any()), possible)

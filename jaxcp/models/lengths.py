@@ -198,3 +198,8 @@ def with_hazard_at_most(law: LengthLaw, hazard: float) -> LengthLaw:
     if isinstance(law, Constrained):
         return replace(law, law=with_hazard_at_most(law.law, hazard))
     return replace(law, p=min(float(law.p), hazard)) if isinstance(law, Geometric) else law
+
+
+def required_positions(law: LengthLaw) -> list[float]:
+    """The x of each change that a law requires."""
+    return [*law.required, *required_positions(law.law)] if isinstance(law, Constrained) else []

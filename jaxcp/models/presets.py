@@ -1,17 +1,14 @@
-"""Presets: models that scale themselves to the data. They work in the engine's units."""
+"""The presets with polynomial segments, and the table of all that have a name."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Sequence
-from typing import Any, Generic, Literal, TypeVar
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxcp.core import tuned
-from jaxcp.core.pytree import cast, replace
-from jaxcp.errors import InputError
-from jaxcp.models.counts import PiecewiseRate
+from jaxcp.core.pytree import replace
 from jaxcp.models.gaussian import defaults
 from jaxcp.models.gaussian.blocks.autoregression import Autoregression
 from jaxcp.models.gaussian.blocks.season import Seasons
@@ -22,10 +19,9 @@ from jaxcp.models.gaussian.resolution import Resolution
 from jaxcp.models.gaussian.variants import with_steady_noise, without_drift
 from jaxcp.models.kinds import Kind, normalised, rescaled
 from jaxcp.models.lengths import Constrained, Geometric, with_hazard_at_most
-from jaxcp.models.protocols import Family
+from jaxcp.models.linear.presets import COUNTS, PROPORTIONS, REGRESSION
+from jaxcp.models.preset import Preset
 from jaxcp.models.records import Extras, Summary
-
-Model = TypeVar("Model", bound=Family)
 
 #: The noise prior is worth this many residuals of the size that the data suggest.
 _NOISE_RESIDUALS = 2.0
@@ -47,65 +43,6 @@ _ANY_RESOLUTION = Resolution(1.0, 1.0)
 
 
 @dataclasses.dataclass(frozen=True)
-class Preset(Generic[Model]):
-    """A named model. Its methods are the steps of its life, and by default they do the least.
-
-    Attributes:
-        name: What `model=` calls it.
-        build: From whether the data have error bars, to the model's structure.
-        literal: Whether its changes are reported as they were drawn, as a model object's are.
-        held: Hyperparameters that are part of its structure, and so are never learnt.
-        hyperprior: On the others; see `learning.objective.Hyperprior`.
-    """
-
-    name: str
-    build: Callable[[bool], Model] = dataclasses.field(repr=False)
-    literal: bool = False
-    held: tuple[str, ...] = ()
-    hyperprior: Literal["weak", "sparse"] = "weak"
-
-    def outline(self, extras: Extras) -> Model:
-        """The structure that suits data with these extras. `scaled` has yet to set its numbers."""
-        return _built(self.build, "yerr" in extras)
-
-    def check_takes_seasons(self) -> None:
-        """Raise if `with_seasons` can add none."""
-        raise InputError(f"the {self.name} model has no seasons: put the pattern into exposure instead")
-
-    def with_seasons(self, model: Model, seasons: Seasons) -> Model:
-        """The model with these seasons as part of it."""
-        if seasons:
-            self.check_takes_seasons()
-        return model
-
-    def with_resolution(self, model: Model, step: float, repeat_sd: float) -> Model:
-        """The model for values with this `Resolution`."""
-        return model
-
-    @classmethod
-    def scaled(cls, model: Model, summary: Summary) -> Model:
-        """An outline with hyperparameters that are typical of a series. It compiles once for a class."""
-        return cast(model.typical(summary), summary.noise.dtype)
-
-    def trimmed(self, model: Model) -> Model:
-        """The learnt model as the user gets it, without the parts that were held at 0."""
-        return model
-
-    def for_monitoring(self, model: Model, least_scales: Float[np.ndarray, "3"], hazard: float) -> Model:
-        """A model that was learnt on a quiet stretch, made ready for changes that it has not seen.
-
-        Args:
-            model: The learnt model, in the user's units.
-            least_scales: The least prior scale of the level, the slope and the curvature.
-            hazard: The most frequent that changes of that size may be.
-
-        Returns:
-            The model for a stream.
-        """
-        return model
-
-
-@dataclasses.dataclass(frozen=True)
 class PolynomialPreset(Preset[PiecewisePolynomial]):
     """A preset with Gaussian noise.
 
@@ -121,11 +58,8 @@ class PolynomialPreset(Preset[PiecewisePolynomial]):
             return model
         return replace(model, effects=np.zeros(extras["covariates"].shape[1]))
 
-    def check_takes_seasons(self) -> None:
-        return
-
     def with_seasons(self, model: PiecewisePolynomial, seasons: Seasons) -> PiecewisePolynomial:
-        return replace(model, seasons=tuple(seasons)) if seasons else model
+        return replace(model, seasons=(*model.seasons, *seasons)) if seasons else model
 
     def with_resolution(
         self, model: PiecewisePolynomial, step: float, repeat_sd: float
@@ -202,12 +136,6 @@ def _with_every_kind(model: PiecewisePolynomial) -> PiecewisePolynomial:
     return replace(model, kinds=normalised((*model.kinds, *added)), transitions=transitions)
 
 
-@functools.cache
-def _built(build: Callable[[bool], Model], error_bars: bool) -> Model:
-    """Checking a model takes longer than all else that is done for each series of a batch."""
-    return build(error_bars)
-
-
 def _polynomial(terms: int) -> Callable[[bool], PiecewisePolynomial]:
     return lambda error_bars: PiecewisePolynomial(np.ones(terms), _ANY_LENGTHS)
 
@@ -279,16 +207,19 @@ VARIANCE = PolynomialPreset(
     "variance", _variance, held=("noise_drift", "kinds[0].mean_step"), hyperprior="sparse"
 )
 WANDER = PolynomialPreset("wander", _wander, held=("noise_drift",), hyperprior="sparse")
-COUNTS = Preset("counts", lambda error_bars: PiecewiseRate(1.0, _ANY_LENGTHS), literal=True)
 
 # Only `auto` tries these. They share the compiled code of `variance` and `wander`.
 STAIRS_UP = PolynomialPreset("stairs", _stairs(1.0), hyperprior="sparse")
 STAIRS_DOWN = PolynomialPreset("stairs", _stairs(-1.0), hyperprior="sparse")
 CORRELATED = dataclasses.replace(WANDER, name="correlated", build=lambda bars: without_drift(_wander(bars)))
 
+# Nor can these be named. `auto` gives the one its cycle, and the other its drifting season, in place of AR noise.
+CYCLING = dataclasses.replace(WANDER, name="cycle", build=lambda bars: _wander(error_bars=True))
+EVOLVING = dataclasses.replace(CYCLING, name="evolving season", held=("noise_drift", "seasons[0].amplitudes"))
+
 #: Where the search among the others starts. If nothing is to be learnt, it also ends there.
 AUTO = PolynomialPreset("auto", PAPER.build, watches_all=True)
 
 PRESETS: dict[str, Preset] = {
-    preset.name: preset for preset in (AUTO, PAPER, STEPS, LINES, CURVES, VARIANCE, WANDER, COUNTS)
+    preset.name: preset for preset in (AUTO, PAPER, STEPS, LINES, CURVES, VARIANCE, WANDER, COUNTS, PROPORTIONS, REGRESSION)
 }

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
-from jaxcp.core.arrays import AnyArray, Flag, Index, Key, Lanes, PerPoint, Scalar
+from jaxcp.core.arrays import AnyArray, ArrayT, Flag, Index, Key, Lanes, PerPoint, Scalar
 from jaxcp.models.kinds import Kind
 from jaxcp.models.records import (
     NO_CHANGE as NO_CHANGE,  # Families written for 0.1 import it from here.
@@ -346,6 +346,15 @@ class Describable(ChangePrior, Protocol):
         """
         return
 
+    def check_extras(self, y: PerPoint, extras: Extras) -> None:
+        """Optional: raise `InputError` for values that the family cannot give with these extras.
+
+        Args:
+            y: The user's values, with NaN where one is missing.
+            extras: The further values of each point.
+        """
+        return
+
     def in_units(self, units: Units) -> Self | None:
         """Optional: follow a change of units, which lets a fit standardise the data.
 
@@ -408,6 +417,37 @@ class Describable(ChangePrior, Protocol):
             A phrase for each part of the model.
         """
         return [f"{type(self).__name__} ({', '.join(dict.fromkeys(kind.name for kind in self.kinds))})"]
+
+
+class Loaded(Protocol):
+    """What results ask of a model whose traits say `hidden_in_curve`."""
+
+    def loadings(self, x: Float[AnyArray, "n"], extras: Extras) -> Float[AnyArray, "n hidden"]:
+        """The weight, at each x, of each entry of the state that follows the trend's."""
+
+
+class Linear(Loaded, Protocol):
+    """And of one whose draws hold `Curves.effects`. The trend plus the loaded effects is its *predictor*.
+
+    The first effects are the coefficients of the covariates, each for one of its `spreads`.
+    """
+
+    spreads: Float[AnyArray, "covariates"]
+
+    def curve(self, predictor: ArrayT) -> ArrayT:
+        """The mean of y, for each unit of any exposure or trials."""
+
+    def rise(self, curve: ArrayT) -> ArrayT:
+        """The derivative of `curve`, where it has this value."""
+
+    def scatter(self, curve: ArrayT, extras: Extras) -> ArrayT:
+        """The standard deviation, over σ, with which a point shows that value."""
+
+    def baseline(self) -> Float[AnyArray, "covariates"]:
+        """The loadings of the covariates at which the trend is reported."""
+
+    def moved(self, kind: Kind) -> Bool[np.ndarray, "hidden"]:
+        """Which effects a kind of change moves."""
 
 
 class Family(Streamable, Smoothable, Learnable, Simulable, Describable, Protocol):

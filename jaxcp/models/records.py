@@ -13,14 +13,19 @@ from jaxcp.core.arrays import AnyArray, Scalar
 Belief: TypeAlias = PyTree[Float[Array, "*#slots"]]
 """A pytree of arrays that describes a distribution over one segment's parameters.
 
-In the filter each leaf has one entry for each particle.
+In the filter the last axis of each leaf has one entry for each particle. Other axes may come before it,
+as for a vector or a matrix.
 """
 
 Value: TypeAlias = PyTree[Float[Array, "*#lanes"]]
 """A pytree of scalars: one draw of a segment's parameters."""
 
-#: Further values for each point, by name: `"yerr"`, `"exposure"` or `"covariates"`.
+#: Further values for each point, by name: `"yerr"`, `"exposure"`, `"trials"` or `"covariates"`.
 Extras: TypeAlias = Mapping[str, Float[AnyArray, "n ..."]]
+
+#: An extra that the engine reads, with a column for each kind. Where a row holds any 1, a change is known to
+#: fall at that point and to be of one of those kinds.
+KNOWN_KINDS = "known kinds"
 
 NO_CHANGE = -2
 """In an array with a kind for each point, the mark of a point at which no segment starts."""
@@ -74,12 +79,14 @@ class Curves(NamedTuple):
         paths: For a curve that wanders inside a segment, its coefficients at every point, and then
             any other state.
         outliers: Each point's probability of being an outlier.
+        effects: Each segment's other coefficients, in a model whose effects or seasons are part of its state.
     """
 
     coefficients: Float[Array, "draws max_segments terms"]
     noise_sd: Float[Array, "draws max_segments"]
     paths: Float[Array, "draws n state"] | None = None
     outliers: Float[Array, "n"] | None = None
+    effects: Float[Array, "draws max_segments columns"] | None = None
 
 
 class Sweep(enum.IntEnum):
@@ -122,7 +129,7 @@ class Summary(NamedTuple):
         centre: The mean of y.
         spread: The standard deviation of y.
         noise: A robust estimate of the noise's standard deviation.
-        exposure: The mean exposure; 1 if none is given.
+        exposure: The mean exposure, or number of trials; 1 if none is given.
     """
 
     n: Scalar
@@ -183,6 +190,7 @@ class Traits:
         noise_drift: That of log σ, for each root point.
         rounding_sd: The part of σ that is only the rounding of the values.
         reads_repeats: Whether it is to be told, as `extras["repeated"]`, which values equal the one before.
+        hidden_in_curve: Whether some of the `hidden` entries are part of the curve, as a season that drifts is.
     """
 
     terms: int | None = None
@@ -199,3 +207,4 @@ class Traits:
     noise_drift: float = 0.0
     rounding_sd: float = 0.0
     reads_repeats: bool = False
+    hidden_in_curve: bool = False

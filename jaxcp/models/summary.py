@@ -34,13 +34,14 @@ def summarise(points: Point, tame: bool = False) -> Summary:
     spread = jnp.where(spread > 0, spread, jnp.where(centre != 0, abs(centre), 1))
     noise = jnp.where(count > 4, _robust_noise(values, count), spread)
     span = points.x[-1] - points.x[0]
+    exposure = points.extras.get("exposure", points.extras.get("trials", 1.0))
     return Summary(
         n=jnp.maximum(points.live.sum(), 1).astype(dtype),
         span=jnp.where(span > 0, span, 1),
         centre=centre,
         spread=spread,
         noise=jnp.maximum(noise, spread * jnp.finfo(dtype).eps ** 0.5),
-        exposure=jnp.where(seen, points.extras.get("exposure", 1.0), 0).sum(dtype=dtype) / count,
+        exposure=jnp.where(seen, exposure, 0).sum(dtype=dtype) / count,
     )
 
 

@@ -16,7 +16,7 @@ from jaxcp.backend.kernel import meshless
 from jaxcp.core.arrays import AnyArray, Index, Key, Scalar
 from jaxcp.core.keys import threefry
 from jaxcp.inference.online import OnlineState, init, take
-from jaxcp.inference.particles import Particles
+from jaxcp.inference.particles import Particles, at_slot
 from jaxcp.models.protocols import Family
 from jaxcp.models.records import FIRST, Belief, Extras, Point
 from jaxcp.posterior.forecast import Present
@@ -199,7 +199,7 @@ def _alarm(monitor: Monitor) -> tuple[Array, Index, list[Scalar]]:
     chances = []
     for number, kind in enumerate(monitor.model.kinds):
         # Bends are how a flexible model follows a smooth curve, and raise no alarm.
-        alarming = kind.carries < 2 or kind.fresh_noise or kind.step is not None
+        alarming = kind.carries < 2 or kind.fresh_noise or kind.step is not None or kind.moves_effects
         chances.append(jnp.where(particles.kinds == number, recent, 0).sum() * alarming)
     start = jnp.where(recent == recent.max(), particles.starts, 0).max()
     return sum(chances) >= monitor.threshold, count - 1 - start, chances
@@ -215,7 +215,7 @@ def present(key: np.ndarray, packed: Packed, draws: int) -> Present:
 def _present(key: Key, model: Family, state: OnlineState, *, draws: int) -> Present:
     pick_key, draw_key = jax.random.split(threefry(key))
     slots = jax.random.categorical(pick_key, state.particles.log_weights, shape=(draws,))
-    chosen = jax.tree.map(lambda leaf: leaf[slots], state.particles)
+    chosen = jax.vmap(at_slot, (None, 0))(state.particles, slots)
 
     def draw(key: Key, belief: Belief) -> tuple[Float[Array, "state"], Scalar]:
         return model.snapshot(model.draw(key, belief, FIRST, model.blank(), jnp.zeros_like(state.x)))

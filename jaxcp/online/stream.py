@@ -19,14 +19,15 @@ from jaxcp.core.keys import FILTER, PREDICT, key_for
 from jaxcp.core.pytree import replace
 from jaxcp.data.axis import Axis, Label, Positions, Values
 from jaxcp.data.resolution import repeats
-from jaxcp.data.series import check_length, read_extras, read_values, without_infinite_bars
+from jaxcp.data.series import check_length, read_extras, read_values, without_empty_points
 from jaxcp.data.standardisation import Standardisation
 from jaxcp.errors import InputError, NumericalError
+from jaxcp.fitting.auto import Search
 from jaxcp.fitting.interface import fit, read_choice
-from jaxcp.fitting.options import Periods
+from jaxcp.fitting.options import Columns, Periods
 from jaxcp.fitting.sizes import default_capacity
 from jaxcp.inference.particles import Particles
-from jaxcp.models.description import check_data, is_family, traits
+from jaxcp.models.description import check_data, is_family, loadings, traits
 from jaxcp.models.kinds import check_kind
 from jaxcp.models.points import deseasonalised
 from jaxcp.models.protocols import Family
@@ -36,6 +37,7 @@ from jaxcp.online.history import History
 from jaxcp.online.monitor import CHUNK, READING_COLUMNS, Packed, Reading
 from jaxcp.online.readings import Alarm, Readings
 from jaxcp.posterior import forecast
+from jaxcp.posterior.draws import rows_of
 from jaxcp.posterior.forecast import Basis, Past, Prediction, Query
 from jaxcp.results.fit import Fit
 from jaxcp.storage import objects
@@ -157,6 +159,8 @@ class Stream:
         yerr: Values | None = None,
         exposure: Values | None = None,
         progress: bool | None = None,
+        trials: Values | None = None,
+        fixed_effects: Columns = (),
         **options: Unpack[StreamOptions],
     ) -> Self:
         """Learn a model on a first stretch of data, and go on from its end.
@@ -164,7 +168,8 @@ class Stream:
         A quiet stretch shows how large the noise is but not how large or frequent changes are. So a
         preset is set to expect jumps of at least 5 noise sds, and kinks that build up as much within
         50 points; and no more often than if one more change came in the next 100 points. `"auto"`
-        always allows kinks, and changes in the noise.
+        always allows kinks, and changes in the noise. Later values need not be of the kind that the first were,
+        so it takes them for counts or proportions only if an exposure or trials are given.
 
         Args:
             y: The values of the first stretch.
@@ -175,6 +180,8 @@ class Stream:
             yerr: As for `fit`.
             exposure: As for `fit`.
             progress: As for `fit`.
+            trials: As for `fit`.
+            fixed_effects: As for `fit`.
             **options: The keywords of `Stream`.
 
         Returns:
@@ -184,12 +191,14 @@ class Stream:
         fitted = fit(
             y,
             x=x,
-            model=model,
+            model=Search(stays_gaussian=True) if model == "auto" else model,  # type: ignore[arg-type]
             period=period,
             covariates=covariates,
             yerr=yerr,
             exposure=exposure,
             progress=progress,
+            trials=trials,
+            fixed_effects=fixed_effects,
             seed=options.get("seed", 0),
             device=options.get("device"),
         )
@@ -209,6 +218,7 @@ class Stream:
         covariates: Values | None = None,
         yerr: Values | None = None,
         exposure: Values | None = None,
+        trials: Values | None = None,
     ) -> Readings:
         """Take in one point or many. After an error the stream is as it was.
 
@@ -219,6 +229,7 @@ class Stream:
             covariates: A row for each point, if the model has any.
             yerr: Error bars.
             exposure: For counts, the exposure of each.
+            trials: For proportions, the number of trials of each.
 
         Returns:
             What the stream knew just after each point, and the alarms that fired.
@@ -230,9 +241,9 @@ class Stream:
         check_length("x", numbers, values)
         if covariates is not None and len(values) == 1:
             covariates = np.reshape(covariates, (1, -1))
-        values = without_infinite_bars(values, yerr)
-        extras = read_extras({"covariates": covariates, "yerr": yerr, "exposure": exposure}, values)
-        return self._take(values, numbers, extras, axis)
+        given = {"covariates": covariates, "yerr": yerr, "exposure": exposure, "trials": trials}
+        values = without_empty_points(values, given)
+        return self._take(values, numbers, read_extras(given, values), axis)
 
     def _take(self, y: PerPoint, x: PerPoint, extras: Extras, axis: Axis) -> Readings:
         if not len(y):
@@ -382,6 +393,7 @@ class Stream:
         covariates: Values | None = None,
         yerr: Values | None = None,
         exposure: Values | None = None,
+        trials: Values | None = None,
     ) -> Prediction:
         """The curve at and beyond the last point, allowing for changes yet to come.
 
@@ -394,6 +406,7 @@ class Stream:
             covariates: As for `Fit.predict`.
             yerr: As for `Fit.predict`.
             exposure: As for `Fit.predict`.
+            trials: As for `Fit.predict`.
 
         Returns:
             Draws of the curve and of new observations.
@@ -401,7 +414,7 @@ class Stream:
         history = self._history
         if not (history.points and np.isfinite(self.level[1])):
             raise InputError("the stream has not yet seen enough points to predict: update it first")
-        extras = {"covariates": covariates, "yerr": yerr, "exposure": exposure}
+        extras = {"covariates": covariates, "yerr": yerr, "exposure": exposure, "trials": trials}
         query = Query.read(history.axis, x, extras, whole_number("draws", draws))
         with self._on_device():
             now = jax.device_get(monitor.present(key_for(self._seed, PREDICT, 2), self._packed, draws))
@@ -413,10 +426,12 @@ class Stream:
             ]
         )
         noise_sd = self._standardisation.noise_sd_out(now.noise_sd)
-        back = query.x[query.x <= history.last] - history.last
-        past = Past(
-            state[:, :terms] @ back ** np.arange(terms)[:, None], np.outer(noise_sd, np.ones_like(back))
-        )
+        inside = query.x <= history.last
+        back = query.x[inside] - history.last
+        trend = state[:, :terms] @ back ** np.arange(terms)[:, None]
+        if traits(self._model).hidden_in_curve:
+            trend += state[:, terms:] @ loadings(self._model, query.x[inside], rows_of(query.extras, inside)).T
+        past = Past(trend, np.outer(noise_sd, np.ones_like(back)))
         basis = Basis(self._model, past, now._replace(state=state, noise_sd=noise_sd))
         return forecast.predict([basis], query, history.last, history.spacing, self._seed, self._device)
 

@@ -89,7 +89,9 @@ class Background:
     def __init__(self, posterior: Posterior, series: Series, outliers: PerPoint, wanders: bool) -> None:
         self._x = posterior.x
         self._spacing = series.spacing
-        self._error_bar = series.error_bar
+        # A Poisson rate is seen with a variance of the rate over the exposure.
+        bars = series.extras["exposure"] ** -0.5 if "exposure" in series.extras else series.extras.get("yerr")
+        self._error_bar = 1.0 if bars is None else float(np.median(bars[series.observed]))
         self._wanders = wanders
         self._least_drift = np.zeros(posterior.draws)
         self._draw_of = posterior.draw_of
@@ -105,7 +107,7 @@ class Background:
         self._closing_sd = posterior.closing_noise_sd
         counted = series.observed * (1 - outliers)
         self._counts = np.append(0, np.cumsum(counted))
-        self._weights = np.append(0, np.cumsum(counted / series.extras.get("yerr", 1) ** 2))
+        self._weights = np.append(0, np.cumsum(counted if bars is None else counted / bars**2))
 
         sources = [traits(source.model) for source in posterior.sources]
         self._source = np.repeat(np.arange(len(sources)), [each.draws for each in posterior.sources])[

@@ -6,11 +6,13 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from jaxcp.core.tuned import CLEAR_MODE, FAINT
 from jaxcp.data.axis import Label
 from jaxcp.data.series import Series
+from jaxcp.models.lengths import required_positions
+from jaxcp.models.protocols import LengthLaw
 from jaxcp.posterior.draws import Posterior
 from jaxcp.posterior.events import Events
 
@@ -34,11 +36,16 @@ class Changepoint:
         interval: The shortest range of x that holds it with probability 0.9, if it happened.
         size: The posterior mean change in the lowest derivative that breaks: the level for a jump,
             the slope for a kink. For a ramp, the whole move; for the noise alone, the change in σ.
+            For counts and proportions it is in units of the rate or the proportion. For an `"effect"` it is the
+            change in the coefficient of `covariate`, and for a `"season"` the amplitude of the pattern that is added.
         size_interval: A 90% interval for the size.
         order: Which derivative that is; -1 for the noise.
         prominence: The share of the trend's departure from one straight line that it accounts for.
             Where the noise changes, the departure of σ from one value counts too.
         end: The index at which a ramp is complete; for any other kind, `index`.
+        covariate: For an `"effect"`, the covariate whose coefficient most plainly moved: its name if it has
+            one, or else its number from 0.
+        covariates: For an `"effect"`, the probability that each covariate's coefficient moved, in order.
     """
 
     index: int
@@ -51,14 +58,57 @@ class Changepoint:
     order: int
     prominence: float
     end: int = -1
+    covariate: str | int | None = None
+    covariates: tuple[float, ...] = ()
 
 
 class Cluster(NamedTuple):
-    """A change, the share of the draws in which it stands out of the background, and its median height."""
+    """A change, and what decides whether it is listed.
+
+    Attributes:
+        visible: The share of the draws in which it stands out of the background.
+        height: Its median height; see `Events`.
+        rows: The posterior's segments that start with it, in the draws that agree on its kind.
+        required: Whether the model requires it.
+    """
 
     change: Changepoint
     visible: float
     height: float
+    rows: PerChange
+    required: bool = False
+
+
+def with_sizes(change: Changepoint, sizes: Float[np.ndarray, "changes"]) -> Changepoint:
+    """The change, with the mean and the interval of some draws of its size."""
+    lower, upper = np.quantile(sizes, [(1 - _COVERAGE) / 2, (1 + _COVERAGE) / 2])
+    return dataclasses.replace(change, size=float(sizes.mean()), size_interval=(float(lower), float(upper)))
+
+
+def known(posterior: Posterior, series: Series, index: int) -> Cluster:
+    """The change that every draw has at a point, of the kind most often drawn. It has yet to be sized."""
+    rows = np.flatnonzero(posterior.starts == index)
+    labels = [*zip(posterior.names, posterior.orders, strict=True)]
+    kinds = np.array([labels.index(label) for label in labels])[posterior.kinds[rows]]
+    commonest = np.bincount(kinds).argmax()
+    name, order = labels[commonest]
+    x = series.axis.label(posterior.x[index])
+    change = Changepoint(index, x, name, 1.0, (x, x), 0.0, (0.0, 0.0), order, prominence=0.0, end=index)
+    return Cluster(change, 1.0, 0.0, rows[kinds == commonest], required=True)
+
+
+def first_point_at(series: Series, x: float) -> int | None:
+    """The point with which a segment would start at x, as `Constrained` has it; None if none could."""
+    index = int(np.searchsorted(series.x + 1e-3 * np.diff(series.x, prepend=series.x[0]), x))
+    return index if 0 < index < len(series.x) else None
+
+
+def with_required(clusters: list[Cluster], posterior: Posterior, series: Series, lengths: LengthLaw) -> list[Cluster]:
+    """The clusters, and one for each change that a length law requires, in place of any that was found there."""
+    indices = {first_point_at(series, x) for x in required_positions(lengths)}
+    required = [known(posterior, series, index) for index in indices if index]
+    others = [each for each in clusters if each.change.index not in indices]
+    return sorted(others + required, key=lambda each: each.change.index)
 
 
 def locate(posterior: Posterior, series: Series, events: Events, bends: bool = False) -> list[Cluster]:
@@ -108,22 +158,22 @@ def locate(posterior: Posterior, series: Series, events: Events, bends: bool = F
         index = _mode(events.starts[members], first, last)
         # A change that was drawn in parts may start a point or two from any of them.
         within = np.union1d(draws[all_between(first, last)], events.draws[visible_between(first, last)])
-        lower, upper = np.quantile(events.sizes[alike], [0.05, 0.95])
         change = Changepoint(
             index=index,
             x=label(index),
             kind=kind,
             probability=len(within) / posterior.draws,
             interval=(label(first), label(last)),
-            size=float(events.sizes[alike].mean()),
-            size_interval=(float(lower), float(upper)),
+            size=0.0,
+            size_interval=(0.0, 0.0),
             order=order,
             prominence=0.0,
             end=max(int(np.median(events.ends[alike])), index)
             if (events.ends[alike] > events.starts[alike]).any()
             else index,
         )
-        found.append(Cluster(change, visible, float(np.median(events.heights[members]))))
+        height = float(np.median(events.heights[members]))
+        found.append(Cluster(with_sizes(change, events.sizes[alike]), visible, height, events.rows[alike]))
     return found
 
 

@@ -15,10 +15,11 @@ from jaxcp.core.arrays import PerPoint
 from jaxcp.data.standardisation import Standardisation
 from jaxcp.errors import InputError
 from jaxcp.inference.smoothing import Draws
-from jaxcp.models.description import takes_wild_values, traits
+from jaxcp.models.description import loadings, takes_wild_values, traits
 from jaxcp.models.kinds import Kind, broken_order, check_kind
 from jaxcp.models.protocols import Family
 from jaxcp.models.records import FIRST, Extras, Units
+from jaxcp.posterior.offset_draws import OffsetDraws
 from jaxcp.posterior.wander import WINDOW, Changes, Recipe, Windows
 
 Places = Float[np.ndarray, "places"]
@@ -44,6 +45,7 @@ class Wander:
         mean: The mean of the trend's Taylor coefficients at each point.
         before_starts: Those coefficients at the point before each segment's first.
         last: And at the last point of each draw.
+        hidden_mean: The mean of the rest of the state at each point, if any of that is part of the curve.
         windows: What has been worked out of the paths so far. It is not saved.
     """
 
@@ -52,22 +54,40 @@ class Wander:
     mean: Float[np.ndarray, "n terms"]
     before_starts: Float[np.ndarray, "segments terms"]
     last: Float[np.ndarray, "draws terms"]
+    hidden_mean: Float[np.ndarray, "n hidden"] | None = None
     windows: Windows | None = dataclasses.field(default=None, init=False)
 
     def coefficient(
         self, changes: Changes, points: Int[np.ndarray, "places"], distances: Places, order: int
     ) -> CurveTable:
         """One Taylor coefficient of each draw, at some distances past some points."""
-        self.windows = self.windows or Windows(self.recipe, changes)
         units = Standardisation(Units(*self.units))
         draws, terms = self.last.shape
         table = np.zeros((draws, len(points)))
-        for window in np.unique(points // WINDOW).tolist() if order < terms else ():
+        for own, places, states in self._states(changes, points) if order < terms else ():
+            coefficients = np.moveaxis(units.coefficients_out(states[..., :terms]), -1, 0)
+            table[own, places] = algebra.shift(coefficients, distances[places])[order]
+        return table
+
+    def loaded(
+        self, changes: Changes, points: Int[np.ndarray, "places"], weights: Float[np.ndarray, "places hidden"]
+    ) -> CurveTable:
+        """The rest of each draw's state at some points, summed with these weights."""
+        draws, terms = self.last.shape
+        table = np.zeros((draws, len(points)))
+        for own, places, states in self._states(changes, points):
+            table[own, places] = (states[..., terms:] * weights[places]).sum(axis=-1)
+        return Standardisation(Units(*self.units)).deviations_out(table)
+
+    def _states(
+        self, changes: Changes, points: Int[np.ndarray, "places"]
+    ) -> Iterator[tuple[slice, Int[np.ndarray, "some"], Float[np.ndarray, "lanes some state"]]]:
+        """Some of the draws, some of the places, and the state there in the engine's units, until all are given."""
+        self.windows = self.windows or Windows(self.recipe, changes)
+        for window in np.unique(points // WINDOW).tolist():
             places = np.flatnonzero(points // WINDOW == window)
             for own, paths in self.windows.paths(window):
-                states = units.coefficients_out(paths[points[places] % WINDOW, :terms].transpose(2, 0, 1))
-                table[own, places] = algebra.shift(np.moveaxis(states, -1, 0), distances[places])[order]
-        return table
+                yield own, places, paths[points[places] % WINDOW].transpose(2, 0, 1)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -106,6 +126,10 @@ class Source:
     def draws(self) -> int:
         return len(self.hidden)
 
+    @property
+    def hidden_mean(self) -> Float[np.ndarray, "n hidden"] | None:
+        return self.wander and self.wander.hidden_mean
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Posterior:
@@ -123,6 +147,9 @@ class Posterior:
         sources: The models that the draws came from, in the order of the draws.
         paths: The coefficients at every point, if they cannot be made again: in a fit of a user's own
             family that has paths, or in one from a file of version 1.
+        effects: Each segment's other coefficients, if the models are `Linear`. The trend is then that of the
+            predictor. Such draws are never pooled with others.
+        offset_draws: How the draws' constant effects and seasons differ from their models', if those were estimated.
     """
 
     x: PerPoint
@@ -135,6 +162,8 @@ class Posterior:
     orders: tuple[int, ...]
     sources: tuple[Source, ...]
     paths: Float[np.ndarray, "draws n terms"] | None
+    effects: Float[np.ndarray, "segments columns"] | None = None
+    offset_draws: OffsetDraws | None = None
 
     @classmethod
     def from_draws(
@@ -168,7 +197,7 @@ class Posterior:
         cells = np.repeat(rows * draws.starts.shape[1] - offsets[:-1], counts) + np.arange(offsets[-1])
 
         def ragged(table: ArrayLike) -> np.ndarray:
-            return np.reshape(table, (-1, *np.shape(table)[2:])).take(cells, axis=0)
+            return np.reshape(table, (draws.starts.size, *np.shape(table)[2:])).take(cells, axis=0)
 
         coefficients = ragged(draws.coefficients)[:, :terms]
         paths = None
@@ -177,6 +206,10 @@ class Posterior:
             states = np.asarray(draws.paths)
             paths = standardisation.coefficients_out(states[rows, : len(x), :terms])
             hidden = standardisation.deviations_out(states[rows, len(x) - 1, terms:])
+        effects = None
+        if draws.effects is not None:
+            effects = standardisation.deviations_out(ragged(draws.effects))
+            hidden = effects[offsets[1:] - 1]
         return cls(
             x=x,
             offsets=offsets,
@@ -188,6 +221,7 @@ class Posterior:
             orders=tuple(_order(kind, terms, model) for kind in kinds),
             sources=(Source(model, 0, hidden[:, : traits(model).hidden]),),
             paths=paths,
+            effects=effects,
         )
 
     @classmethod
@@ -222,6 +256,7 @@ class Posterior:
             orders=sum((part.orders for part in parts), ()),
             sources=tuple(sources),
             paths=paths,
+            effects=None if parts[0].effects is None else np.concatenate([part.effects for part in parts]),
         )
 
     @property
@@ -301,6 +336,8 @@ class Posterior:
                 kinds=np.where(self.kinds[rows] == FIRST, FIRST, self.kinds[rows] - source.first_kind),
                 coefficients=self.coefficients[rows],
                 noise_sd=self.noise_sd[rows],
+                effects=None if self.effects is None else self.effects[rows],
+                offset_draws=None,
                 names=self.names[source.first_kind :],
                 orders=self.orders[source.first_kind :],
                 sources=(dataclasses.replace(source, first_kind=0),),
@@ -357,38 +394,43 @@ class Posterior:
         return table if order < 2 else table * math.factorial(order)
 
     def curves(self, x: Places, extras: Extras) -> CurveTable:
-        """Each draw's trend at x, plus the seasons and effects of its own model."""
-        curves = self.derivative(x, 0)
+        """Each draw's trend at x, plus its seasons and effects. For `Linear` models that is the predictor."""
+        curves = self.derivative(x, 0) + self.loaded(x, extras) + self.departures(x, extras)
         for source, draws in self.by_source():
             curves[draws] += source.model.regression(x, extras)
         return curves
+
+    def loaded(self, x: Places, extras: Extras) -> CurveTable | float:
+        """What each draw's state adds to its trend at x, as it stood at the last point up to there."""
+        points = self.point_before(x)
+        if self.effects is not None:
+            rows = self.rows_at(points)
+            weights = loadings(self.sources[0].model, x, extras)
+            return sum(effect.take(rows) * weight for effect, weight in zip(self.effects.T, weights.T, strict=True))
+        if all(source.hidden_mean is None for source in self.sources):
+            return 0.0
+        table = np.zeros((self.draws, len(x)))
+        for part, (source, draws) in zip(self._parts(), self.by_source(), strict=True):
+            if source.wander and source.hidden_mean is not None:
+                changes = Changes(part.offsets, part.starts, part.kinds)
+                table[draws] = source.wander.loaded(changes, points, loadings(source.model, x, extras))
+        return table
+
+    def departures(self, x: Places, extras: Extras) -> CurveTable | float:
+        """What the uncertainty of the constant effects and seasons adds to each draw's curve."""
+        return 0.0 if self.offset_draws is None else self.offset_draws.in_curve(x, extras)
 
     def mean_regression(self, x: Places, extras: Extras) -> Places:
         """The posterior mean of the seasons and effects."""
         mean = np.zeros_like(x)
         for source in self.sources:
             mean += source.draws / self.draws * source.model.regression(x, extras)
+            if source.hidden_mean is not None:
+                states = source.hidden_mean[self.point_before(x)]
+                mean += source.draws / self.draws * (states * loadings(source.model, x, extras)).sum(axis=1)
         return mean
 
-    def quantiles(
-        self, x: Places, probabilities: Sequence[float], order: int = 0
-    ) -> Float[np.ndarray, "probabilities places"]:
-        """Pointwise quantiles of one derivative of the trend."""
-        tables = (self.derivative(x[chunk], order) for chunk in self._chunks(x))
-        return np.hstack(
-            [np.quantile(table, probabilities, axis=0, overwrite_input=True) for table in tables]
-        )
-
-    def curve_quantiles(
-        self, x: Places, extras: Extras, probabilities: Sequence[float]
-    ) -> Float[np.ndarray, "probabilities places"]:
-        """Pointwise quantiles of the whole curve."""
-        tables = (self.curves(x[chunk], rows_of(extras, chunk)) for chunk in self._chunks(x))
-        return np.hstack(
-            [np.quantile(table, probabilities, axis=0, overwrite_input=True) for table in tables]
-        )
-
-    def _chunks(self, x: Places) -> Iterator[slice]:
+    def chunks(self, x: Places) -> Iterator[slice]:
         """Runs of places in increasing order, for which to hold all the draws at once."""
         edges = list(range(0, len(x), max(_CHUNK // self.draws, 1)))
         if self._wanders:
@@ -426,7 +468,7 @@ class Posterior:
             return self.paths.mean(axis=0).T
         n = len(self.x)
         origins = self.x[::_RUN]
-        at_origins = np.hstack([np.mean(self.at(origins[part]), axis=1) for part in self._chunks(origins)])
+        at_origins = np.hstack([np.mean(self.at(origins[part]), axis=1) for part in self.chunks(origins)])
         inside = np.flatnonzero(self.starts % _RUN)
         starts = self.starts[inside]
         breaks = algebra.shift(self.breaks().take(inside, axis=0).T, origins[starts // _RUN] - self.x[starts])

@@ -288,7 +288,9 @@ def _goes_one_way(parts: Float[np.ndarray, "parts changes"]) -> Flags:
     return abs(parts.sum(axis=0)) >= (1 - RAMP_SLACK) * abs(parts).sum(axis=0)
 
 
-def find(posterior: Posterior, background: Background, literal: bool, bends: bool = False) -> Events:
+def find(
+    posterior: Posterior, background: Background, literal: bool, bends: bool = False, ignored: Flags | bool = False
+) -> Events:
     """The changes that stand out of the background in each draw.
 
     Args:
@@ -297,14 +299,14 @@ def find(posterior: Posterior, background: Background, literal: bool, bends: boo
         literal: Whether each keeps the kind and the size with which it was drawn. If not, it is called by
             what it does, and several may be joined into one.
         bends: Whether to look at the kinds that keep the slope, or else at all the others.
+        ignored: The segments whose changes are left out.
 
     Returns:
         Those changes.
     """
     orders = np.array([*posterior.orders, 0])[posterior.kinds]
-    table = _Table.of(
-        posterior, background, np.flatnonzero(((orders > 1) == bends) | (posterior.kinds == FIRST))
-    )
+    wanted = ((orders > 1) == bends) & np.logical_not(ignored)
+    table = _Table.of(posterior, background, np.flatnonzero(wanted | (posterior.kinds == FIRST)))
     if literal or bends:
         table.breaks[1] = _greatest_turn(table, background.breaks[table.first])
         table.dissolve_slight()

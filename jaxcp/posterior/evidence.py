@@ -14,6 +14,7 @@ from jaxcp.core.numerics import safe_log
 from jaxcp.data.resolution import with_repeats
 from jaxcp.data.series import Series
 from jaxcp.data.standardisation import Standardisation, within_range
+from jaxcp.inference.particles import in_slots
 from jaxcp.models.description import takes_wild_values
 from jaxcp.models.points import Data, as_points, deseasonalised_points
 from jaxcp.models.protocols import Family, Filterable
@@ -69,7 +70,7 @@ def _without_changes(model: Filterable, data: Data) -> tuple[Scalar, Index, Scal
         belief = jax.tree.map(lambda new, old: jnp.where(point.observed, new, old), updated, belief)
         return (belief, age + 1), (jnp.where(counted, log_density[0], 0), counted, safe_log(1 - hazard))
 
-    first = jax.tree.map(lambda leaf: jnp.full(1, leaf, points.y.dtype), model.prior())
+    first = in_slots(model.prior(), 1, points.y.dtype)
     terms: tuple[Scalar, Flag, Scalar] = lax.scan(step, (first, jnp.int32(0)), points)[1]
     log_densities, counted, log_survivals = terms
     return log_densities.sum(), counted.sum(), log_survivals.sum()

@@ -20,7 +20,7 @@ from jaxcp.core.pytree import cast
 from jaxcp.data.axis import Axis, Labels, Positions, Values
 from jaxcp.data.series import read_extras
 from jaxcp.errors import InputError, NumericalError
-from jaxcp.models.description import traits
+from jaxcp.models.description import curve_of, traits
 from jaxcp.models.points import host_points
 from jaxcp.models.protocols import Simulable
 from jaxcp.models.records import FIRST, NO_CHANGE, Extras, Point
@@ -53,6 +53,7 @@ class Prediction:
     mean: Places
     _curves: CurveTable = dataclasses.field(repr=False)
     _observe: Callable[[], CurveTable] = dataclasses.field(repr=False)
+    _sizes: Places | float = dataclasses.field(default=1.0, repr=False)  # The exposure, or the trials.
 
     def curves(self) -> CurveTable:
         """Draws of the curve.
@@ -100,7 +101,11 @@ class Query(NamedTuple):
 
 
 class Past(NamedTuple):
-    """Each draw at those places of a query that are not beyond the last point."""
+    """Each draw at those places of a query that are not beyond the last point.
+
+    Attributes:
+        trend: With whatever else its state adds to the curve, or to the predictor.
+    """
 
     trend: Float[AnyArray, "draws places"]
     noise_sd: Float[AnyArray, "draws places"]
@@ -123,10 +128,11 @@ class Basis(NamedTuple):
     present: Present
 
 
-def bases_of(posterior: Posterior, x: Places) -> list[Basis]:
-    """What a prediction at x starts from, for each model that a posterior's draws came from."""
-    inside = x[x <= posterior.x[-1]]
-    trend = posterior.derivative(inside, 0)
+def bases_of(posterior: Posterior, query: Query) -> list[Basis]:
+    """What a prediction starts from, for each model that a posterior's draws came from."""
+    is_inside = query.x <= posterior.x[-1]
+    inside = query.x[is_inside]
+    trend = posterior.derivative(inside, 0) + posterior.loaded(inside, rows_of(query.extras, is_inside))
     noise_sd = posterior.noise_sd_at(posterior.point_before(inside))
     coefficients = posterior.at_end()
     bases = []
@@ -152,6 +158,7 @@ def predict(
     spacing: float,
     seed: int,
     device: jax.Device | None = None,
+    added: CurveTable | float = 0.0,
 ) -> Prediction:
     """Join draws of the curve up to the last point with simulations of what follows it.
 
@@ -162,6 +169,7 @@ def predict(
         spacing: Future changes can fall at steps this far apart, as the data's did.
         seed: The seed of the fit or the stream.
         device: Where to simulate; by default where a single fit would run.
+        added: What each draw's curve has besides what its model gives.
 
     Returns:
         The prediction. It draws observations up to the last point only when asked for them.
@@ -173,7 +181,7 @@ def predict(
     curves = np.empty((sum(len(basis.present.age) for basis in bases), len(query.x)))
     observations = np.empty_like(curves)
     curves[:, ~ahead] = np.vstack(
-        [basis.past.trend + basis.model.regression(past_x, past_extras) for basis in bases]
+        [curve_of(model, past.trend + model.regression(past_x, past_extras)) for model, past, _ in bases]
     )
     if ahead.any():
         future = future_points(query.x[ahead], rows_of(query.extras, ahead), last, spacing, len(curves))
@@ -185,6 +193,7 @@ def predict(
                 drawn = programs.run(_futures, key, numbers, basis.model, points, strides, basis.present)
                 for table, values in zip((observations, curves), drawn, strict=True):
                     table[rows, ahead] = values[: rows.stop - rows.start, future.places]
+    curves += added
     if not np.isfinite(curves).all():
         raise NumericalError("the prediction is not finite: ask for places nearer the data")
 
@@ -198,9 +207,10 @@ def predict(
                     places = jax.tree.map(_padding(basis.model, len(past_x)), places)
                     drawn = programs.run(_observations, key, numbers, basis.model, *places)
                     observations[rows, ~ahead] = drawn[: len(past_x), : rows.stop - rows.start].T
-        return observations
+        return observations + added
 
-    return Prediction(query.labels, curves.mean(axis=0), curves, observe)
+    sizes = query.extras.get("exposure", query.extras.get("trials", 1.0))
+    return Prediction(query.labels, curves.mean(axis=0), curves, observe, sizes)
 
 
 def _padding(model: Simulable, count: int) -> Callable[[np.ndarray], PyTree]:

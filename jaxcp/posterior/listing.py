@@ -11,6 +11,8 @@ from jaxcp.core.arrays import PerPoint
 from jaxcp.core.tuned import BRIEF, DWARFED, VISIBLE
 from jaxcp.posterior.changes import Changepoint, Cluster
 
+Levels = Float[np.ndarray, "n *columns"]
+
 #: A straight line is fitted to about this many of a long stretch's points, which only saves time.
 _LINE_POINTS = 2000
 
@@ -19,7 +21,7 @@ def worth_listing(
     clusters: Sequence[Cluster],
     x: PerPoint,
     trend: PerPoint,
-    noise: PerPoint,
+    levels: Levels,
     threshold: float,
     least: float | None,
 ) -> list[Changepoint]:
@@ -29,7 +31,7 @@ def worth_listing(
         clusters: Those changes.
         x: The positions of the points.
         trend: The posterior mean.
-        noise: That of the noise's standard deviation.
+        levels: Those of what else may change, in its units: the noise's standard deviation, and any effects.
         threshold: The probability that each needs.
         least: The prominence that each needs. With None, a small one must not be dwarfed by another.
 
@@ -41,7 +43,7 @@ def worth_listing(
     middles = np.maximum.accumulate(
         [(change.index + change.end + 1) // 2 for change, *_ in probable], dtype=int
     )
-    shares = prominences(x, trend, noise, middles.tolist()).tolist()
+    shares = prominences(x, trend, levels, middles.tolist()).tolist()
     # The two sides of a spike dwarf nothing.
     lengths = np.diff([0, *middles, len(x)])
     lasting = np.minimum(lengths[:-1], lengths[1:]) > BRIEF
@@ -49,9 +51,9 @@ def worth_listing(
         VISIBLE, DWARFED * np.max([each.height for each in probable], where=lasting, initial=0)
     )
     return [
-        dataclasses.replace(change, prominence=share)
-        for (change, _, height), share in zip(probable, shares, strict=True)
-        if (height >= least_height if least is None else share >= least)
+        dataclasses.replace(each.change, prominence=share)
+        for each, share in zip(probable, shares, strict=True)
+        if each.required or (each.height >= least_height if least is None else share >= least)
     ]
 
 
@@ -62,16 +64,16 @@ def most_prominent(changes: Sequence[Changepoint], top: int | None) -> list[Chan
 
 
 def prominences(
-    x: PerPoint, trend: PerPoint, noise: PerPoint, indices: Sequence[int]
+    x: PerPoint, trend: PerPoint, levels: Levels, indices: Sequence[int]
 ) -> Float[np.ndarray, "changes"]:
-    """For each change, the share that it accounts for of the departure from one line and one σ.
+    """For each change, the share that it accounts for of the departure from one line and constant levels.
 
-    The trend is described by a straight line between each two changes, and σ by a constant. The change
+    The trend is described by a straight line between each two changes, and each level by a constant. The change
     whose removal costs least goes first, and so on; each is credited with the greatest cost paid by its turn.
     """
-    unit = max(np.ptp(trend), np.ptp(noise)) or 1.0
+    unit = max(np.ptp(trend), np.ptp(levels, axis=0).max()) or 1.0
     trend = trend / unit
-    noise = noise / unit
+    levels = levels / unit
     count = len(indices)
     edges = [0, *indices, len(x)]
     # The edges that remain, as a linked list.
@@ -84,7 +86,7 @@ def prominences(
         step = max((end - first) // _LINE_POINTS, 1)
         u, v = (values[first:end:step] - values[first:end:step].mean() for values in (x, trend))
         slope = u @ v / (u @ u) if u.any() else 0.0
-        return float(np.mean((v - slope * u) ** 2) + noise[first:end:step].var()) * (end - first)
+        return float(np.mean((v - slope * u) ** 2) + levels[first:end:step].var(axis=0).sum()) * (end - first)
 
     def removal(edge: int) -> tuple[float, int, int, int]:
         low, middle, high = (edges[each] for each in (before[edge], edge, after[edge]))

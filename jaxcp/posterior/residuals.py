@@ -1,6 +1,7 @@
 """What the residuals show that a model lacks."""
 
 import statistics
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,9 @@ from jaxtyping import Float
 from jaxcp.core.arrays import PerPoint
 from jaxcp.core.tuned import BUSY, MANY_CHANGES, SLIGHT, VISIBLE
 from jaxcp.data.series import Series
-from jaxcp.models.records import Traits
+from jaxcp.models.description import is_linear, traits
+from jaxcp.models.protocols import Family
+from jaxcp.posterior.stability import instability
 
 Scores = Float[np.ndarray, "observed"]
 
@@ -35,7 +38,7 @@ class Departures(NamedTuple):
 def standardised(series: Series, curve: PerPoint, noise_sd: PerPoint) -> PerPoint:
     """The residuals from a curve, each over its own noise's standard deviation."""
     with np.errstate(over="ignore"):
-        return np.clip((series.y - curve) / series.extras.get("yerr", 1) / noise_sd, -1e30, 1e30)
+        return np.clip((series.rates - curve) / series.extras.get("yerr", 1) / noise_sd, -1e30, 1e30)
 
 
 def departures(scores: Scores, fitted: float = 0) -> Departures:
@@ -75,7 +78,7 @@ def _as_score(tail: float) -> float:
 
 
 def misfit(
-    series: Series, scores: PerPoint, outliers: PerPoint, changes: float, traits: Traits, searched: bool
+    series: Series, scores: PerPoint, outliers: PerPoint, changes: float, model: Family, searched: bool
 ) -> tuple[str, ...]:
     """Test a fit for what its model would not give.
 
@@ -84,13 +87,14 @@ def misfit(
         scores: The `standardised` residuals; NaN where y is missing.
         outliers: Each point's probability of being an outlier.
         changes: The mean number of changes in a draw.
-        traits: The model's.
+        model: The best of its models.
         searched: Whether `auto` chose it, so that the other presets are no remedy.
 
     Returns:
         A warning for each test that fails, with what to try.
     """
     n = np.count_nonzero(series.observed)
+    own = traits(model)
     # Each is a finding, and the preset that has a place for it.
     found = []
     if changes > max(BUSY * n, MANY_CHANGES):
@@ -99,26 +103,42 @@ def misfit(
         )
     if outliers.sum() > BUSY * n:
         found.append((f"{outliers.sum() / n:.0%} of the points count as outliers", "variance"))
-    if traits.normal_residuals:
+    if own.normal_residuals or is_linear(model):
         correlation, largest, _, spread = departures(scores[series.observed & (outliers < SLIGHT)])
-        if traits.noise_correlation is None and correlation.score > VISIBLE and correlation.size > SLIGHT:
+        if own.noise_correlation is None and correlation.score > VISIBLE and correlation.size > SLIGHT:
             words = f"the residuals are correlated ({correlation.size:.2f} at lag 1)"
             found.append((f"{words}, so some changes may only be wander", "wander"))
-        if largest.score > VISIBLE:
+        if own.normal_residuals and largest.score > VISIBLE:
             words = f"a residual of {largest.size:.2g} σ is too large for normal noise"
             found.append((f"{words}, so outliers may pass for changes", "variance"))
-        if spread.score > VISIBLE and spread.size > SLIGHT:
+        if own.normal_residuals and spread.score > VISIBLE and spread.size > SLIGHT:
             words = f"the noise is {np.exp(spread.size):.1f} times larger"
             found.append((f"{words} in one part of the series than in another", "variance"))
     return tuple(
-        f"{words}: {_advice(series, traits, None if searched else preset)}" for words, preset in found
+        f"{words}: {_advice(series, model, None if searched else preset)}" for words, preset in found
     )
 
 
-def _advice(series: Series, traits: Traits, preset: str | None) -> str:
+def unsteady(model: Family, series: Series, scores: PerPoint, changing: Sequence[int]) -> tuple[str, ...]:
+    """A warning if the seasons, or the effect of one of the `changing` covariates, are plainly not constant."""
+    found = instability(model, series, scores, changing)
+    parts = {
+        f"the effect of covariate {series.covariates[found.covariate]!r}" if changing else "": found.in_effects,
+        "the season": found.in_seasons,
+    }
+    return tuple(
+        f"{part} seems to change, and is fitted as constant: try model='regression'"
+        for part, score in parts.items()
+        if score > VISIBLE
+    )
+
+
+def _advice(series: Series, model: Family, preset: str | None) -> str:
     y = series.y[series.observed]
-    if not traits.has_noise_scale:
-        return "counts that vary more than Poisson's can be fitted with model='auto'"
+    if is_linear(model) and not traits(model).has_noise_scale:
+        return "give their cause as covariates= or period=, or fit the rates themselves with model='wander'"
+    if not traits(model).has_noise_scale:
+        return "counts that vary more than Poisson's can be fitted with model='counts'"
     if preset is not None:
         return f"try model='{preset}'"
     if y.min() > 0 and y.max() / 2 > y.min():

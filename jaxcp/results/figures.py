@@ -1,5 +1,6 @@
 """Figures of one fit. matplotlib is imported only when one is drawn."""
 
+import functools
 from collections.abc import Sequence
 from types import ModuleType
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, cast
@@ -14,9 +15,11 @@ from jaxcp.core.tuned import SLIGHT
 from jaxcp.data.axis import Labels, Numbers
 from jaxcp.data.series import Series
 from jaxcp.errors import InputError
+from jaxcp.models.description import traits
 from jaxcp.posterior.changes import Changepoint
-from jaxcp.posterior.draws import Posterior, rows_of, tails
+from jaxcp.posterior.draws import tails
 from jaxcp.posterior.forecast import Prediction
+from jaxcp.posterior.readout import Readout
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -42,6 +45,8 @@ _STYLES = {
     "bend": _Style("#E69F00", ":", "d"),
     "noise": _Style("#CC79A7", "-.", "s"),
     "ramp": _Style("#882255", "-", ">", None),
+    "effect": _Style("#E69F00", (0, (4, 2)), "D", "\\\\\\\\"),
+    "season": _Style("#332288", (0, (6, 2, 2, 2)), "*", "xxxx"),
 }
 _OTHER = _Style("#56B4E9", (0, (5, 1, 1, 1, 1, 1)), "P")
 _CURVE = "#0072B2"
@@ -53,6 +58,9 @@ _COLUMNS = 2500
 #: With more changes than these, their intervals are left out, and then their lines are cut short.
 _MOST_INTERVALS = 20
 _MOST_LINES = 60
+
+#: The most coefficients that get a panel each.
+_MOST_COEFFICIENTS = 4
 
 #: The most bars of probability that can be seen side by side.
 _MOST_BARS = 400
@@ -70,7 +78,7 @@ class Picture(NamedTuple):
     """
 
     series: Series
-    posterior: Posterior
+    readout: Readout
     shown: Int[np.ndarray, "shown"]
     trend: PerPoint
     season: PerPoint
@@ -87,16 +95,16 @@ class Picture(NamedTuple):
     ) -> "Picture":
         """The picture of a fit, with the changes that `Fit.changepoints` lists."""
         series = fit._series
-        posterior = fit._posterior
+        readout = fit._readout
         changes = fit.changepoints(None, threshold, prominence=prominence, top=top)
         n = len(series.x)
         even = np.linspace(0, n - 1, min(n, 2 * _COLUMNS)).round().astype(int)
         starts = np.array([change.index for change in changes], int)
         shown = np.unique(np.concatenate([even, starts, starts - 1]))
-        band = posterior.curve_quantiles(series.x[shown], rows_of(series.extras, shown), tails(coverage))
+        band = readout.quantiles(readout.curves, tails(coverage), shown)
         return cls(
             series=series,
-            posterior=posterior,
+            readout=readout,
             shown=shown,
             trend=fit.trend,
             season=fit.season,
@@ -118,6 +126,8 @@ def draw_fit(
 ) -> Panels:
     """See `Fit.plot`."""
     heights = [3, 1.5, 1.5, 1] if parts else [3, 1]
+    moved = _moved_columns(picture) if ax is None else []
+    heights[-1:-1] = [1.2] * len(moved)
     if ax is None:
         size = (10, 1.25 * sum(heights))
         _, ax = pyplot().subplots(
@@ -135,13 +145,39 @@ def draw_fit(
     )
     if title is not None:
         main.set_title(title, loc="left", pad=26, parse_math=False)  # Above the legend.
-    main.set_ylabel(picture.series.name or "y", parse_math=False)
-    if len(panels) > 2:
-        _draw_parts(picture, panels[1:-1])
+    main.set_ylabel(_y_label(picture.series), parse_math=False)
+    if parts and len(panels) > 1:
+        _draw_parts(picture, panels[1:3])
+    for column, panel in zip(moved, panels[-1 - len(moved) :], strict=False):
+        _draw_coefficient(picture, column, panel)
     if len(panels) > 1:
         _draw_probabilities(picture, panels[-1])
     label_x(picture.series, panels[-1])
     return ax
+
+
+def _y_label(series: Series) -> str:
+    name = series.name or "y"
+    return name + (" / trials" if "trials" in series.extras else " / exposure" * ("exposure" in series.extras))
+
+
+def _moved_columns(picture: Picture) -> list[int]:
+    """The covariates whose coefficients the changes move: as many as there is room for, the most prominent."""
+    labels = picture.series.covariates
+    columns = []
+    for change in sorted(picture.changes, key=lambda change: -change.prominence):
+        if change.covariate is not None:
+            columns += [labels.index(change.covariate), *np.flatnonzero(np.array(change.covariates) > 0.5)]
+    return sorted([*dict.fromkeys(columns)][:_MOST_COEFFICIENTS])
+
+
+def _draw_coefficient(picture: Picture, column: int, ax: "Axes") -> None:
+    readout = picture.readout
+    x = positions(picture.series, picture.series.x[picture.shown])
+    band = readout.quantiles(functools.partial(readout.coefficients, column), tails(picture.coverage), picture.shown)
+    ax.fill_between(x, *band, color=_CURVE, alpha=0.25, linewidth=0)
+    ax.plot(x, readout.effects[picture.shown, column], color=_CURVE, linewidth=1.2)
+    ax.set_ylabel(f"coefficient\nof {picture.series.covariates[column]}", parse_math=False)
 
 
 def positions(series: Series, numbers: Numbers) -> Labels:
@@ -190,17 +226,17 @@ def _draw_data(picture: Picture, ax: "Axes") -> None:
     if n <= 8 * _COLUMNS:
         size = float(np.clip(60 / np.sqrt(n), 1.5, 7))
         x = positions(series, series.x[~outlying])
-        ax.plot(x, series.y[~outlying], ".", color=_DATA, markersize=size, label="data")
+        ax.plot(x, series.rates[~outlying], ".", color=_DATA, markersize=size, label="data")
     else:
         firsts = np.linspace(0, n, _COLUMNS, endpoint=False).astype(int)
-        usual = np.where(outlying, np.nan, series.y)
+        usual = np.where(outlying, np.nan, series.rates)
         low = np.fmin.reduceat(usual, firsts)
         high = np.fmax.reduceat(usual, firsts)
         x = positions(series, series.x[firsts])
         ax.fill_between(x, low, high, color="0.8", linewidth=0, step="post", label="data (range)")
     if outlying.any():
         x = positions(series, series.x[outlying])
-        ax.plot(x, series.y[outlying], "x", color="k", markersize=4, markeredgewidth=0.7, label="outlier")
+        ax.plot(x, series.rates[outlying], "x", color="k", markersize=4, markeredgewidth=0.7, label="outlier")
 
 
 def _draw_changes(picture: Picture, ax: "Axes") -> None:
@@ -227,14 +263,13 @@ def _draw_changes(picture: Picture, ax: "Axes") -> None:
 
 
 def _noise_changes(picture: Picture) -> bool:
-    """Whether σ varies by enough to be worth drawing."""
-    return picture.noise.max() > np.exp(SLIGHT) * picture.noise.min()
+    """Whether there is a σ, and it varies by enough to be worth drawing."""
+    return traits(picture.readout.posterior.sources[0].model).has_noise_scale and picture.noise.max() > np.exp(SLIGHT) * picture.noise.min()
 
 
 def _draw_parts(picture: Picture, axes: Sequence["Axes"]) -> None:
-    places = picture.series.x[picture.shown]
-    x = positions(picture.series, places)
-    band = picture.posterior.quantiles(places, tails(picture.coverage))
+    x = positions(picture.series, picture.series.x[picture.shown])
+    band = picture.readout.quantiles(picture.readout.trends, tails(picture.coverage), picture.shown)
     axes[0].fill_between(x, *band, color=_CURVE, alpha=0.25, linewidth=0)
     trend_ax, other_ax = axes
     parts = [(trend_ax, "trend", picture.trend, _CURVE)]
@@ -255,7 +290,8 @@ def _draw_prediction(prediction: Prediction, coverage: float, ax: "Axes") -> Non
     if x.dtype.kind == "m":
         x = x / pd.Timedelta(days=1)
     for observations, alpha, label in ((True, 0.1, "future values"), (False, 0.2, None)):
-        lower, upper = prediction.band(coverage, observations=observations)
+        edges = np.array(prediction.band(coverage, observations=observations))
+        lower, upper = edges / prediction._sizes if observations else edges
         ax.fill_between(x, lower[order], upper[order], color=_CURVE, alpha=alpha, linewidth=0, label=label)
     ax.plot(x, prediction.mean[order], color=_CURVE, linestyle=":", label="forecast")
 

@@ -3,12 +3,12 @@
 import dataclasses
 import functools
 import os
-from collections.abc import Hashable
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from collections.abc import Callable, Hashable
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxcp.core.arrays import PerPoint
 from jaxcp.core.checks import whole_number
@@ -16,15 +16,16 @@ from jaxcp.data.axis import Label, Labels, Positions, Values
 from jaxcp.data.series import Series
 from jaxcp.errors import InputError
 from jaxcp.models.description import traits
-from jaxcp.models.kinds import RAMP, check_kind
-from jaxcp.posterior import changes, events, evidence, forecast, listing
-from jaxcp.posterior.background import Background
+from jaxcp.models.kinds import RAMP, check_kind, stepping_kinds
+from jaxcp.posterior import changes, evidence, forecast, listing
 from jaxcp.posterior.changes import Changepoint, Cluster
 from jaxcp.posterior.diagnostics import Diagnostics
 from jaxcp.posterior.draws import Posterior, check_table_size, tails
 from jaxcp.posterior.events import Events
 from jaxcp.posterior.forecast import Prediction, Query
-from jaxcp.results import figures, report, tables
+from jaxcp.posterior.linear import readout_of
+from jaxcp.posterior.readout import Readout
+from jaxcp.results import figures, report, segments, tables
 from jaxcp.storage import objects
 from jaxcp.storage.saved import SavedFit
 
@@ -83,6 +84,11 @@ class Fit:
     _outliers: PerPoint | None
     _seed: int
     _literal: bool  # Whether changes are reported as they were drawn; see `events.find`.
+    _refit: "Refit"
+
+    @functools.cached_property
+    def _readout(self) -> Readout:
+        return readout_of(self._posterior, self._series, self.outliers, self._literal)
 
     # The data
 
@@ -103,23 +109,22 @@ class Fit:
 
     # The curve
 
-    @functools.cached_property
-    def _trend(self) -> PerPoint:
-        return self._posterior.mean()[0].copy()
-
     @property
     def trend(self) -> PerPoint:
-        """The posterior mean of the curve without seasons and covariates."""
-        return self._trend.copy()
+        """The posterior mean of the curve without seasons and covariates.
+
+        For counts and proportions it is the rate or the proportion with the covariates at their means.
+        """
+        return self._readout.trend.copy()
 
     @property
     def season(self) -> PerPoint:
         """The posterior mean of the seasons and the covariates' effect; zeros if there are none."""
-        return self._posterior.mean_regression(self._series.x, self._series.extras)
+        return self._readout.season.copy()
 
     @property
     def mean(self) -> PerPoint:
-        """The posterior mean of the curve: `trend + season`."""
+        """The posterior mean of the curve: `trend + season`. For counts and proportions, the rate or the proportion."""
         return self.trend + self.season
 
     @property
@@ -130,12 +135,15 @@ class Fit:
     @property
     def noise_sd(self) -> Float[np.ndarray, "draws"]:
         """Draws of σ; at the last point where it changes. It multiplies any `yerr`."""
-        return self._less_rounding(self._posterior.closing_noise_sd[self._posterior.last_segments])
+        return self._less_rounding(self._readout.last_noise())
 
     @property
     def noise(self) -> PerPoint:
-        """The posterior mean of σ at each point. It multiplies any `yerr`."""
-        return self._less_rounding(self._posterior.mean_noise_sd())
+        """The posterior mean of σ at each point. It multiplies any `yerr`.
+
+        For counts and proportions it is the standard deviation of each value over its exposure or trials.
+        """
+        return self._less_rounding(self._readout.noise)
 
     def _less_rounding(self, sd: np.ndarray) -> np.ndarray:
         """A model with a `Resolution` counts the rounding in σ. It is no part of the noise."""
@@ -143,7 +151,7 @@ class Fit:
         return sd * np.sqrt(1 - share**2)
 
     def band(self, level: float = 0.9) -> tuple[PerPoint, PerPoint]:
-        """A pointwise credible band for the curve.
+        """A pointwise credible band for the curve, with the uncertainty of any seasons and effects.
 
         Args:
             level: Its probability.
@@ -151,7 +159,7 @@ class Fit:
         Returns:
             The lower edge and the upper.
         """
-        lower, upper = self._posterior.curve_quantiles(self._series.x, self._series.extras, tails(level))
+        lower, upper = self._readout.quantiles(self._readout.curves, tails(level))
         return lower, upper
 
     def curves(self) -> Float[np.ndarray, "draws n"]:
@@ -164,12 +172,12 @@ class Fit:
             InputError: If the table would not fit in memory.
         """
         check_table_size(self._posterior.draws, len(self._series.x))
-        return self._posterior.curves(self._series.x, self._series.extras)
+        return self._readout.curves(np.arange(len(self._series.x)))
 
     @property
     def slope(self) -> PerPoint:
         """The posterior mean of the trend's slope, per unit of x (per day for dates)."""
-        return self._posterior.mean()[1] if self._posterior.terms > 1 else np.zeros_like(self._series.x)
+        return self._readout.slope
 
     def slope_band(self, level: float = 0.9) -> tuple[PerPoint, PerPoint]:
         """A pointwise credible band for the slope.
@@ -180,7 +188,26 @@ class Fit:
         Returns:
             The lower edge and the upper.
         """
-        lower, upper = self._posterior.quantiles(self._series.x, tails(level), order=1)
+        lower, upper = self._readout.quantiles(self._readout.slopes, tails(level))
+        return lower, upper
+
+    @property
+    def coefficients(self) -> Float[np.ndarray, "n covariates"]:
+        """The posterior mean of each covariate's effect at each point: on y, the log rate or the log odds."""
+        return self._readout.effects
+
+    def coefficient_band(
+        self, level: float = 0.9
+    ) -> tuple[Float[np.ndarray, "n covariates"], Float[np.ndarray, "n covariates"]]:
+        """Pointwise credible intervals for `coefficients`, whether or not those may change.
+
+        Args:
+            level: Their probability.
+
+        Returns:
+            The lower edges and the upper.
+        """
+        lower, upper = self._readout.coefficient_quantiles(tails(level))
         return lower, upper
 
     def predict(
@@ -190,6 +217,7 @@ class Fit:
         covariates: Values | None = None,
         yerr: Values | None = None,
         exposure: Values | None = None,
+        trials: Values | None = None,
     ) -> Prediction:
         """The curve between and beyond the data, allowing for changes yet to come.
 
@@ -198,15 +226,17 @@ class Fit:
             covariates: Their covariates, if the model has any.
             yerr: The error bars of new observations there; by default 1.
             exposure: Their exposure; by default 1.
+            trials: Their number of trials; by default 1.
 
         Returns:
             Draws of the curve and of new observations. Each goes on under the model that it came from.
         """
         series = self._series
-        extras = {"covariates": covariates, "yerr": yerr, "exposure": exposure}
+        extras = {"covariates": covariates, "yerr": yerr, "exposure": exposure, "trials": trials}
         query = Query.read(series.axis, x, extras, self._posterior.draws)
-        bases = forecast.bases_of(self._posterior, query.x)
-        return forecast.predict(bases, query, series.x[-1], series.spacing, self._seed)
+        bases = forecast.bases_of(self._posterior, query)
+        added = self._posterior.departures(query.x, query.extras)
+        return forecast.predict(bases, query, series.x[-1], series.spacing, self._seed, added=added)
 
     # The changes
 
@@ -224,10 +254,7 @@ class Fit:
 
     @functools.cached_property
     def _events(self) -> Events:
-        return events.find(self._posterior, self._background(wanders=True), self._literal)
-
-    def _background(self, wanders: bool) -> Background:
-        return Background(self._posterior, self._series, self.outliers, wanders)
+        return self._readout.events(wanders=True, bends=False)
 
     def _rows(self, kind: str | None) -> Int[np.ndarray, "changes"]:
         """The segments that start with a change of a kind. A visible change is of the kind that it looks."""
@@ -284,7 +311,7 @@ class Fit:
         Args:
             kind: Only changes of this kind; by default any.
             slight: Whether to count every change in a draw, or only those that stand out of the background.
-                By default every one counts for a model object, `"paper"` and `"counts"`.
+                By default every one counts for a model object and `"paper"`.
 
         Returns:
             The probability that there are exactly 0, 1, 2, ....
@@ -328,7 +355,7 @@ class Fit:
             top: List only so many, the most prominent.
 
         Returns:
-            Each change once, in order of x.
+            Each change once, in order of x. One that the model requires is listed however slight it is.
         """
         check_kind(kind, self._posterior.names)
         for name, value in (("threshold", threshold), ("prominence", prominence or 0)):
@@ -336,8 +363,7 @@ class Fit:
                 raise InputError(f"{name} must be from 0 to 1, not {value!r}")
         top = None if top is None else whole_number("top", top, least=0)
         clusters = self._clusters(wanders=prominence is None, bends=self._keeps_slope(kind))
-        noise = self._posterior.mean_noise_sd() * self._series.error_bar
-        listed = listing.worth_listing(clusters, self._series.x, self._trend, noise, threshold, prominence)
+        listed = listing.worth_listing(clusters, self._series.x, *self._readout.outline(), threshold, prominence)
         return listing.most_prominent([change for change in listed if kind in (None, change.kind)], top)
 
     @functools.cached_property
@@ -347,13 +373,36 @@ class Fit:
     def _clusters(self, wanders: bool, bends: bool) -> list[Cluster]:
         if (wanders, bends) not in self._located:
             posterior = self._posterior
-            found = (
-                self._events
-                if wanders and not bends
-                else events.find(posterior, self._background(wanders), self._literal, bends)
-            )
-            self._located[wanders, bends] = changes.locate(posterior, self._series, found, bends)
+            found = self._events if wanders and not bends else self._readout.events(wanders, bends)
+            clusters = changes.locate(posterior, self._series, found, bends)
+            if not bends:
+                clusters = changes.with_required(clusters, posterior, self._series, self.model.lengths)
+            described = self._readout.described
+            self._located[wanders, bends] = [each._replace(change=described(each)) for each in clusters]
         return self._located[wanders, bends]
+
+    def change_at(self, x: Label | str) -> Changepoint:
+        """The step at a known place, such as the date of an intervention, given that there is one there.
+
+        The series is filtered again under `model`, with a jump at that place and other changes anywhere else. If
+        `changepoints` lists a change in an effect or a season there, the step is of that kind.
+
+        Args:
+            x: The first point at or after it starts the new segment.
+
+        Returns:
+            The change, with its `size` and `size_interval`. Its `probability` is that which this fit gives to
+            a change at that very point.
+        """
+        index = changes.first_point_at(self._series, self._series.axis.numbers(x)[0])
+        if index is None:
+            raise InputError(f"change_at needs a point before x and one at or after it, and {x} has not both")
+        label: Any = self._series.axis.label(self._series.x[index])
+        near = [each for each in self.changepoints() if each.interval[0] <= label <= each.interval[1]]
+        given = self._refit(self, index, stepping_kinds(self.model.kinds, self._posterior.terms, [each.kind for each in near]))
+        change = given._readout.described(changes.known(given._posterior, self._series, index))
+        prominence = max((each.prominence for each in near), default=0.0)
+        return dataclasses.replace(change, probability=float(self.probability()[index]), prominence=prominence)
 
     # Tables, words and figures
 
@@ -374,7 +423,13 @@ class Fit:
         return tables.segmentation(self._series, self._marks(None, slight), self._posterior.draws, by_count)
 
     def segments(
-        self, threshold: float = 0.5, *, prominence: float | None = None, top: int | None = None
+        self,
+        threshold: float = 0.5,
+        *,
+        prominence: float | None = None,
+        top: int | None = None,
+        level: float = 0.9,
+        most_probable: bool = False,
     ) -> pd.DataFrame:
         """The stretches between the changes that `changepoints` lists.
 
@@ -382,13 +437,21 @@ class Fit:
             threshold: As for `changepoints`.
             prominence: As for `changepoints`.
             top: As for `changepoints`.
+            level: The probability of the intervals.
+            most_probable: Whether to lay out the changes of `segmentation` instead.
 
         Returns:
-            A row for each: its first `index`, `start`, `end` and number of `points`, the `kind` of
-            change that starts it, and its mean `level` and `slope`.
+            A row for each: its first `index`, `start`, `end` and number of `points`, the `kind` of change that
+            starts it, its mean `level` and `slope`, its `noise`, and a `coefficient_` for each covariate, by name or
+            number. The level, the slope and the coefficients have intervals, as `level_lower` and `level_upper`.
         """
-        listed = self.changepoints(None, threshold, prominence=prominence, top=top)
-        return tables.segments(self._series, self._trend, listed, sloping=bool(self.slope.any()))
+        if most_probable:
+            found = self.segmentation()
+            edges = [segments.Edge(index, kind, index, index) for index, kind in zip(found["index"], found["kind"], strict=True)]
+        else:
+            listed = self.changepoints(None, threshold, prominence=prominence, top=top)
+            edges = [segments.Edge.of(change, self._series) for change in listed]
+        return segments.table(self._readout, self.noise, edges, tails(level))
 
     def to_frame(self, level: float = 0.9) -> pd.DataFrame:
         """The fit as a table.
@@ -397,7 +460,8 @@ class Fit:
             level: The band's probability.
 
         Returns:
-            A row for each point: x, y, the curve and its band, its parts, the noise, and the probabilities.
+            A row for each point: x, y, the curve and its band, its parts, the noise, the probabilities, and
+            any exposure, trials and coefficients.
         """
         lower, upper = self.band(level)
         columns = {
@@ -413,7 +477,9 @@ class Fit:
             "probability": self.probability(),
         }
         by_kind = {f"probability_{name}": self.probability(name) for name in self._kind_names}
-        return pd.DataFrame(columns | by_kind)
+        sizes = {name: values for name, values in self._series.extras.items() if values is self._series.sizes}
+        effects = tables.coefficients(self._series, self.coefficients, *self.coefficient_band(level))
+        return pd.DataFrame(columns | by_kind | sizes | effects)
 
     def to_arviz(self) -> Any:
         """The draws, for ArviZ.
@@ -459,7 +525,8 @@ class Fit:
             ax: One matplotlib axes, for the curve alone, or one for each panel.
             level: The band's probability.
             forecast: Places beyond the data at which to draw a forecast, or a `Prediction`.
-            parts: Whether to add panels for the trend, and for the season and any changing noise.
+            parts: Whether to add panels for the trend, and for the season and any changing noise. Coefficients
+                that change always have a panel.
             title: Text to put above the legend.
             threshold: As for `changepoints`.
             prominence: As for `changepoints`.
@@ -513,7 +580,7 @@ class Fit:
         objects.write(path, saved)
 
     @classmethod
-    def _from_saved(cls, saved: SavedFit) -> Self:
+    def _from_saved(cls, saved: SavedFit, refit: "Refit") -> Self:
         return cls(
             _series=saved.series,
             _posterior=saved.posterior,
@@ -523,4 +590,10 @@ class Fit:
             _outliers=saved.outliers,
             _seed=saved.seed,
             _literal=saved.literal,
+            _refit=refit,
         )
+
+
+#: From a fit, a point and a flag for each kind, to the fit given a change of such a kind there. The stages that
+#: make fits lie above this package, and so hand it down.
+Refit: TypeAlias = Callable[[Fit, int, Bool[np.ndarray, "kinds"]], Fit]

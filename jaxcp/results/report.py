@@ -12,6 +12,7 @@ from jaxcp.core.words import plural, signed
 from jaxcp.data.axis import to_text
 from jaxcp.data.series import Series
 from jaxcp.models.description import in_words, traits
+from jaxcp.models.kinds import EFFECT, SEASON
 from jaxcp.posterior.changes import Changepoint
 from jaxcp.posterior.diagnostics import doubts
 
@@ -25,7 +26,7 @@ _ALIGNMENTS = "><<><<"
 _MOST_ROWS = 20
 
 #: What a change of each order changes.
-_QUANTITIES = {-1: "noise sd", 0: "level", 1: "slope", 2: "curvature"}
+_QUANTITIES = {-1: "noise sd", 1: "slope", 2: "curvature"}
 
 
 class Text(str):
@@ -73,7 +74,7 @@ def _tags(name: str, texts: Iterable[str]) -> str:
 def headline(series: Series, changes: Sequence[Changepoint]) -> str:
     """Such as "demand, 365 points, 2 jumps, 1 kink"."""
     counts = collections.Counter(change.kind for change in changes)
-    found = [plural(count, "noise change" if kind == "noise" else kind) for kind, count in counts.items()]
+    found = [plural(count, f"{kind} change" if kind in ("noise", EFFECT, SEASON) else kind) for kind, count in counts.items()]
     name = "" if series.name is None else f"{series.name}, "
     return f"{name}{plural(len(series.x), 'point')}, {', '.join(found) or 'no change'}"
 
@@ -85,7 +86,7 @@ def describe(
     series = fit._series
     in_days = series.axis.kind != "number"
     parts = in_words(fit.model, "days" if in_days else "", int(np.count_nonzero(fit.outliers > 0.5)))
-    facts = [_extent(series), f"Model: {'; '.join(parts)}.", _figures(fit)]
+    facts = [_extent(series), f"Model: {'; '.join(parts)}.", _figures(fit), *_effects(fit)]
     changes = fit.changepoints(None, threshold, prominence=prominence)
     shown = fit.changepoints(None, threshold, prominence=prominence, top=_MOST_ROWS if top is None else top)
     if more := len(changes) - len(shown):
@@ -93,7 +94,7 @@ def describe(
     if slight := left_out(fit, threshold, len(changes)):
         facts.append(f"Left out: {plural(slight, 'slight change')}, which a prominence of 0 lists.")
     facts += [f"The {name} model was dropped: {reason}." for name, reason in fit.diagnostics.dropped.items()]
-    rows = [_row(change, series) for change in shown]
+    rows = [_row(change, series, getattr(fit.model, "quantity", "level")) for change in shown]
     return Report(headline(series, changes), facts, rows, warnings_of(fit))
 
 
@@ -124,14 +125,38 @@ def _figures(fit: "Fit") -> str:
     return f"Noise sd {' to '.join(signed(end).removeprefix('+') for end in ends)}{factor}; log {evidence}"
 
 
-def _row(change: Changepoint, series: Series) -> tuple[str, ...]:
+def _effects(fit: "Fit") -> list[str]:
+    """Each coefficient with its interval; one that a listed change moves, at both ends of the series."""
+    labels = fit._series.covariates
+    if not labels:
+        return []
+    moved = {change.covariate for change in fit.changepoints()}
+    tables = np.array([fit.coefficients, *fit.coefficient_band()])
+
+    def at(point: int, column: int) -> str:
+        return "{} ({} to {})".format(*map(signed, tables[:, point, column]))
+
+    parts = [
+        f"{label} from {at(0, column)} to {at(-1, column)}" if label in moved else f"{label} {at(len(fit.y) // 2, column)}"
+        for column, label in enumerate(labels)
+    ]
+    return [f"Coefficients by covariate, with 90% intervals: {'; '.join(parts)}."]
+
+
+def _row(change: Changepoint, series: Series, level: str) -> tuple[str, ...]:
     unit = "unit of x" if series.axis.kind == "number" else "day"
     until = (
         f", complete at {to_text(series.axis.label(series.x[change.end]))}"
         if change.end > change.index
         else ""
     )
-    quantity = _QUANTITIES.get(change.order, f"derivative {change.order}")
+    quantity = (_QUANTITIES | {0: level}).get(change.order, f"derivative {change.order}")
+    if change.kind == SEASON:
+        quantity = "amplitude of the added pattern"
+    if change.covariate is not None:
+        quantity = f"coefficient of {change.covariate!r}"
+        others = [label for label, chance in zip(series.covariates, change.covariates, strict=True) if chance > 0.5]
+        until = "".join(f"; also {label!r}" for label in others if label != change.covariate)
     per = f" per {unit}" if change.order > 0 else ""
     power = f"^{change.order}" if change.order > 1 else ""
     low, high = map(signed, change.size_interval)

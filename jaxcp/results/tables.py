@@ -1,18 +1,17 @@
 """Results as pandas and ArviZ hold them."""
 
 import collections
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from jaxcp.core.arrays import PerPoint
 from jaxcp.core.extras import optional
 from jaxcp.data.axis import Labels
 from jaxcp.data.series import Series
-from jaxcp.posterior.changes import Changepoint
 
 
 class Marks(NamedTuple):
@@ -41,24 +40,13 @@ def segmentation(series: Series, marks: Marks, total: int, by_count: bool) -> pd
     return pd.DataFrame({"index": index, "x": series.axis.labels(series.x[index]), "kind": names[name]})
 
 
-def segments(series: Series, trend: PerPoint, changes: Sequence[Changepoint], sloping: bool) -> pd.DataFrame:
-    """See `Fit.segments`. If the trend is not `sloping`, the slopes are exactly 0."""
-    firsts = np.array([0, *(change.index for change in changes)])
-    lasts = np.append(firsts[1:], len(trend)) - 1
-    points = lasts - firsts + 1
-    widths = series.x[lasts] - series.x[firsts]
-    slopes = (trend[lasts] - trend[firsts]) / np.where(widths > 0, widths, np.nan)
-    return pd.DataFrame(
-        {
-            "index": firsts,
-            "start": series.axis.labels(series.x[firsts]),
-            "end": series.axis.labels(series.x[lasts]),
-            "points": points,
-            "kind": ["first", *(change.kind for change in changes)],
-            "level": np.add.reduceat(trend, firsts) / points,
-            "slope": slopes if sloping else 0.0,
-        }
-    )
+def coefficients(series: Series, *tables: Float[np.ndarray, "rows covariates"]) -> dict[str, np.ndarray]:
+    """Columns for each covariate, from tables of the coefficients' means, lower edges and upper edges."""
+    return {
+        f"coefficient_{label}{suffix}": table[:, column]
+        for column, label in enumerate(series.covariates)
+        for suffix, table in zip(("", "_lower", "_upper"), tables, strict=True)
+    }
 
 
 def to_arviz(draws: Mapping[str, np.ndarray], x: Labels, y: PerPoint) -> Any:

@@ -83,6 +83,14 @@ _STEPS: dict[int, Step] = {
         "Fit": _fit_from_2,
         "Stream": _gaining("Stream", last_value=np.nan),
     },
+    3: {
+        "PiecewisePolynomial": _gaining("PiecewisePolynomial", cycle=None),
+        "Kind": _gaining("Kind", effect_step=None, covariates=None, season_step=None),
+        "Season": _gaining("Season", drift=None, spread=1.0),
+        "Series": _gaining("Series", covariate_names=()),
+        "Posterior": _gaining("Posterior", effects=None, offset_draws=None),
+        "Wander": _gaining("Wander", hidden_mean=None),
+    },
 }
 
 #: The version that is written.

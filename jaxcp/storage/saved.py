@@ -61,4 +61,4 @@ class SavedStream:
     log_weights: Float[np.ndarray, "slots"]
     starts: Int[np.ndarray, "slots"]
     kinds: Int[np.ndarray, "slots"]
-    belief: tuple[Float[np.ndarray, "slots"], ...]
+    belief: tuple[Float[np.ndarray, "... slots"], ...]

@@ -10,6 +10,7 @@ from jaxcp.data.axis import Axis
 from jaxcp.data.series import Series
 from jaxcp.models.counts import PiecewiseRate
 from jaxcp.models.gaussian.blocks.autoregression import Autoregression
+from jaxcp.models.gaussian.blocks.cycle import Cycle
 from jaxcp.models.gaussian.blocks.season import Season
 from jaxcp.models.gaussian.noise import NoisePrior
 from jaxcp.models.gaussian.outliers import Outliers
@@ -17,8 +18,11 @@ from jaxcp.models.gaussian.polynomial import PiecewisePolynomial
 from jaxcp.models.gaussian.resolution import Resolution
 from jaxcp.models.kinds import Kind
 from jaxcp.models.lengths import Constrained, Geometric, NegativeBinomial, PerUnit, Tabulated
+from jaxcp.models.linear.discrete import PiecewiseCounts, PiecewiseProportions
+from jaxcp.models.linear.regression import PiecewiseRegression
 from jaxcp.posterior.diagnostics import Diagnostics
 from jaxcp.posterior.draws import NoisePath, Posterior, Source, Wander
+from jaxcp.posterior.offset_draws import OffsetDraws
 from jaxcp.posterior.wander import Recipe
 from jaxcp.storage.field_types import (
     FLAG,
@@ -49,6 +53,20 @@ def _schema(cls: type, /, **fields: FieldType) -> Schema:
     return Schema(cls, fields)
 
 
+_LINEAR = {
+    "scales": NUMBERS,
+    "lengths": MODEL,
+    "kinds": sequence(instance(Kind)),
+    "level": NUMBERS,
+    "effects": NUMBERS,
+    "effect_scale": NUMBERS,
+    "centres": NUMBERS,
+    "spreads": NUMBERS,
+    "seasons": sequence(instance(Season)),
+    "season_scale": NUMBERS,
+    "outliers": NUMBERS,
+}
+
 SCHEMAS = {
     # Models
     "PiecewisePolynomial": _schema(
@@ -66,7 +84,11 @@ SCHEMAS = {
         effects=optional(NUMBERS),
         noise_drift=optional(NUMBERS),
         resolution=optional(instance(Resolution)),
+        cycle=optional(instance(Cycle)),
     ),
+    "PiecewiseRegression": _schema(PiecewiseRegression, **_LINEAR, noise=instance(NoisePrior)),
+    "PiecewiseCounts": _schema(PiecewiseCounts, **_LINEAR, dispersion=NUMBERS),
+    "PiecewiseProportions": _schema(PiecewiseProportions, **_LINEAR, dispersion=NUMBERS),
     "PiecewiseRate": _schema(
         PiecewiseRate,
         rate=NUMBERS,
@@ -85,12 +107,16 @@ SCHEMAS = {
         pace=optional(NUMBERS),
         step=optional(NUMBERS),
         mean_step=optional(NUMBERS),
+        effect_step=optional(NUMBERS),
+        covariates=optional(sequence(INTEGER)),
+        season_step=optional(NUMBERS),
     ),
     "NoisePrior": _schema(NoisePrior, nu=NUMBERS, gamma=NUMBERS),
     "Autoregression": _schema(Autoregression, correlation=NUMBERS, share=NUMBERS),
     "Outliers": _schema(Outliers, probability=NUMBERS, scale=NUMBERS, persistence=NUMBERS, heavy=FLAG),
     "Resolution": _schema(Resolution, step=NUMBERS, repeat_sd=NUMBERS),
-    "Season": _schema(Season, period=NUMBERS, harmonics=INTEGER, amplitudes=NUMBERS, origin=NUMBERS),
+    "Season": _schema(Season, period=NUMBERS, harmonics=INTEGER, amplitudes=NUMBERS, origin=NUMBERS, drift=optional(NUMBERS), spread=NUMBERS),
+    "Cycle": _schema(Cycle, period=NUMBERS, coherence=NUMBERS, share=NUMBERS),
     # Length laws
     "Geometric": _schema(Geometric, p=NUMBERS),
     "NegativeBinomial": _schema(NegativeBinomial, p=NUMBERS, shape=INTEGER),
@@ -107,6 +133,7 @@ SCHEMAS = {
         axis=instance(Axis),
         name=optional(TEXT),
         x_name=optional(TEXT),
+        covariate_names=sequence(TEXT),
     ),
     # Fits
     "Fit": _schema(
@@ -132,7 +159,10 @@ SCHEMAS = {
         orders=sequence(INTEGER),
         sources=sequence(instance(Source)),
         paths=optional(floats(3)),
+        effects=optional(floats(2)),
+        offset_draws=optional(instance(OffsetDraws)),
     ),
+    "OffsetDraws": _schema(OffsetDraws, model=MODEL, fields=sequence(TEXT), deviations=floats(2), x=floats(1), absorbed=floats(3)),
     "Source": _schema(
         Source,
         model=MODEL,
@@ -149,6 +179,7 @@ SCHEMAS = {
         mean=floats(2),
         before_starts=floats(2),
         last=floats(2),
+        hidden_mean=optional(floats(2)),
     ),
     "Recipe": _schema(
         Recipe,
@@ -199,6 +230,6 @@ SCHEMAS = {
         log_weights=floats(1),
         starts=INTEGERS,
         kinds=INTEGERS,
-        belief=sequence(floats(1)),
+        belief=sequence(NUMBERS),
     ),
 }

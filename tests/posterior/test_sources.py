@@ -39,14 +39,14 @@ def pooled():
 def test_each_draw_has_its_own_effects(pooled):
     extras = {"covariates": np.full((10, 1), 10.0)}
     np.testing.assert_allclose(pooled.curves(X, extras)[[0, 299, 300], 4], [15, 15, 38])
-    np.testing.assert_allclose(pooled.curve_quantiles(X, extras, [0.7, 0.8])[:, 4], [15, 38])
+    np.testing.assert_allclose(np.quantile(pooled.curves(X, extras)[:, 4], [0.7, 0.8]), [15, 38])
     np.testing.assert_allclose(pooled.mean_regression(X, extras), 15)
 
 
 def test_each_draw_goes_on_with_its_own_slope_effects_and_noise(pooled):
     x = np.array([11.0, 4.0])
     query = forecast.Query(x, x, {"covariates": np.full((2, 1), 10.0)})
-    prediction = forecast.predict(forecast.bases_of(pooled, x), query, last=9.0, spacing=1.0, seed=0)
+    prediction = forecast.predict(forecast.bases_of(pooled, query), query, last=9.0, spacing=1.0, seed=0)
     np.testing.assert_allclose(prediction.curves(), np.repeat([[15, 15], [52, 38]], [300, 100], axis=0))
     # The correlated noise of 8 has halved twice by x = 11.
     expected = np.repeat([[15, 15], [54, 38]], [300, 100], axis=0)

@@ -45,7 +45,7 @@ class State(NamedTuple):
     variance: Lanes
 
 
-class _Innovation(NamedTuple):
+class Innovation(NamedTuple):
     """How one observation moves a belief. With c the covariance of z and y, over σ²:
 
     Attributes:
@@ -82,33 +82,47 @@ def observe(
     cross = [sparse_dot(row, column(belief.cov, i)) for i in range(len(belief.mean))]
     error = y - sparse_dot(row, belief.mean)
     spread = jnp.maximum(sparse_dot(row, cross), 0) + noise
-    precision = 1 / spread
-    square = error * error if blur is None else error * error + blur
-    gamma = belief.variance.gamma + square * precision
-    innovation = _Innovation(
-        precision, precision, gamma, belief.variance.log_predictive(square, precision), None
-    )
-    if outliers is not None:
-        innovation = _allowing_for_outliers(innovation, belief, error, square, spread, outliers)
-
+    innovation = innovate(belief.variance, error, spread, blur, outliers, belief.outlier)
     step = innovation.gain * error
     mean = tuple(m + c * step for m, c in zip(belief.mean, cross, strict=True))
     cov = algebra.downdate(belief.cov, cross, innovation.shrink)
     if outliers is None and list(row) == [0] and algebra.is_one(row[0]):
         # The same first row, without the subtraction that cancels under a wide prior.
-        cov = (tuple(c * (noise * precision) for c in cross), *cov[1:])
+        cov = (tuple(c * (noise * innovation.gain) for c in cross), *cov[1:])
     opening = belief.opening and belief.opening.after(innovation.gamma - belief.variance.gamma)
     updated = Gaussian(mean, cov, belief.variance.after(innovation.gamma), innovation.outlier, opening)
     return updated, innovation.log_density
 
 
+def innovate(
+    variance: Variance,
+    error: Lanes,
+    spread: Lanes,
+    blur: Scalar | None,
+    outliers: Outliers | None,
+    was_outlier: Lanes | float | None,
+) -> Innovation:
+    """What an error does, whose variance is σ² `spread` if it is no outlier. See `observe` for the rest."""
+    precision = 1 / spread
+    square = error * error if blur is None else error * error + blur
+    gamma = variance.gamma + square * precision
+    usual = Innovation(precision, precision, gamma, variance.log_predictive(square, precision), None)
+    if outliers is None:
+        return usual
+    assert was_outlier is not None
+    return _allowing_for_outliers(usual, variance, outliers.chance(was_outlier), error, square, spread, outliers)
+
+
 def _allowing_for_outliers(
-    usual: _Innovation, belief: Gaussian, error: Lanes, square: Lanes, spread: Lanes, outliers: Outliers
-) -> _Innovation:
+    usual: Innovation,
+    variance: Variance,
+    chance: Lanes,
+    error: Lanes,
+    square: Lanes,
+    spread: Lanes,
+    outliers: Outliers,
+) -> Innovation:
     """Collapse the posteriors with and without the extra noise into one, as at a change."""
-    assert belief.outlier is not None
-    variance = belief.variance
-    chance = outliers.chance(belief.outlier)
     wide_precision = 1 / (spread + outliers.scale**2)
     log_chance = jnp.where(chance > 0, log(jnp.where(chance > 0, chance, 1)), -jnp.inf)
     log_usual = usual.log_density + log(1 - chance)
@@ -131,7 +145,7 @@ def _allowing_for_outliers(
     gamma = 1 / (usual_weight + wide_weight)
     difference = error * (usual.gain - wide_precision)
     disagreement = (variance.nu + 1) * usual_weight * gamma * wide_weight * difference**2
-    return _Innovation(
+    return Innovation(
         gain=(usual_weight * usual.gain + wide_weight * wide_precision) * gamma,
         shrink=usual.gain + outlier * (wide_precision - usual.gain) - disagreement,
         gamma=jnp.where(proper, gamma, 0),

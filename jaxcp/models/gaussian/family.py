@@ -17,6 +17,7 @@ from jaxcp.models.gaussian import belief as beliefs, generate, redraw_points, re
 from jaxcp.models.gaussian.belief import Conditioned, Gaussian, State
 from jaxcp.models.gaussian.noise import Opening, Variance, remembered
 from jaxcp.models.gaussian.structure import Structure
+from jaxcp.models.points import host_points
 from jaxcp.models.protocols import Family
 from jaxcp.models.records import FIRST, Curves, Extras, Point, Segments, Traits, Window
 
@@ -217,6 +218,15 @@ class GaussianFamily(Structure, Family):
         return [(belief.mean[i], noise * at(belief.cov, i, i)) for i in orders]
 
     # Description
+
+    def loadings(self, x: Float[np.ndarray, "n"], extras: Extras) -> Float[np.ndarray, "n hidden"]:
+        """See `Loaded`. This runs on the host."""
+        space = self.state_space()
+        row = space.observation(host_points(x, np.zeros_like(x), extras)) if len(x) else {}
+        table = np.zeros((len(x), space.size))
+        for entry in row.keys() & space.signals:
+            table[:, entry] = row[entry]
+        return table[:, space.terms :]
 
     def model_traits(self) -> Traits:
         space = self.state_space()

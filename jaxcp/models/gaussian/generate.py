@@ -70,8 +70,10 @@ def series(
                 divisor = jax.random.normal(jax.random.fold_in(outlier_key, 1), (), dtype)
                 width = (variance + width) / jnp.maximum(divisor**2, jnp.finfo(dtype).eps) - variance
             variance = variance + outlier * width
-        y = sparse_dot(space.observation(point), z) + sd * jnp.sqrt(variance) * next(normals)
-        return _Truth(z, sd, outlier), [y, z[0], sd]
+        row = space.observation(point)
+        y = sparse_dot(row, z) + sd * jnp.sqrt(variance) * next(normals)
+        curve = sparse_dot({entry: row[entry] for entry in (0, *space.signals)}, z)
+        return _Truth(z, sd, outlier), [y, curve, sd]
 
     sd = draw_sd(sd_key) if noise_sd is None else jnp.asarray(noise_sd, dtype)
     z = model.fresh_mean() if start is None else _completed(start_key, model, start, sd)
@@ -83,11 +85,12 @@ def series(
 
 
 def _completed(key: Key, model: Structure, start: Float[Array, "given"], sd: Scalar) -> list[Scalar]:
-    """A state from its first entries. Missing coefficients are 0, and other blocks' come from the prior."""
+    """A state from its first entries. What is missing is 0 in the curve, and from the prior in the noise."""
     space = model.state_space()
     z = [*start, *model.fresh_mean()[len(start) :]]
     known = max(len(start), space.terms)
     if known < space.size:
         normals = jax.random.normal(key, (space.size - known,), sd.dtype)
-        z[known:] = sd * jnp.sqrt(space.fresh_variances()[FIRST, known:]) * normals
+        drawn = sd * jnp.sqrt(space.fresh_variances()[FIRST, known:]) * normals
+        z[known:] = [z[i] if i in space.signals else drawn[i - known] for i in range(known, space.size)]
     return z

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from jaxcp.core.arrays import Field, Key, Lanes
 from jaxcp.core.checks import NON_NEGATIVE, check_field
-from jaxcp.core.numerics import log, log1p, log_of_sum
+from jaxcp.core.numerics import log, log1p, log_gamma_height, log_of_sum
 from jaxcp.core.pytree import is_traced, pytree
 from jaxcp.errors import InputError
 
@@ -88,7 +88,7 @@ class Variance(NamedTuple):
         shape = nu / 2
         excess = gamma / (nu * variance) - 1
         excess = jnp.maximum(excess, jnp.finfo(excess.dtype).eps - 1)
-        return shape * (log1p(excess) - excess) + _log_gamma_height(shape)
+        return shape * (log1p(excess) - excess) + log_gamma_height(shape)
 
     def draw(self, key: Key, squares: Lanes | float = 0.0, count: Lanes | float = 0.0) -> Lanes:
         """Draw σ², having seen `count` more standardised values with this sum of squares."""
@@ -137,13 +137,3 @@ def _rho_squared(nu: Lanes) -> Lanes:
     square = inverse * inverse
     series = 1 / 8 - square * (1 / 192 - square * (1 / 640 - square * (17 / 14336 - square * 31 / 18432)))
     return (half + 10) * jnp.exp(-2 * inverse * series) * factor * factor
-
-
-def _log_gamma_height(shape: Lanes) -> Lanes:
-    """a log a - a - log Γ(a), from Stirling's series at a + 4."""
-    high = shape + 4
-    inverse = 1 / high
-    square = inverse * inverse
-    remainder = inverse * (1 / 12 - square * (1 / 360 - square * (1 / 1260 - square / 1680)))
-    rising = shape * ((shape + 1) * inverse) * ((shape + 2) * inverse) * ((shape + 3) * inverse)
-    return 4 - shape * log1p(4 / shape) + 0.5 * log(rising * rising * inverse / (2 * math.pi)) - remainder

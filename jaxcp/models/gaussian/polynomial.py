@@ -4,10 +4,11 @@ import math
 from typing import Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from jaxcp.core.arrays import Field, Scalar
+from jaxcp.core.arrays import AnyArray, Field, Scalar
 from jaxcp.core.checks import FINITE, NON_NEGATIVE, check_field, set_field
 from jaxcp.core.pytree import hyperparameter, is_traced, pytree, replace, static
 from jaxcp.errors import InputError
@@ -15,6 +16,7 @@ from jaxcp.models.gaussian import defaults, regression
 from jaxcp.models.gaussian.blocks.autoregression import Autoregression
 from jaxcp.models.gaussian.blocks.base import Block
 from jaxcp.models.gaussian.blocks.covariates import Covariates
+from jaxcp.models.gaussian.blocks.cycle import Cycle
 from jaxcp.models.gaussian.blocks.season import Season
 from jaxcp.models.gaussian.blocks.trend import Trend
 from jaxcp.models.gaussian.family import GaussianFamily
@@ -23,7 +25,7 @@ from jaxcp.models.gaussian.outliers import Outliers
 from jaxcp.models.gaussian.resolution import Resolution
 from jaxcp.models.kinds import Kind, as_kinds, rescaled, with_steps
 from jaxcp.models.protocols import LengthLaw
-from jaxcp.models.records import FIRST, Point, Summary, Units
+from jaxcp.models.records import FIRST, Extras, Point, Summary, Units
 
 
 @pytree
@@ -52,6 +54,7 @@ class PiecewisePolynomial(GaussianFamily):
         noise_drift: The standard deviation of the step in log σ from one distinct x to the next, for
             noise whose size changes slowly.
         resolution: How finely the values are known.
+        cycle: Noise that swings with a wandering period.
 
     Examples:
         Straight segments of about 100 points, in correlated noise:
@@ -77,6 +80,7 @@ class PiecewisePolynomial(GaussianFamily):
     effects: Float[Field, "covariates"] = hyperparameter("real", width=math.inf, default=None)
     noise_drift: Float[Field, ""] = hyperparameter("positive", width=1.5, default=None)
     resolution: Resolution | None = None
+    cycle: Cycle | None = None
     anchored: bool = static(default=False, init=False, repr=False)
 
     @property
@@ -88,7 +92,7 @@ class PiecewisePolynomial(GaussianFamily):
         return Trend(self.scales, self.drift, tuple(kind.name for kind in self.kinds))
 
     def blocks(self) -> tuple[Block, ...]:
-        noise = () if self.autoregression is None else (self.autoregression,)
+        noise = (block for block in (self.autoregression, self.cycle) if block is not None)
         return self._trend(), *noise, *self.seasons, Covariates(self.effects)
 
     def kind_probabilities(self, previous: Int[Array, "slots"]) -> Float[Array, "kinds #slots"]:
@@ -99,6 +103,12 @@ class PiecewisePolynomial(GaussianFamily):
         for index in range(len(self.kinds)):
             chances = jnp.where(previous[None] == index, rows[index][:, None], chances)
         return chances
+
+    def offset_columns(self, x: Float[AnyArray, "n"], extras: Extras) -> dict[str, Float[np.ndarray, "n _"]]:
+        """What `regression` is linear in, on the host: the columns of `effects`, and of the steady `seasons`."""
+        columns = {} if self.effects is None else {"effects": np.asarray(extras["covariates"])}
+        waves = [season.waves(x) for season in self.seasons if not season.wanders]
+        return columns | ({"seasons": np.hstack(waves)} if waves else {})
 
     # Learning
 
@@ -128,6 +138,7 @@ class PiecewisePolynomial(GaussianFamily):
             level=units.y_origin + units.y_scale * self.level,
             noise=replace(self.noise, gamma=self.noise.gamma * units.y_scale**2),
             autoregression=self.autoregression and self.autoregression.in_units(units),
+            cycle=self.cycle and self.cycle.in_units(units),
             seasons=tuple(season.in_units(units) for season in self.seasons),
             effects=Covariates(self.effects).in_units(units).effects,
             resolution=self.resolution and self.resolution.in_units(units),
@@ -135,13 +146,14 @@ class PiecewisePolynomial(GaussianFamily):
 
     def in_error_bar_units(self, unit: float) -> Self | None:
         # Correlated noise does not follow the bars, and is tied to σ.
-        if self.autoregression is not None:
+        if self.autoregression is not None or self.cycle is not None:
             return None
         return replace(
             self,
             scales=self.scales / unit,
             kinds=with_steps(rescaled(self.kinds, 1 / unit), 1 / unit),
             drift=None if self.drift is None else self.drift / unit,
+            seasons=tuple(season.in_error_bar_units(unit) for season in self.seasons),
             outliers=self.outliers and replace(self.outliers, scale=self.outliers.scale / unit),
             noise=replace(self.noise, gamma=self.noise.gamma * unit**2),
         )
@@ -179,6 +191,8 @@ class PiecewisePolynomial(GaussianFamily):
         parts += [("seasons", season, Season) for season in self.seasons]
         if self.autoregression is not None:
             parts.append(("autoregression", self.autoregression, Autoregression))
+        if self.cycle is not None:
+            parts.append(("cycle", self.cycle, Cycle))
         if self.outliers is not None:
             parts.append(("outliers", self.outliers, Outliers))
         if self.resolution is not None:
@@ -188,6 +202,11 @@ class PiecewisePolynomial(GaussianFamily):
                 raise InputError(f"{name} must be a jaxcp.{wanted.__name__}, not {part!r}")
 
     def _check_kind(self, kind: Kind, carries_all: bool) -> None:
+        if kind.moves_effects:
+            raise InputError(
+                f"the effects and seasons of a PiecewisePolynomial take no steps, as kind {kind.name!r} asks: "
+                "use a PiecewiseRegression"
+            )
         if carries_all and not kind.fresh_noise and kind.step is None:
             raise InputError(
                 f"a {kind.name!r} would redraw nothing in segments of degree {self.terms - 1}: "

@@ -144,6 +144,11 @@ class StateSpace:
             row |= _shifted(block.observation(point), first)
         return row
 
+    @property
+    def signals(self) -> list[int]:
+        """The entries after the trend's that are part of the curve."""
+        return [first + k for block, first in self._placed() if block.is_signal for k in range(block.size)]
+
     def white_noise(self, points: Point) -> Float[Array, "*points"]:
         """The variance, over σ², of the noise that is independent from point to point."""
         variance = points.extras.get("yerr", jnp.ones_like(points.y)) ** 2

@@ -38,6 +38,11 @@ class Block(Protocol):
         """Whether it has `shocks`. If not, `transition` must also run backwards, over a negative gap."""
         return False
 
+    @property
+    def is_signal(self) -> bool:
+        """Whether what its state adds is part of the curve, and not of the noise. The trend always is."""
+        return False
+
     def transition(self, z: Vector, gap: Lanes) -> list[Lanes]:
         """The expected state a gap further on. It is linear in z, and z at a gap of 0."""
         return list(z)

@@ -7,7 +7,6 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxcp.core.arrays import AnyArray
-from jaxcp.core.words import signed
 from jaxcp.errors import InputError
 from jaxcp.models.gaussian.blocks.base import Block
 from jaxcp.models.records import Extras, Units
@@ -42,4 +41,4 @@ class Covariates(Block):
         )
 
     def in_words(self, x_unit: str) -> list[str]:
-        return [] if self.effects is None else ["covariate effects " + ", ".join(map(signed, self.effects))]
+        return [] if self.effects is None else ["constant covariate effects"]

@@ -1,0 +1,89 @@
+"""A few draws from a Gaussian candidate, and what its residuals say to the search."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from jaxcp.backend.calls import Backend
+from jaxcp.core.pytree import replace
+from jaxcp.data.covariates import changing_columns
+from jaxcp.fitting import redrawing, screening
+from jaxcp.fitting.problem import Candidate, Problem
+from jaxcp.fitting.stages import Sample
+from jaxcp.models.gaussian.blocks.season import Seasons
+from jaxcp.posterior import offsets, residuals, stability
+
+#: The places at which a normal density is summed across the values that round to one.
+_ACROSS = (np.arange(16) + 0.5) / 16 - 0.5
+
+#: The σ of the values before they were rounded is tried at these shares of the σ that was fitted.
+_SHARES = (0.25, 0.4, 0.55, 0.7, 0.8, 0.9, 0.95, 1.0)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Look:
+    """A candidate of `auto`, and a sample from it."""
+
+    problem: Problem
+    candidate: Candidate
+    sample: Sample
+
+    @property
+    def outliers(self) -> np.ndarray:
+        return np.zeros(self.problem.n) if self.sample.outliers is None else self.sample.outliers
+
+    @property
+    def scores(self) -> np.ndarray:
+        """The standardised residuals."""
+        posterior = self.sample.posterior
+        series = self.problem.series
+        curve = posterior.mean()[0] + posterior.mean_regression(series.x, series.extras)
+        return residuals.standardised(series, curve, posterior.mean_noise_sd())
+
+    def instability(self) -> stability.Instability:
+        series = self.problem.series
+        changing = changing_columns(series, self.problem.options.fixed_effects)
+        return stability.instability(self.sample.posterior.sources[0].model, series, self.scores, changing)
+
+    def refined_seasons(self) -> Seasons:
+        """The candidate's seasons, with the amplitudes that suit its changes and its noise."""
+        posterior = self.sample.posterior
+        model = posterior.sources[0].model
+        regression = offsets.Regression(posterior, self.problem.series, model, ["seasons"], self.outliers)
+        steps = regression.correction().reshape(-1, 2) / self.problem.standardisation.units.y_scale
+        seasons = self.candidate.seasons
+        parts = np.split(steps, np.cumsum([season.harmonics for season in seasons]))
+        return Seasons(
+            replace(season, amplitudes=season.amplitudes + part) for season, part in zip(seasons, parts, strict=False)
+        )
+
+    def log_mass_gain(self) -> float:
+        """What turns the candidate's log evidence, in the user's units, into the log probability of whole numbers.
+
+        The filter's density for a rounded value is only a lower bound on its probability. This replaces it at each
+        point by the normal's mass over the values that round to it, about the fitted curve.
+        """
+        problem = self.problem
+        unit = abs(problem.standardisation.units.y_scale)
+        resolution = self.candidate.model.resolution
+        counted = problem.series.observed & (self.outliers < 0.5)
+        sd = self.sample.posterior.mean_noise_sd()[counted]
+        scores = self.scores[counted]
+        blur = (resolution.variance(problem.extras.get("repeated", np.zeros(problem.n))) * unit**2)[counted]
+        width = max(resolution.step * unit, 1.0)
+        fitted = -np.sum(np.log(sd) + (scores**2 + blur / sd**2) / 2)
+
+        def log_mass(share: float) -> float:
+            narrower = np.maximum(share * sd, width / len(_ACROSS))
+            logs = -0.5 * ((scores * sd + width * _ACROSS[:, None]) / narrower) ** 2
+            return float(np.sum(np.logaddexp.reduce(logs) - np.log(len(_ACROSS) * narrower)))
+
+        return max(map(log_mass, _SHARES)) - fitted + np.count_nonzero(problem.series.observed) * math.log(width)
+
+
+def look(backend: Backend, candidates: Mapping[Problem, Candidate]) -> dict[Problem, Look]:
+    """Look at each series' candidate."""
+    samples = redrawing.redraw(backend, screening.few_draws(backend, candidates))
+    return {problem: Look(problem, candidates[problem], sample) for problem, sample in samples.items()}

@@ -1,0 +1,145 @@
+"""What the data say of constant effects and seasons, given the changes: generalised least squares.
+
+The trend takes up part of each column: a polynomial in each segment, and whatever its drift can follow. What is
+left is weighed against the noise in the frequency domain, as if the points were evenly spaced.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxcp.core.arrays import PerPoint
+from jaxcp.data.series import Series
+from jaxcp.models.description import offset_columns, traits
+from jaxcp.models.protocols import Family
+from jaxcp.models.records import Traits
+from jaxcp.posterior.draws import Posterior
+from jaxcp.posterior.offset_draws import OffsetDraws
+
+Columns = Float[np.ndarray, "n columns"]
+
+#: Segmentations that stand for all. They differ little in what they leave of a column.
+_GROUPS = 4
+
+#: What the trend takes up is kept at about so many points, and on both sides of each change.
+_KEPT_POINTS = 2048
+
+#: No column moves the curve by more than about so many times its range. Only a column that the trend can
+#: imitate exactly is held by this.
+_WIDEST = 2.0
+
+
+class Conditional(NamedTuple):
+    """The coefficients less their estimates are N(mean, root rootᵀ); `absorbed` is as for `OffsetDraws`."""
+
+    mean: Float[np.ndarray, "columns"]
+    root: Float[np.ndarray, "columns columns"]
+    absorbed: Columns
+
+
+class Regression:
+    """The columns of some fields of a model, and the residuals of a fit from which they were taken out."""
+
+    def __init__(
+        self, posterior: Posterior, series: Series, model: Family, fields: Sequence[str], outliers: PerPoint
+    ) -> None:
+        found = offset_columns(model, series.x, series.extras)
+        self._columns = np.hstack([found[field] for field in fields])
+        self._x = series.x
+        self._traits = traits(model)
+        self._noise, self._drift = _spectra(self._traits, len(series.x), series.spacing)
+        sd = posterior.mean_noise_sd() * series.extras.get("yerr", 1)
+        # In units of the typical noise, whatever those of y are.
+        self._unit = float(np.median(sd[series.observed]))
+        self._roots = np.sqrt(series.observed * (1 - outliers).clip(0)) * self._unit / sd
+        curve = posterior.mean()[0] + posterior.mean_regression(series.x, series.extras)
+        self._residuals = np.where(series.observed & (outliers < 0.5), series.y - curve, 0) / self._unit
+        self._sizes = np.where(np.ptp(self._columns, axis=0) > 0, self._columns.std(axis=0), np.inf)
+        self._widest = _WIDEST * (np.ptp(curve) / self._unit + 1)
+        chosen = np.linspace(0, posterior.draws, min(_GROUPS, posterior.draws), endpoint=False).astype(int)
+        self.segmentations = [posterior.starts[slice(*posterior.offsets[draw : draw + 2])] for draw in chosen]
+
+    def given(self, starts: Int[np.ndarray, "segments"]) -> Conditional:
+        """The law of the coefficients, if the segments start at these points."""
+        left = _less_polynomials(self._columns, self._x, self._roots**2, starts, self._traits.terms or 1)
+        weighted = left / self._sizes * self._roots[:, None]
+        whitened = _filtered(weighted, (self._noise + self._drift) ** -0.5)
+        if self._traits.drifts:
+            whitened[starts] = 0  # Taking out the polynomials left a step there.
+        information = whitened.T @ whitened + np.eye(left.shape[1]) / self._widest**2
+        values, vectors = np.linalg.eigh(information)
+        root = vectors / np.sqrt(np.maximum(values, self._widest**-2)) @ vectors.T
+        score = _filtered(weighted, 1 / self._noise).T @ (self._residuals * self._roots)
+        absorbed = self._columns - _filtered(left, self._noise / (self._noise + self._drift))
+        units = self._unit / self._sizes
+        return Conditional(units * (root @ root @ score), units[:, None] * root, absorbed)
+
+    def correction(self) -> Float[np.ndarray, "columns"]:
+        """What to add to the estimates: one step of Newton's method on the evidence."""
+        return np.mean([self.given(starts).mean for starts in self.segmentations], axis=0)
+
+
+def draw(
+    posterior: Posterior,
+    series: Series,
+    model: Family,
+    fields: Sequence[str],
+    outliers: PerPoint,
+    normals: np.random.Generator,
+    sign: float,
+) -> OffsetDraws:
+    """Draws about the estimates in these fields of a model. With the other `sign`, they are mirrored."""
+    regression = Regression(posterior, series, model, fields, outliers)
+    n = len(series.x)
+    starts = np.concatenate(regression.segmentations)
+    even = np.linspace(0, n - 1, min(n, _KEPT_POINTS)).round().astype(int)
+    kept = np.unique(np.concatenate([even, starts, np.maximum(starts - 1, 0)]))
+    groups = np.array_split(np.arange(posterior.draws), len(regression.segmentations))
+    deviations = []
+    absorbed = []
+    for group, own in zip(groups, regression.segmentations, strict=True):
+        law = regression.given(own)
+        standard = sign * normals.standard_normal((len(group), len(law.root)))
+        deviations.append((standard - standard.mean(axis=0)) @ law.root.T)
+        absorbed.append(law.absorbed[kept])
+    return OffsetDraws(model, tuple(fields), np.concatenate(deviations), series.x[kept], np.array(absorbed))
+
+
+def _less_polynomials(
+    columns: Columns, x: PerPoint, weights: PerPoint, starts: Int[np.ndarray, "segments"], terms: int
+) -> Columns:
+    """The residuals of each column from a weighted polynomial in each segment, by Gram and Schmidt's method."""
+    lengths = np.diff(starts, append=len(x))
+    distances = (x - np.repeat(x[starts], lengths)) / (np.ptp(x) or 1.0)
+    table = np.hstack([distances[:, None] ** np.arange(terms), columns])
+    sizes = np.add.reduceat(weights[:, None] * table[:, :terms] ** 2, starts)
+    for order in range(terms):
+        basis, table = table[:, :1], table[:, 1:]
+        weighted = weights[:, None] * basis
+        norms = np.add.reduceat(weighted * basis, starts)
+        # A segment with too few points leaves only rounding of this power.
+        norms = np.where(norms > 1e-20 * sizes[:, order : order + 1], norms, np.inf)
+        table = table - basis * np.repeat(np.add.reduceat(weighted * table, starts) / norms, lengths, axis=0)
+    return table
+
+
+def _spectra(found: Traits, n: int, spacing: float) -> tuple[PerPoint, PerPoint]:
+    """The power of the noise and of the drift, over σ², at the frequencies of `_filtered`."""
+    angles = np.pi * np.maximum(np.arange(n + 1), 0.5) / n
+    at_lag_one = found.noise_correlation or 0.0
+    correlation = 1 - 2 * at_lag_one / (found.correlation_time - 1) if found.correlation_time > 1 else at_lag_one
+    share = at_lag_one / correlation if correlation else 0.0
+    noise = 1 - share + share * (1 - correlation**2) / (1 - 2 * correlation * np.cos(angles) + correlation**2)
+    differencing = (2 * np.sin(angles / 2) / spacing) ** 2
+    drifts = (rate**2 / spacing / differencing ** (order + 1) for order, rate in enumerate(found.drift_rates))
+    return noise, sum(drifts, np.zeros(n + 1))
+
+
+def _filtered(columns: Columns, gains: PerPoint) -> Columns:
+    """Each column with its frequencies multiplied by gains. It is mirrored first, so that its ends do not meet."""
+    if (gains == 1).all():
+        return columns.copy()
+    mirrored = np.concatenate([columns, columns[::-1]])
+    return np.fft.irfft(np.fft.rfft(mirrored, axis=0) * gains[:, None], axis=0)[: len(columns)]
