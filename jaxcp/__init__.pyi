@@ -27,7 +27,10 @@ from .models.lengths import (
     PerUnit as PerUnit,
     Tabulated as Tabulated,
 )
-from .models.linear.discrete import PiecewiseCounts as PiecewiseCounts, PiecewiseProportions as PiecewiseProportions
+from .models.linear.discrete import (
+    PiecewiseCounts as PiecewiseCounts,
+    PiecewiseProportions as PiecewiseProportions,
+)
 from .models.linear.regression import PiecewiseRegression as PiecewiseRegression
 from .models.protocols import Family as Family, LengthLaw as LengthLaw
 from .models.records import (

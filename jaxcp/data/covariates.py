@@ -17,7 +17,9 @@ def changing_columns(series: Series, fixed_effects: Sequence[str | int]) -> list
     numbers = {label: number for number, label in enumerate(labels)} | {k: k for k in range(len(labels))}
     for label in fixed_effects:
         if label not in numbers:
-            known = f"the covariates are {', '.join(map(repr, labels))}" if labels else "no covariates were given"
+            known = (
+                f"the covariates are {', '.join(map(repr, labels))}" if labels else "no covariates were given"
+            )
             raise InputError(f"fixed_effects names {label!r}, but {known}")
     return sorted(set(range(len(labels))) - {numbers[label] for label in fixed_effects})
 
@@ -34,7 +36,9 @@ def check_independent(series: Series) -> None:
             "already: leave it out"
         )
     if len(table) <= len(labels) + 1:
-        raise InputError(f"{len(labels)} covariates need at least {len(labels) + 2} values of y, not {len(table)}")
+        raise InputError(
+            f"{len(labels)} covariates need at least {len(labels) + 2} values of y, not {len(table)}"
+        )
     centred = table - table.mean(axis=0)
     centred = centred / abs(centred).max(axis=0)
     triangle = np.linalg.qr(centred / np.linalg.norm(centred, axis=0), mode="r")

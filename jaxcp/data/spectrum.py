@@ -6,7 +6,15 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxcp.core.tuned import CYCLE_BAND, FALSE_LINE, HARMONIC_COST, LEAST_CYCLES, MOST_HARMONICS, MOST_SEASONS, VISIBLE
+from jaxcp.core.tuned import (
+    CYCLE_BAND,
+    FALSE_LINE,
+    HARMONIC_COST,
+    LEAST_CYCLES,
+    MOST_HARMONICS,
+    MOST_SEASONS,
+    VISIBLE,
+)
 
 Observed = Float[np.ndarray, "observed"]
 Frequencies = Float[np.ndarray, "*frequencies"] | float
@@ -59,7 +67,9 @@ class Spectrum:
             harmonics = self.harmonics(chosen)
             if may_change and chosen == frequency:
                 near = (each for each in (*natural, whole_steps) if abs(each - frequency) < 1.5 / self._n)
-                chosen = next((each for each in near if self._gains(2 * each - frequency).max() > 0), frequency)
+                chosen = next(
+                    (each for each in near if self._gains(2 * each - frequency).max() > 0), frequency
+                )
             yield chosen, harmonics
             for harmonic in range(1, MOST_HARMONICS + 1):
                 self._ratios[abs(self._frequencies - harmonic * frequency) < 3 / self._n] = 0
@@ -97,7 +107,9 @@ def cycle_period(x: Observed, y: Observed) -> float | None:
     values = values - np.polyval(np.polyfit(np.arange(n) / n, values, 1), np.arange(n) / n)
     power = abs(np.fft.rfft(values)) ** 2 + 1e-20 * n
     peaks = np.geomspace(2 * LEAST_CYCLES, n / 3, int(20 * np.log(n)))
-    edges = np.minimum(np.outer(CYCLE_BAND ** np.array([-5, -2, -1, 1, 2, 5]), peaks).round(), len(power)).astype(int)
+    edges = np.minimum(
+        np.outer(CYCLE_BAND ** np.array([-5, -2, -1, 1, 2, 5]), peaks).round(), len(power)
+    ).astype(int)
     running = np.append(0, np.cumsum(power))
     counts = np.maximum(edges[1::2] - edges[::2], 1)
     logs = np.log(np.maximum(running[edges[1::2]] - running[edges[::2]], power.min()) / counts)

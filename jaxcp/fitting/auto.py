@@ -13,14 +13,13 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxcp.backend.calls import Backend
-from jaxcp.core.tuned import HOPELESS, LOOK, MANY_CHANGES, MOSTLY, SUSPICIOUS
+from jaxcp.core.tuned import HOPELESS, LOOK, MANY_CHANGES, MOSTLY
 from jaxcp.data.series import Series
 from jaxcp.errors import InputError
 from jaxcp.fitting import rivals, seasons, stages, swings
 from jaxcp.fitting.choices import OnePreset
 from jaxcp.fitting.comparing import compare
 from jaxcp.fitting.linear import LinearSearch
-from jaxcp.fitting.looks import look
 from jaxcp.fitting.options import Options
 from jaxcp.fitting.penalties import is_busy
 from jaxcp.fitting.problem import Candidate, Problem, each
@@ -165,23 +164,13 @@ def _search(backend: Backend, outlines: Mapping[Problem, Candidate]) -> tuple[ri
     _explore(backend, tried)
     tried |= _without_false_seasons(backend, tried)
     tried |= _without_false_seasons(backend, _try_curves(backend, tried))
-    swings.try_cycles(backend, {problem: found for problem, found in alive(tried).items() if found.is_doubtful})
-    unsteady = _look_at_offsets(backend, tried)
+    swings.drop_weak_seasons(backend, tried)
+    unsteady = swings.look_at_offsets(backend, tried)
+    swings.try_cycles(
+        backend, {problem: found for problem, found in alive(tried).items() if found.is_doubtful}
+    )
     compare(backend, alive(tried))
     return each(_candidates, tried), unsteady
-
-
-def _look_at_offsets(backend: Backend, tried: Mapping[Problem, Tried]) -> set[Problem]:
-    """Refine the seasons, and let those that seem to change drift. Gives the series in which they or the effects do."""
-    having = {problem: own for problem, own in leaders(tried).items() if own.seasons or problem.series.covariates}
-    looks = forgiving(look, backend, having)
-    for problem, seen in looks.items():
-        if seen.candidate.seasons:
-            tried[problem].refine(seen.candidate.seasons, seen.refined_seasons())
-    found = {problem: seen.instability() for problem, seen in looks.items()}
-    drifting = {problem: looks[problem] for problem, own in found.items() if own.in_seasons > SUSPICIOUS}
-    swings.try_drifting_seasons(backend, tried, drifting)
-    return {problem for problem, own in found.items() if max(own.in_effects, own.in_seasons) > SUSPICIOUS}
 
 
 def _candidates(problem: Problem, tried: Tried) -> list[Candidate]:

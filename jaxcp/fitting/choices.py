@@ -59,7 +59,9 @@ class GivenModel(Choice):
         if options.periods:
             raise InputError("period= is for presets: give a model object its own seasons=")
         if options.fixed_effects:
-            raise InputError("fixed_effects= is for presets: a model object's kinds say which effects may change")
+            raise InputError(
+                "fixed_effects= is for presets: a model object's kinds say which effects may change"
+            )
         problem = _problem(series, [self.model], options)
         model = problem.standardisation.model_in(self.model)
         y = deseasonalised(model, problem.x, problem.y, problem.extras)

@@ -35,9 +35,15 @@ def compare(backend: Backend, tried: Mapping[Problem, Tried]) -> None:
     }
     _with_less_drift(backend, tried, wandering)
     for name in (CYCLING.name, EVOLVING.name):
-        swinging = {problem: found[name] for problem, found in alive(tried).items() if name in contenders[problem] and name in found}
+        swinging = {
+            problem: found[name]
+            for problem, found in alive(tried).items()
+            if name in contenders[problem] and name in found
+        }
         for order in (1, 0):
-            _keep_better(backend, tried, _varied(swinging, functools.partial(variants.without_drift, order=order)))
+            _keep_better(
+                backend, tried, _varied(swinging, functools.partial(variants.without_drift, order=order))
+            )
     _keep_better(backend, tried, _varied(leaders(tried), variants.without_changes, NO_CHANGE_NAME))
 
 

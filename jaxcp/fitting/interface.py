@@ -36,7 +36,10 @@ _KEEP_THE_OTHERS = "\nPass errors='keep' to fit the others."
 _MOST_LISTED = 10
 
 #: What each name in `model=` asks for.
-_NAMED = {name: (LinearSearch if isinstance(preset, LinearPreset) else OnePreset)(preset) for name, preset in PRESETS.items()} | {Search.preset.name: Search()}
+_NAMED = {
+    name: (LinearSearch if isinstance(preset, LinearPreset) else OnePreset)(preset)
+    for name, preset in PRESETS.items()
+} | {Search.preset.name: Search()}
 
 
 def read_choice(model: str | Family | Search) -> Choice:
@@ -135,7 +138,9 @@ def fit(
         resampling=resampling,
         memory=memory,
     )
-    series = read_series(y, x, {"covariates": covariates, "yerr": yerr, "exposure": exposure, "trials": trials})
+    series = read_series(
+        y, x, {"covariates": covariates, "yerr": yerr, "exposure": exposure, "trials": trials}
+    )
     chosen = devices.choose(device)
     problem, start = choice.prepare(series, options)
     with progress_bar(None, progress) as bar:
@@ -224,7 +229,9 @@ def fit_many(
         resampling=resampling,
         memory=memory,
     )
-    members = split(ys, {"x": x, "covariates": covariates, "yerr": yerr, "exposure": exposure, "trials": trials})
+    members = split(
+        ys, {"x": x, "covariates": covariates, "yerr": yerr, "exposure": exposure, "trials": trials}
+    )
     names = [member.name for member in members]
     starts: dict[Problem, Candidate] = {}
     numbers: dict[Problem, int] = {}

@@ -41,10 +41,15 @@ class LinearSearch(OnePreset):
         return problem, start
 
     def candidates(self, backend: Backend, starts: Candidates) -> dict[Problem, list[Candidate]]:
-        return self.search(backend, each(lambda problem, _: seasons.outlines(problem, may_change=True), starts))
+        return self.search(
+            backend, each(lambda problem, _: seasons.outlines(problem, may_change=True), starts)
+        )
 
     def search(
-        self, backend: Backend, patterns: Mapping[Problem, Seasons], to_beat: Mapping[Problem, float] | None = None
+        self,
+        backend: Backend,
+        patterns: Mapping[Problem, Seasons],
+        to_beat: Mapping[Problem, float] | None = None,
     ) -> dict[Problem, list[Candidate]]:
         """Learn and score the candidates.
 
@@ -65,13 +70,19 @@ class LinearSearch(OnePreset):
         bars = {problem: max(bars[problem], own.score) for problem, own in level.items()}
         trending = f"trending {self.preset.name}"
         sloped = _learnt(
-            backend, {problem: dataclasses.replace(sloped[problem], variant=trending) for problem in level}, bars
+            backend,
+            {problem: dataclasses.replace(sloped[problem], variant=trending) for problem in level},
+            bars,
         )
         found = {problem: [level[problem], own] for problem, own in sloped.items()}
         unchanging = _scored(backend, each(lambda _, own: _without_changes(best(own)), found))
         found = {problem: [*found[problem], own] for problem, own in unchanging.items()}
 
-        searched = {problem: Seasons() for problem in found if patterns[problem] and problem.options.periods is None}
+        searched = {
+            problem: Seasons(patterns[problem][:-1])
+            for problem in found
+            if patterns[problem] and problem.options.periods is None
+        }
         if searched:
             bars = {problem: max(bars[problem], best(found[problem]).score) for problem in searched}
             for problem, plain in self.search(backend, searched, bars).items():
@@ -100,7 +111,9 @@ def _without_changes(candidate: Candidate) -> Candidate:
 def _penalty(problem: Problem, candidate: Candidate) -> float:
     """As `penalties.penalty`. The effects have a prior, so the evidence has already paid for them."""
     model = candidate.model
-    learnt = np.count_nonzero(coordinates.values(model)[candidate.free(())]) + (candidate.variant == NO_CHANGE_NAME)
+    learnt = np.count_nonzero(coordinates.values(model)[candidate.free(())]) + (
+        candidate.variant == NO_CHANGE_NAME
+    )
     periods = len(model.seasons) * (problem.options.periods is None)
     sizes = problem.series.sizes
     width = sizing.log_prior_width(model, 1.0 if sizes is None else float(np.median(sizes)))

@@ -56,8 +56,21 @@ class Look:
         seasons = self.candidate.seasons
         parts = np.split(steps, np.cumsum([season.harmonics for season in seasons]))
         return Seasons(
-            replace(season, amplitudes=season.amplitudes + part) for season, part in zip(seasons, parts, strict=False)
+            replace(season, amplitudes=season.amplitudes + part)
+            for season, part in zip(seasons, parts, strict=False)
         )
+
+    @property
+    def width(self) -> float:
+        """Of the range of values that round to one whole number; or to one step, if those are coarser."""
+        return max(
+            self.candidate.model.resolution.step * abs(self.problem.standardisation.units.y_scale), 1.0
+        )
+
+    @property
+    def log_widths(self) -> float:
+        """What turns a log density of the values into their log probability, if it is flat across each `width`."""
+        return np.count_nonzero(self.problem.series.observed) * math.log(self.width)
 
     def log_mass_gain(self) -> float:
         """What turns the candidate's log evidence, in the user's units, into the log probability of whole numbers.
@@ -72,7 +85,7 @@ class Look:
         sd = self.sample.posterior.mean_noise_sd()[counted]
         scores = self.scores[counted]
         blur = (resolution.variance(problem.extras.get("repeated", np.zeros(problem.n))) * unit**2)[counted]
-        width = max(resolution.step * unit, 1.0)
+        width = self.width
         fitted = -np.sum(np.log(sd) + (scores**2 + blur / sd**2) / 2)
 
         def log_mass(share: float) -> float:
@@ -80,7 +93,7 @@ class Look:
             logs = -0.5 * ((scores * sd + width * _ACROSS[:, None]) / narrower) ** 2
             return float(np.sum(np.logaddexp.reduce(logs) - np.log(len(_ACROSS) * narrower)))
 
-        return max(map(log_mass, _SHARES)) - fitted + np.count_nonzero(problem.series.observed) * math.log(width)
+        return max(map(log_mass, _SHARES)) - fitted + self.log_widths
 
 
 def look(backend: Backend, candidates: Mapping[Problem, Candidate]) -> dict[Problem, Look]:

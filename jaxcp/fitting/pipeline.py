@@ -28,7 +28,9 @@ _REPEATS = 4
 _GROWTH = 4
 
 
-def analyse(backend: Backend, choice: Choice, starts: Mapping[Problem, Candidate], refit: Refit) -> dict[Problem, Fit]:
+def analyse(
+    backend: Backend, choice: Choice, starts: Mapping[Problem, Candidate], refit: Refit
+) -> dict[Problem, Fit]:
     """Draw from each series' candidates in proportion to their weights, and report on the best.
 
     Args:
@@ -178,8 +180,12 @@ def _fit(
         _refit=refit,
     )
     scores = residuals.standardised(problem.series, fit.mean, fit._readout.noise)
-    misfit = residuals.misfit(problem.series, scores, fit.outliers, diagnostics.changes, model, choice.searches)
-    misfit += residuals.unsteady(model, problem.series, scores, changing_columns(problem.series, options.fixed_effects))
+    misfit = residuals.misfit(
+        problem.series, scores, fit.outliers, diagnostics.changes, model, choice.searches
+    )
+    misfit += residuals.unsteady(
+        model, problem.series, scores, changing_columns(problem.series, options.fixed_effects)
+    )
     fit.diagnostics = dataclasses.replace(diagnostics, misfit=misfit)
     return fit
 

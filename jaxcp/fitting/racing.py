@@ -46,7 +46,13 @@ class Tried(dict[str, Candidate]):
     def refine(self, rough: Seasons, refined: Seasons) -> None:
         """Give better amplitudes to the candidates that have these seasons, and to new ones."""
         self.seasons = refined
-        self.update({name: dataclasses.replace(own, seasons=refined) for name, own in self.items() if own.seasons is rough})
+        self.update(
+            {
+                name: dataclasses.replace(own, seasons=refined)
+                for name, own in self.items()
+                if own.seasons is rough
+            }
+        )
 
     def mark_down(self, name: str, nats: float) -> None:
         """Lower a candidate's prior."""

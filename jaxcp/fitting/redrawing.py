@@ -27,7 +27,9 @@ class _Summaries:
         posterior = sample.posterior
         self.windows = Windows(sample.recipe, Changes(posterior.offsets, posterior.starts, posterior.kinds))
         self._traits = traits(sample.recipe.model)
-        self._total = np.zeros((posterior.terms + self._traits.hidden * self._traits.hidden_in_curve, problem.n))
+        self._total = np.zeros(
+            (posterior.terms + self._traits.hidden * self._traits.hidden_in_curve, problem.n)
+        )
         self._outliers: PerPoint | None = None
         self._at_starts = np.zeros_like(posterior.coefficients)
         self._before_starts = np.zeros_like(posterior.coefficients)

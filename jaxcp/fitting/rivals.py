@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping
 import numpy as np
 
 from jaxcp.backend.calls import Backend
-from jaxcp.core.tuned import UNDERDISPERSED
+from jaxcp.core.tuned import MANY_CHANGES, NEARBY, UNDERDISPERSED
 from jaxcp.data.series import Series
 from jaxcp.errors import InputError
 from jaxcp.fitting import seasons
@@ -13,6 +13,8 @@ from jaxcp.fitting.linear import LinearSearch, best
 from jaxcp.fitting.looks import look
 from jaxcp.fitting.problem import Candidate, Problem, each
 from jaxcp.fitting.racing import forgiving
+from jaxcp.models.description import traits
+from jaxcp.models.lengths import expected_changes
 from jaxcp.models.linear.presets import COUNTS, PROPORTIONS, REGRESSION
 from jaxcp.models.preset import Preset
 
@@ -34,14 +36,26 @@ def challenge(backend: Backend, found: Found, unsteady: Collection[Problem]) -> 
     # Each is the log probability of the values, or their log density if they are not whole numbers.
     scores = {problem: own.score - _log_unit(problem) - _unpaid(problem) for problem, own in leaders.items()}
     discrete = {problem: preset for problem in found if (preset := _discrete_preset(problem.series))}
-    for problem, seen in forgiving(look, backend, {problem: leaders[problem] for problem in discrete}).items():
+    widths: dict[Problem, float] = {}
+    for problem, seen in forgiving(
+        look, backend, {problem: leaders[problem] for problem in discrete}
+    ).items():
         scores[problem] += seen.log_mass_gain()
+        widths[problem] = seen.log_widths
 
     winners = dict(found)
     for preset in (REGRESSION, COUNTS, PROPORTIONS):
-        wanting = [problem for problem in found if (problem in unsteady if preset is REGRESSION else discrete.get(problem) is preset)]
-        for problem, (rival, own) in _tried(backend, preset, {problem: scores[problem] for problem in wanting}).items():
-            if (score := best(own).score - _log_unit(rival)) > scores[problem]:
+        wanting = [
+            problem
+            for problem in found
+            if (problem in unsteady if preset is REGRESSION else discrete.get(problem) is preset)
+        ]
+        gains = {problem: widths.get(problem, 0.0) * (preset is REGRESSION) for problem in wanting}
+        to_beat = {problem: scores[problem] - gain for problem, gain in gains.items()}
+        for problem, (rival, own) in _tried(backend, preset, to_beat).items():
+            if _imitates_drift(problem, best(own), leaders[problem]):
+                continue
+            if (score := best(own).score - _log_unit(rival) + gains[problem]) > scores[problem]:
                 scores[problem] = score
                 winners[problem] = own
                 problem.become(rival)
@@ -60,12 +74,23 @@ def _tried(
         except InputError as error:
             problem.dropped[preset.name] = str(error).partition(":")[0]
     bars = {rival: to_beat[problem] + _log_unit(rival) for rival, problem in rivals.items()}
-    found = choice.search(backend, each(lambda rival, _: seasons.outlines(rival, may_change=True), rivals), bars)
+    found = choice.search(
+        backend, each(lambda rival, _: seasons.outlines(rival, may_change=True), rivals), bars
+    )
     for rival, problem in rivals.items():
         problem.kernels |= rival.kernels
         if rival.error is not None:
             problem.dropped[preset.name] = str(rival.error).partition(":")[0]
     return {rivals[rival]: (rival, own) for rival, own in found.items()}
+
+
+def _imitates_drift(problem: Problem, rival: Candidate, leader: Candidate) -> bool:
+    """Whether a rival, which cannot wander, spends a change at every turn on following a curve that does."""
+    found = traits(leader.model)
+    wanders = found.drifts or found.noise_correlation is not None
+    return wanders and expected_changes(rival.model.lengths, problem.n) > max(
+        MANY_CHANGES, problem.n / NEARBY
+    )
 
 
 def _discrete_preset(series: Series) -> Preset | None:
@@ -80,7 +105,9 @@ def _discrete_preset(series: Series) -> Preset | None:
 
 def _log_unit(problem: Problem) -> float:
     """What a log evidence loses on the way from the engine's units to the user's."""
-    return problem.standardisation.log_jacobian(np.count_nonzero(problem.series.observed)) + problem.log_excess
+    return (
+        problem.standardisation.log_jacobian(np.count_nonzero(problem.series.observed)) + problem.log_excess
+    )
 
 
 def _unpaid(problem: Problem) -> float:

@@ -54,7 +54,9 @@ def given_change(fit: Fit, index: int, kinds: Bool[np.ndarray, "kinds"]) -> Fit:
     known = np.zeros((len(series.x), len(kinds)))
     known[index] = kinds
     series = dataclasses.replace(series, extras=series.extras | {KNOWN_KINDS: known})
-    options = Options(learn=False, particles=fit.diagnostics.particles, draws=fit._posterior.draws, seed=fit._seed)
+    options = Options(
+        learn=False, particles=fit.diagnostics.particles, draws=fit._posterior.draws, seed=fit._seed
+    )
     choice = GivenModel(fit.model)
     with warnings.catch_warnings(action="ignore", category=FitWarning):  # The fit has given them.
         problem, start = choice.prepare(series, options)

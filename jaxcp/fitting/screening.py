@@ -30,7 +30,8 @@ def screen(backend: Backend, candidates: Mapping[Problem, Candidate]) -> dict[Pr
     Whatever a model has no place for shows up either in the residuals or as changes that it spent on it.
     """
     return {
-        problem: _verdict(problem.series, drawn.posterior) for problem, drawn in few_draws(backend, candidates).items()
+        problem: _verdict(problem.series, drawn.posterior)
+        for problem, drawn in few_draws(backend, candidates).items()
     }
 
 

@@ -1,4 +1,4 @@
-"""`auto`'s candidates for a pattern that does not repeat exactly: a season that drifts, and a cycle."""
+"""What `auto` does about patterns once it has a leader: weak seasons, seasons that drift, and cycles."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -7,12 +7,13 @@ import numpy as np
 
 from jaxcp.backend.calls import Backend
 from jaxcp.core.pytree import replace
-from jaxcp.core.tuned import CYCLE_BAND, SEASON_DRIFT
+from jaxcp.core.tuned import CYCLE_BAND, SEASON_DRIFT, SUSPICIOUS
 from jaxcp.data.spectrum import cycle_period
 from jaxcp.fitting import stages
-from jaxcp.fitting.looks import Look
+from jaxcp.fitting.looks import Look, look
+from jaxcp.fitting.penalties import penalty
 from jaxcp.fitting.problem import Candidate, Problem, each
-from jaxcp.fitting.racing import Tried, race
+from jaxcp.fitting.racing import Tried, forgiving, leaders, race
 from jaxcp.models.gaussian.blocks.cycle import Cycle
 from jaxcp.models.gaussian.blocks.season import Seasons
 from jaxcp.models.points import deseasonalised
@@ -20,13 +21,61 @@ from jaxcp.models.presets import CYCLING, EVOLVING
 from jaxcp.posterior.stability import unsteadiness
 
 
-def try_drifting_seasons(backend: Backend, tried: Mapping[Problem, Tried], looks: Mapping[Problem, Look]) -> None:
+def drop_weak_seasons(backend: Backend, tried: Mapping[Problem, Tried]) -> None:
+    """Where several seasons were found, a true one must not carry a false one in with it."""
+    having = {
+        problem: own
+        for problem, own in leaders(tried).items()
+        if len(own.seasons) > 1 and problem.options.periods is None
+    }
+    fewer = {
+        problem: dataclasses.replace(own, seasons=Seasons(own.seasons[:-1]))
+        for problem, own in having.items()
+    }
+    before, after = (forgiving(stages.log_evidences, backend, own) for own in (having, fewer))
+    dropped = {}
+    for problem in (problem for problem in before if problem in after):
+        gain = (
+            after[problem]
+            - before[problem]
+            + penalty(problem, having[problem])
+            - penalty(problem, fewer[problem])
+        )
+        if gain > 0:
+            dropped[problem] = found = tried[problem]
+            found.refine(having[problem].seasons, fewer[problem].seasons)
+            for name in list(found):
+                found[name] = dataclasses.replace(found[name], score=found[name].score + gain)
+    if dropped:
+        drop_weak_seasons(backend, dropped)
+
+
+def look_at_offsets(backend: Backend, tried: Mapping[Problem, Tried]) -> set[Problem]:
+    """Refine the seasons, and let those that seem to change drift. Gives the series in which they or the effects do."""
+    having = {
+        problem: own for problem, own in leaders(tried).items() if own.seasons or problem.series.covariates
+    }
+    looks = forgiving(look, backend, having)
+    for problem, seen in looks.items():
+        if seen.candidate.seasons:
+            tried[problem].refine(seen.candidate.seasons, seen.refined_seasons())
+    found = {problem: seen.instability() for problem, seen in looks.items()}
+    drifting = {problem: looks[problem] for problem, own in found.items() if own.in_seasons > SUSPICIOUS}
+    _try_drifting_seasons(backend, tried, drifting)
+    return {problem for problem, own in found.items() if max(own.in_effects, own.in_seasons) > SUSPICIOUS}
+
+
+def _try_drifting_seasons(
+    backend: Backend, tried: Mapping[Problem, Tried], looks: Mapping[Problem, Look]
+) -> None:
     """Let the least steady season of each series drift."""
 
     def outline(problem: Problem, seen: Look) -> Candidate:
         seasons = tried[problem].seasons
         drifting = max(seasons, key=lambda season: unsteadiness(season.waves(problem.x), seen.scores))
-        sd = np.median(seen.sample.posterior.mean_noise_sd()) / problem.standardisation.noise_sd_out(np.array(1.0))
+        sd = np.median(seen.sample.posterior.mean_noise_sd()) / problem.standardisation.noise_sd_out(
+            np.array(1.0)
+        )
         size = max(float(np.sqrt(np.sum(drifting.amplitudes**2) / 2) / sd), 1.0)
         rate = SEASON_DRIFT * size / np.ptp(problem.x) ** 0.5
         start = problem.outline(EVOLVING, Seasons(season for season in seasons if season is not drifting))
@@ -48,7 +97,9 @@ def try_cycles(backend: Backend, tried: Mapping[Problem, Tried]) -> None:
         if (period := cycle_period(problem.x[observed], y[observed])) is None:
             continue
         given = problem.options.periods is not None
-        kept = (each for each in found.seasons if given or abs(np.log(each.period / period)) > np.log(CYCLE_BAND))
+        kept = (
+            each for each in found.seasons if given or abs(np.log(each.period / period)) > np.log(CYCLE_BAND)
+        )
         start = problem.outline(CYCLING, Seasons(kept))
         outlines[problem] = dataclasses.replace(start, model=replace(start.model, cycle=Cycle(period)))
     _enter(backend, outlines, tried)

@@ -159,7 +159,9 @@ def absorb(
     # Counted from the slot of this point's first newborn.
     place = jnp.arange(settings.slots, dtype=jnp.int32) - settings.capacity - index % settings.block * count
 
-    def insert(old: Shaped[Array, "... slots"], new: Shaped[Array, "... #kinds"]) -> Shaped[Array, "... slots"]:
+    def insert(
+        old: Shaped[Array, "... slots"], new: Shaped[Array, "... #kinds"]
+    ) -> Shaped[Array, "... slots"]:
         places = jnp.expand_dims(place, range(old.ndim - 1))
         if new.shape[-1] < count:
             return jnp.where((places >= 0) & (places < count), new, old)

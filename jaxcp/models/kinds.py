@@ -19,7 +19,15 @@ EFFECT = "effect"
 SEASON = "season"
 
 #: The kinds that a name alone describes, and how many coefficients each carries.
-BUILT_IN = {"jump": 0, "kink": 1, "bend": 2, "noise": EVERYTHING, "shift": 1, EFFECT: EVERYTHING, SEASON: EVERYTHING}
+BUILT_IN = {
+    "jump": 0,
+    "kink": 1,
+    "bend": 2,
+    "noise": EVERYTHING,
+    "shift": 1,
+    EFFECT: EVERYTHING,
+    SEASON: EVERYTHING,
+}
 
 #: What results call several changes that together make one gradual move of the level.
 RAMP = "ramp"

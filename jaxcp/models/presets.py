@@ -213,13 +213,14 @@ STAIRS_UP = PolynomialPreset("stairs", _stairs(1.0), hyperprior="sparse")
 STAIRS_DOWN = PolynomialPreset("stairs", _stairs(-1.0), hyperprior="sparse")
 CORRELATED = dataclasses.replace(WANDER, name="correlated", build=lambda bars: without_drift(_wander(bars)))
 
-# Nor can these be named. `auto` gives the one its cycle, and the other its drifting season, in place of AR noise.
+# Nor can these be named. `auto` gives the one a cycle in place of AR noise, and the other a drifting season.
 CYCLING = dataclasses.replace(WANDER, name="cycle", build=lambda bars: _wander(error_bars=True))
-EVOLVING = dataclasses.replace(CYCLING, name="evolving season", held=("noise_drift", "seasons[0].amplitudes"))
+EVOLVING = dataclasses.replace(WANDER, name="evolving season", held=("noise_drift", "seasons[0].amplitudes"))
 
 #: Where the search among the others starts. If nothing is to be learnt, it also ends there.
 AUTO = PolynomialPreset("auto", PAPER.build, watches_all=True)
 
 PRESETS: dict[str, Preset] = {
-    preset.name: preset for preset in (AUTO, PAPER, STEPS, LINES, CURVES, VARIANCE, WANDER, COUNTS, PROPORTIONS, REGRESSION)
+    preset.name: preset
+    for preset in (AUTO, PAPER, STEPS, LINES, CURVES, VARIANCE, WANDER, COUNTS, PROPORTIONS, REGRESSION)
 }

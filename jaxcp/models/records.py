@@ -190,6 +190,7 @@ class Traits:
         noise_drift: That of log σ, for each root point.
         rounding_sd: The part of σ that is only the rounding of the values.
         reads_repeats: Whether it is to be told, as `extras["repeated"]`, which values equal the one before.
+        swings: Whether the noise has a cycle, so that long runs one way are no sign of a change.
         hidden_in_curve: Whether some of the `hidden` entries are part of the curve, as a season that drifts is.
     """
 
@@ -207,4 +208,5 @@ class Traits:
     noise_drift: float = 0.0
     rounding_sd: float = 0.0
     reads_repeats: bool = False
+    swings: bool = False
     hidden_in_curve: bool = False

@@ -430,7 +430,9 @@ class Stream:
         back = query.x[inside] - history.last
         trend = state[:, :terms] @ back ** np.arange(terms)[:, None]
         if traits(self._model).hidden_in_curve:
-            trend += state[:, terms:] @ loadings(self._model, query.x[inside], rows_of(query.extras, inside)).T
+            trend += (
+                state[:, terms:] @ loadings(self._model, query.x[inside], rows_of(query.extras, inside)).T
+            )
         past = Past(trend, np.outer(noise_sd, np.ones_like(back)))
         basis = Basis(self._model, past, now._replace(state=state, noise_sd=noise_sd))
         return forecast.predict([basis], query, history.last, history.spacing, self._seed, self._device)

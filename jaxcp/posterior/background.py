@@ -98,7 +98,8 @@ class Background:
         self._starts = posterior.starts
         self._ends = posterior.ends
         self._y = series.y - posterior.mean_regression(series.x, series.extras)
-        self.runs = Runs.of(np.where(outliers < 0.5, self._y, np.nan))
+        sources = [traits(source.model) for source in posterior.sources]
+        self.runs = Runs.of(np.where((outliers < 0.5) & (not sources[0].swings), self._y, np.nan))
         self.breaks = posterior.breaks()
         self._opening = posterior.coefficients[:, 0]
         self._closing = np.roll(self._opening - self.breaks[:, 0], -1)
@@ -109,7 +110,6 @@ class Background:
         self._counts = np.append(0, np.cumsum(counted))
         self._weights = np.append(0, np.cumsum(counted if bars is None else counted / bars**2))
 
-        sources = [traits(source.model) for source in posterior.sources]
         self._source = np.repeat(np.arange(len(sources)), [each.draws for each in posterior.sources])[
             posterior.draw_of
         ]

@@ -103,7 +103,9 @@ def first_point_at(series: Series, x: float) -> int | None:
     return index if 0 < index < len(series.x) else None
 
 
-def with_required(clusters: list[Cluster], posterior: Posterior, series: Series, lengths: LengthLaw) -> list[Cluster]:
+def with_required(
+    clusters: list[Cluster], posterior: Posterior, series: Series, lengths: LengthLaw
+) -> list[Cluster]:
     """The clusters, and one for each change that a length law requires, in place of any that was found there."""
     indices = {first_point_at(series, x) for x in required_positions(lengths)}
     required = [known(posterior, series, index) for index in indices if index]

@@ -406,7 +406,9 @@ class Posterior:
         if self.effects is not None:
             rows = self.rows_at(points)
             weights = loadings(self.sources[0].model, x, extras)
-            return sum(effect.take(rows) * weight for effect, weight in zip(self.effects.T, weights.T, strict=True))
+            return sum(
+                effect.take(rows) * weight for effect, weight in zip(self.effects.T, weights.T, strict=True)
+            )
         if all(source.hidden_mean is None for source in self.sources):
             return 0.0
         table = np.zeros((self.draws, len(x)))

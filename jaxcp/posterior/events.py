@@ -289,7 +289,11 @@ def _goes_one_way(parts: Float[np.ndarray, "parts changes"]) -> Flags:
 
 
 def find(
-    posterior: Posterior, background: Background, literal: bool, bends: bool = False, ignored: Flags | bool = False
+    posterior: Posterior,
+    background: Background,
+    literal: bool,
+    bends: bool = False,
+    ignored: Flags | bool = False,
 ) -> Events:
     """The changes that stand out of the background in each draw.
 

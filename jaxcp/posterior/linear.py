@@ -39,9 +39,13 @@ class _CountedBackground(Background):
         series = readout.series
         sizes = {name: series.extras[name] for name in series.extras.keys() & {"exposure", "trials"}}
         others = {name: values for name, values in series.extras.items() if name not in sizes}
-        super().__init__(readout.posterior, dataclasses.replace(series, extras=others), readout.outliers, wanders)
+        super().__init__(
+            readout.posterior, dataclasses.replace(series, extras=others), readout.outliers, wanders
+        )
         self._model = readout.model
-        self._running = {name: np.append(0, np.cumsum(values * series.observed)) for name, values in sizes.items()}
+        self._running = {
+            name: np.append(0, np.cumsum(values * series.observed)) for name, values in sizes.items()
+        }
         self._seen = np.append(0, np.cumsum(series.observed))
 
     def noise(self, stretches: Stretches) -> Values:
@@ -145,7 +149,11 @@ class LinearReadout(Readout):
     def _weights(self) -> PerPoint:
         """The precision with which each point gives the predictor."""
         curve = self.trend + self.season
-        sd = self.posterior.mean_noise_sd() * self.model.scatter(curve, self.series.extras) / self.model.rise(curve)
+        sd = (
+            self.posterior.mean_noise_sd()
+            * self.model.scatter(curve, self.series.extras)
+            / self.model.rise(curve)
+        )
         return self.series.observed * (1 - self.outliers).clip(0) / sd**2
 
     @functools.cached_property
@@ -170,7 +178,9 @@ class LinearReadout(Readout):
         else:
             background = _CountedBackground(self, wanders)
         in_trend = events.find(posterior, background, self.literal, bends, self.literal & self._moves_effects)
-        in_trend = in_trend._replace(sizes=self._in_data_units(in_trend.rows, in_trend.orders, in_trend.sizes))
+        in_trend = in_trend._replace(
+            sizes=self._in_data_units(in_trend.rows, in_trend.orders, in_trend.sizes)
+        )
         moves = self._moves
         if not len(moves.rows):
             return in_trend
@@ -192,7 +202,10 @@ class LinearReadout(Readout):
             heights=2 * np.sqrt(self._effects.squares(moves.steps).sum(axis=0).clip(0) * typical),
         )
         # What the trend does beside such a change is part of it. The draws are laid on one line, far apart.
-        own, others = (each.draws * 4 * (len(posterior.x) + self._effects.near) + each.starts for each in (in_effects, in_trend))
+        own, others = (
+            each.draws * 4 * (len(posterior.x) + self._effects.near) + each.starts
+            for each in (in_effects, in_trend)
+        )
         reach = self._effects.near
         apart = np.searchsorted(own, others - reach) == np.searchsorted(own, others + reach, side="right")
         order = np.argsort(np.append(own, others[apart]), kind="stable")

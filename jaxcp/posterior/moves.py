@@ -39,7 +39,11 @@ class Effects:
     """
 
     def __init__(
-        self, posterior: Posterior, loadings: Float[np.ndarray, "n columns"], weights: PerPoint, covariates: int
+        self,
+        posterior: Posterior,
+        loadings: Float[np.ndarray, "n columns"],
+        weights: PerPoint,
+        covariates: int,
     ) -> None:
         assert posterior.effects is not None
         self._posterior = posterior
@@ -67,7 +71,9 @@ class Effects:
 
     def squares(self, steps: Steps) -> Float[np.ndarray, "2 changes"]:
         """The variance that each change adds to the predictor: through the covariates, and through the seasons."""
-        return np.array([(steps[:, k] @ self.covariance[k, k] * steps[:, k]).sum(axis=1) for k in self._parts])
+        return np.array(
+            [(steps[:, k] @ self.covariance[k, k] * steps[:, k]).sum(axis=1) for k in self._parts]
+        )
 
     def scores(self, moves: Moves) -> Float[np.ndarray, "2 changes"]:
         """Both parts of each change, in standard errors."""
@@ -82,12 +88,16 @@ class Effects:
         if len(rows):
             apart = (np.diff(draws[rows]) != 0) | (np.diff(self._posterior.starts[rows]) > self.near)
             firsts = np.flatnonzero(np.append(True, apart))
-            largest_first = np.lexsort((-self.squares(moves.steps).sum(axis=0), np.append(0, np.cumsum(apart))))
+            largest_first = np.lexsort(
+                (-self.squares(moves.steps).sum(axis=0), np.append(0, np.cumsum(apart)))
+            )
             moves = self._weighed(rows[largest_first[firsts]], np.add.reduceat(moves.steps, firsts))
         while True:
             scores = self.scores(moves).max(axis=0)
             parted = np.diff(draws[moves.rows], prepend=-1, append=-1) != 0
-            weakest = (parted[:-1] | (scores <= np.roll(scores, 1))) & (parted[1:] | (scores < np.roll(scores, -1)))
+            weakest = (parted[:-1] | (scores <= np.roll(scores, 1))) & (
+                parted[1:] | (scores < np.roll(scores, -1))
+            )
             if not (slight := weakest & (scores < VISIBLE)).any():
                 return moves
             moves = self._weighed(moves.rows[~slight], moves.steps[~slight])

@@ -33,7 +33,9 @@ class OffsetDraws:
     def in_trend(self, x: Places) -> Float[np.ndarray, "draws places"]:
         """How each draw's trend makes up for its deviations."""
         tables = []
-        for deviations, absorbed in zip(np.array_split(self.deviations, len(self.absorbed)), self.absorbed, strict=True):
+        for deviations, absorbed in zip(
+            np.array_split(self.deviations, len(self.absorbed)), self.absorbed, strict=True
+        ):
             tables.append(-deviations @ np.array([np.interp(x, self.x, column) for column in absorbed.T]))
         return np.concatenate(tables)
 

@@ -30,6 +30,9 @@ _KEPT_POINTS = 2048
 #: imitate exactly is held by this.
 _WIDEST = 2.0
 
+#: A wave that varies by less than this is not seen at the points at all.
+_SILENT = 1e-3
+
 
 class Conditional(NamedTuple):
     """The coefficients less their estimates are N(mean, root rootᵀ); `absorbed` is as for `OffsetDraws`."""
@@ -56,7 +59,11 @@ class Regression:
         self._roots = np.sqrt(series.observed * (1 - outliers).clip(0)) * self._unit / sd
         curve = posterior.mean()[0] + posterior.mean_regression(series.x, series.extras)
         self._residuals = np.where(series.observed & (outliers < 0.5), series.y - curve, 0) / self._unit
-        self._sizes = np.where(np.ptp(self._columns, axis=0) > 0, self._columns.std(axis=0), np.inf)
+        # A sine whose period is two points is 0 at them all, but for rounding.
+        least = np.concatenate(
+            [np.full(found[field].shape[1], _SILENT * (field == "seasons")) for field in fields]
+        )
+        self._sizes = np.where(np.ptp(self._columns, axis=0) > least, self._columns.std(axis=0), np.inf)
         self._widest = _WIDEST * (np.ptp(curve) / self._unit + 1)
         chosen = np.linspace(0, posterior.draws, min(_GROUPS, posterior.draws), endpoint=False).astype(int)
         self.segmentations = [posterior.starts[slice(*posterior.offsets[draw : draw + 2])] for draw in chosen]
@@ -129,7 +136,9 @@ def _spectra(found: Traits, n: int, spacing: float) -> tuple[PerPoint, PerPoint]
     """The power of the noise and of the drift, over σ², at the frequencies of `_filtered`."""
     angles = np.pi * np.maximum(np.arange(n + 1), 0.5) / n
     at_lag_one = found.noise_correlation or 0.0
-    correlation = 1 - 2 * at_lag_one / (found.correlation_time - 1) if found.correlation_time > 1 else at_lag_one
+    correlation = (
+        1 - 2 * at_lag_one / (found.correlation_time - 1) if found.correlation_time > 1 else at_lag_one
+    )
     share = at_lag_one / correlation if correlation else 0.0
     noise = 1 - share + share * (1 - correlation**2) / (1 - 2 * correlation * np.cos(angles) + correlation**2)
     differencing = (2 * np.sin(angles / 2) / spacing) ** 2

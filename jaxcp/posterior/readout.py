@@ -91,12 +91,16 @@ class Readout:
         summary = functools.partial(np.quantile, q=probabilities, axis=0, overwrite_input=True)
         return self.summarised(quantity, summary, points)
 
-    def coefficient_quantiles(self, probabilities: Sequence[float]) -> Float[np.ndarray, "probabilities n covariates"]:
+    def coefficient_quantiles(
+        self, probabilities: Sequence[float]
+    ) -> Float[np.ndarray, "probabilities n covariates"]:
         """A coefficient differs from that at the point before only where some draw has a change."""
         points = np.unique(self.posterior.starts) if self.posterior.effects is not None else np.zeros(1, int)
         table = np.empty((len(probabilities), len(points), len(self.series.covariates)))
         for column in range(table.shape[-1]):
-            table[..., column] = self.quantiles(functools.partial(self.coefficients, column), probabilities, points)
+            table[..., column] = self.quantiles(
+                functools.partial(self.coefficients, column), probabilities, points
+            )
         return np.repeat(table, np.diff(points, append=len(self.series.x)), axis=1)
 
     @functools.cached_property

@@ -123,7 +123,9 @@ def unsteady(model: Family, series: Series, scores: PerPoint, changing: Sequence
     """A warning if the seasons, or the effect of one of the `changing` covariates, are plainly not constant."""
     found = instability(model, series, scores, changing)
     parts = {
-        f"the effect of covariate {series.covariates[found.covariate]!r}" if changing else "": found.in_effects,
+        f"the effect of covariate {series.covariates[found.covariate]!r}"
+        if changing
+        else "": found.in_effects,
         "the season": found.in_seasons,
     }
     return tuple(

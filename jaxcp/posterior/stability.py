@@ -34,7 +34,9 @@ def instability(model: Family, series: Series, scores: PerPoint, changing: Seque
     if "effects" in columns and changing:
         each = [unsteadiness(columns["effects"][:, [column]], scores, len(changing)) for column in changing]
         found = Instability(changing[int(np.argmax(each))], max(each))
-    return found._replace(in_seasons=unsteadiness(columns["seasons"], scores)) if "seasons" in columns else found
+    return (
+        found._replace(in_seasons=unsteadiness(columns["seasons"], scores)) if "seasons" in columns else found
+    )
 
 
 def unsteadiness(columns: Float[np.ndarray, "n columns"], scores: PerPoint, tries: int = 1) -> float:
@@ -51,7 +53,9 @@ def unsteadiness(columns: Float[np.ndarray, "n columns"], scores: PerPoint, trie
     columns = columns - columns.mean(axis=0)
     products = columns * errors[:, None]
     # Noise may be larger where a column is. That alone is no change in its effect.
-    variances = columns**2 * np.maximum(np.mean(products**2, axis=0) / np.mean(columns**2, axis=0).clip(1e-300), 1)
+    variances = columns**2 * np.maximum(
+        np.mean(products**2, axis=0) / np.mean(columns**2, axis=0).clip(1e-300), 1
+    )
 
     n, width = columns.shape
     levels = max(int(math.log2(n / max(NEARBY, width))), 1)
@@ -63,7 +67,10 @@ def unsteadiness(columns: Float[np.ndarray, "n columns"], scores: PerPoint, trie
         # A coefficient that is merely off throughout is steady.
         sums = sums - expected * (sums.sum(axis=0) / expected.sum(axis=0))
         squares = (sums**2 / expected).sum(axis=1)
-        for square, freedom, tests in ((squares.max(), width, blocks), (squares.sum(), width * (blocks - 1), 1)):
+        for square, freedom, tests in (
+            (squares.max(), width, blocks),
+            (squares.sum(), width * (blocks - 1), 1),
+        ):
             score = float(chi_square_score(square, freedom))
             best = max(best, score**2 - 2 * math.log(2 * levels * tests * tries))
     return math.sqrt(best)

@@ -158,7 +158,9 @@ def draw_fit(
 
 def _y_label(series: Series) -> str:
     name = series.name or "y"
-    return name + (" / trials" if "trials" in series.extras else " / exposure" * ("exposure" in series.extras))
+    return name + (
+        " / trials" if "trials" in series.extras else " / exposure" * ("exposure" in series.extras)
+    )
 
 
 def _moved_columns(picture: Picture) -> list[int]:
@@ -174,7 +176,9 @@ def _moved_columns(picture: Picture) -> list[int]:
 def _draw_coefficient(picture: Picture, column: int, ax: "Axes") -> None:
     readout = picture.readout
     x = positions(picture.series, picture.series.x[picture.shown])
-    band = readout.quantiles(functools.partial(readout.coefficients, column), tails(picture.coverage), picture.shown)
+    band = readout.quantiles(
+        functools.partial(readout.coefficients, column), tails(picture.coverage), picture.shown
+    )
     ax.fill_between(x, *band, color=_CURVE, alpha=0.25, linewidth=0)
     ax.plot(x, readout.effects[picture.shown, column], color=_CURVE, linewidth=1.2)
     ax.set_ylabel(f"coefficient\nof {picture.series.covariates[column]}", parse_math=False)
@@ -264,7 +268,10 @@ def _draw_changes(picture: Picture, ax: "Axes") -> None:
 
 def _noise_changes(picture: Picture) -> bool:
     """Whether there is a σ, and it varies by enough to be worth drawing."""
-    return traits(picture.readout.posterior.sources[0].model).has_noise_scale and picture.noise.max() > np.exp(SLIGHT) * picture.noise.min()
+    return (
+        traits(picture.readout.posterior.sources[0].model).has_noise_scale
+        and picture.noise.max() > np.exp(SLIGHT) * picture.noise.min()
+    )
 
 
 def _draw_parts(picture: Picture, axes: Sequence["Axes"]) -> None:

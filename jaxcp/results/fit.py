@@ -363,7 +363,9 @@ class Fit:
                 raise InputError(f"{name} must be from 0 to 1, not {value!r}")
         top = None if top is None else whole_number("top", top, least=0)
         clusters = self._clusters(wanders=prominence is None, bends=self._keeps_slope(kind))
-        listed = listing.worth_listing(clusters, self._series.x, *self._readout.outline(), threshold, prominence)
+        listed = listing.worth_listing(
+            clusters, self._series.x, *self._readout.outline(), threshold, prominence
+        )
         return listing.most_prominent([change for change in listed if kind in (None, change.kind)], top)
 
     @functools.cached_property
@@ -399,10 +401,14 @@ class Fit:
             raise InputError(f"change_at needs a point before x and one at or after it, and {x} has not both")
         label: Any = self._series.axis.label(self._series.x[index])
         near = [each for each in self.changepoints() if each.interval[0] <= label <= each.interval[1]]
-        given = self._refit(self, index, stepping_kinds(self.model.kinds, self._posterior.terms, [each.kind for each in near]))
+        given = self._refit(
+            self, index, stepping_kinds(self.model.kinds, self._posterior.terms, [each.kind for each in near])
+        )
         change = given._readout.described(changes.known(given._posterior, self._series, index))
         prominence = max((each.prominence for each in near), default=0.0)
-        return dataclasses.replace(change, probability=float(self.probability()[index]), prominence=prominence)
+        return dataclasses.replace(
+            change, probability=float(self.probability()[index]), prominence=prominence
+        )
 
     # Tables, words and figures
 
@@ -447,7 +453,10 @@ class Fit:
         """
         if most_probable:
             found = self.segmentation()
-            edges = [segments.Edge(index, kind, index, index) for index, kind in zip(found["index"], found["kind"], strict=True)]
+            edges = [
+                segments.Edge(index, kind, index, index)
+                for index, kind in zip(found["index"], found["kind"], strict=True)
+            ]
         else:
             listed = self.changepoints(None, threshold, prominence=prominence, top=top)
             edges = [segments.Edge.of(change, self._series) for change in listed]

@@ -74,7 +74,10 @@ def _tags(name: str, texts: Iterable[str]) -> str:
 def headline(series: Series, changes: Sequence[Changepoint]) -> str:
     """Such as "demand, 365 points, 2 jumps, 1 kink"."""
     counts = collections.Counter(change.kind for change in changes)
-    found = [plural(count, f"{kind} change" if kind in ("noise", EFFECT, SEASON) else kind) for kind, count in counts.items()]
+    found = [
+        plural(count, f"{kind} change" if kind in ("noise", EFFECT, SEASON) else kind)
+        for kind, count in counts.items()
+    ]
     name = "" if series.name is None else f"{series.name}, "
     return f"{name}{plural(len(series.x), 'point')}, {', '.join(found) or 'no change'}"
 
@@ -137,7 +140,9 @@ def _effects(fit: "Fit") -> list[str]:
         return "{} ({} to {})".format(*map(signed, tables[:, point, column]))
 
     parts = [
-        f"{label} from {at(0, column)} to {at(-1, column)}" if label in moved else f"{label} {at(len(fit.y) // 2, column)}"
+        f"{label} from {at(0, column)} to {at(-1, column)}"
+        if label in moved
+        else f"{label} {at(len(fit.y) // 2, column)}"
         for column, label in enumerate(labels)
     ]
     return [f"Coefficients by covariate, with 90% intervals: {'; '.join(parts)}."]
@@ -155,7 +160,9 @@ def _row(change: Changepoint, series: Series, level: str) -> tuple[str, ...]:
         quantity = "amplitude of the added pattern"
     if change.covariate is not None:
         quantity = f"coefficient of {change.covariate!r}"
-        others = [label for label, chance in zip(series.covariates, change.covariates, strict=True) if chance > 0.5]
+        others = [
+            label for label, chance in zip(series.covariates, change.covariates, strict=True) if chance > 0.5
+        ]
         until = "".join(f"; also {label!r}" for label in others if label != change.covariate)
     per = f" per {unit}" if change.order > 0 else ""
     power = f"^{change.order}" if change.order > 1 else ""

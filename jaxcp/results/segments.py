@@ -46,7 +46,9 @@ def table(readout: Readout, noise: PerPoint, edges: Sequence[Edge], tails: Seque
     count = max(min(_POINTS, _ALL_POINTS // len(firsts)), 4)
     shares = (np.arange(count)[:, None] + 0.5) / count
 
-    def drawn(quantity: Quantity, places: Int[np.ndarray, "some segments"]) -> Float[np.ndarray, "draws some segments"]:
+    def drawn(
+        quantity: Quantity, places: Int[np.ndarray, "some segments"]
+    ) -> Float[np.ndarray, "draws some segments"]:
         distinct, back = np.unique(places, return_inverse=True)
         return readout.summarised(quantity, np.asarray, distinct)[:, back.reshape(places.shape)]
 
@@ -65,7 +67,9 @@ def table(readout: Readout, noise: PerPoint, edges: Sequence[Edge], tails: Seque
         slopes = np.where(widths > 0, with_interval(rises / np.where(widths > 0, widths, 1)), np.nan)
     effects = np.empty((3, len(firsts), len(series.covariates)))
     for column in range(effects.shape[-1]):
-        effects[..., column] = over(inner[0], inner[1], functools.partial(readout.coefficients, column), np.median)
+        effects[..., column] = over(
+            inner[0], inner[1], functools.partial(readout.coefficients, column), np.median
+        )
     return pd.DataFrame(
         {
             "index": firsts,

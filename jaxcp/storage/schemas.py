@@ -115,7 +115,15 @@ SCHEMAS = {
     "Autoregression": _schema(Autoregression, correlation=NUMBERS, share=NUMBERS),
     "Outliers": _schema(Outliers, probability=NUMBERS, scale=NUMBERS, persistence=NUMBERS, heavy=FLAG),
     "Resolution": _schema(Resolution, step=NUMBERS, repeat_sd=NUMBERS),
-    "Season": _schema(Season, period=NUMBERS, harmonics=INTEGER, amplitudes=NUMBERS, origin=NUMBERS, drift=optional(NUMBERS), spread=NUMBERS),
+    "Season": _schema(
+        Season,
+        period=NUMBERS,
+        harmonics=INTEGER,
+        amplitudes=NUMBERS,
+        origin=NUMBERS,
+        drift=optional(NUMBERS),
+        spread=NUMBERS,
+    ),
     "Cycle": _schema(Cycle, period=NUMBERS, coherence=NUMBERS, share=NUMBERS),
     # Length laws
     "Geometric": _schema(Geometric, p=NUMBERS),
@@ -162,7 +170,9 @@ SCHEMAS = {
         effects=optional(floats(2)),
         offset_draws=optional(instance(OffsetDraws)),
     ),
-    "OffsetDraws": _schema(OffsetDraws, model=MODEL, fields=sequence(TEXT), deviations=floats(2), x=floats(1), absorbed=floats(3)),
+    "OffsetDraws": _schema(
+        OffsetDraws, model=MODEL, fields=sequence(TEXT), deviations=floats(2), x=floats(1), absorbed=floats(3)
+    ),
     "Source": _schema(
         Source,
         model=MODEL,

@@ -39,6 +39,8 @@ def gradient_and_particles(particles, **options):
     return jax.vmap(one, (None, 0, 0, 0))
 
 
+LENGTHS = jaxcp.Geometric(0.01)
+
 # The capacities give one warp and several, one slot to a thread and several, and slots left over.
 CASES = {
     "paper": (PRESETS["paper"].outline({}), 128, {}),
@@ -47,7 +49,29 @@ CASES = {
     "wander": (PRESETS["wander"].outline({}), 32, {}),
     "variance": (PRESETS["variance"].outline({}), 24, {"extras": {"repeated": np.arange(150.0) % 2}}),
     "curves": (PRESETS["curves"].outline({}), 24, {}),
-    "counts": (PRESETS["counts"].outline({}), 32, {"extras": {"exposure": np.linspace(1, 2, 150)}}),
+    "rate": (jaxcp.PiecewiseRate(1.0, LENGTHS), 32, {"extras": {"exposure": np.linspace(1, 2, 150)}}),
+    "counts": (
+        jaxcp.PiecewiseCounts((1, 1), LENGTHS, dispersion=0.1, outliers=0.01),
+        16,
+        {"extras": {"exposure": np.linspace(1, 2, 150)}},
+    ),
+    "proportions": (
+        jaxcp.PiecewiseProportions((1,), LENGTHS, dispersion=0.1, outliers=0.01),
+        16,
+        {"extras": {"trials": np.full(150, 30.0)}},
+    ),
+    "regression": (
+        jaxcp.PiecewiseRegression((3,), LENGTHS, effects=(0,), seasons=jaxcp.Season(0.1, 1), outliers=0.01),
+        24,
+        {"extras": {"covariates": np.cos(np.arange(150.0))[:, None]}},
+    ),
+    "swings": (
+        jaxcp.PiecewisePolynomial(
+            (3,), LENGTHS, cycle=jaxcp.Cycle(0.2), seasons=jaxcp.Season(0.1, 1, [[1, 2]], drift=(1, 1))
+        ),
+        16,
+        {},
+    ),
     "a user's": (Staircase(3.0, 2.0, jaxcp.Tabulated(np.linspace(2, 1, 30))), 7, {}),
 }
 

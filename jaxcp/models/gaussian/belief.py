@@ -110,7 +110,9 @@ def innovate(
     if outliers is None:
         return usual
     assert was_outlier is not None
-    return _allowing_for_outliers(usual, variance, outliers.chance(was_outlier), error, square, spread, outliers)
+    return _allowing_for_outliers(
+        usual, variance, outliers.chance(was_outlier), error, square, spread, outliers
+    )
 
 
 def _allowing_for_outliers(

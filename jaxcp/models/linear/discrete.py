@@ -20,7 +20,7 @@ from jaxcp.errors import InputError
 from jaxcp.models.gaussian.noise import Variance
 from jaxcp.models.linear import belief as beliefs, laws
 from jaxcp.models.linear.belief import Stacked, in_lanes
-from jaxcp.models.linear.family import LinearFamily, Lesson
+from jaxcp.models.linear.family import Lesson, LinearFamily
 from jaxcp.models.records import Extras, Point, Summary, Units
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
@@ -142,12 +142,17 @@ class DiscreteFamily(LinearFamily):
         return LEAST_STEP_IN_LOGS
 
     def starts(self, summary: Summary) -> list[Self]:
-        return [*super().starts(summary), *(replace(self, dispersion=self.dispersion * k) for k in (0.1, 0.01))]
+        return [
+            *super().starts(summary),
+            *(replace(self, dispersion=self.dispersion * k) for k in (0.1, 0.01)),
+        ]
 
     def moments(self, belief: Stacked) -> list[tuple[Lanes, Lanes]]:
         rows = jnp.eye(self.terms, self.size, dtype=belief.mean.dtype)
         (mean, spread, _), *slopes = (beliefs.project(belief, row) for row in rows)
-        nodes, weights = (in_lanes(jnp.asarray(values, mean.dtype), belief.mean) for values in (_NODES, _WEIGHTS))
+        nodes, weights = (
+            in_lanes(jnp.asarray(values, mean.dtype), belief.mean) for values in (_NODES, _WEIGHTS)
+        )
         curves = self.curve(mean[None] + jnp.sqrt(spread)[None] * nodes)
         level = (weights * curves).sum(axis=0)
         rise = self.rise(level)
@@ -248,7 +253,11 @@ class PiecewiseCounts(DiscreteFamily):
         return jnp.where(outlier, jnp.floor(mean * (1 / uniform - 1)), _poisson(count_key, expected))
 
     def in_words(self, x_unit: str, outliers: int) -> list[str]:
-        law = f"negative binomial counts, dispersion {self.dispersion:.2g}" if self.dispersion else "Poisson counts"
+        law = (
+            f"negative binomial counts, dispersion {self.dispersion:.2g}"
+            if self.dispersion
+            else "Poisson counts"
+        )
         return [law, *super().in_words(x_unit, outliers)]
 
 
@@ -312,7 +321,9 @@ class PiecewiseProportions(DiscreteFamily):
         return laws.beta_binomial(point.y, self._failures(point), *_chances(predictor), self._concentration())
 
     def log_outlying(self, predictor: Lanes, point: Point) -> Lanes:
-        return laws.beta_binomial(point.y, self._failures(point), *_chances(predictor), jnp.ones_like(self.level))
+        return laws.beta_binomial(
+            point.y, self._failures(point), *_chances(predictor), jnp.ones_like(self.level)
+        )
 
     def logistic(self, point: Point) -> _Logistic:
         worth = 1 / (1 + (point.extras.get("trials", 1.0) - 1) * self.dispersion)

@@ -180,16 +180,22 @@ class LinearFamily(LinearStructure, Linear):
         return [replace(self, lengths=self.lengths.typical(summary, count)) for count in counts]
 
     def log_walls(self, summary: Summary) -> Scalar:
-        """A log prior that is flat but for a steep wall, below which a preset's steps would only be drift."""
+        """A log prior that is flat but for a steep wall, below which a preset's steps and slopes would only be drift."""
         sizes = []
         for kind in self.kinds:
             if kind.moves_effects:
                 moved = self.moved(kind)
                 # A wave's mean square is a half.
                 entries = moved[: self.columns].sum() + moved[self.columns :].sum() / 2
-                sizes.append(float(entries) ** 0.5 * (kind.season_step if kind.effect_step is None else kind.effect_step))
+                sizes.append(
+                    float(entries) ** 0.5
+                    * (kind.season_step if kind.effect_step is None else kind.effect_step)
+                )
             elif kind.step is not None:
                 sizes.append(kind.step)
+        if self.terms > 1:
+            rise = self.scales[1] * summary.span / _SEGMENTS[0]
+            sizes.append(jnp.where(rise > 0, rise, self.least_step(summary)))
         margins = jnp.log(jnp.stack(sizes) / self.least_step(summary))
         return -jnp.sum((jnp.minimum(margins, 0) / WALL) ** 2)
 
@@ -217,7 +223,9 @@ class LinearFamily(LinearStructure, Linear):
             point, kind, index = inputs
             step_key, outlier_key, value_key = jax.random.split(jax.random.fold_in(point_key, index), 3)
             z = z.at[0].add(point.gap * z[1]) if self.terms > 1 else z
-            z = jnp.where(carried[kind], z, centre) + steps[kind] * jax.random.normal(step_key, z.shape, dtype)
+            z = jnp.where(carried[kind], z, centre) + steps[kind] * jax.random.normal(
+                step_key, z.shape, dtype
+            )
             predictor = (z * self._row(point)).sum()
             outlier = jax.random.bernoulli(outlier_key, self.outliers)
             curve = self.curve(predictor)
@@ -243,6 +251,8 @@ class LinearFamily(LinearStructure, Linear):
 
     def in_words(self, x_unit: str, outliers: int) -> list[str]:
         names = ", ".join(dict.fromkeys(kind.name for kind in self.kinds if kind.probability > 0))
-        phrases = [f"a {self.quantity} that is {'trending' if self.scales[1:].any() else 'constant'} in each segment ({names})"]
+        phrases = [
+            f"a {self.quantity} that is {'trending' if self.scales[1:].any() else 'constant'} in each segment ({names})"
+        ]
         phrases += [phrase for season in self.seasons for phrase in season.in_words(x_unit)]
         return phrases + [f"outliers ({outliers:,} found)"] * bool(outliers)

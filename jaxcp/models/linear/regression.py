@@ -18,7 +18,7 @@ from jaxcp.models.gaussian.noise import NoisePrior, Variance
 from jaxcp.models.gaussian.outliers import Outliers
 from jaxcp.models.linear import belief as beliefs
 from jaxcp.models.linear.belief import Stacked
-from jaxcp.models.linear.family import LinearFamily, Lesson
+from jaxcp.models.linear.family import Lesson, LinearFamily
 from jaxcp.models.records import Extras, Point, Summary, Traits, Units
 
 _HEAVY = Outliers(persistence=0.0, heavy=True)

@@ -97,14 +97,15 @@ def sized(
     amplitudes = np.split(effects[model.columns :], np.cumsum([2 * each.harmonics for each in seasons]))
     return replace(
         model,
-        scales=np.array([width, step / (np.ptp(x) or 1.0)]),
+        scales=np.array([width, step * _SEGMENTS / (np.ptp(x) or 1.0)]),
         lengths=Constrained(Geometric(_SEGMENTS / (len(x) + 4 * _SEGMENTS)), min_length=BRIEF + 1),
         kinds=_kinds(model, changing, step, least),
         level=level,
         effects=effects[: model.columns] / model.spreads,
         effect_scale=width,
         seasons=tuple(
-            replace(each, amplitudes=own.reshape(-1, 2)) for each, own in zip(seasons, amplitudes, strict=False)
+            replace(each, amplitudes=own.reshape(-1, 2))
+            for each, own in zip(seasons, amplitudes, strict=False)
         ),
         season_scale=width,
     )

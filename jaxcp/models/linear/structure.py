@@ -95,7 +95,9 @@ class LinearStructure(Family):
 
         own = [self.scales if kind.scales is None else kind.scales for kind in self.kinds]
         stepping = column("step", zero) * (np.arange(self.terms) == 0)[None]
-        trend = jnp.where(self.carried()[:, : self.terms], stepping, jnp.stack([*own, self.scales, self.scales]))
+        trend = jnp.where(
+            self.carried()[:, : self.terms], stepping, jnp.stack([*own, self.scales, self.scales])
+        )
         if self.size == self.terms:
             return trend
         entries = np.arange(self.size - self.terms)
@@ -124,7 +126,9 @@ class LinearStructure(Family):
         name = type(self).__name__
         check_field(self, "scales", NON_NEGATIVE, ndim=1)
         if self.terms not in (1, 2):
-            raise InputError(f"{name}: scales must hold the scale of the level, and perhaps that of the slope")
+            raise InputError(
+                f"{name}: scales must hold the scale of the level, and perhaps that of the slope"
+            )
         if not hasattr(self.lengths, "hazard"):
             raise InputError(f"lengths must be a length law, such as Geometric(0.01), not {self.lengths!r}")
         check_field(self, "level", FINITE)
@@ -138,7 +142,9 @@ class LinearStructure(Family):
             check_field(self, field, allowed, ndim=1)
             if len(getattr(self, field)) != self.columns:
                 raise InputError(f"{name}: {field} must hold {self.columns} numbers, as effects does")
-        set_field(self, "seasons", (self.seasons,) if isinstance(self.seasons, Season) else tuple(self.seasons))
+        set_field(
+            self, "seasons", (self.seasons,) if isinstance(self.seasons, Season) else tuple(self.seasons)
+        )
         if not all(isinstance(season, Season) and season.drift is None for season in self.seasons):
             raise InputError(f"{name}: seasons must be jaxcp.Season objects with no drift")
         present = {"jump": True, "kink": self.terms > 1, EFFECT: self.columns, SEASON: self.waves}
@@ -156,5 +162,7 @@ class LinearStructure(Family):
         if max(kind.covariates or (-1,)) >= self.columns:
             return f"names a column beyond the {self.columns} that effects has"
         if kind.carries >= self.terms and kind.step is None and not self.moved(kind).any():
-            return "would change nothing: drop it, or give the model the slope, effects or seasons that it moves"
+            return (
+                "would change nothing: drop it, or give the model the slope, effects or seasons that it moves"
+            )
         return None

@@ -74,7 +74,7 @@ class Cycle(Block):
 
     def added_to(self, traits: Traits) -> Traits:
         # A swing cancels over a period, so a change is held against it as against independent noise of its size.
-        return dataclasses.replace(traits, noise_correlation=traits.noise_correlation or 0.0)
+        return dataclasses.replace(traits, swings=True, noise_correlation=traits.noise_correlation or 0.0)
 
     def in_words(self, x_unit: str) -> list[str]:
         return [f"a cycle whose period wanders around {self.period:.3g} {x_unit}".rstrip()]

@@ -78,7 +78,9 @@ class Season(Block):
         amplitudes = self.amplitudes.reshape(-1)
         turned = xp.stack([self.amplitudes[:, 1], -self.amplitudes[:, 0]], axis=-1).reshape(-1)
         # No simple amplitudes cancel under these weights.
-        sign = xp.sign((amplitudes * xp.asarray(math.pi ** -np.arange(amplitudes.size), amplitudes.dtype)).sum())
+        sign = xp.sign(
+            (amplitudes * xp.asarray(math.pi ** -np.arange(amplitudes.size), amplitudes.dtype)).sum()
+        )
         power = (amplitudes**2).sum() / 2
         unit = sign / xp.sqrt(xp.where(power > 0, power, 1))
         waves = self.waves(point.x.reshape(-1))
@@ -109,13 +111,19 @@ class Season(Block):
 
     def in_error_bar_units(self, unit: float) -> Self:
         """See `Family.in_error_bar_units`."""
-        return self if self.drift is None else replace(self, drift=self.drift / unit, spread=self.spread / unit)
+        return (
+            self if self.drift is None else replace(self, drift=self.drift / unit, spread=self.spread / unit)
+        )
 
     def added_to(self, traits: Traits) -> Traits:
-        return dataclasses.replace(traits, periodic=True, hidden_in_curve=traits.hidden_in_curve or self.wanders)
+        return dataclasses.replace(
+            traits, periodic=True, hidden_in_curve=traits.hidden_in_curve or self.wanders
+        )
 
     def in_words(self, x_unit: str) -> list[str]:
-        return [f"a season of period {self.period:.5g} {x_unit}".rstrip() + " that changes slowly" * self.wanders]
+        return [
+            f"a season of period {self.period:.5g} {x_unit}".rstrip() + " that changes slowly" * self.wanders
+        ]
 
 
 class Seasons(tuple[Season, ...]):
