@@ -24,6 +24,8 @@ GROUPS = {
         "known_answers",
         "false_alarms",
         "online",
+        "families",
+        "family_peers",
     ),
     "speed": ("benchmark", "waiting", "auto_cost", "long_series", "scaling", "memory", "study", "gpu"),
 }

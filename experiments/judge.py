@@ -11,10 +11,10 @@ from experiments.harness import Arrays, Run
 from experiments.scenarios import BACKGROUNDS, KINDS, Change, scenario
 
 #: A true change of this many standard errors is plain: a search over thousands of places should find it.
-_PLAIN = 8.0
+PLAIN = 8.0
 
 #: The defaults were designed on the seeds below this one, and are judged on those from it.
-_FIRST_SEED = 10_000
+FIRST_SEED = 10_000
 
 
 def matches(truth: Sequence[Change], listed: Sequence[int], n: int) -> dict[int, int]:
@@ -77,7 +77,7 @@ def _scores(listed: pd.DataFrame, true: pd.DataFrame) -> list[str | int]:
         len(true),
         _share(listed["is"] == "found"),
         _share(true["is"] == "found"),
-        _share(true["is"][true["score"] >= _PLAIN] == "found"),
+        _share(true["is"][true["score"] >= PLAIN] == "found"),
         _share(found["kind"] == found["listed"]),
         _share(found["place"]),
         _share(named["size"]),
@@ -114,6 +114,6 @@ def main(run: Run) -> None:
     count, piece, longest = run.size((800, 80, 5000), (8, 8, 200))
     pieces = [
         pd.DataFrame(run.cached(f"scenarios {first}", verdicts, range(first, first + piece), longest))
-        for first in range(_FIRST_SEED, _FIRST_SEED + count, piece)
+        for first in range(FIRST_SEED, FIRST_SEED + count, piece)
     ]
     report(run, pd.concat(pieces, ignore_index=True))

@@ -14,8 +14,8 @@ def _optional(name: str) -> Any:
         return None
 
 
-rbeast, ruptures, changepoint, skchange = map(
-    _optional, ("Rbeast", "ruptures", "changepoint", "skchange.detectors")
+rbeast, ruptures, changepoint, skchange, fastcpd = map(
+    _optional, ("Rbeast", "ruptures", "changepoint", "skchange.detectors", "fastcpd")
 )
 
 
@@ -91,9 +91,35 @@ def _skchange_levels(y: np.ndarray) -> list[int]:
     return list(skchange.PELT(cost, min_segment_length=5).fit(column).predict(column))
 
 
+def _fastcpd_regression(model: str, y: np.ndarray, covariates: np.ndarray) -> list[int]:
+    """At its defaults, but that it is exact: on series this short its sequential steps only lose."""
+    detect = fastcpd.lm if model == "regression" else fastcpd.poisson
+    table = np.column_stack([y, np.ones(len(y)), covariates])
+    return [int(index) for index in detect(table, cp_only=True).cp_set]
+
+
+def _skchange_regression(model: str, y: np.ndarray, covariates: np.ndarray) -> list[int] | None:
+    """PELT with BIC's penalty. It has no regression for counts."""
+    scorers = importlib.import_module("skchange.interval_scorers")
+    if model == "counts":
+        table = y[:, None]
+        return (
+            None if covariates.size else list(skchange.PELT(scorers.PoissonCost()).fit(table).predict(table))
+        )
+    table = np.column_stack([y, np.ones(len(y)), covariates])
+    parameters = table.shape[1]
+    # Its cost is a sum of squares, and so needs the noise's variance. That is taken from short runs.
+    runs = np.array_split(table, len(y) // (3 * parameters))
+    variance = np.median(
+        [np.linalg.lstsq(run[:, 1:], run[:, 0])[1][0] / (len(run) - parameters + 1) for run in runs]
+    )
+    penalty = variance * (parameters + 1) * np.log(len(y))
+    return list(skchange.PELT(scorers.LinearRegressionCost(), penalty=penalty).fit(table).predict(table))
+
+
 def _installed(
-    *entries: tuple[Any, str, Callable[[np.ndarray], Any]],
-) -> dict[str, Callable[[np.ndarray], Any]]:
+    *entries: tuple[Any, str, Callable[..., Any]],
+) -> dict[str, Callable[..., Any]]:
     return {name: method for package, name, method in entries if package}
 
 
@@ -109,6 +135,12 @@ LEVEL = _installed(
     (ruptures, "ruptures", _ruptures_levels),
     (skchange, "skchange", _skchange_levels),
     (rbeast, "Rbeast", lambda y: _probable(beast_curve(y))),
+)
+
+
+#: From a preset's name, values and covariates to the changes; or to None, if the tool has no such model.
+REGRESSIONS = _installed(
+    (fastcpd, "fastcpd", _fastcpd_regression), (skchange, "skchange", _skchange_regression)
 )
 
 

@@ -51,7 +51,7 @@ class Noise(NamedTuple):
     finish: Callable[[np.ndarray], np.ndarray] = np.asarray
 
 
-def _log_uniform(random: np.random.Generator, low: float, high: float) -> float:
+def log_uniform(random: np.random.Generator, low: float, high: float) -> float:
     return float(np.exp(random.uniform(np.log(low), np.log(high))))
 
 
@@ -62,7 +62,7 @@ def _correlated(random: np.random.Generator, n: int) -> Noise:
 
 
 def _drifting(random: np.random.Generator, n: int) -> Noise:
-    return Noise(random.normal(size=n), drift=_log_uniform(random, 0.1, 1.0))
+    return Noise(random.normal(size=n), drift=log_uniform(random, 0.1, 1.0))
 
 
 def _seasonal(random: np.random.Generator, n: int) -> Noise:
@@ -99,12 +99,12 @@ BACKGROUNDS: dict[str, Callable[[np.random.Generator, int], Noise]] = {
 }
 
 
-def _places(random: np.random.Generator, n: int) -> np.ndarray:
+def places(random: np.random.Generator, n: int, shortest: int = _SHORTEST, most: int = 30) -> np.ndarray:
     """0, the first point of each later segment, and n. Spacings run from nearly even to clustered."""
-    most = min(n // (2 * _SHORTEST), 30)
-    count = 0 if random.random() < 0.2 else int(_log_uniform(random, 1, most))
-    shares = random.dirichlet(np.full(count + 1, _log_uniform(random, 0.7, 10)))
-    lengths = _SHORTEST + shares * (n - _SHORTEST * (count + 1))
+    most = min(n // (2 * shortest), most)
+    count = 0 if random.random() < 0.2 else int(log_uniform(random, 1, most))
+    shares = random.dirichlet(np.full(count + 1, log_uniform(random, 0.7, 10)))
+    lengths = shortest + shares * (n - shortest * (count + 1))
     return np.append(0, np.cumsum(lengths)).round().astype(int)
 
 
@@ -122,9 +122,9 @@ def scenario(seed: int, longest: int = 5000) -> Scenario:
     """The series of one seed. Seeds take the backgrounds in turn."""
     random = np.random.default_rng([seed, 16])
     name = list(BACKGROUNDS)[seed % len(BACKGROUNDS)]
-    n = round(_log_uniform(random, 20, longest))
+    n = round(log_uniform(random, 20, longest))
     noise = BACKGROUNDS[name](random, n)
-    edges = _places(random, n)
+    edges = places(random, n)
     # Half of the series have changes of one kind, and the others any mixture.
     chances = random.dirichlet(np.full(len(KINDS), random.choice([0.01, 1.0])))
     t = np.arange(n)
@@ -142,17 +142,17 @@ def scenario(seed: int, longest: int = 5000) -> Scenario:
         end = index
         if kind == "noise":
             # The noise goes back towards 1, so that many changes do not make it vanish.
-            factor = _log_uniform(random, 1.5, 6) ** (-np.sign(np.log(sd[index])) or sign)
+            factor = log_uniform(random, 1.5, 6) ** (-np.sign(np.log(sd[index])) or sign)
             size = sd[index] * (factor - 1)
             score = abs(np.log(factor)) / np.sqrt(noise.worth * (1 / before + 1 / after) / 2)
             sd[index:] *= factor
         elif kind == "kink":
-            size = sign * sd[index] * _log_uniform(random, 1, 20) * (1 / before + 1 / after)
+            size = sign * sd[index] * log_uniform(random, 1, 20) * (1 / before + 1 / after)
             score = abs(size) / error
             curve = curve + size * np.maximum(t - index + random.random(), 0)
         else:
-            size = sign * sd[index] * _log_uniform(random, *((4, 30) if kind == "ramp" else (0.7, 20)))
-            end = index + (round(_log_uniform(random, 4, shorter / 4)) if kind == "ramp" else 0)
+            size = sign * sd[index] * log_uniform(random, *((4, 30) if kind == "ramp" else (0.7, 20)))
+            end = index + (round(log_uniform(random, 4, shorter / 4)) if kind == "ramp" else 0)
             score = abs(size) / np.hypot(error, sd[index] * noise.drift * np.sqrt(end - index))
             curve = curve + size * (np.clip((t - index) / (end - index), 0, 1) if end > index else t >= index)
         changes.append(Change(int(index), int(end), kind, float(size), float(score)))

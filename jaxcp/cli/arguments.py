@@ -4,12 +4,14 @@ import argparse
 
 import jaxcp
 
-_PRESETS = "auto, paper, steps, lines, curves, variance, wander or counts"
+_PRESETS = "auto, paper, steps, lines, curves, variance, wander, counts, proportions or regression"
 
 _FIT_EXAMPLES = """examples:
   jaxcp fit --example --plot example.png
   jaxcp fit prices.csv --x Date --y Close --plot prices.png
   jaxcp fit sales.xlsx --by Region --out curves.csv
+  jaxcp fit visits.csv --y orders --trials visitors
+  jaxcp fit ads.csv --y sales --model regression --covariate price --covariate spend
   cat values.txt | jaxcp fit - --model steps --json"""
 
 _STREAM_EXAMPLES = """Each line of input is a value, or an x and a value.
@@ -137,6 +139,28 @@ def parser() -> argparse.ArgumentParser:
             default="auto",
             metavar="PRESET",
             help=f"{_PRESETS}; or a saved model or fit (default auto)",
+        )
+        command.add_argument(
+            "--exposure", metavar="COLUMN", help="for counts, the time or population behind each"
+        )
+        command.add_argument(
+            "--trials", metavar="COLUMN", help="for proportions, the trials that y counts successes of"
+        )
+        command.add_argument(
+            "--covariate",
+            "--covariates",
+            metavar="COLUMN",
+            action="append",
+            default=[],
+            help="a column with a linear effect on y; repeat it for several",
+        )
+        command.add_argument(
+            "--fixed-effect",
+            "--fixed-effects",
+            metavar="COLUMN",
+            action="append",
+            default=[],
+            help="likewise, for one whose effect may not change",
         )
         command.add_argument("--decimal", choices=[".", ","], metavar="CHAR", help="the decimal mark: . or ,")
         command.add_argument(

@@ -11,11 +11,11 @@ import pandas as pd
 
 import jaxcp
 from jaxcp.backend.machine import interruptible
-from jaxcp.cli.shared import model_in, say, start_engine
+from jaxcp.cli.shared import covariates_in, model_in, say, start_engine
 from jaxcp.core.atomic import replacing
 from jaxcp.core.extras import optional
 from jaxcp.data.axis import to_json
-from jaxcp.data.files.columns import Request, read_file
+from jaxcp.data.files.columns import Beside, Request, read_with_extras
 from jaxcp.errors import FitWarning, InputError
 from jaxcp.results.fit import FailedFit, Fit
 from jaxcp.results.report import left_out, warnings_of
@@ -34,13 +34,13 @@ class _Listing(TypedDict):
 def command(arguments: argparse.Namespace) -> int:
     """Read the file, fit each series, and write what was asked for. Returns the exit status."""
     _check_flags(arguments)
-    series = _read(arguments)
+    series, extras = _read(arguments)
     batch = arguments.by is not None or len(series) > 1
     suffix = Path(arguments.out or "").suffix.lower()
     if batch and suffix == ".jaxcp":
         raise InputError("a .jaxcp file holds one fit: for several series write .csv or .json")
 
-    results = interruptible(lambda: _fit(series, batch, arguments))
+    results = interruptible(lambda: _fit(series, extras, batch, arguments))
     fits = [result for result in results if isinstance(result, Fit)]
     listing = _Listing(threshold=arguments.threshold, prominence=arguments.prominence, top=arguments.top)
     document = ""
@@ -79,7 +79,7 @@ def _check_flags(arguments: argparse.Namespace) -> None:
         raise InputError("--top must be 0 or more")
 
 
-def _read(arguments: argparse.Namespace) -> list[pd.Series]:
+def _read(arguments: argparse.Namespace) -> tuple[list[pd.Series], list[Beside]]:
     request = Request(
         x=arguments.x,
         y=arguments.y,
@@ -89,10 +89,13 @@ def _read(arguments: argparse.Namespace) -> list[pd.Series]:
         dates=arguments.dates,
         sheet=arguments.sheet,
         header=arguments.header,
+        exposure=arguments.exposure,
+        trials=arguments.trials,
+        covariates=covariates_in(arguments)[0],
     )
-    series, account = read_file(arguments.file, request)
+    (series, account), extras = read_with_extras(arguments.file, request)
     say(f"read {'standard input' if arguments.file == '-' else Path(arguments.file).name}: {account}")
-    return series
+    return series, extras
 
 
 def _plot(results: list[Result], batch: bool, arguments: argparse.Namespace, listing: _Listing) -> None:
@@ -107,11 +110,15 @@ def _plot(results: list[Result], batch: bool, arguments: argparse.Namespace, lis
         figure.savefig(file, format=Path(arguments.plot).suffix[1:].lower(), dpi=150)
 
 
-def _fit(series: list[pd.Series], batch: bool, arguments: argparse.Namespace) -> list[Result]:
+def _fit(
+    series: list[pd.Series], extras: list[Beside], batch: bool, arguments: argparse.Namespace
+) -> list[Result]:
     options = {
         name: getattr(arguments, name) for name in ("seed", "draws", "particles", "reweight", "device")
     }
     options |= {"model": model_in(start_engine(arguments)), "learn": not arguments.no_learn}
+    options["fixed_effects"] = covariates_in(arguments)[1]
+    options |= {name: [each[name] for each in extras] for name in extras[0]} if batch else extras[0]
     if arguments.period is not None:
         options["period"] = [period for period in arguments.period if period]
     with warnings.catch_warnings():
@@ -138,12 +145,31 @@ def _record(fit: Result, listing: _Listing) -> dict[str, object]:
         "noise_sd": float(fit.noise_sd.mean()),
         "log_bayes_factor": fit.log_bayes_factor if np.isfinite(fit.log_bayes_factor) else None,
         "changepoints": changes,
+        "coefficients": _coefficients(fit, listing),
         "left_out": left_out(fit, listing["threshold"], len(changes)),
         "diagnostics": {
             name: getattr(diagnostics, name)
             for name in ("converged", "ess", "evidence_sd", "candidates", "dropped", "device", "kernel")
         },
         "warnings": warnings_of(fit),
+    }
+
+
+def _coefficients(fit: Fit, listing: _Listing) -> dict[str, list[dict[str, object]]]:
+    """For each covariate, its coefficient in each segment."""
+    if not fit._series.covariates:
+        return {}
+    table = fit.segments(**listing)
+    return {
+        str(label): [
+            {"index": int(index), "mean": mean, "interval": interval}
+            for index, (mean, *interval) in zip(
+                table["index"],
+                table[[f"coefficient_{label}{end}" for end in ("", "_lower", "_upper")]].to_numpy().tolist(),
+                strict=True,
+            )
+        ]
+        for label in fit._series.covariates
     }
 
 

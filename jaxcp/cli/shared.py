@@ -37,3 +37,9 @@ def start_engine(arguments: argparse.Namespace) -> Chosen:
 def model_in(chosen: Chosen) -> "str | jaxcp.Family":
     """The preset or the model itself, or that of a saved fit or stream."""
     return chosen.model if isinstance(chosen, jaxcp.Fit | jaxcp.Stream) else chosen
+
+
+def covariates_in(arguments: argparse.Namespace) -> tuple[list[str], list[int]]:
+    """The columns that are covariates, and the places among those of the ones whose effects are fixed."""
+    columns = list(dict.fromkeys([*arguments.covariate, *arguments.fixed_effect]))
+    return columns, [columns.index(column) for column in arguments.fixed_effect]

@@ -16,12 +16,14 @@ import numpy as np
 import jaxcp
 from jaxcp.backend import devices
 from jaxcp.backend.machine import interruptible
-from jaxcp.cli.shared import model_in, say, start_engine
+from jaxcp.cli.shared import covariates_in, model_in, say, start_engine
 from jaxcp.data.axis import Label, read_axis, to_json, to_text
 from jaxcp.data.files.lines import LineReader
-from jaxcp.data.series import Series
+from jaxcp.data.series import Series, read_extras, without_empty_points
 from jaxcp.errors import FitWarning, InputError
-from jaxcp.models.description import traits
+from jaxcp.models.description import check_data, traits
+from jaxcp.models.presets import PRESETS, preset_for
+from jaxcp.models.records import Extras
 from jaxcp.online.stream import Stream
 from jaxcp.storage import objects
 
@@ -32,7 +34,13 @@ def command(arguments: argparse.Namespace) -> int:
     if arguments.warmup < 5 or arguments.every < 0 or not 0 < arguments.threshold < 1:
         raise InputError("--warmup must be 5 or more, --every 0 or more, and --threshold between 0 and 1")
     monitor = _Monitor(arguments)
-    reader = LineReader(arguments.x, arguments.y, arguments.decimal, arguments.dates)
+    beside = {
+        "--exposure": [arguments.exposure],
+        "--trials": [arguments.trials],
+        "--covariate": covariates_in(arguments)[0],
+    }
+    beside = {flag: columns for flag, columns in beside.items() if any(columns)}
+    reader = LineReader(arguments.x, arguments.y, arguments.decimal, arguments.dates, beside)
     seen = monitor.count * arguments.skip_seen
     last = None
     status = 0
@@ -55,7 +63,7 @@ def command(arguments: argparse.Namespace) -> int:
                 if point is None:
                     continue
                 if seen <= 0:
-                    monitor.take(*point, number)
+                    monitor.take(*point, _extras(reader), number)
                 elif point[0] is None or last is None or point[0] >= last:  # Or else it was refused.
                     seen -= 1
                     last = point[0]
@@ -67,6 +75,16 @@ def command(arguments: argparse.Namespace) -> int:
             monitor.keep_up()
         monitor.finish()
     return status
+
+
+def _extras(reader: LineReader) -> Extras:
+    """Those of the last line, as for a series of one point."""
+    return {
+        "covariates" if flag == "--covariate" else flag[2:]: np.array(
+            [values] if flag == "--covariate" else values
+        )
+        for flag, values in reader.extras.items()
+    }
 
 
 def _emit(event: str, **fields: object) -> None:
@@ -110,16 +128,27 @@ class _Monitor:
         held = self._held
         return 0 if held is None else held.count if isinstance(held, Stream) else len(held.y)
 
-    def take(self, x: Label | None, y: float, number: int) -> None:
+    def take(self, x: Label | None, y: float, extras: Extras, number: int) -> None:
         try:
             if x is None and self._needs_x:
                 raise InputError(f"the fit in {self._arguments.model} depends on x: give an x on each line")
             if isinstance(self._held, Stream):
-                self._report(self._held, x, y)
+                self._report(self._held, x, y, extras)
             else:
-                self._held = _extended(self._held, x, y)
+                self._held = _extended(self._held, x, self._checked(y, extras), extras)
         except InputError as error:
             raise InputError(f"line {number}: {error}") from None
+
+    def _checked(self, y: float, extras: Extras) -> float:
+        """A value that the warm-up could not be fitted with must be refused at its own line."""
+        values = without_empty_points(np.array([y]), extras)
+        usable = read_extras(extras, values)
+        model = self._model
+        if isinstance(model, str):
+            preset = preset_for(usable) if model == "auto" else PRESETS[model]
+            model = preset.outline(usable)
+        check_data(model, values, usable)
+        return float(values[0])
 
     def keep_up(self) -> None:
         """End the warm-up if it is complete, and save if that is due."""
@@ -129,8 +158,8 @@ class _Monitor:
         if time.monotonic() - self._saved_at > _SECONDS_BETWEEN_SAVES:
             self.save()
 
-    def _report(self, stream: Stream, x: Label | None, y: float) -> None:
-        readings = stream.update(y, x=x)
+    def _report(self, stream: Stream, x: Label | None, y: float, extras: Extras) -> None:
+        readings = stream.update(y, x=x, **extras)
         every = self._arguments.every
         if every and stream.count % every == 0:
             now = {name: float(values[0]) for name, values in vars(readings).items() if name != "alarms"}
@@ -149,8 +178,9 @@ class _Monitor:
     def _learn(self, warmup: Series) -> None:
         with warnings.catch_warnings(record=True, category=FitWarning, action="always") as caught:
             x = warmup.axis.labels(warmup.x)
+            options = self._options | warmup.extras | {"fixed_effects": covariates_in(self._arguments)[1]}
             self._held = interruptible(
-                lambda: Stream.from_warmup(warmup.y, x=x, model=self._model, **self._options)
+                lambda: Stream.from_warmup(warmup.y, x=x, model=self._model, **options)
             )
         for warning in caught:
             say(f"warning: {warning.message}")
@@ -187,14 +217,21 @@ class _Monitor:
         self._saved = (self.count, type(self._held))
 
 
-def _extended(series: Series | None, x: Label | None, y: float) -> Series:
+def _extended(series: Series | None, x: Label | None, y: float, extras: Extras) -> Series:
     if series is None:
         numbers, axis = read_axis([0.0 if x is None else x])
-        return Series(numbers, np.array([y]), {}, axis)
+        return Series(numbers, np.array([y]), dict(extras), axis)
     place = series.x[-1] + series.spacing if x is None else series.axis.numbers(x)[0]
     if place < series.x[-1]:
         raise InputError(
             f"x goes backwards, from {to_text(series.axis.label(series.x[-1]))} to {to_text(x)}: a "
             "stream takes points in order"
         )
-    return dataclasses.replace(series, x=np.append(series.x, place), y=np.append(series.y, y))
+    if {name: own.shape[1:] for name, own in series.extras.items()} != {
+        name: own.shape[1:] for name, own in extras.items()
+    }:
+        raise InputError(
+            "the warm-up began with other --exposure, --trials or --covariate flags: give the same ones"
+        )
+    more = {name: np.concatenate([series.extras[name], own]) for name, own in extras.items()}
+    return dataclasses.replace(series, x=np.append(series.x, place), y=np.append(series.y, y), extras=more)

@@ -41,6 +41,7 @@ from jaxcp.models.presets import (
     STEPS,
     VARIANCE,
     WANDER,
+    preset_for,
 )
 from jaxcp.models.protocols import Family
 from jaxcp.models.records import Extras
@@ -97,9 +98,6 @@ _FLEXIBLE = (Entry(VARIANCE), Entry(WANDER), Entry(STAIRS_UP, _climbs(1)), Entry
 #: The costliest, which is tried once any false season has been found out.
 _CURVED = Entry(CURVES, _may_be_curved)
 
-#: With one of these extras, the family is settled.
-_BY_EXTRA = {"trials": PROPORTIONS, "exposure": COUNTS}
-
 
 @dataclasses.dataclass(frozen=True)
 class Search(OnePreset):
@@ -122,9 +120,8 @@ class Search(OnePreset):
                 "fixed= names the hyperparameters of one model, and auto tries several: "
                 "choose a preset or a model"
             )
-        for name, preset in _BY_EXTRA.items():
-            if name in series.extras:
-                return LinearSearch(preset).prepare(series, options)
+        if (preset := preset_for(series.extras)) is not AUTO:
+            return LinearSearch(preset).prepare(series, options)
         return super().prepare(series, options)
 
     def models(self, start: Family, extras: Extras) -> list[Family]:
@@ -134,7 +131,7 @@ class Search(OnePreset):
         self, backend: Backend, starts: Mapping[Problem, Candidate]
     ) -> dict[Problem, list[Candidate]]:
         found = {}
-        for preset in _BY_EXTRA.values():
+        for preset in (COUNTS, PROPORTIONS):
             own = {problem: start for problem, start in starts.items() if start.preset is preset}
             found |= LinearSearch(preset).candidates(backend, own)
         starts = {problem: start for problem, start in starts.items() if start.preset is self.preset}

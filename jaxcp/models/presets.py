@@ -224,3 +224,8 @@ PRESETS: dict[str, Preset] = {
     preset.name: preset
     for preset in (AUTO, PAPER, STEPS, LINES, CURVES, VARIANCE, WANDER, COUNTS, PROPORTIONS, REGRESSION)
 }
+
+
+def preset_for(extras: Extras) -> Preset:
+    """Where `auto` starts. Trials or an exposure settle the family."""
+    return PROPORTIONS if "trials" in extras else COUNTS if "exposure" in extras else AUTO

@@ -32,6 +32,13 @@ class Request:
     dates: str | None = None
     sheet: str | None = None
     header: bool = False
+    exposure: str | None = None
+    trials: str | None = None
+    covariates: Sequence[str] = ()
+
+
+#: The keywords of `fit` that a file gives for one series besides y: its exposure, trials and covariates.
+Beside = dict[str, np.ndarray | pd.DataFrame]
 
 
 class Reading(NamedTuple):
@@ -74,6 +81,12 @@ class _Reader:
         self.separator = grid.separator
         self.notes = grid.notes + notes
         self.by = None if request.by is None else _named(self.columns, request.by, "--by")
+        sizes = {"exposure": request.exposure, "trials": request.trials}
+        self.sizes = {
+            name: _named(self.columns, label, f"--{name}") for name, label in sizes.items() if label
+        }
+        self.covariates = [_named(self.columns, label, "--covariate") for label in request.covariates]
+        self.beside = [*self.sizes.values(), *self.covariates]
 
     def numbers(self, column: Column) -> np.ndarray:
         mark = self.request.decimal or self._decimal_mark(column)
@@ -82,6 +95,15 @@ class _Reader:
         if mark == "," and column.cells.str.contains(r"\d\.\d").any():
             self.notes.append("points between thousands")
         return parsing.numbers(column.cells, mark, column.name)
+
+    def covariate(self, column: Column) -> np.ndarray:
+        values = self.numbers(column)
+        if (absent := np.flatnonzero(~np.isfinite(values))).size:
+            raise InputError(
+                f"line {column.cells.index[absent[0]]}: covariate {column.name!r} is missing: fill it in, or "
+                "remove the row"
+            )
+        return values
 
     def _decimal_mark(self, column: Column) -> str:
         marked = column.cells[column.cells.str.contains(r"\d[.,]|[.,]\d")]
@@ -136,7 +158,9 @@ class _Reader:
     def choose(self) -> tuple[Column | None, list[Column]]:
         request = self.request
         ys = [_named(self.columns, name, "--y") for name in request.y]
-        free = [column for column in self.columns if column not in ys and column is not self.by]
+        free = [column for column in self.columns if column not in (*ys, *self.beside, self.by)]
+        if twice := [column for column in self.beside if column in ys or self.beside.count(column) > 1]:
+            raise InputError(f"column {twice[0].name!r} is named twice: each column can play one part")
         if request.x is None:
             x = self._find_x(free, spare=bool(ys))
         else:
@@ -242,16 +266,24 @@ def _counts_rows(column: Column) -> bool:
 
 def read_file(path: str, request: Request) -> Reading:
     """Read every series that the request asks for."""
+    return read_with_extras(path, request)[0]
+
+
+def read_with_extras(path: str, request: Request) -> tuple[Reading, list[Beside]]:
+    """And for each, the other columns that it names."""
     reader = _Reader(path, request)
     x_column, y_columns = reader.choose()
     x = None if x_column is None else reader.positions(x_column)
     if x is not None:
-        reader.check_single(x, [x_column, *y_columns])
+        reader.check_single(x, [x_column, *y_columns, *reader.beside])
     groups = {"": np.arange(len(y_columns[0].cells))}
     if reader.by is not None:
         _check_labels(reader.by)
         groups = reader.by.cells.groupby(reader.by.cells.to_numpy(), sort=False).indices
+    sizes = {name: reader.numbers(column) for name, column in reader.sizes.items()}
+    covariates = pd.DataFrame({column.name: reader.covariate(column) for column in reader.covariates})
     series = []
+    extras: list[Beside] = []
     missing = 0
     for column in y_columns:
         values = reader.numbers(column)
@@ -262,16 +294,24 @@ def read_file(path: str, request: Request) -> Reading:
             )
             name = ": ".join(parts) if column.labels or reader.by or len(y_columns) > 1 else None
             series.append(pd.Series(values[rows], None if x is None else x[rows], name=name))
+            extras.append({part: numbers[rows] for part, numbers in sizes.items()})
+            if reader.covariates:
+                extras[-1]["covariates"] = covariates.iloc[rows].set_axis(series[-1].index)
 
     facts = [f"{len(y_columns[0].cells):,} rows", f"y = {_listed(y_columns)}"]
     if x is None:
         facts.append("x = the row, from 0")
     else:
         facts.append(f"x = {x.name!r}, {to_text(x.min())} to {to_text(x.max())}")
+    facts += [f"{name} = {column.name!r}" for name, column in reader.sizes.items()]
+    if reader.covariates:
+        facts.append(f"covariates = {_listed(reader.covariates)}")
     if reader.by is not None:
         facts.append(f"{len(groups):,} series by {reader.by.name!r}")
     if x is not None and not all(each.index.is_monotonic_increasing for each in series):
         facts.append("sorted by x")
-    if unused := [column for column in reader.columns if column not in (x_column, reader.by, *y_columns)]:
+    if unused := [
+        column for column in reader.columns if column not in (x_column, reader.by, *y_columns, *reader.beside)
+    ]:
         reader.notes.append(f"not used: {_listed(unused)}")
-    return Reading(series, "; ".join([*facts, f"{missing:,} missing", *dict.fromkeys(reader.notes)]))
+    return Reading(series, "; ".join([*facts, f"{missing:,} missing", *dict.fromkeys(reader.notes)])), extras

@@ -2,6 +2,7 @@
 
 import csv
 import re
+from collections.abc import Mapping, Sequence
 
 import pandas as pd
 
@@ -18,9 +19,20 @@ class LineReader:
 
     Attributes:
         account: The layout in words, once it is known.
+        extras: The numbers of the last line in each flag's `beside` columns.
     """
 
-    def __init__(self, x: str | None, y: str | None, decimal: str | None, dates: str | None) -> None:
+    def __init__(
+        self,
+        x: str | None,
+        y: str | None,
+        decimal: str | None,
+        dates: str | None,
+        beside: Mapping[str, Sequence[str]] | None = None,
+    ) -> None:
+        self._beside_names = beside or {}
+        self._beside: dict[str, list[int]] = {}
+        self.extras: dict[str, list[float]] = {}
         self._x_name = x
         self._y_name = y
         self._decimal = decimal
@@ -45,6 +57,10 @@ class LineReader:
                 f"line {number}: {line!r:.40} has {len(cells)} cells, and the first had {self._width}"
             )
         y = self._number(cells[self._y], number, "y")
+        self.extras = {
+            flag: [self._number(cells[i], number, flag) for i in places]
+            for flag, places in self._beside.items()
+        }
         return None if self._x is None else self._position(
             " ".join(cells[self._x :][: self._x_cells]), number
         ), y
@@ -90,7 +106,11 @@ class LineReader:
                 return int(name) - 1
             raise InputError(f"{flag} {name}: there is no such column in {[*self._above, line][-2:]}")
 
-        if len(cells) > 2 and self._y_name is None:
+        self._beside = {
+            flag: [place(name, flag) for name in names] for flag, names in self._beside_names.items()
+        }
+        taken = [i for places in self._beside.values() for i in places]
+        if (len(cells) > 2 or taken) and self._y_name is None:
             raise InputError(
                 f"line {number} has {len(cells)} columns ({line!r:.80}): choose with --y, and with --x"
             )
@@ -100,7 +120,7 @@ class LineReader:
         if self._x_name is None:
             if self._y_name is None and len(cells) == 2 and (named == [1] or kinds == ["number", "date"]):
                 raise InputError(f"line {number}: either column could be x: choose with --x or --y")
-            self._x = next((i for i in others + named if i != self._y), None)
+            self._x = next((i for i in others + named if i not in (self._y, *taken)), None)
         elif self._x_name != "none":
             self._x = place(self._x_name, "--x")
             self._y = 1 - self._x if len(cells) == 2 and self._y_name is None else self._y
@@ -110,6 +130,8 @@ class LineReader:
             self._x_cells = 2
         x = "counts the points" if self._x is None else f"= column {self._x + 1}{', as dates' * self._dated}"
         self.account = f"data from line {number}; y = column {self._y + 1}; x {x}"
+        for flag, places in self._beside.items():
+            self.account += f"; {flag} = column {', '.join(str(i + 1) for i in places)}"
         if self._above:
             self.account += (
                 f"; taken as titles or a header: {', '.join(f'{text!r:.30}' for text in self._above)}"
