@@ -101,7 +101,7 @@ def _models(n: int) -> dict[str, tuple["jaxcp.Family", dict[str, np.ndarray]]]:
 
 
 def calibrated(name: str, count: int, n: int) -> Arrays:
-    """On data from a model, under that model: the band's coverage, and P(a change) in each run of 10 points."""
+    """On a model's own data: the band's coverage, and P(a change) in each run of 10 points."""
     model, extras = _models(n)[name]
     with jax.enable_x64(True):
         keys = jax.random.split(jax.random.key(FIRST_SEED), count)

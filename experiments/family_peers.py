@@ -66,7 +66,7 @@ def _ours(model: str, y: np.ndarray, covariates: np.ndarray) -> list[int]:
 
 
 def _scores(method: Callable, setting: Setting, seeds: range) -> Arrays:
-    """For each series: F1, whether the count is right, and the seconds taken. Empty if there is no such model."""
+    """For each series: F1, whether the count is right, and the seconds. Empty if the tool has no model."""
     if method(setting.model, *_draw(setting, 0)) is None:  # This also compiles.
         return {"scores": np.zeros((0, 3))}
     scores = []

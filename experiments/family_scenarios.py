@@ -1,4 +1,4 @@
-"""Random counts, proportions, regressions and seasons with known changes: `scenarios.py` for the other families."""
+"""Random counts, proportions, regressions and seasons with known changes, as in `scenarios.py`."""
 
 from typing import Any, NamedTuple
 

@@ -92,7 +92,7 @@ def _skchange_levels(y: np.ndarray) -> list[int]:
 
 
 def _fastcpd_regression(model: str, y: np.ndarray, covariates: np.ndarray) -> list[int]:
-    """At its defaults, but that it is exact: on series this short its sequential steps only lose."""
+    """At its defaults."""
     detect = fastcpd.lm if model == "regression" else fastcpd.poisson
     table = np.column_stack([y, np.ones(len(y)), covariates])
     return [int(index) for index in detect(table, cp_only=True).cp_set]

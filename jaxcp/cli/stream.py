@@ -9,6 +9,7 @@ import sys
 import time
 import warnings
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -178,7 +179,8 @@ class _Monitor:
     def _learn(self, warmup: Series) -> None:
         with warnings.catch_warnings(record=True, category=FitWarning, action="always") as caught:
             x = warmup.axis.labels(warmup.x)
-            options = self._options | warmup.extras | {"fixed_effects": covariates_in(self._arguments)[1]}
+            options: dict[str, Any] = self._options | warmup.extras
+            options["fixed_effects"] = covariates_in(self._arguments)[1]
             self._held = interruptible(
                 lambda: Stream.from_warmup(warmup.y, x=x, model=self._model, **options)
             )
@@ -220,7 +222,7 @@ class _Monitor:
 def _extended(series: Series | None, x: Label | None, y: float, extras: Extras) -> Series:
     if series is None:
         numbers, axis = read_axis([0.0 if x is None else x])
-        return Series(numbers, np.array([y]), dict(extras), axis)
+        return Series(numbers, np.array([y]), {name: np.asarray(own) for name, own in extras.items()}, axis)
     place = series.x[-1] + series.spacing if x is None else series.axis.numbers(x)[0]
     if place < series.x[-1]:
         raise InputError(

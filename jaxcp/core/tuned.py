@@ -45,7 +45,7 @@ QUIETEST = 0.3
 #: The least scale of a step, in noise sds. Smaller steps are still found, at a cost of a nat or two.
 LEAST_STEP = 2.0
 
-#: But it need be no more than this in a log rate or log odds, where one 0 or 1 is noisier than any likely step.
+#: But at most this in a log rate or log odds, where one 0 or 1 is noisier than any likely step.
 LEAST_STEP_IN_LOGS = 1.0
 
 #: The share by which learning may pass such a limit for one nat: firm, but with a gradient to follow.
@@ -100,7 +100,7 @@ FALSE_LINE = 0.018
 #: The cost of a harmonic, as a share of BIC's. One that is left out can pass for changes.
 HARMONIC_COST = 0.6
 
-#: At the start of learning, a season that drifts is expected to change by this share of its size over the series.
+#: Learning starts from a season that drifts by this share of its size over the series.
 SEASON_DRIFT = 0.5
 
 #: A cycle's power lies within about this factor of its typical period. A sharper peak is a season's.
@@ -108,7 +108,7 @@ CYCLE_BAND = 1.25
 
 # Counts
 
-#: Whole numbers whose variance is below this share of their mean are not counts, whose variance is at least the
+#: Whole numbers whose variance is below this share of their mean are not counts, which have at least the
 #: mean. The margin covers the error of that estimate from a few dozen points.
 UNDERDISPERSED = 0.4
 

@@ -41,12 +41,12 @@ def check_independent(series: Series) -> None:
         )
     centred = table - table.mean(axis=0)
     centred = centred / abs(centred).max(axis=0)
-    triangle = np.linalg.qr(centred / np.linalg.norm(centred, axis=0), mode="r")
+    triangle = np.asarray(np.linalg.qr(centred / np.linalg.norm(centred, axis=0), mode="r"))
     if (wrong := np.flatnonzero(abs(np.diag(triangle)) < _COLLINEAR)).size:
         column = wrong[0]
         weights = np.linalg.solve(triangle[:column, :column], triangle[:column, column])
         others = ", ".join(repr(labels[k]) for k in np.flatnonzero(abs(weights) > _COLLINEAR**0.5))
         raise InputError(
-            f"covariate {labels[column]!r} is collinear with {others}, so their effects cannot be told apart: "
-            "leave one out"
+            f"covariate {labels[column]!r} is collinear with {others}, so their effects cannot be told "
+            "apart: leave one out"
         )

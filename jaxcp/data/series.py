@@ -106,7 +106,7 @@ def _covariate_names(given: Values | None) -> tuple[str, ...]:
 
 
 def without_empty_points(y: PerPoint, extras: Mapping[str, Values | None]) -> PerPoint:
-    """The values, with NaN for those that say nothing: an infinite error bar, or 0 out of no trials or exposure."""
+    """The values, with NaN for those that say nothing: an infinite error bar, or no trials or exposure."""
     for name in ("yerr", "exposure", "trials"):
         if (given := extras.get(name)) is not None and np.ndim(given):
             values = as_floats(given, name)

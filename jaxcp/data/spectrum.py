@@ -95,7 +95,7 @@ class Spectrum:
 
 
 def cycle_period(x: Observed, y: Observed) -> float | None:
-    """The period at which the spectrum most plainly stands above its value at longer and at shorter ones, if any.
+    """The period, if any, at which the spectrum most plainly stands above longer and shorter ones.
 
     Trends, drift and changes all have the most power at the longest periods, and so give no such peak.
     """

@@ -130,7 +130,7 @@ class Search(OnePreset):
     def candidates(
         self, backend: Backend, starts: Mapping[Problem, Candidate]
     ) -> dict[Problem, list[Candidate]]:
-        found = {}
+        found: rivals.Found = {}
         for preset in (COUNTS, PROPORTIONS):
             own = {problem: start for problem, start in starts.items() if start.preset is preset}
             found |= LinearSearch(preset).candidates(backend, own)

@@ -93,9 +93,9 @@ def fit(
         dtype: `"float64"` or `"float32"`.
         period: For a preset, the period of a season or a list of them, in units of x. By default
             `"auto"` and the last three look for them, and `[]` tells them not to.
-        covariates: Values with a linear effect on y, shape (n,) or (n, columns); a DataFrame gives them names.
-            The effects may change under `"auto"` and the last three presets. For counts they act on the log of
-            the rate, and for proportions on the log odds.
+        covariates: Values with a linear effect on y, shape (n,) or (n, columns); a DataFrame names them.
+            The effects may change under `"auto"` and the last three presets. For counts they act on the log
+            of the rate, and for proportions on the log odds.
         yerr: Error bars. The noise at each point is σ times its bar, and σ is learnt. An infinite bar
             marks a missing value.
         exposure: For counts, the time or population behind each.

@@ -1,4 +1,4 @@
-"""`model="counts"`, `"proportions"` and `"regression"`: level segments against sloping ones, and against no change."""
+"""Counts, proportions and regressions: level segments against sloping ones, and against no change."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -111,9 +111,8 @@ def _without_changes(candidate: Candidate) -> Candidate:
 def _penalty(problem: Problem, candidate: Candidate) -> float:
     """As `penalties.penalty`. The effects have a prior, so the evidence has already paid for them."""
     model = candidate.model
-    learnt = np.count_nonzero(coordinates.values(model)[candidate.free(())]) + (
-        candidate.variant == NO_CHANGE_NAME
-    )
+    learnt = np.count_nonzero(coordinates.values(model)[candidate.free(())])
+    learnt += candidate.variant == NO_CHANGE_NAME
     periods = len(model.seasons) * (problem.options.periods is None)
     sizes = problem.series.sizes
     width = sizing.log_prior_width(model, 1.0 if sizes is None else float(np.median(sizes)))

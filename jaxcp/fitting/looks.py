@@ -69,14 +69,14 @@ class Look:
 
     @property
     def log_widths(self) -> float:
-        """What turns a log density of the values into their log probability, if it is flat across each `width`."""
+        """From a log density of the values to their log probability, if it is flat across each `width`."""
         return np.count_nonzero(self.problem.series.observed) * math.log(self.width)
 
     def log_mass_gain(self) -> float:
-        """What turns the candidate's log evidence, in the user's units, into the log probability of whole numbers.
+        """From the candidate's log evidence, in the user's units, to the log probability of whole numbers.
 
-        The filter's density for a rounded value is only a lower bound on its probability. This replaces it at each
-        point by the normal's mass over the values that round to it, about the fitted curve.
+        The filter's density for a rounded value is only a lower bound on its probability. This replaces it
+        at each point by the normal's mass over the values that round to it, about the fitted curve.
         """
         problem = self.problem
         unit = abs(problem.standardisation.units.y_scale)

@@ -193,7 +193,7 @@ def _fit(
 def _with_offset_draws(
     problem: Problem, best: Candidate, model: Family, posterior: Posterior, outliers: PerPoint | None
 ) -> Posterior:
-    """The draws, with the uncertainty of the effects and seasons that were estimated outside the particles."""
+    """The draws, with the uncertainty of the effects and seasons that lie outside the particles."""
     options = problem.options
     series = problem.series
     if best.preset is None and not options.learn:

@@ -37,9 +37,8 @@ def challenge(backend: Backend, found: Found, unsteady: Collection[Problem]) -> 
     scores = {problem: own.score - _log_unit(problem) - _unpaid(problem) for problem, own in leaders.items()}
     discrete = {problem: preset for problem in found if (preset := _discrete_preset(problem.series))}
     widths: dict[Problem, float] = {}
-    for problem, seen in forgiving(
-        look, backend, {problem: leaders[problem] for problem in discrete}
-    ).items():
+    looks = forgiving(look, backend, {problem: leaders[problem] for problem in discrete})
+    for problem, seen in looks.items():
         scores[problem] += seen.log_mass_gain()
         widths[problem] = seen.log_widths
 
@@ -88,9 +87,8 @@ def _imitates_drift(problem: Problem, rival: Candidate, leader: Candidate) -> bo
     """Whether a rival, which cannot wander, spends a change at every turn on following a curve that does."""
     found = traits(leader.model)
     wanders = found.drifts or found.noise_correlation is not None
-    return wanders and expected_changes(rival.model.lengths, problem.n) > max(
-        MANY_CHANGES, problem.n / NEARBY
-    )
+    changes = expected_changes(rival.model.lengths, problem.n)
+    return wanders and changes > max(MANY_CHANGES, problem.n / NEARBY)
 
 
 def _discrete_preset(series: Series) -> Preset | None:
@@ -105,9 +103,7 @@ def _discrete_preset(series: Series) -> Preset | None:
 
 def _log_unit(problem: Problem) -> float:
     """What a log evidence loses on the way from the engine's units to the user's."""
-    return (
-        problem.standardisation.log_jacobian(np.count_nonzero(problem.series.observed)) + problem.log_excess
-    )
+    return problem.standardisation.log_jacobian(int(problem.series.observed.sum())) + problem.log_excess
 
 
 def _unpaid(problem: Problem) -> float:

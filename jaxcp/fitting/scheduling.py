@@ -49,7 +49,7 @@ def fit_one(
 
 
 def given_change(fit: Fit, index: int, kinds: Bool[np.ndarray, "kinds"]) -> Fit:
-    """Filter and smooth a fit's series again under its model, with a change of one of some kinds at a point."""
+    """Filter and smooth a fit's series again, with a change of one of some kinds at a point."""
     series = fit._series
     known = np.zeros((len(series.x), len(kinds)))
     known[index] = kinds

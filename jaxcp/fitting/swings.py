@@ -35,13 +35,8 @@ def drop_weak_seasons(backend: Backend, tried: Mapping[Problem, Tried]) -> None:
     before, after = (forgiving(stages.log_evidences, backend, own) for own in (having, fewer))
     dropped = {}
     for problem in (problem for problem in before if problem in after):
-        gain = (
-            after[problem]
-            - before[problem]
-            + penalty(problem, having[problem])
-            - penalty(problem, fewer[problem])
-        )
-        if gain > 0:
+        saved = penalty(problem, having[problem]) - penalty(problem, fewer[problem])
+        if (gain := after[problem] - before[problem] + saved) > 0:
             dropped[problem] = found = tried[problem]
             found.refine(having[problem].seasons, fewer[problem].seasons)
             for name in list(found):
@@ -51,7 +46,7 @@ def drop_weak_seasons(backend: Backend, tried: Mapping[Problem, Tried]) -> None:
 
 
 def look_at_offsets(backend: Backend, tried: Mapping[Problem, Tried]) -> set[Problem]:
-    """Refine the seasons, and let those that seem to change drift. Gives the series in which they or the effects do."""
+    """Refine the seasons, and let unsteady ones drift. Gives the series with unsteady seasons or effects."""
     having = {
         problem: own for problem, own in leaders(tried).items() if own.seasons or problem.series.covariates
     }
@@ -72,10 +67,9 @@ def _try_drifting_seasons(
 
     def outline(problem: Problem, seen: Look) -> Candidate:
         seasons = tried[problem].seasons
-        drifting = max(seasons, key=lambda season: unsteadiness(season.waves(problem.x), seen.scores))
-        sd = np.median(seen.sample.posterior.mean_noise_sd()) / problem.standardisation.noise_sd_out(
-            np.array(1.0)
-        )
+        drifting = max(seasons, key=lambda own: unsteadiness(np.asarray(own.waves(problem.x)), seen.scores))
+        unit = problem.standardisation.noise_sd_out(np.array(1.0))
+        sd = np.median(seen.sample.posterior.mean_noise_sd()) / unit
         size = max(float(np.sqrt(np.sum(drifting.amplitudes**2) / 2) / sd), 1.0)
         rate = SEASON_DRIFT * size / np.ptp(problem.x) ** 0.5
         start = problem.outline(EVOLVING, Seasons(season for season in seasons if season is not drifting))
@@ -86,7 +80,7 @@ def _try_drifting_seasons(
 
 
 def try_cycles(backend: Backend, tried: Mapping[Problem, Tried]) -> None:
-    """Give a cycle to each series whose spectrum has a broad peak. It takes the place of any season found there."""
+    """Give a cycle to each series whose spectrum has a broad peak, in place of any season found there."""
     outlines = {}
     for problem, found in tried.items():
         observed = problem.series.observed

@@ -58,9 +58,9 @@ def offset_columns(model: Family, x: PerPoint, extras: Extras) -> dict[str, Floa
 def loadings(model: Family, x: PerPoint, extras: Extras) -> Float[np.ndarray, "n hidden"]:
     """The weight in the curve, or in its predictor, of each entry of the state after the trend's."""
     found = traits(model)
-    return (
-        cast(Loaded, model).loadings(x, extras) if found.hidden_in_curve else np.zeros((len(x), found.hidden))
-    )
+    if not found.hidden_in_curve:
+        return np.zeros((len(x), found.hidden))
+    return np.asarray(cast(Loaded, model).loadings(x, extras))
 
 
 def curve_of(model: object, predictor: ArrayT) -> ArrayT:

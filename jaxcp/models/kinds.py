@@ -39,7 +39,8 @@ class Kind:
 
     Attributes:
         name: What results call it. Several kinds may share a name, and are then reported as one.
-            `"jump"`, `"kink"`, `"bend"`, `"noise"`, `"shift"`, `"effect"` and `"season"` imply the fields below.
+            `"jump"`, `"kink"`, `"bend"`, `"noise"`, `"shift"`, `"effect"` and `"season"` imply the fields
+            below.
         probability: Its prior weight among the kinds.
         carries: How many of the lowest coefficients are continuous: 0 for a jump, 1 for a kink,
             2 for a bend.
@@ -53,7 +54,7 @@ class Kind:
         effect_step: If given, coefficients of the covariates each take a normal step of this size, in the
             units of the model's `effect_scale`. It is 1 by default for an `"effect"`.
         covariates: The columns whose coefficients take that step; by default all.
-        season_step: Likewise for the amplitude of each wave of the seasons. It is 1 by default for a `"season"`.
+        season_step: Likewise for the amplitude of each wave of the seasons; by default 1 for a `"season"`.
     """
 
     name: str = static()
@@ -178,7 +179,7 @@ def check_kind(kind: str | None, names: Sequence[str]) -> None:
 
 
 def stepping_kinds(kinds: Sequence[Kind], terms: int, seen: Sequence[str]) -> Bool[np.ndarray, "kinds"]:
-    """The kinds that make a step: in the effects or the seasons if one of those was `seen`, or else in the level.
+    """The kinds that make a step: in the effects or the seasons if that was `seen`, or else in the level.
 
     A model that has none gives all its kinds.
     """

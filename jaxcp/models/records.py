@@ -191,7 +191,7 @@ class Traits:
         rounding_sd: The part of σ that is only the rounding of the values.
         reads_repeats: Whether it is to be told, as `extras["repeated"]`, which values equal the one before.
         swings: Whether the noise has a cycle, so that long runs one way are no sign of a change.
-        hidden_in_curve: Whether some of the `hidden` entries are part of the curve, as a season that drifts is.
+        hidden_in_curve: Whether some `hidden` entries are part of the curve, as a season that drifts is.
     """
 
     terms: int | None = None

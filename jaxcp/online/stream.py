@@ -168,7 +168,7 @@ class Stream:
         A quiet stretch shows how large the noise is but not how large or frequent changes are. So a
         preset is set to expect jumps of at least 5 noise sds, and kinks that build up as much within
         50 points; and no more often than if one more change came in the next 100 points. `"auto"`
-        always allows kinks, and changes in the noise. Later values need not be of the kind that the first were,
+        always allows kinks, and changes in the noise. Later values need not be of the first ones' kind,
         so it takes them for counts or proportions only if an exposure or trials are given.
 
         Args:

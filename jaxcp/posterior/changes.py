@@ -36,8 +36,9 @@ class Changepoint:
         interval: The shortest range of x that holds it with probability 0.9, if it happened.
         size: The posterior mean change in the lowest derivative that breaks: the level for a jump,
             the slope for a kink. For a ramp, the whole move; for the noise alone, the change in σ.
-            For counts and proportions it is in units of the rate or the proportion. For an `"effect"` it is the
-            change in the coefficient of `covariate`, and for a `"season"` the amplitude of the pattern that is added.
+            For counts and proportions it is in units of the rate or the proportion. For an `"effect"` it is
+            the change in the coefficient of `covariate`, and for a `"season"` the amplitude of the pattern
+            that is added.
         size_interval: A 90% interval for the size.
         order: Which derivative that is; -1 for the noise.
         prominence: The share of the trend's departure from one straight line that it accounts for.
@@ -106,7 +107,7 @@ def first_point_at(series: Series, x: float) -> int | None:
 def with_required(
     clusters: list[Cluster], posterior: Posterior, series: Series, lengths: LengthLaw
 ) -> list[Cluster]:
-    """The clusters, and one for each change that a length law requires, in place of any that was found there."""
+    """The clusters, and one for each change that a length law requires, in place of any found there."""
     indices = {first_point_at(series, x) for x in required_positions(lengths)}
     required = [known(posterior, series, index) for index in indices if index]
     others = [each for each in clusters if each.change.index not in indices]

@@ -82,7 +82,7 @@ class Wander:
     def _states(
         self, changes: Changes, points: Int[np.ndarray, "places"]
     ) -> Iterator[tuple[slice, Int[np.ndarray, "some"], Float[np.ndarray, "lanes some state"]]]:
-        """Some of the draws, some of the places, and the state there in the engine's units, until all are given."""
+        """Some of the draws, some of the places, and the state there in the engine's units, in turn."""
         self.windows = self.windows or Windows(self.recipe, changes)
         for window in np.unique(points // WINDOW).tolist():
             places = np.flatnonzero(points // WINDOW == window)
@@ -128,7 +128,7 @@ class Source:
 
     @property
     def hidden_mean(self) -> Float[np.ndarray, "n hidden"] | None:
-        return self.wander and self.wander.hidden_mean
+        return None if self.wander is None else self.wander.hidden_mean
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -149,7 +149,7 @@ class Posterior:
             family that has paths, or in one from a file of version 1.
         effects: Each segment's other coefficients, if the models are `Linear`. The trend is then that of the
             predictor. Such draws are never pooled with others.
-        offset_draws: How the draws' constant effects and seasons differ from their models', if those were estimated.
+        offset_draws: How the draws' constant effects and seasons differ from their models' estimates.
     """
 
     x: PerPoint

@@ -181,7 +181,10 @@ def predict(
     curves = np.empty((sum(len(basis.present.age) for basis in bases), len(query.x)))
     observations = np.empty_like(curves)
     curves[:, ~ahead] = np.vstack(
-        [curve_of(model, past.trend + model.regression(past_x, past_extras)) for model, past, _ in bases]
+        [
+            curve_of(model, np.asarray(past.trend + model.regression(past_x, past_extras)))
+            for model, past, _ in bases
+        ]
     )
     if ahead.any():
         future = future_points(query.x[ahead], rows_of(query.extras, ahead), last, spacing, len(curves))
@@ -209,7 +212,7 @@ def predict(
                     observations[rows, ~ahead] = drawn[: len(past_x), : rows.stop - rows.start].T
         return observations + added
 
-    sizes = query.extras.get("exposure", query.extras.get("trials", 1.0))
+    sizes = np.asarray(query.extras.get("exposure", query.extras.get("trials", 1.0)))
     return Prediction(query.labels, curves.mean(axis=0), curves, observe, sizes)
 
 

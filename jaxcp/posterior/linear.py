@@ -158,12 +158,12 @@ class LinearReadout(Readout):
 
     @functools.cached_property
     def _effects(self) -> Effects:
-        loadings = self.model.loadings(self.series.x, self.series.extras)
+        loadings = np.asarray(self.model.loadings(self.series.x, self.series.extras))
         return Effects(self.posterior, loadings, self._weights, len(self.model.spreads))
 
     @functools.cached_property
     def _moves_effects(self) -> Bool[np.ndarray, "segments"]:
-        moves = np.diff(self._table, axis=0, prepend=0).any(axis=1)
+        moves = np.count_nonzero(np.diff(self._table, axis=0, prepend=0), axis=1) > 0
         moves[self.posterior.offsets[:-1]] = False
         return moves
 

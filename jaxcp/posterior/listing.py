@@ -68,8 +68,9 @@ def prominences(
 ) -> Float[np.ndarray, "changes"]:
     """For each change, the share that it accounts for of the departure from one line and constant levels.
 
-    The trend is described by a straight line between each two changes, and each level by a constant. The change
-    whose removal costs least goes first, and so on; each is credited with the greatest cost paid by its turn.
+    The trend is described by a straight line between each two changes, and each level by a constant. The
+    change whose removal costs least goes first, and so on; each is credited with the greatest cost paid by
+    its turn.
     """
     unit = max(np.ptp(trend), np.ptp(levels, axis=0).max()) or 1.0
     trend = trend / unit

@@ -53,7 +53,7 @@ class Effects:
         centred = loadings - shares @ loadings
         self.covariance = centred.T @ (centred * shares[:, None])
         self._parts = slice(covariates), slice(covariates, None)
-        # A change in several coefficients may be drawn as one for each, and each takes a point or two to show.
+        # A change in several coefficients may be drawn as one for each, which takes a point or two to show.
         self.near = max(BRIEF + 1, covariates)
 
     def as_drawn(self, rows: Indices) -> Moves:
@@ -70,7 +70,7 @@ class Effects:
         return Moves(rows, steps, before * after / np.maximum(before + after, np.finfo(float).tiny))
 
     def squares(self, steps: Steps) -> Float[np.ndarray, "2 changes"]:
-        """The variance that each change adds to the predictor: through the covariates, and through the seasons."""
+        """The variance that each change adds to the predictor: through the covariates, and the seasons."""
         return np.array(
             [(steps[:, k] @ self.covariance[k, k] * steps[:, k]).sum(axis=1) for k in self._parts]
         )
@@ -82,7 +82,7 @@ class Effects:
         return np.where(counts > 0, scores, -np.inf)
 
     def visible(self, rows: Indices) -> Moves:
-        """Join those of some changes that are close, and take out those that do not stand out, the weakest first."""
+        """Join changes that are close, and take out those that do not stand out, the weakest first."""
         moves = self.as_drawn(rows)
         draws = self._posterior.draw_of
         if len(rows):
@@ -103,7 +103,7 @@ class Effects:
             moves = self._weighed(moves.rows[~slight], moves.steps[~slight])
 
     def attributed(self, moves: Moves) -> tuple[Bool[np.ndarray, "changes covariates"], int]:
-        """Which coefficients each draw of one change plainly moves, and the one that most stands out in all."""
+        """Which coefficients each draw of one change plainly moves, and the one that most stands out."""
         part = self._parts[0]
         steps = moves.steps[:, part]
         covariance = self.covariance[part, part]

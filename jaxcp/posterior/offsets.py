@@ -1,7 +1,7 @@
 """What the data say of constant effects and seasons, given the changes: generalised least squares.
 
-The trend takes up part of each column: a polynomial in each segment, and whatever its drift can follow. What is
-left is weighed against the noise in the frequency domain, as if the points were evenly spaced.
+The trend takes up part of each column: a polynomial in each segment, and whatever its drift can follow.
+What is left is weighed against the noise in the frequency domain, as if the points were evenly spaced.
 """
 
 from collections.abc import Sequence
@@ -117,7 +117,7 @@ def draw(
 def _less_polynomials(
     columns: Columns, x: PerPoint, weights: PerPoint, starts: Int[np.ndarray, "segments"], terms: int
 ) -> Columns:
-    """The residuals of each column from a weighted polynomial in each segment, by Gram and Schmidt's method."""
+    """The residuals of each column from a weighted polynomial in each segment, by Gram-Schmidt."""
     lengths = np.diff(starts, append=len(x))
     distances = (x - np.repeat(x[starts], lengths)) / (np.ptp(x) or 1.0)
     table = np.hstack([distances[:, None] ** np.arange(terms), columns])
@@ -147,7 +147,7 @@ def _spectra(found: Traits, n: int, spacing: float) -> tuple[PerPoint, PerPoint]
 
 
 def _filtered(columns: Columns, gains: PerPoint) -> Columns:
-    """Each column with its frequencies multiplied by gains. It is mirrored first, so that its ends do not meet."""
+    """Each column with its frequencies multiplied by gains. It is mirrored, so that its ends do not meet."""
     if (gains == 1).all():
         return columns.copy()
     mirrored = np.concatenate([columns, columns[::-1]])

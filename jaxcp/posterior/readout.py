@@ -83,7 +83,7 @@ class Readout:
         return np.concatenate(parts, axis=-1)
 
     def means(self, quantity: Quantity) -> PerPoint:
-        return self.summarised(quantity, functools.partial(np.mean, axis=0))
+        return self.summarised(quantity, lambda table: table.mean(axis=0))
 
     def quantiles(
         self, quantity: Quantity, probabilities: Sequence[float], points: Points | None = None

@@ -120,14 +120,11 @@ def misfit(
 
 
 def unsteady(model: Family, series: Series, scores: PerPoint, changing: Sequence[int]) -> tuple[str, ...]:
-    """A warning if the seasons, or the effect of one of the `changing` covariates, are plainly not constant."""
+    """A warning if the seasons, or the effect of a `changing` covariate, are plainly not constant."""
     found = instability(model, series, scores, changing)
-    parts = {
-        f"the effect of covariate {series.covariates[found.covariate]!r}"
-        if changing
-        else "": found.in_effects,
-        "the season": found.in_seasons,
-    }
+    parts = {"the season": found.in_seasons}
+    if changing:
+        parts[f"the effect of covariate {series.covariates[found.covariate]!r}"] = found.in_effects
     return tuple(
         f"{part} seems to change, and is fitted as constant: try model='regression'"
         for part, score in parts.items()
@@ -137,9 +134,10 @@ def unsteady(model: Family, series: Series, scores: PerPoint, changing: Sequence
 
 def _advice(series: Series, model: Family, preset: str | None) -> str:
     y = series.y[series.observed]
-    if is_linear(model) and not traits(model).has_noise_scale:
+    is_discrete = not traits(model).has_noise_scale
+    if is_discrete and is_linear(model):
         return "give their cause as covariates= or period=, or fit the rates themselves with model='wander'"
-    if not traits(model).has_noise_scale:
+    if is_discrete:
         return "counts that vary more than Poisson's can be fitted with model='counts'"
     if preset is not None:
         return f"try model='{preset}'"

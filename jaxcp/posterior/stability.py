@@ -1,7 +1,7 @@
 """Whether effects and seasons that a fit took to be constant are so, judged by its residuals.
 
-If a coefficient differs in some stretch, the residuals there correlate with its column. So the series is cut into
-2, 4, 8, ... blocks, and the blocks' correlations are tested: the largest alone, and all together.
+If a coefficient differs in some stretch, the residuals there correlate with its column. So the series is cut
+into 2, 4, 8, ... blocks, and the blocks' correlations are tested: the largest alone, and all together.
 """
 
 import math
@@ -20,7 +20,7 @@ from jaxcp.models.protocols import Family
 
 
 class Instability(NamedTuple):
-    """The least steady covariate, and how far its effect and the seasons are from steady, in standard errors."""
+    """The least steady covariate, and how unsteady its effect and the seasons are, in standard errors."""
 
     covariate: int = 0
     in_effects: float = 0.0
@@ -28,7 +28,7 @@ class Instability(NamedTuple):
 
 
 def instability(model: Family, series: Series, scores: PerPoint, changing: Sequence[int]) -> Instability:
-    """Test a model's seasons, and its effects of some covariates, against the standardised residuals of its fit."""
+    """Test a model's seasons, and its effects of some covariates, against its standardised residuals."""
     columns = offset_columns(model, series.x, series.extras)
     found = Instability()
     if "effects" in columns and changing:

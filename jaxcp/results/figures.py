@@ -125,7 +125,7 @@ def draw_fit(
     picture: Picture, ax: "Panels | None", prediction: Prediction | None, parts: bool, title: str | None
 ) -> Panels:
     """See `Fit.plot`."""
-    heights = [3, 1.5, 1.5, 1] if parts else [3, 1]
+    heights = [3.0, 1.5, 1.5, 1.0] if parts else [3.0, 1.0]
     moved = _moved_columns(picture) if ax is None else []
     heights[-1:-1] = [1.2] * len(moved)
     if ax is None:
@@ -164,7 +164,7 @@ def _y_label(series: Series) -> str:
 
 
 def _moved_columns(picture: Picture) -> list[int]:
-    """The covariates whose coefficients the changes move: as many as there is room for, the most prominent."""
+    """The covariates whose coefficients the changes move: the most prominent that there is room for."""
     labels = picture.series.covariates
     columns = []
     for change in sorted(picture.changes, key=lambda change: -change.prominence):

@@ -124,7 +124,7 @@ class Fit:
 
     @property
     def mean(self) -> PerPoint:
-        """The posterior mean of the curve: `trend + season`. For counts and proportions, the rate or the proportion."""
+        """The posterior mean of the curve: `trend + season`. For discrete data, the rate or proportion."""
         return self.trend + self.season
 
     @property
@@ -386,7 +386,7 @@ class Fit:
     def change_at(self, x: Label | str) -> Changepoint:
         """The step at a known place, such as the date of an intervention, given that there is one there.
 
-        The series is filtered again under `model`, with a jump at that place and other changes anywhere else. If
+        The series is filtered again under `model`, with a jump at that place and other changes anywhere. If
         `changepoints` lists a change in an effect or a season there, the step is of that kind.
 
         Args:
@@ -447,9 +447,10 @@ class Fit:
             most_probable: Whether to lay out the changes of `segmentation` instead.
 
         Returns:
-            A row for each: its first `index`, `start`, `end` and number of `points`, the `kind` of change that
-            starts it, its mean `level` and `slope`, its `noise`, and a `coefficient_` for each covariate, by name or
-            number. The level, the slope and the coefficients have intervals, as `level_lower` and `level_upper`.
+            A row for each: its first `index`, `start`, `end` and number of `points`, the `kind` of change
+            that starts it, its mean `level` and `slope`, its `noise`, and a `coefficient_` for each
+            covariate, by name or number. The level, the slope and the coefficients have intervals, as
+            `level_lower` and `level_upper`.
         """
         if most_probable:
             found = self.segmentation()
@@ -534,8 +535,8 @@ class Fit:
             ax: One matplotlib axes, for the curve alone, or one for each panel.
             level: The band's probability.
             forecast: Places beyond the data at which to draw a forecast, or a `Prediction`.
-            parts: Whether to add panels for the trend, and for the season and any changing noise. Coefficients
-                that change always have a panel.
+            parts: Whether to add panels for the trend, and for the season and any changing noise.
+                Coefficients that change always have a panel.
             title: Text to put above the legend.
             threshold: As for `changepoints`.
             prominence: As for `changepoints`.
@@ -603,6 +604,6 @@ class Fit:
         )
 
 
-#: From a fit, a point and a flag for each kind, to the fit given a change of such a kind there. The stages that
-#: make fits lie above this package, and so hand it down.
+#: From a fit, a point and a flag for each kind, to the fit given a change of such a kind there. The stages
+#: that make fits lie above this package, and so hand it down.
 Refit: TypeAlias = Callable[[Fit, int, Bool[np.ndarray, "kinds"]], Fit]

@@ -14,7 +14,7 @@ from jaxcp.posterior.changes import Changepoint
 from jaxcp.posterior.readout import Quantity, Readout
 from jaxcp.results import tables
 
-#: Each draw's average over a segment is taken at so many evenly spread points, or fewer if there are very many segments.
+#: Each draw's average over a segment is taken at so many evenly spread points; fewer, if segments are many.
 _POINTS = 32
 _ALL_POINTS = 8192
 
@@ -40,7 +40,7 @@ def table(readout: Readout, noise: PerPoint, edges: Sequence[Edge], tails: Seque
     firsts = np.array([0, *(edge.start for edge in edges)])
     lasts = np.append(firsts[1:], n) - 1
     points = lasts - firsts + 1
-    # A draw whose change lies a little to one side would lend its other segment to this one's slope and effects.
+    # A draw whose change lies a little to one side would lend its other segment to this one's averages.
     inner = np.array([[0, *(edge.latest for edge in edges)], [*(edge.earliest - 1 for edge in edges), n - 1]])
     inner = np.where(inner[0] < inner[1], inner.clip(firsts, lasts), [firsts, lasts])
     count = max(min(_POINTS, _ALL_POINTS // len(firsts)), 4)

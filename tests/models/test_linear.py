@@ -136,7 +136,7 @@ DISCRETE = {
 
 @pytest.mark.parametrize("name", DISCRETE)
 def test_counts_and_proportions_match_an_exact_filter_on_a_grid(name, optimised):
-    """The updates must match moments exactly. That is itself an approximation, which few counts try hardest."""
+    """The updates must match moments exactly. That is an approximation, which few counts try hardest."""
     family, law, y, size, dispersion = DISCRETE[name]
     n, grid = len(y), np.linspace(-7, 7, 1401)
     model = family((1.0,), Geometric(HAZARD), [Kind("jump", step=0.8)], dispersion=dispersion)

@@ -105,7 +105,7 @@ class PiecewisePolynomial(GaussianFamily):
         return chances
 
     def offset_columns(self, x: Float[AnyArray, "n"], extras: Extras) -> dict[str, Float[np.ndarray, "n _"]]:
-        """What `regression` is linear in, on the host: the columns of `effects`, and of the steady `seasons`."""
+        """What `regression` is linear in, on the host: the columns of `effects` and the steady `seasons`."""
         columns = {} if self.effects is None else {"effects": np.asarray(extras["covariates"])}
         waves = [season.waves(x) for season in self.seasons if not season.wanders]
         return columns | ({"seasons": np.hstack(waves)} if waves else {})
@@ -204,7 +204,7 @@ class PiecewisePolynomial(GaussianFamily):
     def _check_kind(self, kind: Kind, carries_all: bool) -> None:
         if kind.moves_effects:
             raise InputError(
-                f"the effects and seasons of a PiecewisePolynomial take no steps, as kind {kind.name!r} asks: "
+                f"kind {kind.name!r} moves effects or seasons, and those of a PiecewisePolynomial are fixed: "
                 "use a PiecewiseRegression"
             )
         if carries_all and not kind.fresh_noise and kind.step is None:

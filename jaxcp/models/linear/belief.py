@@ -68,7 +68,7 @@ def project(belief: Stacked, row: Float[Array, "state"]) -> tuple[Lanes, Lanes, 
 
 
 def moved(belief: Stacked, cross: Vectors, step: Lanes, shrink: Lanes) -> Stacked:
-    """The belief once its mean has moved by `step` × cross, and its covariance fallen by `shrink` × cross²."""
+    """The belief with its mean moved by `step` × cross, and its covariance less `shrink` × cross²."""
     cov = belief.cov - outer(cross, cross) * shrink[None, None]
     return belief._replace(mean=belief.mean + cross * step[None], cov=cov)
 

@@ -172,9 +172,9 @@ class DiscreteFamily(LinearFamily):
 
 @pytree
 class PiecewiseCounts(DiscreteFamily):
-    """Negative binomial counts with mean rate × exposure. Give the exposure with the data; by default it is 1.
+    """Negative binomial counts with mean rate × exposure. The exposure comes with the data, or is 1.
 
-    The other fields are those of `PiecewiseRegression` but for `noise`, and describe the logarithm of the rate.
+    The other fields are those of `PiecewiseRegression` but for `noise`, and describe the log of the rate.
 
     Attributes:
         dispersion: A count with mean μ has variance μ + dispersion × μ². At 0 it is Poisson.
@@ -273,9 +273,9 @@ def _poisson(key: Key, mean: Scalar) -> Scalar:
 
 @pytree
 class PiecewiseProportions(DiscreteFamily):
-    """Beta-binomial successes out of trials. Give the trials with the data; by default there is 1 at each point.
+    """Beta-binomial successes out of trials. The trials come with the data, or are 1 at each point.
 
-    The other fields are those of `PiecewiseRegression` but for `noise`, and describe the log odds of a success.
+    The other fields are those of `PiecewiseRegression` but for `noise`, and describe the log odds.
 
     Attributes:
         dispersion: The correlation between two trials of one point. At 0 the successes are binomial.
@@ -283,7 +283,8 @@ class PiecewiseProportions(DiscreteFamily):
     Examples:
         >>> import jax, jaxcp, numpy as np
         >>> model = jaxcp.PiecewiseProportions((1.0,), jaxcp.Geometric(0.01), dispersion=0.05)
-        >>> data = jaxcp.simulate(jax.random.key(0), model, np.arange(99.0), extras={"trials": np.full(99, 50)})
+        >>> trials = {"trials": np.full(99, 50)}
+        >>> data = jaxcp.simulate(jax.random.key(0), model, np.arange(99.0), extras=trials)
         >>> bool(data.y.max() <= 50)
         True
     """

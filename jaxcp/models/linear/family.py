@@ -20,7 +20,7 @@ from jaxcp.models.linear.structure import LinearStructure
 from jaxcp.models.protocols import Linear
 from jaxcp.models.records import FIRST, NO_CHANGE, Curves, Point, Segments, Summary, Traits
 
-#: Each point's probability of being an outlier is averaged over this many draws, each of which gives it exactly.
+#: Each point's probability of being an outlier is averaged over this many draws, each exact given its curve.
 _OUTLIER_DRAWS = 16
 
 #: Learning may start from so many segments in the series.
@@ -35,7 +35,7 @@ class Coefficients(NamedTuple):
 
 
 class Lesson(NamedTuple):
-    """What one value teaches: the arguments of `beliefs.moved`, the new belief about σ², and its log density."""
+    """What one value teaches: the arguments of `beliefs.moved`, the belief about σ², and its log density."""
 
     step: Lanes
     shrink: Lanes
@@ -180,7 +180,7 @@ class LinearFamily(LinearStructure, Linear):
         return [replace(self, lengths=self.lengths.typical(summary, count)) for count in counts]
 
     def log_walls(self, summary: Summary) -> Scalar:
-        """A log prior that is flat but for a steep wall, below which a preset's steps and slopes would only be drift."""
+        """A flat log prior with a steep wall, below which a preset's steps and slopes would only be drift."""
         sizes = []
         for kind in self.kinds:
             if kind.moves_effects:
@@ -251,8 +251,7 @@ class LinearFamily(LinearStructure, Linear):
 
     def in_words(self, x_unit: str, outliers: int) -> list[str]:
         names = ", ".join(dict.fromkeys(kind.name for kind in self.kinds if kind.probability > 0))
-        phrases = [
-            f"a {self.quantity} that is {'trending' if self.scales[1:].any() else 'constant'} in each segment ({names})"
-        ]
+        shape = "trending" if self.scales[1:].any() else "constant"
+        phrases = [f"a {self.quantity} that is {shape} in each segment ({names})"]
         phrases += [phrase for season in self.seasons for phrase in season.in_words(x_unit)]
         return phrases + [f"outliers ({outliers:,} found)"] * bool(outliers)

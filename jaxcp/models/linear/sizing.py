@@ -87,7 +87,7 @@ def sized(
         # One trial cannot be overdispersed, or outlying.
         model = replace(model, dispersion=found.dispersion, outliers=_OUTLIERS * bool(found.dispersion))
     else:
-        found = _normal_sizes(design, y, extras.get("yerr", np.ones(len(y))), dtype)
+        found = _normal_sizes(design, y, np.asarray(extras.get("yerr", np.ones(len(y)))), dtype)
         least = LEAST_STEP
         model = replace(model, noise=NoisePrior(2.0, 2.0 * found.sd**2), outliers=_OUTLIERS)
 
@@ -140,7 +140,7 @@ def without_slope(model: Model) -> Model:
 
 
 def log_prior_width(model: LinearFamily, exposure: float) -> float:
-    """What the evidence pays for the prior on the first effects, beyond the ½ log n of each that BIC charges."""
+    """What the evidence pays for the prior on the first effects, beyond BIC's ½ log n for each."""
     unit = float(model.unit(np.array(exposure))) if isinstance(model, DiscreteFamily) else 1.0
     in_covariates = model.columns * np.log(max(model.effect_scale / unit, 1))
     return float(in_covariates + model.waves * np.log(max(model.season_scale / unit / 2**0.5, 1)))
@@ -172,7 +172,7 @@ def _normal_sizes(design: Design, y: Observed, bars: Observed, dtype: str) -> Si
 
 
 def _discrete_sizes(model: DiscreteFamily, design: Design, y: Observed, extras: Extras) -> Sizes:
-    sizes = extras.get(model.per, np.ones(len(y)))
+    sizes = np.asarray(extras.get(model.per, np.ones(len(y))))
     plain = replace(model, dispersion=0.0)
     level = float(model.predictor(y.sum(), sizes.sum()))
     effects = np.zeros(design.shape[1] - 1)
@@ -199,7 +199,7 @@ def _discrete_sizes(model: DiscreteFamily, design: Design, y: Observed, extras: 
 
 
 def _dispersion(errors: Observed, variances: Observed, added: Observed) -> float:
-    """By how much neighbouring errors differ, which changes hardly disturb. It is never too small to learn from."""
+    """From neighbouring errors, which changes hardly disturb. It is never too small to learn from."""
     if len(errors) < 2 or added.max() < 1e-9 * variances.min():
         return 0.0
     weights = 1 / (variances[1:] + variances[:-1])

@@ -73,7 +73,7 @@ class Cycle(Block):
         return replace(self, period=self.period * units.x_scale)
 
     def added_to(self, traits: Traits) -> Traits:
-        # A swing cancels over a period, so a change is held against it as against independent noise of its size.
+        # A swing cancels over a period, so a change is held against it as against independent noise.
         return dataclasses.replace(traits, swings=True, noise_correlation=traits.noise_correlation or 0.0)
 
     def in_words(self, x_unit: str) -> list[str]:
