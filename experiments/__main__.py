@@ -26,6 +26,7 @@ GROUPS = {
         "online",
         "families",
         "family_peers",
+        "count_grid",
     ),
     "speed": ("benchmark", "waiting", "auto_cost", "long_series", "scaling", "memory", "study", "gpu"),
 }
@@ -46,6 +47,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         "--latency", type=Path, help="a folder with series.npz and labels.json of round-trip times"
     )
     parser.add_argument("--brent", type=Path, help="the EIA's daily Brent prices, as CSV")
+    parser.add_argument("--bai-perron", type=Path, help="a folder with realint.csv and phillips.csv")
     parser.add_argument(
         "--work",
         type=Path,
@@ -63,6 +65,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         arguments.well_log,
         arguments.latency,
         arguments.brent,
+        arguments.bai_perron,
     )
     run.work.mkdir(parents=True, exist_ok=True)
     matplotlib.use("agg")

@@ -26,6 +26,7 @@ class Run:
     well_log: Path | None = None
     latency: Path | None = None
     brent: Path | None = None
+    bai_perron: Path | None = None
 
     def size(self, full: Any, quick: Any) -> Any:
         return quick if self.quick else full

@@ -47,7 +47,8 @@ def pytest_collection_modifyitems(items):
             "storage",
             "cli",
         )
-        item.add_marker(pytest.mark.xdist_group("fit" if through_fit else item.path.stem))
+        own = "families" if item.path.parent.name == "families" else item.path.stem
+        item.add_marker(pytest.mark.xdist_group("fit" if through_fit else own))
 
 
 @pytest.fixture

@@ -18,6 +18,7 @@ ALIASES = {"Belief", "Value", "NO_CHANGE"}
 PARTS = {
     *("PiecewisePolynomial", "PiecewiseRate", "NoisePrior", "Season", "Outliers", "Autoregression"),
     *("Geometric", "NegativeBinomial", "Tabulated", "PerUnit", "Constrained", "Resolution", "SOR", "SRC"),
+    *("PiecewiseRegression", "PiecewiseCounts", "PiecewiseProportions", "Cycle"),
 }
 BUILT_BY_USERS = {
     *PARTS,
@@ -90,6 +91,8 @@ def test_every_public_name_documents_its_arguments_results_and_fields():
             )
             continue
         described = documented(thing, "Args", "Attributes")
+        if "those of `PiecewiseRegression`" in (inspect.getdoc(thing) or ""):
+            described |= documented(jaxcp.PiecewiseRegression, "Attributes")
         for member in members(name):
             value = getattr(thing, member, None)
             if inspect.isroutine(value) and callable(value):

@@ -131,7 +131,7 @@ def log_gamma_height(shape: Array) -> Array:
     square = inverse * inverse
     remainder = inverse * (1 / 12 - square * (1 / 360 - square * (1 / 1260 - square / 1680)))
     rising = shape * ((shape + 1) * inverse) * ((shape + 2) * inverse) * ((shape + 3) * inverse)
-    return 4 - shape * log1p(4 / shape) + 0.5 * log(rising * rising * inverse / (2 * math.pi)) - remainder
+    return 4 - shape * log1p(4 / shape) + 0.5 * log(rising * inverse * rising / (2 * math.pi)) - remainder
 
 
 def log_ratio(top: Array, bottom: Array, difference: Array) -> Array:

@@ -1,7 +1,7 @@
 """Many series, from whatever the user holds them in."""
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
-from typing import NamedTuple, TypeAlias, TypeVar
+from collections.abc import Hashable, Iterable, Mapping, Sequence, Sized
+from typing import NamedTuple, TypeAlias, TypeGuard, TypeVar
 
 import jax
 import numpy as np
@@ -40,13 +40,26 @@ def split(ys: Many, given: Mapping[str, Shared]) -> list[Member]:
         What `fit` would be given for each series.
     """
     named = _named_rows(ys)
-    columns = {key: _for_each(key, _on_host(value), len(named)) for key, value in given.items()}
+    given = {key: _on_host(value) for key, value in given.items()}
+    if _is_one_covariate_each(own := given.get("covariates"), [y for _, y in named]):
+        given["covariates"] = [pd.DataFrame(each) for each in own]
+    columns = {key: _for_each(key, value, len(named)) for key, value in given.items()}
     members = []
     for number, (name, y) in enumerate(named):
         extras = {key: values[number] for key, values in columns.items()}
         x = extras.pop("x")
         members.append(Member(name, y, x, extras))
     return members
+
+
+def _is_one_covariate_each(covariates: Shared, ys: Sequence[Values]) -> TypeGuard[Sequence[Values]]:
+    """Whether there is a row for each series, and it cannot be a shared table with a row for each point."""
+    if not (isinstance(covariates, list | tuple | np.ndarray) and np.iterable(covariates)):
+        return False
+    return len(covariates) == len(ys) and all(
+        isinstance(y, Sized) and np.shape(own) == (len(y),) != (len(ys),)
+        for own, y in zip(covariates, ys, strict=True)
+    )
 
 
 def _named_rows(ys: Many) -> list[tuple[Hashable, Values]]:

@@ -157,8 +157,11 @@ def _read_covariates(given: Values, y: PerPoint) -> Float[np.ndarray, "n covaria
         raise InputError("covariates must have shape (n,) or (n, columns)")
     array = np.stack([as_floats(table.iloc[:, i], "covariates") for i in range(table.shape[1])], axis=1)
     check_length("covariates", array, y)
-    if (wrong := np.flatnonzero(~np.isfinite(array).all(axis=1))).size:
-        raise InputError(f"covariates must be finite, and is not at position {wrong[0]}")
+    if (wrong := np.argwhere(~np.isfinite(array))).size:
+        place, column = wrong[0]
+        raise InputError(
+            f"covariates must be finite, and is not at position {place}, in column {table.columns[column]!r}"
+        )
     return array
 
 

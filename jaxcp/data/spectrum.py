@@ -66,13 +66,20 @@ class Spectrum:
             chosen = next((each for each in close if self._gains(each).max() > enough), frequency)
             harmonics = self.harmonics(chosen)
             if may_change and chosen == frequency:
-                near = (each for each in (*natural, whole_steps) if abs(each - frequency) < 1.5 / self._n)
-                chosen = next(
-                    (each for each in near if self._gains(2 * each - frequency).max() > 0), frequency
-                )
+                chosen = self._unsplit(frequency, natural)
             yield chosen, harmonics
             for harmonic in range(1, MOST_HARMONICS + 1):
                 self._ratios[abs(self._frequencies - harmonic * frequency) < 3 / self._n] = 0
+
+    def _unsplit(self, frequency: float, natural: Sequence[float]) -> float:
+        """The frequency midway between a line and its twin, if it has one; or a round one near that."""
+        others = frequency + np.outer([-1, 1], np.linspace(1, 3, 21)).ravel() / self._n
+        own, *powers = np.interp([frequency, *others], self._frequencies, self._ratios)
+        # A line's own side lobes have a twentieth of its power.
+        centre = (frequency + others[np.argmax(powers)]) / 2 if max(powers) > own / 3 else frequency
+        round_ones = (*natural, 1 / max(round(1 / centre), 2))
+        near = (each for each in round_ones if abs(each - frequency) < 1.5 / self._n)
+        return next((each for each in near if self._gains(2 * each - frequency).max() > 0), centre)
 
     def _gains(self, frequency: Frequencies) -> Float[np.ndarray, "*frequencies harmonics"]:
         """For 1, 2, ... harmonics, the log likelihood gained less a penalty on each."""

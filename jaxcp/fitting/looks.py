@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxcp.backend.calls import Backend
 from jaxcp.core.pytree import replace
+from jaxcp.core.tuned import NEARBY
 from jaxcp.data.covariates import changing_columns
 from jaxcp.fitting import redrawing, screening
 from jaxcp.fitting.problem import Candidate, Problem
@@ -45,7 +46,8 @@ class Look:
     def instability(self) -> stability.Instability:
         series = self.problem.series
         changing = changing_columns(series, self.problem.options.fixed_effects)
-        return stability.instability(self.sample.posterior.sources[0].model, series, self.scores, changing)
+        model = self.sample.posterior.sources[0].model
+        return stability.instability(model, series, self.scores, self.outliers, changing)
 
     def refined_seasons(self) -> Seasons:
         """The candidate's seasons, with the amplitudes that suit its changes and its noise."""
@@ -76,7 +78,9 @@ class Look:
         """From the candidate's log evidence, in the user's units, to the log probability of whole numbers.
 
         The filter's density for a rounded value is only a lower bound on its probability. This replaces it
-        at each point by the normal's mass over the values that round to it, about the fitted curve.
+        at each point by the normal's mass over the values that round to it, about the fitted curve. A long
+        run of one value that the noise could not give, as when a machine is off, is certain: so it would be
+        for counts, if the value were 0.
         """
         problem = self.problem
         unit = abs(problem.standardisation.units.y_scale)
@@ -88,12 +92,23 @@ class Look:
         width = self.width
         fitted = -np.sum(np.log(sd) + (scores**2 + blur / sd**2) / 2)
 
+        is_noisy = ~(_in_long_runs(problem.series.y)[counted] & (sd > width))
+
+        # Rounding can have added no more than this to σ².
+        least = np.sqrt(np.maximum(sd**2 - width**2, (width / len(_ACROSS)) ** 2))
+
         def log_mass(share: float) -> float:
-            narrower = np.maximum(share * sd, width / len(_ACROSS))
+            narrower = np.maximum(share * sd, least)
             logs = -0.5 * ((scores * sd + width * _ACROSS[:, None]) / narrower) ** 2
-            return float(np.sum(np.logaddexp.reduce(logs) - np.log(len(_ACROSS) * narrower)))
+            masses = np.logaddexp.reduce(logs) - np.log(len(_ACROSS) * narrower)
+            return float(np.where(is_noisy, masses, math.log(math.sqrt(2 * math.pi) / width)).sum())
 
         return max(map(log_mass, _SHARES)) - fitted + self.log_widths
+
+
+def _in_long_runs(y: np.ndarray) -> np.ndarray:
+    runs = np.cumsum(np.diff(y, prepend=np.nan) != 0)
+    return np.bincount(runs)[runs] >= NEARBY
 
 
 def look(backend: Backend, candidates: Mapping[Problem, Candidate]) -> dict[Problem, Look]:

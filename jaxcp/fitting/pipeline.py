@@ -183,9 +183,8 @@ def _fit(
     misfit = residuals.misfit(
         problem.series, scores, fit.outliers, diagnostics.changes, model, choice.searches
     )
-    misfit += residuals.unsteady(
-        model, problem.series, scores, changing_columns(problem.series, options.fixed_effects)
-    )
+    changing = changing_columns(problem.series, options.fixed_effects)
+    misfit += residuals.unsteady(model, problem.series, scores, fit.outliers, changing)
     fit.diagnostics = dataclasses.replace(diagnostics, misfit=misfit)
     return fit
 

@@ -84,13 +84,14 @@ def try_cycles(backend: Backend, tried: Mapping[Problem, Tried]) -> None:
     outlines = {}
     for problem, found in tried.items():
         observed = problem.series.observed
-        if "yerr" in problem.extras:  # Error bars describe independent noise.
+        given = problem.options.periods is not None
+        # Error bars describe independent noise, and `period=[]` says that nothing comes round again.
+        if "yerr" in problem.extras or (given and not found.seasons):
             continue
         y = deseasonalised(found.best.model, problem.x, problem.y, problem.extras)
         y = deseasonalised(found.best.seasons, problem.x, y, problem.extras)
         if (period := cycle_period(problem.x[observed], y[observed])) is None:
             continue
-        given = problem.options.periods is not None
         kept = (
             each for each in found.seasons if given or abs(np.log(each.period / period)) > np.log(CYCLE_BAND)
         )

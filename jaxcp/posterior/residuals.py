@@ -104,14 +104,20 @@ def misfit(
     if outliers.sum() > BUSY * n:
         found.append((f"{outliers.sum() / n:.0%} of the points count as outliers", "variance"))
     if own.normal_residuals or is_linear(model):
-        correlation, largest, _, spread = departures(scores[series.observed & (outliers < SLIGHT)])
+        usual = scores[series.observed & (outliers < SLIGHT)]
+        correlation, largest, _, spread = departures(usual)
+        if not own.has_noise_scale:
+            # The law sets the spread of counts, and residuals far smaller than that show nothing.
+            share = min(float(np.mean(usual**2)), 1.0) if len(usual) else 0.0
+            correlation = Departure(share * correlation.size, share * correlation.score)
         if own.noise_correlation is None and correlation.score > VISIBLE and correlation.size > SLIGHT:
             words = f"the residuals are correlated ({correlation.size:.2f} at lag 1)"
             found.append((f"{words}, so some changes may only be wander", "wander"))
         if own.normal_residuals and largest.score > VISIBLE:
             words = f"a residual of {largest.size:.2g} σ is too large for normal noise"
             found.append((f"{words}, so outliers may pass for changes", "variance"))
-        if own.normal_residuals and spread.score > VISIBLE and spread.size > SLIGHT:
+        # The size of a cycle's swings is meant to wander.
+        if own.normal_residuals and not own.swings and spread.score > VISIBLE and spread.size > SLIGHT:
             words = f"the noise is {np.exp(spread.size):.1f} times larger"
             found.append((f"{words} in one part of the series than in another", "variance"))
     return tuple(
@@ -119,9 +125,11 @@ def misfit(
     )
 
 
-def unsteady(model: Family, series: Series, scores: PerPoint, changing: Sequence[int]) -> tuple[str, ...]:
+def unsteady(
+    model: Family, series: Series, scores: PerPoint, outliers: PerPoint, changing: Sequence[int]
+) -> tuple[str, ...]:
     """A warning if the seasons, or the effect of a `changing` covariate, are plainly not constant."""
-    found = instability(model, series, scores, changing)
+    found = instability(model, series, scores, outliers, changing)
     parts = {"the season": found.in_seasons}
     if changing:
         parts[f"the effect of covariate {series.covariates[found.covariate]!r}"] = found.in_effects

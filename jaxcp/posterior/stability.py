@@ -19,6 +19,10 @@ from jaxcp.models.description import offset_columns
 from jaxcp.models.protocols import Family
 
 
+#: A smaller share of outliers is taken to be just that.
+_FEW_OUTLIERS = 0.02
+
+
 class Instability(NamedTuple):
     """The least steady covariate, and how unsteady its effect and the seasons are, in standard errors."""
 
@@ -27,9 +31,14 @@ class Instability(NamedTuple):
     in_seasons: float = 0.0
 
 
-def instability(model: Family, series: Series, scores: PerPoint, changing: Sequence[int]) -> Instability:
+def instability(
+    model: Family, series: Series, scores: PerPoint, outliers: PerPoint, changing: Sequence[int]
+) -> Instability:
     """Test a model's seasons, and its effects of some covariates, against its standardised residuals."""
     columns = offset_columns(model, series.x, series.extras)
+    # Many outliers may be a pattern's own misfit, and so they stay in.
+    if outliers.mean() < _FEW_OUTLIERS:
+        scores = np.where(outliers < 0.5, scores, np.nan)
     found = Instability()
     if "effects" in columns and changing:
         each = [unsteadiness(columns["effects"][:, [column]], scores, len(changing)) for column in changing]

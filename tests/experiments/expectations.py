@@ -176,3 +176,20 @@ def auto_cost(auto_cost):
 def long_series(long_series):
     """The file holds at least x and y, and less than a number for each draw and point."""
     assert 300 * 2 * 8 < 1e6 * numbers(long_series["Saved file"])[0] < 300 * 1000 * 8
+
+
+def count_grid(count_grid):
+    """A normal that forgot a run of zeros would be out by a probability of nearly 1."""
+    assert numbers(count_grid["Error in the log evidence"]).max() < 1
+    assert numbers(count_grid["Largest error in a probability"]).max() < 0.1
+
+
+def families(families, family_alarms, family_calibration):
+    assert numbers(families["Curve held"]).min() > 0.65
+    assert numbers([cell for cell in families["Precision"] if cell]).mean() > 0.7
+    assert numbers(family_alarms["`auto`"]).mean() < 30
+    assert numbers(family_calibration["90% band"]) > 0.65
+
+
+def family_peers(family_peers):
+    assert numbers(family_peers["jaxcp"]) > 0.6

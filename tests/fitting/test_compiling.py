@@ -21,6 +21,7 @@ pytestmark = [
 SETTINGS = {
     name: {"model": name} for name in ("paper", "steps", "lines", "variance", "wander", "curves", "counts")
 }
+SETTINGS["counts"]["period"] = []  # The segments below come round like a season.
 SETTINGS["regression"] = {"model": "steps", "period": 7, "propagate": True, "reweight": True}
 
 

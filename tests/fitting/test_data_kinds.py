@@ -32,8 +32,7 @@ def test_counts_give_the_conjugate_rates_between_their_changes():
     ("options", "message"),
     [
         ({"y": [1, 2.5], "model": "counts"}, r"whole numbers, 0 or more, but y\[1\]"),
-        ({"y": T, "model": "counts", "period": 12}, "counts model has no seasons"),
-        ({"y": T, "exposure": 2.0}, "use model='counts'"),
+        ({"y": T, "exposure": 2.0, "model": "steps"}, "use model='counts'"),
         ({"y": T, "period": 1.5}, "at least two steps"),
         ({"y": T, "period": 12, "model": jaxcp.PiecewiseRate(1, jaxcp.Geometric(0.1))}, "is for presets"),
         (

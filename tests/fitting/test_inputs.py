@@ -197,7 +197,7 @@ def test_seeds(step, step_fit):
         ([1, 2], {"dtype": "int8"}, "'float64' or 'float32'"),
         ([1, 2], {"model": "best"}, "auto, paper, steps, lines"),
         ([1, 2], {"yerr": [1, 0]}, "yerr must be positive.*position 1"),
-        ([1, 2], {"exposure": [1, 1]}, "no use for exposure"),
+        ([1, 2], {"exposure": [1, 1], "model": "paper"}, "no use for exposure"),
         ([1, 2.5], {"model": "counts"}, r"y\[1\] is 2.5"),
         ([1, 2], {"period": -1}, "positive number"),
         ([0, 0], {"model": paper_model(0.1)}, "proper prior"),

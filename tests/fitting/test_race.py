@@ -1,5 +1,7 @@
 """Learning that pauses, goes on and gives up."""
 
+import inspect
+
 import jax
 import numpy as np
 import pytest
@@ -19,7 +21,7 @@ Y = signal.lfilter([1], [1, -0.7], np.random.default_rng(0).normal(size=1500))
 
 @pytest.fixture
 def learn():
-    keywords = {name: jaxcp.fit.__kwdefaults__[name] for name in read_options.__code__.co_varnames[:11]}
+    keywords = {name: jaxcp.fit.__kwdefaults__[name] for name in inspect.signature(read_options).parameters}
     problem, outline = read_choice("paper").prepare(read_series(Y, None, {}), read_options(**keywords))
     context = devices.Context.here(devices.host(), "float64")
     backend = OneAtATime(context, None, lambda _: None)

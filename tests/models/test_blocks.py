@@ -87,3 +87,42 @@ def test_the_simulator_gives_the_dense_covariance():
     )
     # The largest variance is 13, whose estimate has a standard error of 0.06.
     np.testing.assert_allclose(np.cov(ys.T), expected, atol=0.2)
+
+
+LAGS = abs(X[:, None] - X)
+
+
+class DenseCycle(Dense):
+    def noise_covariance(self):
+        return 0.3 * np.eye(6) + 0.7 * np.exp(-LAGS / (0.4 * 1.5)) * np.cos(2 * np.pi * LAGS / 0.4)
+
+
+class DenseSeason(Dense):
+    """Its size and its timing are Brownian. Either is part of the curve."""
+
+    def curve_covariance(self, kinds):
+        phase = 2 * np.pi * X / 0.4
+        elapsed = np.minimum(X[:, None], X) - X[0]
+        size, timing = (2**0.5 * wave(phase - np.arctan2(4, 3)) for wave in (np.cos, np.sin))
+        own = np.outer(size, size) * (0.25 + 4 * elapsed) + np.outer(timing, timing) * (0.25 + elapsed)
+        return super().curve_covariance(kinds) + own
+
+
+def test_a_cycle_agrees_with_enumeration():
+    cycle = jaxcp.Cycle(0.4, coherence=1.5, share=0.7)
+    model = jaxcp.PiecewisePolynomial((2.0,), jaxcp.Geometric(0.2), noise=PROPER, cycle=cycle)
+    assert_matches(engine(model, X, Y)[1], DenseCycle(X, (2.0,), carries=(0,), chances=(1,)).posterior(Y))
+
+
+def test_a_season_that_drifts_agrees_with_enumeration():
+    season = jaxcp.Season(0.4, 1, [[3, 4]], drift=(2, 1), spread=0.5)
+    model = jaxcp.PiecewisePolynomial((2.0,), jaxcp.Geometric(0.2), noise=PROPER, seasons=season)
+    pattern = 3 * np.cos(2 * np.pi * X / 0.4) + 4 * np.sin(2 * np.pi * X / 0.4)
+    exact = DenseSeason(X, (2.0,), carries=(0,), chances=(1,)).posterior(Y)
+    found = engine(model, X, Y + pattern)[1]
+    assert found.log_evidence == pytest.approx(exact.log_evidence[0], abs=0.01)
+    np.testing.assert_allclose(found.probabilities, exact.probabilities[0], atol=0.01)
+
+    fit = jaxcp.fit(Y + pattern, x=X, model=model, learn=False, reweight=True, draws=20_000)
+    assert (abs(fit.mean - pattern - exact.mean[0]) < 0.05 * exact.sd[0]).all()
+    np.testing.assert_allclose(fit.curves().std(axis=0), exact.sd[0], rtol=0.05)

@@ -33,7 +33,7 @@ def test_each_block_adds_its_own_traits_and_words():
         "noise correlated by 0.30 at lag 1",
         "outliers (4 found)",
         "a season of period 7 days",
-        "covariate effects +1,500",
+        "constant covariate effects",
     ]
 
 

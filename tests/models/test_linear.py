@@ -134,52 +134,33 @@ DISCRETE = {
 }
 
 
+def _tilt(family, y, size, dispersion):
+    """Half the excess of failures over successes, out of one more than the trials that the value is worth."""
+    if family is jaxcp.PiecewiseCounts:
+        return (1 / dispersion - y) / (1 / dispersion + y + 1) / 2
+    return (size - 2 * y) / (size + 1 + (size - 1) * dispersion) / 2
+
+
 @pytest.mark.parametrize("name", DISCRETE)
-def test_counts_and_proportions_match_an_exact_filter_on_a_grid(name, optimised):
-    """The updates must match moments exactly. That is an approximation, which few counts try hardest."""
+def test_each_count_gives_the_normal_that_matches_its_tilted_posterior(name, optimised):
+    """How far that is from the exact posterior is measured by `experiments/count_grid.py`."""
     family, law, y, size, dispersion = DISCRETE[name]
     n, grid = len(y), np.linspace(-7, 7, 1401)
-    model = family((1.0,), Geometric(HAZARD), [Kind("jump", step=0.8)], dispersion=dispersion)
-    likelihoods = [law(value, grid, size, dispersion) for value in y]
-    stepped = HAZARD * stats.norm.pdf(grid[:, None], grid, 0.8) * 0.01
-    move = stepped + (1 - HAZARD) * np.eye(len(grid))
-    forward, backward = [stats.norm.pdf(grid) * 0.01 * likelihoods[0]], [np.ones_like(grid)]
-    for t in range(1, n):
-        forward.append(move @ forward[-1] * likelihoods[t])
-        backward.insert(0, move @ (backward[0] * likelihoods[n - t]))
-    evidence = forward[-1].sum()
-    chances = [0] + [
-        forward[t - 1] @ stepped @ (likelihoods[t] * backward[t]) / evidence for t in range(1, n)
-    ]
-    posterior = np.array(forward) * backward / evidence
-    mean = posterior @ grid
-    sd = np.sqrt(posterior @ grid**2 - mean**2)
-
-    x, y, extras = np.arange(n) * 1.0, np.array(y, float), {family.per: np.full(n, float(size))}
-    _, found = engine(model, x, y, extras)
-    print(
-        "ERR",
-        name,
-        abs(found[0] - np.log(evidence)),
-        abs(found[1][0] - np.array(chances)).max(),
-        (abs(found[2][:, 0] - mean) / sd).max(),
-        abs(found[3][:, 0] / sd - 1).max(),
-    )
-    assert found[0] == pytest.approx(np.log(evidence), abs=0.1)
-    np.testing.assert_allclose(found[1][0], chances, atol=0.05)
-    assert (abs(found[2][:, 0] - mean) < 0.2 * sd).all()
-    np.testing.assert_allclose(found[3][:, 0], sd, rtol=0.1)
-
-    centre, spread, matched = 0.0, 1.0, 0.0
-    for likelihood in likelihoods:
-        masses = stats.norm.pdf(grid, centre, spread) * 0.01 * likelihood
+    mean, variance, evidence = 0.0, 1.0, 0.0
+    for value in y:
+        tilt = _tilt(family, value, size, dispersion)
+        masses = stats.norm.pdf(grid, mean, variance**0.5) * 0.01 * law(value, grid, size, dispersion)
+        masses *= np.exp(tilt * grid)
         centre = masses @ grid / masses.sum()
-        spread = np.sqrt(masses @ (grid - centre) ** 2 / masses.sum())
-        matched += np.log(masses.sum())
-    never = replace(model, lengths=replace(model.lengths, p=0.0))
-    evidence, _, means, sds = engine(never, x, y, extras)[0]
-    assert evidence == pytest.approx(matched, abs=0.005)
-    assert (means[0, 0], sds[0, 0]) == pytest.approx((centre, spread), abs=0.015 * spread)
+        variance = masses @ (grid - centre) ** 2 / masses.sum()
+        mean = centre - tilt * variance
+        evidence += np.log(masses.sum()) - tilt * (mean + centre) / 2
+
+    model = family((1.0,), Geometric(0.0), [Kind("jump", step=0.8)], dispersion=dispersion)
+    extras = {family.per: np.full(n, float(size))}
+    found, _, means, sds = engine(model, np.arange(n) * 1.0, np.array(y, float), extras)[0]
+    assert found == pytest.approx(evidence, abs=0.005)
+    assert (means[0, 0], sds[0, 0]) == pytest.approx((mean, variance**0.5), abs=0.015 * variance**0.5)
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [("f8", 1e-6), ("f4", 3e-3)])

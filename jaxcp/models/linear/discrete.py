@@ -45,6 +45,15 @@ class _Logistic(NamedTuple):
     failures: Scalar
     offset: Scalar | float
 
+    def tilt(self) -> Scalar:
+        """The moments are matched after the posterior is multiplied by exp(tilt × predictor).
+
+        A value with no successes bounds the predictor on one side only. A normal with the moments of that
+        posterior would spill over the bound, and so let a run of zeros share a segment with large counts.
+        Jeffreys' half a success moves the match to the bound, and does not alter a posterior that is normal.
+        """
+        return 0.5 * (self.failures - self.successes) / (self.failures + self.successes + 1)
+
     def mode(self, mean: Lanes, spread: Lanes) -> tuple[Lanes, Lanes]:
         """The mode and the standard deviation of the posterior, in standard deviations of a normal prior."""
         sd = jnp.sqrt(spread)
@@ -104,22 +113,27 @@ class DiscreteFamily(LinearFamily):
         # A predictor that is known exactly moves nothing, since its covariance with the state is 0.
         spread = spread + jnp.finfo(spread.dtype).eps ** 2
         sd = jnp.sqrt(spread)
-        mode, width = self.logistic(point).mode(mean, spread)
+        logistic = self.logistic(point)
+        tilt = logistic.tilt() * sd
+        centre = mean + tilt * sd
+        mode, width = logistic.mode(centre, spread)
         nodes, log_weights = (
             jnp.asarray(values, sd.dtype)[:, None] for values in (_NODES, np.log(_WEIGHTS) + _NODES**2 / 2)
         )
         places = mode[None] + width[None] * nodes
-        logs = log_weights - places**2 / 2 + self.log_probability(mean[None] + sd[None] * places, point)
+        logs = log_weights - places**2 / 2 + self.log_probability(centre[None] + sd[None] * places, point)
         top = jax.lax.stop_gradient(logs).max(axis=0)
         masses = jnp.exp(logs - top[None])
         total = masses.sum(axis=0)
         first = (masses * nodes).sum(axis=0) / total
         # A value that a particle can hardly explain may put all the mass on the last node.
         second = jnp.maximum((masses * (nodes - first[None]) ** 2).sum(axis=0) / total, 0.1)
-        shift = mode + width * first
+        tilted_shift = mode + width * first
         narrowing = 1 - width**2 * second
 
-        log_usual = top + log(total * width * (1 - self.outliers))
+        # The tilt is taken out of the normal that was matched, and out of its mass.
+        shift = tilted_shift + tilt * narrowing
+        log_usual = top + log(total * width * (1 - self.outliers)) - tilt * (tilted_shift + shift) / 2
         log_wide = self.log_outlying(mean, point) + safe_log(self.outliers)
         lesser = jnp.exp(-abs(log_wide - log_usual))
         usual = jnp.where(log_usual > log_wide, 1, lesser) / (1 + lesser)

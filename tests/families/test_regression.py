@@ -1,0 +1,110 @@
+"""Coefficients and seasons that change, and the intervals of those that do not."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from statsmodels.datasets import elnino, sunspots
+
+import jaxcp
+from tests.helpers import found
+
+T = np.arange(200)
+NOISE = np.random.default_rng(0).normal(size=200)
+Z = pd.DataFrame(np.random.default_rng(1).normal(size=(200, 3)), columns=["price", "spend", "rain"])
+WAVE = np.sin(2 * np.pi * T / 12)
+FLIPS = np.where(T < 100, 1, -1) * Z["spend"].to_numpy() + 0.5 * NOISE
+
+
+def test_auto_finds_a_coefficient_that_flips():
+    fit = jaxcp.fit(FLIPS, covariates=Z["spend"])
+    (change,) = fit.changepoints()
+    assert (change.kind, change.covariate) == ("effect", "spend")
+    assert change.interval[0] <= 100 <= change.interval[1]
+    assert change.size_interval[0] < -2 < change.size_interval[1]
+    assert fit.segments()["coefficient_spend"].tolist() == pytest.approx([1, -1], abs=0.15)
+
+
+def test_a_preset_that_holds_it_constant_warns():
+    with pytest.warns(jaxcp.FitWarning, match="effect of covariate 'spend' seems to change"):
+        jaxcp.fit(FLIPS, model="steps", covariates=Z["spend"])
+
+
+def test_the_change_is_put_down_to_the_coefficient_that_moved_in_any_units():
+    y = FLIPS + 2 * Z["price"].to_numpy()
+    fit = jaxcp.fit(y, model="regression", covariates=Z)
+    (change,) = fit.changepoints()
+    assert change.covariate == "spend"
+    assert np.round(change.covariates).tolist() == [0, 1, 0]
+    np.testing.assert_allclose(fit.coefficients[[0, -1]], [[2, 1, 0], [2, -1, 0]], atol=0.15)
+    other = jaxcp.fit(1e4 * y - 7, model="regression", covariates=Z * [1e-3, 50, 1])
+    np.testing.assert_allclose(other.coefficients * [1e-3, 50, 1] / 1e4, fit.coefficients, atol=0.01)
+
+
+def test_a_fixed_effect_does_not_change():
+    fit = jaxcp.fit(FLIPS, model="regression", covariates=Z, fixed_effects=["price", 2])
+    assert (np.ptp(fit.coefficients, axis=0) > 1e-9).tolist() == [False, True, False]
+
+
+@pytest.mark.parametrize("model", ["steps", "regression"])
+def test_constant_effects_have_the_intervals_of_least_squares(model):
+    y = Z.to_numpy() @ [2, -1, 0] + 8 * (T >= 120) + NOISE
+    fixed = {"fixed_effects": list(Z)} if model == "regression" else {}
+    fit = jaxcp.fit(y, model=model, covariates=Z, **fixed)
+    exact = sm.OLS(y, np.column_stack([Z, T**0, T >= 120])).fit().conf_int(0.1)[:3].T
+    np.testing.assert_allclose(np.array(fit.coefficient_band())[:, 0], exact, atol=0.025)
+
+
+def test_the_band_holds_the_uncertainty_of_a_season():
+    y = 3 * WAVE + 8 * (T >= 120) + NOISE
+    fit = jaxcp.fit(y, model="steps", period=12)
+    design = np.column_stack([fit.model.seasons[0].waves(T * 1.0), T**0, T >= 120])
+    exact = sm.OLS(y, design).fit().get_prediction().conf_int(alpha=0.1)
+    assert np.mean(np.diff(fit.band(), axis=0)) == pytest.approx(np.diff(exact).mean(), rel=0.1)
+
+
+@pytest.mark.parametrize("factor", [2, -1])
+def test_a_season_that_changes_at_once_is_a_change_of_its_own_kind(factor):
+    fit = jaxcp.fit(3 * WAVE * np.where(T < 99, 1, factor) + NOISE)
+    (change,) = fit.changepoints()
+    assert change.kind == "season"
+    assert abs(change.index - 99) < 5
+    assert change.size == pytest.approx(3 * abs(factor - 1), rel=0.15)
+
+
+def test_a_season_that_grows_is_followed_with_no_change_and_no_outliers():
+    curve = (3 + T / 15) * WAVE
+    fit = jaxcp.fit(curve + NOISE)
+    assert not found(fit)
+    assert fit.outliers.max() < 0.5
+    assert np.mean((fit.mean - curve) ** 2) < 0.25
+    ahead = np.arange(200, 212)
+    np.testing.assert_allclose(fit.predict(ahead).mean, 16.3 * np.sin(2 * np.pi * ahead / 12), atol=1.5)
+
+
+@pytest.mark.filterwarnings("ignore:.*effective share")
+def test_the_sunspots_have_a_cycle_and_no_change():
+    fit = jaxcp.fit(sunspots.load_pandas().data["SUNACTIVITY"].to_numpy())
+    assert not found(fit)
+    assert not fit.model.seasons
+    assert 9 < fit.model.cycle.period < 12
+
+
+def test_el_nino_has_only_its_year():
+    fit = jaxcp.fit(elnino.load_pandas().data.to_numpy()[:, 1:].ravel())
+    assert not found(fit)
+    assert [float(season.period) for season in fit.model.seasons] == pytest.approx([12])
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"covariates": Z.assign(both=Z["price"] - Z["rain"])}, "'both' is collinear with 'price', 'rain'"),
+        ({"covariates": Z.assign(one=1)}, "'one' is constant"),
+        ({"covariates": Z.assign(rain=np.where(T == 3, np.nan, T))}, "at position 3, in column 'rain'"),
+        ({"covariates": Z, "fixed_effects": "cost"}, "names 'cost', but the covariates are 'price'"),
+    ],
+)
+def test_covariates_that_cannot_be_fitted_are_named(options, message):
+    with pytest.raises(jaxcp.InputError, match=message):
+        jaxcp.fit(FLIPS, model="regression", **options)
