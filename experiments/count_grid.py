@@ -18,7 +18,7 @@ _GRID, _SPACING = np.linspace(-45, 30, 1501, retstep=True)
 
 
 class Setting(NamedTuple):
-    """The first level and each step have a standard deviation of `step`. With no trials, values are counts."""
+    """`step` is the standard deviation of the first level and of each step. No trials means counts."""
 
     level: float
     step: float

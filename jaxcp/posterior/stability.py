@@ -18,7 +18,6 @@ from jaxcp.data.series import Series
 from jaxcp.models.description import offset_columns
 from jaxcp.models.protocols import Family
 
-
 #: A smaller share of outliers is taken to be just that.
 _FEW_OUTLIERS = 0.02
 

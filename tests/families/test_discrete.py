@@ -62,7 +62,7 @@ def test_a_fall_to_nothing_is_listed():
 @pytest.mark.parametrize("length", [4, 12])
 @pytest.mark.parametrize("sizes", [{"exposure": 1.0}, {"trials": 1000}])
 def test_a_short_outage_is_not_forgotten(length, sizes):
-    is_down = (T >= 120) & (T < 120 + length)
+    is_down = np.isin(T, 120 + np.arange(length))
     fit = jaxcp.fit(np.random.default_rng(0).binomial(1000, 0.15 * ~is_down), **sizes)
     assert found(fit) == [(120, "jump"), (120 + length, "jump")]
     assert fit.mean[is_down].max() < 0.02 * fit.mean[0]
