@@ -90,6 +90,7 @@ def test_the_sunspots_have_a_cycle_and_no_change():
     assert 9 < fit.model.cycle.period < 12
 
 
+@pytest.mark.filterwarnings("ignore:.*larger in one part")  # The great El Niños are noisier.
 def test_el_nino_has_only_its_year():
     fit = jaxcp.fit(elnino.load_pandas().data.to_numpy()[:, 1:].ravel())
     assert not found(fit)

@@ -156,7 +156,7 @@ def test_each_count_gives_the_normal_that_matches_its_tilted_posterior(name, opt
         mean = centre - tilt * variance
         evidence += np.log(masses.sum()) - tilt * (mean + centre) / 2
 
-    model = family((1.0,), Geometric(0.0), [Kind("jump", step=0.8)], dispersion=dispersion)
+    model = family((1.0,), Geometric(1e-12), [Kind("jump", step=0.8)], dispersion=dispersion)
     extras = {family.per: np.full(n, float(size))}
     found, _, means, sds = engine(model, np.arange(n) * 1.0, np.array(y, float), extras)[0]
     assert found == pytest.approx(evidence, abs=0.005)

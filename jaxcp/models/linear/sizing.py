@@ -4,10 +4,11 @@ from collections.abc import Sequence
 from typing import NamedTuple, TypeVar
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from jaxtyping import Float
 
 from jaxcp.core.pytree import replace
-from jaxcp.core.tuned import BRIEF, LEAST_STEP, LEAST_STEP_IN_LOGS
+from jaxcp.core.tuned import BRIEF, LEAST_STEP, LEAST_STEP_IN_LOGS, VISIBLE
 from jaxcp.models.gaussian.blocks.season import Season
 from jaxcp.models.gaussian.noise import NoisePrior
 from jaxcp.models.kinds import EFFECT, SEASON, Kind, normalised
@@ -44,12 +45,14 @@ class Sizes(NamedTuple):
         sd: σ, or 1 if the family has none.
         unit: The error with which one point gives the predictor, over σ.
         spread: How far the predictor strays from that regression, over σ.
+        excursion: How far it surely strays, somewhere, for long enough to make a level. Likewise over σ.
     """
 
     coefficients: Float[np.ndarray, "columns"]
     sd: float
     unit: float
     spread: float
+    excursion: float
     dispersion: float = 0.0
 
 
@@ -91,7 +94,9 @@ def sized(
         least = LEAST_STEP
         model = replace(model, noise=NoisePrior(2.0, 2.0 * found.sd**2), outliers=_OUTLIERS)
 
-    step = max(2**0.5 * found.spread, least)
+    # A short excursion hardly adds to the spread. Steps too small to reach it would leave it to the outliers,
+    # and then nothing would teach them to grow.
+    step = max(2**0.5 * found.spread, found.excursion, least)
     width = _WIDTH * max(found.spread, least / LEAST_STEP)
     level, *effects = found.coefficients
     amplitudes = np.split(effects[model.columns :], np.cumsum([2 * each.harmonics for each in seasons]))
@@ -168,7 +173,7 @@ def _normal_sizes(design: Design, y: Observed, bars: Observed, dtype: str) -> Si
     # The filter subtracts variances, and so must not be asked for a σ too far below the prior's width.
     eps = float(np.finfo(dtype).eps)
     sd = max(float(np.median(variances)) ** 0.5, 10 * spread * eps**0.5, eps**0.5)
-    return Sizes(coefficients, sd, 1.0, spread / sd)
+    return Sizes(coefficients, sd, 1.0, spread / sd, _excursion(residuals / sd, bars))
 
 
 def _discrete_sizes(model: DiscreteFamily, design: Design, y: Observed, extras: Extras) -> Sizes:
@@ -195,7 +200,17 @@ def _discrete_sizes(model: DiscreteFamily, design: Design, y: Observed, extras: 
     totals, expected, run_sizes = (np.add.reduceat(each, firsts) for each in (y, curve * sizes, sizes))
     strays = model.predictor(totals, run_sizes) - model.predictor(expected, run_sizes)
     unit = float(np.median(weights)) ** -0.5
-    return Sizes(np.append(level, effects), 1.0, unit, float(np.sqrt(np.mean(strays**2))), dispersion)
+    spread = float(np.sqrt(np.mean(strays**2)))
+    excursion = _excursion(model.predictor(y, sizes) - model.predictor(curve * sizes, sizes), weights**-0.5)
+    return Sizes(np.append(level, effects), 1.0, unit, spread, excursion, dispersion)
+
+
+def _excursion(strays: Observed, errors: Observed) -> float:
+    """The most by which more than `BRIEF` points in a row all stray to one side, beyond their errors."""
+    if len(strays) <= BRIEF:
+        return 0.0
+    margins = np.stack([strays, -strays]) - VISIBLE * errors / (BRIEF + 1) ** 0.5
+    return max(float(sliding_window_view(margins, BRIEF + 1, axis=1).min(axis=2).max()), 0.0)
 
 
 def _dispersion(errors: Observed, variances: Observed, added: Observed) -> float:
