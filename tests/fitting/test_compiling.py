@@ -25,9 +25,10 @@ SETTINGS["counts"]["period"] = []  # The segments below come round like a season
 SETTINGS["regression"] = {"model": "steps", "period": 7, "propagate": True, "reweight": True}
 
 
-def use(name, n, segments, draws, seed):
+def use(name, n, segments, draws, seed, growth=1):
     random = np.random.default_rng(seed)
-    y = random.poisson(np.where(np.arange(n) * segments // n % 2, 90, 30)).astype(float)
+    rate = np.where(np.arange(n) * segments // n % 2, 90, 30) * np.geomspace(1, growth, n)
+    y = random.poisson(rate).astype(float)
 
     def extras(size):
         return {"covariates": random.normal(size=size)} if name == "regression" else {}
@@ -44,6 +45,8 @@ def use(name, n, segments, draws, seed):
 @pytest.mark.parametrize("name", SETTINGS)
 def test_a_new_length_number_of_draws_or_segments_or_seed_compiles_nothing(name, caplog):
     use(name, 90, 2, 20, 0)
+    if name == "counts":
+        use(name, 90, 2, 20, 0, growth=8)  # A forecast with a slope is another structure.
     before = len(programs._compiled)
     with caplog.at_level(logging.INFO), jax.log_compiles():
         assert use(name, 1500, 75, 70, 1).diagnostics.changes > 64
