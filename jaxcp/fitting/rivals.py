@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping
 import numpy as np
 
 from jaxcp.backend.calls import Backend
-from jaxcp.core.tuned import MANY_CHANGES, NEARBY, UNDERDISPERSED
+from jaxcp.core.tuned import UNDERDISPERSED
 from jaxcp.data.series import Series
 from jaxcp.errors import InputError
 from jaxcp.fitting import seasons
@@ -17,6 +17,7 @@ from jaxcp.models.description import traits
 from jaxcp.models.lengths import expected_changes
 from jaxcp.models.linear.presets import COUNTS, PROPORTIONS, REGRESSION
 from jaxcp.models.preset import Preset
+from jaxcp.posterior.residuals import at_every_turn
 
 Found = dict[Problem, list[Candidate]]
 
@@ -87,8 +88,7 @@ def _imitates_drift(problem: Problem, rival: Candidate, leader: Candidate) -> bo
     """Whether a rival, which cannot wander, spends a change at every turn on following a curve that does."""
     found = traits(leader.model)
     wanders = found.drifts or found.noise_correlation is not None
-    changes = expected_changes(rival.model.lengths, problem.n)
-    return wanders and changes > max(MANY_CHANGES, problem.n / NEARBY)
+    return wanders and at_every_turn(expected_changes(rival.model.lengths, problem.n), problem.n)
 
 
 def _discrete_preset(series: Series) -> Preset | None:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxcp.core.arrays import PerPoint
-from jaxcp.core.tuned import BUSY, MANY_CHANGES, SLIGHT, VISIBLE
+from jaxcp.core.tuned import BUSY, MANY_CHANGES, NEARBY, SLIGHT, VISIBLE
 from jaxcp.data.series import Series
 from jaxcp.models.description import is_linear, traits
 from jaxcp.models.protocols import Family
@@ -77,6 +77,11 @@ def _as_score(tail: float) -> float:
     return -_NORMAL.inv_cdf(float(np.clip(tail, 1e-300, 0.5)))
 
 
+def at_every_turn(changes: float, n: int) -> bool:
+    """Whether changes are as crowded as when a model that cannot wander follows a curve that does."""
+    return changes > max(MANY_CHANGES, n / NEARBY)
+
+
 def misfit(
     series: Series, scores: PerPoint, outliers: PerPoint, changes: float, model: Family, searched: bool
 ) -> tuple[str, ...]:
@@ -101,6 +106,10 @@ def misfit(
         found.append(
             (f"the model spends a change on every {n / changes:.1f} points, so it does not fit", "auto")
         )
+    elif is_linear(model) and not searched and at_every_turn(changes, n):
+        # So many changes take up the correlation that the residuals would show.
+        words = f"there is a change on every {n / changes:.0f} points, and this model has no correlated noise"
+        found.append((f"{words}, so some changes may only be wander", "wander"))
     if outliers.sum() > BUSY * n:
         found.append((f"{outliers.sum() / n:.0%} of the points count as outliers", "variance"))
     if own.normal_residuals or is_linear(model):

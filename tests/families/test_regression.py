@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from scipy import signal
 from statsmodels.datasets import elnino, sunspots
 
 import jaxcp
@@ -28,6 +29,14 @@ def test_auto_finds_a_coefficient_that_flips():
 def test_a_preset_that_holds_it_constant_warns():
     with pytest.warns(jaxcp.FitWarning, match="effect of covariate 'spend' seems to change"):
         jaxcp.fit(FLIPS, model="steps", covariates=Z["spend"])
+
+
+@pytest.mark.filterwarnings("ignore:.*effective share")
+@pytest.mark.parametrize("correlation", [0.5, 0.8, 0.95])
+def test_correlated_noise_draws_a_warning_however_many_changes_take_it_up(correlation):
+    noise = signal.lfilter([1], [1, -correlation], NOISE)
+    with pytest.warns(jaxcp.FitWarning, match="may only be wander|does not fit"):
+        jaxcp.fit(Z["spend"] + noise, model="regression", covariates=Z["spend"])
 
 
 def test_the_change_is_put_down_to_the_coefficient_that_moved_in_any_units():
