@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from typing import NamedTuple, TypeVar
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from jaxtyping import Float
+from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxcp.core.pytree import replace
 from jaxcp.core.tuned import BRIEF, LEAST_STEP, LEAST_STEP_IN_LOGS, VISIBLE
