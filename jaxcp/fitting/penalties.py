@@ -26,6 +26,8 @@ def penalty(problem: Problem, candidate: Candidate) -> float:
     hyperparameters -= sum(np.count_nonzero(season.amplitudes) for season in model.seasons)
     per_period = PARAMETERS_OF_A_PERIOD if problem.options.periods is None else 0
     parameters = sum(season.amplitudes.size + per_period for season in (*candidate.seasons, *model.seasons))
+    # The size and the timing of a season that drifts have a prior, so the evidence has paid for those two.
+    parameters -= sum(season.size for season in model.seasons)
     parameters += sum(bool(kind.mean_step) for kind in model.kinds)
     # A drift in the slope or in σ is a smooth likeness of a change, and so costs as much.
     found = traits(model)

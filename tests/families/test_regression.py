@@ -91,6 +91,12 @@ def test_a_season_that_grows_is_followed_with_no_change_and_no_outliers():
     np.testing.assert_allclose(fit.predict(ahead).mean, 16.3 * np.sin(2 * np.pi * ahead / 12), atol=1.5)
 
 
+def test_faint_seasons_that_grow_are_seldom_said_to_change_at_once():
+    noise = np.random.default_rng(0).normal(size=(12, len(T)))
+    fits = jaxcp.fit_many(1.5 * 2.5 ** (T / len(T)) * WAVE + noise)
+    assert sum(bool(found(fit)) for fit in fits) <= 1
+
+
 @pytest.mark.filterwarnings("ignore:.*effective share")
 def test_the_sunspots_have_a_cycle_and_no_change():
     fit = jaxcp.fit(sunspots.load_pandas().data["SUNACTIVITY"].to_numpy())
