@@ -98,7 +98,7 @@ def misfit(
     Returns:
         A warning for each test that fails, with what to try.
     """
-    n = np.count_nonzero(series.observed)
+    n = int(np.count_nonzero(series.observed))
     own = traits(model)
     # Each is a finding, and the preset that has a place for it.
     found = []
