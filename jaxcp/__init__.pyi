@@ -11,6 +11,7 @@ from .inference.smoothing import Draws as Draws, smooth as smooth
 from .learning.curvature import Uncertainty as Uncertainty, uncertainty as uncertainty
 from .learning.empirical import empirical_bayes as empirical_bayes
 from .learning.gradient import Learnt as Learnt, learn as learn
+from .models.channels.family import Channels as Channels
 from .models.counts import PiecewiseRate as PiecewiseRate
 from .models.gaussian.blocks.autoregression import Autoregression as Autoregression
 from .models.gaussian.blocks.cycle import Cycle as Cycle

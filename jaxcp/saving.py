@@ -10,8 +10,9 @@ from jaxcp.models.description import is_family
 from jaxcp.models.protocols import Family
 from jaxcp.online.stream import Stream
 from jaxcp.results.fit import Fit
+from jaxcp.results.joint import JointFit
 from jaxcp.storage import objects
-from jaxcp.storage.saved import SavedFit, SavedStream
+from jaxcp.storage.saved import SavedFit, SavedJointFit, SavedStream
 
 
 def save(value: Fit | Family | Stream, path: str | os.PathLike[str]) -> None:
@@ -56,6 +57,8 @@ def load(path: str | os.PathLike[str], *, classes: Iterable[type] = ()) -> Any:
     value = objects.read(path, classes)
     if isinstance(value, SavedFit):
         return Fit._from_saved(value, given_change)
+    if isinstance(value, SavedJointFit):
+        return JointFit.of(value, given_change)
     if isinstance(value, SavedStream):
         try:
             return Stream._from_saved(value)

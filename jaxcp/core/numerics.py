@@ -13,6 +13,11 @@ from jax import Array, lax
 MEDIAN_SIZE = statistics.NormalDist().inv_cdf(0.75)
 
 
+def in_lanes(values: Array, like: Array) -> Array:
+    """An array that has only the first axes of another, with the rest added."""
+    return jnp.expand_dims(values, range(values.ndim, like.ndim))
+
+
 def sums(terms: Sequence[Array]) -> Sequence[Array]:
     """Sum several arrays over their last axis, in one pass."""
     return _sums(tuple(jnp.broadcast_arrays(*terms)))

@@ -112,6 +112,14 @@ CYCLE_BAND = 1.25
 #: mean. The margin covers the error of that estimate from a few dozen points.
 UNDERDISPERSED = 0.4
 
+# Channels
+
+#: Common factors in the noise. The filter's work grows as their square.
+MOST_FACTORS = 8
+
+#: The share of the channels that a faint jump is expected in. It is seen only if nearly all have it.
+MOST_TAKE_PART = 0.9
+
 # Warnings
 
 #: A correlation, or a logarithm of a ratio of spreads, below which a misfit changes no conclusion.

@@ -37,6 +37,8 @@ class Fineness(NamedTuple):
 
 def repeats(y: PerPoint, before: float = np.nan) -> PerPoint:
     """1 where a value equals the last one that was observed, and else 0. `before` is that for the first."""
+    if y.ndim > 1:
+        return np.column_stack(list(map(repeats, y.T, np.broadcast_to(before, y.shape[1]))))
     observed = np.flatnonzero(~np.isnan(y))
     flags = np.zeros(len(y))
     flags[observed] = y[observed] == np.append(before, y[observed[:-1]])

@@ -94,11 +94,12 @@ def read_series(
     order = np.argsort(numbers, kind="stable")
     names = (None if label is None else str(label) for label in (name, getattr(x, "name", None)))
     more = {key: array[order] for key, array in more.items()}
-    columns = _covariate_names(extras.get("covariates"))
+    columns = column_names(extras.get("covariates"))
     return Series(numbers[order], values[order], more, axis, next(names), next(names), columns)
 
 
-def _covariate_names(given: Values | None) -> tuple[str, ...]:
+def column_names(given: Values | None) -> tuple[str, ...]:
+    """Those of a table's columns; none unless they have text, and tell the columns apart."""
     labels = given.columns if isinstance(given, pd.DataFrame) else [getattr(given, "name", None)]
     names = tuple(map(str, labels))
     is_named = any(isinstance(label, str) for label in labels) and len(set(names)) == len(names)

@@ -11,12 +11,14 @@ from typing import Self
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxcp.core.arrays import PerPoint
+from jaxcp.core.pytree import replace
+from jaxcp.data.channels import JointSeries
 from jaxcp.data.series import Series
 from jaxcp.errors import InputError
-from jaxcp.models.description import in_error_bar_units
+from jaxcp.models.description import in_error_bar_units, is_joint
 from jaxcp.models.protocols import Family
 from jaxcp.models.records import Extras, Units
 from jaxcp.models.summary import tamed
@@ -34,7 +36,7 @@ class Standardisation:
     """Methods that end in `_in` go from the user's units to the engine's, and those in `_out` back.
 
     Attributes:
-        units: From the engine's x and y to the user's.
+        units: From the engine's x and y to the user's. With channels, those of y have an entry for each.
         error_bar: The user's error bar that is 1 to the engine. σ is then a size in y.
     """
 
@@ -47,6 +49,10 @@ class Standardisation:
 
         With `tame`, wild values take no part in that.
         """
+        if isinstance(series, JointSeries):
+            own = [_standard_units(channel, tame) for channel in series.each_channel()]
+            origins, scales = np.array([units[2:] for units in own]).T
+            return cls(own[0]._replace(y_origin=origins, y_scale=scales))
         error_bar = series.error_bar
         follows_bars = error_bar == 1 or in_error_bar_units(model, error_bar) is not None
         return cls(_followed(_standard_units(series, tame), model), error_bar if follows_bars else 1.0)
@@ -84,7 +90,8 @@ class Standardisation:
 
     def model_in(self, model: Family) -> Family:
         model = _in_error_bar_units(jax.device_get(model), self.error_bar)
-        return _in_units(model, self._inward)
+        # Names are part of a model's structure, and would compile anew.
+        return _in_units(replace(model, names=()) if is_joint(model) else model, self._inward)
 
     def model_out(self, model: Family) -> Family:
         """The model for the user, with plain floats and NumPy arrays in its fields."""
@@ -104,9 +111,9 @@ class Standardisation:
     def noise_sd_out(self, sd: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
         return sd * np.float64(abs(self.units.y_scale)) / self.error_bar
 
-    def log_jacobian(self, values: int) -> float:
+    def log_jacobian(self, values: int | Int[np.ndarray, "channels"]) -> float:
         """What to take from the engine's log density of so many values, to get the user's."""
-        return values * math.log(abs(self.units.y_scale))
+        return float(np.sum(values * np.log(abs(self.units.y_scale))))
 
 
 def spread_of(series: Series, tame: bool) -> float:

@@ -32,6 +32,11 @@ class Choice(Protocol):
         """Whether it tries the presets for itself."""
         return False
 
+    @property
+    def is_joint(self) -> bool:
+        """Whether it is for series that have several channels."""
+        return False
+
     def prepare(self, series: Series, options: Options) -> tuple[Problem, Candidate]:
         """The problem, and the model to start from in its units. Raises all that can be refused at once."""
 
@@ -72,7 +77,7 @@ class GivenModel(Choice):
     def candidates(
         self, backend: Backend, starts: Mapping[Problem, Candidate]
     ) -> dict[Problem, list[Candidate]]:
-        return _learnt_if_asked(backend, starts)
+        return learnt_if_asked(backend, starts)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -91,7 +96,7 @@ class OnePreset(Choice):
     def candidates(
         self, backend: Backend, starts: Mapping[Problem, Candidate]
     ) -> dict[Problem, list[Candidate]]:
-        return _learnt_if_asked(backend, stages.scale(backend, starts))
+        return learnt_if_asked(backend, stages.scale(backend, starts))
 
     def for_monitoring(self, model: Family, least_scales: Float[np.ndarray, "3"], hazard: float) -> Family:
         return self.preset.for_monitoring(model, least_scales, hazard)
@@ -109,7 +114,8 @@ def _problem(series: Series, models: Sequence[Family], options: Options) -> Prob
     return problem
 
 
-def _learnt_if_asked(backend: Backend, starts: Mapping[Problem, Candidate]) -> dict[Problem, list[Candidate]]:
+def learnt_if_asked(backend: Backend, starts: Mapping[Problem, Candidate]) -> dict[Problem, list[Candidate]]:
+    """Each start as its series' one candidate."""
     wanted = {problem: start for problem, start in starts.items() if problem.options.learn}
     found = dict(starts) | stages.learn(backend, wanted)
     return {problem: [candidate] for problem, candidate in found.items() if problem.error is None}

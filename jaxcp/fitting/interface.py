@@ -12,11 +12,13 @@ from numpy.typing import DTypeLike
 from jaxcp.backend import devices
 from jaxcp.backend.machine import cores
 from jaxcp.data.axis import Positions, Values
+from jaxcp.data.channels import read_data
 from jaxcp.data.many import Many, split
 from jaxcp.data.series import read_series
 from jaxcp.errors import FitWarning, InputError
 from jaxcp.fitting.auto import Search
 from jaxcp.fitting.choices import Choice, GivenModel, OnePreset
+from jaxcp.fitting.joint.search import for_series
 from jaxcp.fitting.linear import LinearSearch
 from jaxcp.fitting.options import Columns, Periods, read_options
 from jaxcp.fitting.problem import Candidate, Problem
@@ -80,11 +82,13 @@ def fit(
     """Find where a series jumps and kinks, and how sure that is.
 
     Args:
-        y: The values: a list, an array or a pandas Series. NaN is a missing value.
+        y: The values: a list, an array, a pandas Series or an xarray DataArray. NaN is a missing value.
+            The columns of a DataFrame or of an (n, channels) array are channels that share their changes.
         x: Their positions: numbers, or dates, which count in days. They may be uneven, tied or
-            unsorted. By default the Series' index, or else 0, 1, 2, ....
+            unsorted. By default y's index or coordinate, or else 0, 1, 2, ....
         model: A model object in the units of x and y, or a preset: `"auto"`, `"paper"`, `"steps"`,
             `"lines"`, `"curves"`, `"variance"`, `"wander"`, `"counts"`, `"proportions"` or `"regression"`.
+            Channels take `"auto"`, `"steps"`, `"variance"`, `"lines"` or `"wander"`.
         learn: Whether to learn the hyperparameters, or use them as given.
         particles: The filter's capacity. None picks one, and raises it once if pruning is noisy.
         draws: The number of posterior draws.
@@ -138,10 +142,9 @@ def fit(
         resampling=resampling,
         memory=memory,
     )
-    series = read_series(
-        y, x, {"covariates": covariates, "yerr": yerr, "exposure": exposure, "trials": trials}
-    )
+    series = read_data(y, x, {"covariates": covariates, "yerr": yerr, "exposure": exposure, "trials": trials})
     chosen = devices.choose(device)
+    choice = for_series(choice, series)
     problem, start = choice.prepare(series, options)
     with progress_bar(None, progress) as bar:
         announce = functools.partial(bar.set_description_str, refresh=False)
@@ -270,7 +273,7 @@ def fit_many(
 
 def _warnings(fit: Fit) -> list[str]:
     """The doubts about a fit, and its misfit unless the model is one that is taken as it is given."""
-    return [*doubts(fit.diagnostics, len(fit.y)), *(() if fit._literal else fit.diagnostics.misfit)]
+    return [*doubts(fit.diagnostics, fit._series.y.shape), *(() if fit._literal else fit.diagnostics.misfit)]
 
 
 def _listing(messages: Mapping[int, str], names: Sequence[Hashable], what: str) -> str:

@@ -19,6 +19,7 @@ from jaxcp.backend.spreading import series_mesh
 from jaxcp.core.checks import whole_number
 from jaxcp.errors import FitWarning, InputError
 from jaxcp.fitting.choices import Choice, GivenModel
+from jaxcp.fitting.joint.search import for_series
 from jaxcp.fitting.options import Options
 from jaxcp.fitting.pipeline import analyse
 from jaxcp.fitting.problem import Candidate, Problem
@@ -57,7 +58,7 @@ def given_change(fit: Fit, index: int, kinds: Bool[np.ndarray, "kinds"]) -> Fit:
     options = Options(
         learn=False, particles=fit.diagnostics.particles, draws=fit._posterior.draws, seed=fit._seed
     )
-    choice = GivenModel(fit.model)
+    choice = for_series(GivenModel(fit.model), series)
     with warnings.catch_warnings(action="ignore", category=FitWarning):  # The fit has given them.
         problem, start = choice.prepare(series, options)
     context = devices.Context.here(devices.choose(None), options.dtype)

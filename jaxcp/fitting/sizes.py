@@ -10,7 +10,7 @@ import numpy as np
 from jaxcp.backend.elastic import Length
 from jaxcp.inference.filtering import STRETCH
 from jaxcp.inference.particles import Settings
-from jaxcp.models.description import redraws_by_window, traits
+from jaxcp.models.description import is_joint, redraws_by_window, traits
 from jaxcp.models.protocols import Family
 from jaxcp.posterior.wander import AT_ONCE, LANES, WINDOW
 
@@ -71,6 +71,7 @@ class Footprint(NamedTuple):
     Attributes:
         path_points: At how many points at once each draw holds a state, if it holds any.
         path_draws: The most draws that do so at once.
+        beliefs: How many a particle holds. With channels that is two for each, and for each factor.
     """
 
     terms: int
@@ -78,6 +79,7 @@ class Footprint(NamedTuple):
     path_points: int
     path_draws: float
     itemsize: int
+    beliefs: int
 
     @classmethod
     def of(cls, model: Family, points: int, dtype: str) -> "Footprint":
@@ -89,18 +91,24 @@ class Footprint(NamedTuple):
             path_points=min(points, WINDOW) if by_window else points * found.keeps_paths,
             path_draws=LANES if by_window else np.inf,
             itemsize=np.dtype(dtype).itemsize,
+            beliefs=2 * model.rows if is_joint(model) else 1,
         )
 
     @property
     def _per_belief(self) -> int:
-        """The numbers that one particle or one drawn segment holds, with a copy."""
-        return (self.terms + 3) ** 2
+        """The numbers that one particle holds, with a copy."""
+        return (self.terms + 3) ** 2 * self.beliefs
+
+    @property
+    def _per_segment(self) -> int:
+        """And one drawn segment."""
+        return (self.terms + 3) * max(self.terms + 3, 2 * self.beliefs)
 
     def working(self, capacity: int, draws: int = 0, max_segments: int = FEW_SEGMENTS) -> float:
         """The peak while it is filtered, and then smoothed for so many draws."""
         numbers = capacity * self._per_belief * (3 * self.points / STRETCH + 4 * STRETCH)
-        numbers += self.points * (20 + 12 * self.terms)
-        numbers += draws * (max_segments * self._per_belief + 4 * capacity)
+        numbers += self.points * (20 + 12 * self.terms) * self.beliefs
+        numbers += draws * (max_segments * self._per_segment + 4 * capacity)
         if draws:
             drawing = AT_ONCE * LANES * 40 + 2 * min(draws, self.path_draws) * self.terms
             # A band holds every draw's level at those points.

@@ -389,8 +389,12 @@ def _smooth_call(
 
 
 def smooth(
-    backend: Backend, runs: Mapping[Problem, Run], wanted: Mapping[Problem, int], number: int = 0
-) -> dict[Problem, Sample]:
+    backend: Backend,
+    runs: Mapping[Problem, Run],
+    wanted: Mapping[Problem, int],
+    number: int,
+    as_sample: Callable[[Problem, Candidate, Draws, int, int], T],
+) -> dict[Problem, T]:
     """Draw from each run.
 
     Args:
@@ -398,6 +402,7 @@ def smooth(
         runs: The filter of each series.
         wanted: How many draws to take from each.
         number: Tells apart the random keys of one series' several samples.
+        as_sample: What reads the smoother's tables, as `sample` does.
 
     Returns:
         The samples, in the user's units.
@@ -412,14 +417,14 @@ def smooth(
             _smooth_call(problem, model, run.capacity, run.kept, wanted[problem], number, segments, sizes)
         ]
 
-    def read(problem: Problem, outcomes: list[Outcome]) -> Sample | int:
+    def read(problem: Problem, outcomes: list[Outcome]) -> T | int:
         """The sample, or the segments that it takes if the table overflowed."""
         draws = outcomes[0].report
         if draws.overflowed:
             return int(draws.count.max())
-        return _sample(problem, runs[problem].candidate, draws, wanted[problem], number)
+        return as_sample(problem, runs[problem].candidate, draws, wanted[problem], number)
 
-    samples: dict[Problem, Sample] = {}
+    samples: dict[Problem, T] = {}
     # The first guess is generous, and a table that overflows is drawn again.
     segments = {
         problem: min(2 * expected_changes(run.candidate.model.lengths, problem.n) + 20, problem.n)
@@ -427,18 +432,28 @@ def smooth(
     }
     while segments:
         found = run_stage(backend, "drawing", each(ask, segments), read)
-        samples |= {problem: result for problem, result in found.items() if isinstance(result, Sample)}
+        samples |= {problem: result for problem, result in found.items() if not isinstance(result, int)}
         segments = {problem: result for problem, result in found.items() if isinstance(result, int)}
     return samples
 
 
-def _sample(problem: Problem, candidate: Candidate, draws: Draws, wanted: int, number: int) -> Sample:
+def chosen_rows(problem: Problem, draws: Draws, wanted: int, number: int) -> Int[np.ndarray, "wanted"]:
+    """The rows of the smoother's tables to keep: the first, or a resample of them by their weights."""
+    if not problem.options.reweight:
+        return np.arange(wanted)
+    log_weights = np.asarray(draws.log_weights[:wanted], float)
+    random = np.random.default_rng(problem.key(RESAMPLE, number))
+    weights = np.exp(log_weights - log_weights.max())
+    return random.permutation(systematic_resample(weights, wanted, random.random()))
+
+
+def sample(
+    problem: Problem, candidate: Candidate, draws: Draws, wanted: int, number: int, *channel: int
+) -> Sample:
+    """The smoother's tables in the user's units. A channel's number keeps its random keys apart."""
     log_weights = np.asarray(draws.log_weights[:wanted], float)
     weights = np.exp(log_weights - log_weights.max())
-    rows = np.arange(wanted)
-    if problem.options.reweight:
-        random = np.random.default_rng(problem.key(RESAMPLE, number))
-        rows = random.permutation(systematic_resample(weights, wanted, random.random()))
+    rows = chosen_rows(problem, draws, wanted, number)
     model = candidate.for_user(problem.standardisation)
     by_window = redraws_by_window(candidate.model)
     terms = traits(candidate.model).terms if by_window else None
@@ -452,19 +467,21 @@ def _sample(problem: Problem, candidate: Candidate, draws: Draws, wanted: int, n
         outliers=None if draws.outliers is None else np.array(draws.outliers[: problem.n], float),
         log_correction=float(log_weights.max() + np.log(weights.mean())),
         ess=float(weights.mean() ** 2 / np.mean(weights**2)),
-        recipe=_recipe(problem, candidate, draws, rows, number) if by_window else None,
+        recipe=_recipe(problem, candidate, draws, rows, problem.key(PATHS, number, *channel))
+        if by_window
+        else None,
     )
 
 
 def _recipe(
-    problem: Problem, candidate: Candidate, draws: Draws, rows: Int[np.ndarray, "chosen"], number: int
+    problem: Problem, candidate: Candidate, draws: Draws, rows: Int[np.ndarray, "chosen"], key: np.ndarray
 ) -> Recipe:
     x, y, _, extras = elastic.fixed(problem.data(candidate.seasons, Sizes(are_open=True)))
     x, y, extras = jax.tree.map(lambda values: values[: problem.n], (x, y, extras))
     used = np.arange(draws.starts.shape[1]) < draws.count[rows, None]
     noise_sd = np.asarray(draws.segment_noise_sd)[rows][used]
     anchors = np.asarray(draws.coefficients)[rows, :, : candidate.model.anchors][used]
-    return Recipe(candidate.model, x, y, extras, noise_sd, problem.key(PATHS, number), tuple(anchors.T))
+    return Recipe(candidate.model, x, y, extras, noise_sd, key, tuple(anchors.T))
 
 
 def systematic_resample(

@@ -89,7 +89,7 @@ def filter(
         key: A JAX random key, used only to prune.
         model: The model. It is cast to the dtype of the data.
         x: Positions in increasing order, shape (n,).
-        y: Values, shape (n,); NaN where one is missing.
+        y: Values, shape (n,), or (n, channels) for `Channels`; NaN where one is missing.
         particles: The capacity. With at least n × kinds, `SOR` prunes nothing.
         mask: False at padding, which leaves every result as it is without it.
         extras: Further values for each point: `"yerr"`, `"exposure"` or `"covariates"`.
@@ -98,7 +98,7 @@ def filter(
     Returns:
         The log evidence, the last particles, and the history.
     """
-    check_arrays(x, y, mask, extras)
+    check_arrays(x, y, mask, extras, model)
     settings = settings_for(model, particles, resampling, np.size(x))
     return run_filter(key, model, Data(jnp.asarray(x), jnp.asarray(y), mask, extras), settings=settings)
 
@@ -120,7 +120,7 @@ def log_evidence(
         key: A JAX random key, used only to prune.
         model: The model. It is cast to the dtype of the data.
         x: Positions in increasing order, shape (n,).
-        y: Values, shape (n,); NaN where one is missing.
+        y: As for `filter`.
         particles: As for `filter`.
         mask: As for `filter`.
         extras: As for `filter`.
@@ -140,7 +140,7 @@ def log_evidence(
         >>> bool(gradient.scales[0] > 0)
         True
     """
-    check_arrays(x, y, mask, extras)
+    check_arrays(x, y, mask, extras, model)
     settings = settings_for(model, particles, resampling, np.size(x))
     return _log_evidence(key, model, Data(jnp.asarray(x), jnp.asarray(y), mask, extras), settings)
 
@@ -234,7 +234,7 @@ def _run(
         return particles, terms, gave_way
 
     def skip(particles: Particles, inputs: Inputs) -> tuple[Particles, Array, Array]:
-        return particles, jnp.zeros_like(inputs.points.y), jnp.zeros(inputs.uniforms.shape, bool)
+        return particles, jnp.zeros_like(inputs.points.x), jnp.zeros(inputs.uniforms.shape, bool)
 
     def stretch(before: Particles, inputs: Inputs) -> tuple[Particles, tuple[Particles, Array, Array]]:
         after, terms, gave_way = lax.cond(inputs.points.live[0, 0], work, skip, before, inputs)

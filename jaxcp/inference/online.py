@@ -10,10 +10,12 @@ from jaxtyping import Float
 
 from jaxcp.core.arrays import Index, Key, Scalar
 from jaxcp.core.pytree import cast, pytree, replace, static
+from jaxcp.errors import InputError
 from jaxcp.inference.filtering import pruning_uniform, settings_for
 from jaxcp.inference.particles import Particles, Settings, absorb, first_particles, prune
 from jaxcp.inference.resampling import SOR, Resampling
-from jaxcp.models.points import deseasonalised
+from jaxcp.models.description import shape_of_a_value
+from jaxcp.models.points import deseasonalised, with_value
 from jaxcp.models.protocols import Family, Filterable
 from jaxcp.models.records import Point
 
@@ -82,7 +84,7 @@ def step(
     model: Family,
     state: OnlineState,
     x: Scalar | float,
-    y: Scalar | float,
+    y: ArrayLike,
     *,
     extras: Mapping[str, ArrayLike] | None = None,
 ) -> tuple[OnlineState, Scalar]:
@@ -92,7 +94,7 @@ def step(
         model: The model that `init` was given.
         state: The state so far.
         x: The point's position.
-        y: Its value; NaN if it is missing.
+        y: Its value, or one for each of the `Channels`; NaN if it is missing.
         extras: Its `"yerr"`, `"exposure"` or row of `"covariates"`.
 
     Returns:
@@ -105,10 +107,12 @@ def step(
     own = {name: jnp.asarray(value, dtype) for name, value in (extras or {}).items()}
     gap = jnp.where(state.count > 0, x - state.x, 0)
     in_order = gap >= 0
-    observed = ~jnp.isnan(y)
-    as_series = jax.tree.map(lambda leaf: leaf[None], (x, jnp.where(observed, y, 0), own))
+    if y.shape != shape_of_a_value(model):
+        raise InputError(f"y has shape {y.shape}, and one point of this model has {shape_of_a_value(model)}")
+    point = with_value(Point(x, gap, y, in_order, jnp.array(True), own), jnp.where(in_order, y, 0))
+    as_series = jax.tree.map(lambda leaf: leaf[None], (x, point.y, own))
     y = jnp.where(in_order, deseasonalised(model, *as_series)[0], jnp.nan)
-    return take(model, state, Point(x, gap, y, observed | ~in_order, jnp.array(True), own))
+    return take(model, state, point._replace(y=y))
 
 
 def take(model: Filterable, state: OnlineState, point: Point) -> tuple[OnlineState, Scalar]:

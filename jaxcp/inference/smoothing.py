@@ -16,10 +16,11 @@ from jaxcp.core import algebra
 from jaxcp.core.arrays import Flag, GivenFloats, Index, Key, Scalar
 from jaxcp.core.checks import whole_number
 from jaxcp.core.keys import threefry
-from jaxcp.core.numerics import safe_log
-from jaxcp.core.pytree import cast, pytree
+from jaxcp.core.numerics import in_lanes, safe_log
+from jaxcp.core.pytree import cast, pytree, replace
 from jaxcp.inference.filtering import STRETCH, Filtered, Inputs, made_up, run_stretch
 from jaxcp.inference.particles import Change, Particles, at_slot, first_particles
+from jaxcp.models.description import is_joint
 from jaxcp.models.protocols import Family, Smoothable
 from jaxcp.models.records import FIRST, Belief, Curves, Point, Segments, Value
 
@@ -49,6 +50,9 @@ class Draws:
         outliers: For a model with outliers, each such point's probability of being one.
         effects: For a regression, counts or proportions: the coefficient of each standardised covariate,
             and then of each wave of the seasons, (draws, max_segments, columns).
+        took_part: For `Channels`, whether each took part in the change that starts each segment,
+            (draws, max_segments, channels). The coefficients and paths then have an axis of channels before
+            their last, and σ and the outliers have one as their last.
     """
 
     starts: Int[Array, "draws max_segments"]
@@ -64,6 +68,7 @@ class Draws:
     # The x of each column of `paths`, or else of `coefficients`; infinite where unused.
     knots: Float[Array, "*draws columns"] = dataclasses.field(repr=False)
     effects: Float[Array, "draws max_segments columns"] | None = None
+    took_part: Bool[Array, "draws max_segments channels"] | None = None
 
     def curves(self, x: GivenFloats) -> Float[Array, "draws n"]:
         """Evaluate the draws.
@@ -73,7 +78,7 @@ class Draws:
 
         Returns:
             Each draw's curve there, without seasons or covariates. For `PiecewiseCounts` that is the log of
-            the rate, and for `PiecewiseProportions` the log odds.
+            the rate, and for `PiecewiseProportions` the log odds. `Channels` add a last axis.
         """
         x = jnp.asarray(x, self.coefficients.dtype)
 
@@ -81,9 +86,10 @@ class Draws:
             piece = jnp.maximum(jnp.searchsorted(knots, x, side="right") - 1, 0)
             return algebra.shift(list(coefficients[piece].T), x - knots[piece])[0]
 
+        each = evaluate if self.took_part is None else jax.vmap(evaluate, (None, 1), 1)
         if self.paths is None:
-            return jax.vmap(evaluate)(self.knots, self.coefficients)
-        return jax.vmap(evaluate, (None, 0))(self.knots, self.paths[..., : self.coefficients.shape[-1]])
+            return jax.vmap(each)(self.knots, self.coefficients)
+        return jax.vmap(each, (None, 0))(self.knots, self.paths[..., : self.coefficients.shape[-1]])
 
 
 def smooth(key: Key, model: Family, filtered: Filtered, draws: int = 1000, max_segments: int = 64) -> Draws:
@@ -167,7 +173,11 @@ def smooth_some(
     walk = lax.while_loop(lambda walk: batch_max(walk.start.max()) > 0, back_through_stretch, walk)
     segments = _in_order(walk.table, points.x.size)
     drawn = model.curves(curve_key, segments, points) if curves else _as_hopped(model, segments)
-    return _as_draws(segments, drawn, walk.log_weight, filtered, points)
+    result = _as_draws(segments, drawn, walk.log_weight, filtered, points)
+    if not is_joint(model):
+        return result
+    used = jnp.arange(max_segments)[None] < segments.count[:, None]
+    return replace(result, took_part=model.took_part(segments.values) & used[..., None])
 
 
 def _in_order(table: Segments, n: int) -> Segments:
@@ -177,7 +187,8 @@ def _in_order(table: Segments, n: int) -> Segments:
     used = columns < table.count[:, None]
     source = jnp.clip(table.count[:, None] - 1 - columns, 0, max_segments - 1)
     starts, kinds, values = jax.tree.map(
-        lambda a: jnp.take_along_axis(a, source, axis=1), (table.starts, table.kinds, table.values)
+        lambda a: jnp.take_along_axis(a, in_lanes(source, a), axis=1),
+        (table.starts, table.kinds, table.values),
     )
     return Segments(jnp.where(used, starts, n), jnp.where(used, kinds, FIRST), table.count, values)
 
@@ -194,7 +205,8 @@ def _as_draws(
     max_segments = starts.shape[1]
     used = jnp.arange(max_segments)[None] < count[:, None]
     overflowed = count > max_segments
-    spoil = jnp.where(overflowed, jnp.nan, 0).astype(points.y.dtype)[:, None, None]
+    spoil = jnp.where(overflowed, jnp.nan, 0).astype(points.y.dtype)
+    spoil = in_lanes(spoil, curves.coefficients)
     last = jnp.clip(count - 1, 0, max_segments - 1)
     if curves.paths is None:
         knots = jnp.where(used, points.x[starts], jnp.inf)
@@ -203,9 +215,9 @@ def _as_draws(
     return Draws(
         starts=jnp.where(used, filtered.order[starts], filtered.log_predictive.size),
         kinds=segments.kinds,
-        coefficients=jnp.where(used[..., None], curves.coefficients, 0) + spoil,
+        coefficients=jnp.where(in_lanes(used, curves.coefficients), curves.coefficients, 0) + spoil,
         count=count,
-        noise_sd=jnp.take_along_axis(curves.noise_sd, last[:, None], axis=1)[:, 0],
+        noise_sd=jnp.take_along_axis(curves.noise_sd, in_lanes(last, curves.noise_sd), axis=1)[:, 0],
         segment_noise_sd=curves.noise_sd,
         log_weights=log_weights,
         overflowed=overflowed.any(),
@@ -246,7 +258,8 @@ def _last_segments(
 
     values = jax.vmap(draw)(jax.random.split(draw_key, draws), chosen.belief, x[-1] - x[chosen.starts])
     starts, kinds, rows = jax.tree.map(
-        lambda a: jnp.broadcast_to(a[:, None], (draws, max_segments)), (chosen.starts, chosen.kinds, values)
+        lambda a: jnp.broadcast_to(a[:, None], (draws, max_segments, *a.shape[1:])),
+        (chosen.starts, chosen.kinds, values),
     )
     table = Segments(starts, kinds, wanted.astype(jnp.int32), rows)
     return _Walk(jnp.where(wanted, chosen.starts, 0), chosen.kinds, values, jnp.zeros(draws, x.dtype), table)

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
@@ -17,7 +16,7 @@ from jaxcp.inference.particles import Settings
 from jaxcp.inference.resampling import SOR
 from jaxcp.learning import coordinates
 from jaxcp.learning.coordinates import Coordinates, Free
-from jaxcp.learning.objective import Hyperprior, Objective, check_series
+from jaxcp.learning.objective import Hyperprior, Objective, check_series, shape_by_point
 from jaxcp.models.points import Data
 from jaxcp.models.protocols import Family, Learnable
 from jaxcp.models.records import Extras
@@ -102,8 +101,8 @@ def uncertainty(
     Returns:
         A normal approximation to the posterior of the hyperparameters.
     """
-    check_series(x, y, mask, extras, hyperprior)
-    settings = settings_for(model, particles, SOR(), np.shape(y)[-1])
+    check_series(model, x, y, mask, extras, hyperprior)
+    settings = settings_for(model, particles, SOR(), shape_by_point(model, y)[-1])
     data = Data(jnp.asarray(x), jnp.asarray(y), mask, extras)
     return curvature(
         key, model, data, coordinates.not_fixed(model, fixed), settings=settings, hyperprior=hyperprior

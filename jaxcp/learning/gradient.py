@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 from jaxtyping import Float
@@ -23,7 +22,7 @@ from jaxcp.inference.particles import Settings
 from jaxcp.inference.resampling import SOR, Resampling
 from jaxcp.learning import coordinates
 from jaxcp.learning.coordinates import Coordinates, Free
-from jaxcp.learning.objective import Hyperprior, Objective, check_series
+from jaxcp.learning.objective import Hyperprior, Objective, check_series, shape_by_point
 from jaxcp.learning.optimizer import secant_steps, with_extra_arguments
 from jaxcp.learning.race import MOST_STEPS, Progress, Race
 from jaxcp.models.kinds import normalised
@@ -84,6 +83,7 @@ def learn(
             `level` and `noise` are not learnt.
         x: Positions in increasing order, shape (n,), or (series, n) for a pool.
         y: Values, shape (n,). With shape (series, n), one model is learnt for the whole pool.
+            `Channels` take one more axis, the last.
         optimizer: Any optax optimiser. It works on logarithms and logits.
         fixed: Hyperparameters to leave alone, such as `"lengths"`, `"kinds"` or `"scales[0]"`.
         hyperprior: `"weak"` for wide normals around values that suit the data, None for none, or
@@ -112,10 +112,10 @@ def learn(
         >>> bool(learnt.converged), bool(learnt.model.lengths.p < 0.02)
         (True, True)
     """
-    check_series(x, y, mask, extras, hyperprior)
+    check_series(model, x, y, mask, extras, hyperprior)
     if optimizer is not None and not hasattr(optimizer, "update"):
         raise InputError(f"optimizer must be an optax optimiser, such as optax.adam(0.1), not {optimizer!r}")
-    settings = learning_settings(model, particles, resampling, np.shape(y)[-1])
+    settings = learning_settings(model, particles, resampling, shape_by_point(model, y)[-1])
     learnt, _ = maximise(
         key,
         model,

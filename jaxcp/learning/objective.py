@@ -18,7 +18,7 @@ from jaxcp.inference.filtering import STRETCH, log_predictive
 from jaxcp.inference.particles import Settings
 from jaxcp.learning import coordinates
 from jaxcp.learning.coordinates import Coordinates, Free
-from jaxcp.models.description import takes_wild_values
+from jaxcp.models.description import is_joint, takes_wild_values
 from jaxcp.models.points import Data, as_points, check_arrays, deseasonalised_points
 from jaxcp.models.protocols import Learnable
 from jaxcp.models.records import Extras, Point
@@ -33,17 +33,27 @@ Hyperprior = Literal["weak", "sparse"] | Callable[[Any], Scalar] | None
 
 
 def check_series(
-    x: PooledFloats, y: PooledFloats, mask: PooledMask, extras: Extras | None, hyperprior: Hyperprior
+    model: Learnable,
+    x: PooledFloats,
+    y: PooledFloats,
+    mask: PooledMask,
+    extras: Extras | None,
+    hyperprior: Hyperprior,
 ) -> None:
     """Check one series, or the shapes and the first of a pool."""
     if not (hyperprior is None or hyperprior == "weak" or callable(hyperprior)):
         raise InputError(f"hyperprior must be 'weak', None or a function of the model, not {hyperprior!r}")
-    if np.ndim(y) == 2:
+    if len(shape_by_point(model, y)) == 2:
         x = _first(x) if np.ndim(x) == 2 else x
         y = _first(y)
         mask = _first(mask) if mask is not None and np.ndim(mask) == 2 else mask
         extras = extras and {name: _first(values) for name, values in extras.items()}
-    check_arrays(x, y, mask, extras)
+    check_arrays(x, y, mask, extras, model)
+
+
+def shape_by_point(model: Learnable, y: PooledFloats) -> tuple[int, ...]:
+    """The shape of y, less any channels."""
+    return np.shape(y)[: -1 if is_joint(model) and np.ndim(y) > 1 else None]
 
 
 def _first(rows: PyTree) -> PyTree:
@@ -90,7 +100,7 @@ class Objective:
         self._settings = settings
         self._mesh = mesh
         self._hyperprior = hyperprior
-        shape = np.shape(data.y)
+        shape = shape_by_point(model, data.y)
         self._pooled = len(shape) == 2
         if self._pooled:
             mask = None if data.mask is None else jnp.broadcast_to(data.mask, shape)

@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from jaxcp.core.arrays import ArrayT, PerPoint
 from jaxcp.errors import InputError
-from jaxcp.models.protocols import Describable, Family, Linear, Loaded
+from jaxcp.models.protocols import Describable, Family, Joint, Linear, Loaded
 from jaxcp.models.records import KNOWN_KINDS, Extras, Traits
 
 #: What to do with an extra that a model has no use for.
@@ -26,6 +26,16 @@ def is_family(value: object) -> TypeGuard[Family]:
 def is_linear(model: object) -> TypeGuard[Linear]:
     """Whether the model's curve is a function of a linear predictor, whose effects are part of its state."""
     return hasattr(model, "baseline")
+
+
+def is_joint(model: object) -> TypeGuard[Joint]:
+    """Whether the model is of several channels at once."""
+    return hasattr(model, "took_part")
+
+
+def shape_of_a_value(model: object) -> tuple[int, ...]:
+    """That of y at one point."""
+    return (model.channels,) if is_joint(model) else ()
 
 
 def traits(model: Family) -> Traits:

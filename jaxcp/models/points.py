@@ -17,8 +17,9 @@ from jaxcp.core.arrays import (
 )
 from jaxcp.core.pytree import is_traced
 from jaxcp.errors import InputError
-from jaxcp.models.protocols import Offset
-from jaxcp.models.records import Extras, Point
+from jaxcp.models.description import is_joint
+from jaxcp.models.protocols import Joint, Offset
+from jaxcp.models.records import KNOWN_KINDS, SEEN, Extras, Point
 
 
 class Data(NamedTuple):
@@ -64,9 +65,12 @@ def as_points(
     x = jnp.where(count > 0, x.astype(dtype)[source], 0)
     y = y.astype(dtype)[source]
     gap = jnp.diff(x, prepend=x[:1])
-    observed = live & ~jnp.isnan(y)
+    channels = tuple(range(1, y.ndim))
+    seen = jnp.expand_dims(live, channels) & ~jnp.isnan(y)
+    observed = seen.any(axis=channels) if channels else seen
     # Traced code cannot raise, so x that is out of order makes every result NaN instead.
-    y = jnp.where(gap >= 0, jnp.where(observed, y, 0), jnp.nan)
+    in_order = jnp.expand_dims(gap >= 0, channels)
+    y = jnp.where(in_order, jnp.where(seen, y, 0), jnp.nan)
 
     def gathered(values: GivenFloats) -> Float[Array, "padded ..."]:
         values = jnp.asarray(values, dtype)[source]
@@ -74,7 +78,16 @@ def as_points(
         return jnp.where(jnp.isnan(values) & unused, 1, values)
 
     more = {name: gathered(values) for name, values in (extras or {}).items()}
+    if channels:
+        more[SEEN] = (seen | ~in_order).astype(dtype)
     return Point(x, gap, y, observed | ~(gap >= 0), live, more), order
+
+
+def with_value(point: Point, y: Float[Array, "*channels"]) -> Point:
+    """One point with this y, in which NaN is a missing value."""
+    seen = ~jnp.isnan(y)
+    extras = {**point.extras, SEEN: seen.astype(y.dtype)} if y.ndim else point.extras
+    return point._replace(y=jnp.where(seen, y, 0), observed=seen.any() if y.ndim else seen, extras=extras)
 
 
 def host_points(x: PerPoint, y: PerPoint, extras: Extras, x_before: float | None = None) -> Point:
@@ -83,16 +96,22 @@ def host_points(x: PerPoint, y: PerPoint, extras: Extras, x_before: float | None
     return Point._make([x, gap, np.nan_to_num(y), ~np.isnan(y), np.ones(len(x), bool), dict(extras)])
 
 
-def check_arrays(x: GivenFloats, y: GivenFloats | None, mask: GivenMask, extras: Extras | None) -> None:
-    """Check the shapes of one series, and its values where they are not traced."""
+def check_arrays(
+    x: GivenFloats, y: GivenFloats | None, mask: GivenMask, extras: Extras | None, model: object = None
+) -> None:
+    """Check the shapes of one series for a model, and its values where they are not traced."""
     shape = np.shape(x)
     extras = extras or {}
     if len(shape) != 1 or not shape[0]:
         raise InputError(
             f"x must have one axis and at least one point, but has shape {shape}; use vmap for a batch"
         )
+    by_point = set(extras)
+    if is_joint(model):
+        _check_channels(model, shape[0], y, extras)
+        by_point.add("y")
     for name, values in {"y": y, "mask": mask, **extras}.items():
-        if values is not None and np.shape(values)[: 1 if name in extras else None] != shape:
+        if values is not None and np.shape(values)[: 1 if name in by_point else None] != shape:
             raise InputError(
                 f"{name} has shape {np.shape(values)} but x has shape {shape}; use vmap for a batch"
             )
@@ -107,7 +126,19 @@ def check_arrays(x: GivenFloats, y: GivenFloats | None, mask: GivenMask, extras:
                 f"x must be finite and in increasing order, and is not at index {live[wrong][0]}"
             )
     if y is not None and not is_traced(y) and (infinite := np.isinf(np.asarray(y, float)[live])).any():
-        raise InputError(f"y is infinite at index {live[infinite][0]}; use NaN for a missing value")
+        raise InputError(
+            f"y is infinite at index {live[np.nonzero(infinite)[0][0]]}; use NaN for a missing value"
+        )
+
+
+def _check_channels(model: Joint, n: int, y: GivenFloats | None, extras: Extras) -> None:
+    if y is not None and np.shape(y) != (n, model.channels):
+        raise InputError(
+            f"y has shape {np.shape(y)}, and must have a row for each of the {n} points and a column for each "
+            f"of the model's {model.channels} channels; use vmap for a batch"
+        )
+    if unread := extras.keys() - {"repeated", KNOWN_KINDS}:
+        raise InputError(f"a model of several channels has no use for {min(unread)}")
 
 
 def deseasonalised(model: Offset, x: ArrayT, y: ArrayT, extras: Extras) -> ArrayT:

@@ -1,5 +1,6 @@
 """What is asked of a model: a small protocol for each thing that asks, and `Family`, their sum."""
 
+from collections.abc import Sequence
 from typing import ClassVar, Protocol, Self
 
 import jax
@@ -448,6 +449,35 @@ class Linear(Loaded, Protocol):
 
     def moved(self, kind: Kind) -> Bool[np.ndarray, "hidden"]:
         """Which effects a kind of change moves."""
+
+
+class Joint(Protocol):
+    """What is asked of a model whose y has a last axis of channels. Its curves and moments have one too."""
+
+    names: tuple[str, ...]
+
+    @property
+    def channels(self) -> int:
+        """Their number."""
+
+    @property
+    def rows(self) -> int:
+        """The number of series, seen or not, of which a particle holds a belief."""
+
+    def check_names(self, count: int, names: Sequence[str]) -> None:
+        """Raise `InputError` unless data with so many columns, of these names if any, are the model's."""
+
+    def each_channel(self) -> "Sequence[Family]":
+        """The model of each channel alone."""
+
+    def own_shares(self) -> Float[np.ndarray, "channels"]:
+        """The share of each one's noise variance that it has in common with no other."""
+
+    def took_part(self, values: Value) -> Bool[Array, "*lanes channels"]:
+        """Which channels took part in the changes that began some drawn segments."""
+
+    def chances_of_taking_part(self, belief: Belief) -> Float[Array, "channels slots"]:
+        """The probability that each did, in the change that began each particle's segment."""
 
 
 class Family(Streamable, Smoothable, Learnable, Simulable, Describable, Protocol):

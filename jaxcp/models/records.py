@@ -27,6 +27,9 @@ Extras: TypeAlias = Mapping[str, Float[AnyArray, "n ..."]]
 #: fall at that point and to be of one of those kinds.
 KNOWN_KINDS = "known kinds"
 
+#: An extra that the engine makes for a y that has channels: 1 for each that is observed, and else 0.
+SEEN = "seen"
+
 NO_CHANGE = -2
 """In an array with a kind for each point, the mark of a point at which no segment starts."""
 
@@ -40,8 +43,8 @@ class Point(NamedTuple):
     Attributes:
         x: Its position.
         gap: The distance from the point before; 0 at the first point, at ties and in padding.
-        y: Its value; 0 where it is missing.
-        observed: False where the value is missing, and in padding.
+        y: Its value; 0 where it is missing. With channels, it has a last axis for them.
+        observed: False where the value is missing, in every channel; and in padding.
         live: False in padding.
         extras: Further values for each point, such as `"yerr"`, `"exposure"` or `"covariates"`.
     """

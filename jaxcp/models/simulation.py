@@ -18,7 +18,7 @@ from jaxcp.models.records import FIRST, NO_CHANGE, Extras, Point
 
 
 class Simulated(NamedTuple):
-    """A simulated series.
+    """A simulated series. For `Channels`, `y`, `curve` and `noise_sd` have a column for each.
 
     Attributes:
         y: The observations.
@@ -50,6 +50,7 @@ def simulate(
         model: The model.
         x: Positions in increasing order, shape (n,).
         noise_sd: The noise's standard deviation, or None to draw it from a proper noise prior.
+            For `Channels` it may have an entry for each of their models.
         extras: Further values for each point: `"yerr"`, `"exposure"` or `"covariates"`.
 
     Returns:
@@ -62,7 +63,7 @@ def simulate(
         >>> data.y.shape
         (200,)
     """
-    check_arrays(x, None, None, extras)
+    check_arrays(x, None, None, extras, model)
     # Once the model is traced, its prior can no longer be looked at.
     if noise_sd is None and isinstance(model, GaussianFamily):
         model.noise.require_proper("simulating with noise_sd=None")

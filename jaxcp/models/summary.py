@@ -19,8 +19,13 @@ _TRIMMINGS = 6
 
 
 def summarise(points: Point, tame: bool = False) -> Summary:
-    """Rough sizes of a series, of its `tamed` values if asked. They carry no gradient."""
+    """Rough sizes of a series, of its `tamed` values if asked. They carry no gradient.
+
+    Channels are summarised by their mean.
+    """
     points = lax.stop_gradient(points)
+    if points.y.ndim > 1:
+        points = points._replace(y=points.y.mean(axis=1))
     dtype = points.y.dtype
     seen = points.observed
     count = jnp.maximum(seen.sum(), 1).astype(dtype)

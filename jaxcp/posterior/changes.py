@@ -47,6 +47,13 @@ class Changepoint:
         covariate: For an `"effect"`, the covariate whose coefficient most plainly moved: its name if it has
             one, or else its number from 0.
         covariates: For an `"effect"`, the probability that each covariate's coefficient moved, in order.
+        channel: With several channels, that which most plainly changed: its name if it has one, or else its
+            number from 0. The `kind`, `size`, `size_interval` and `order` are this channel's.
+        channels: For each channel, in order, the probability that it took part.
+        channel_kinds: For each, the kind of change that it had if it did.
+        channel_sizes: For each, the posterior mean size of that, in its own units. It is near 0 for a channel
+            that probably took no part.
+        channel_size_intervals: For each, a 90% interval for that size.
     """
 
     index: int
@@ -61,6 +68,11 @@ class Changepoint:
     end: int = -1
     covariate: str | int | None = None
     covariates: tuple[float, ...] = ()
+    channel: str | int | None = None
+    channels: tuple[float, ...] = ()
+    channel_kinds: tuple[str, ...] = ()
+    channel_sizes: tuple[float, ...] = ()
+    channel_size_intervals: tuple[tuple[float, float], ...] = ()
 
 
 class Cluster(NamedTuple):
@@ -68,14 +80,14 @@ class Cluster(NamedTuple):
 
     Attributes:
         visible: The share of the draws in which it stands out of the background.
-        height: Its median height; see `Events`.
+        height: Its median height; see `Events`. With channels, that in each, and -inf in one that it spares.
         rows: The posterior's segments that start with it, in the draws that agree on its kind.
         required: Whether the model requires it.
     """
 
     change: Changepoint
     visible: float
-    height: float
+    height: float | Float[np.ndarray, "channels"]
     rows: PerChange
     required: bool = False
 

@@ -124,6 +124,13 @@ class _Table:
         before, after = (self.background.distance(*side) for side in self.background.sides(self.stretches))
         return before * after / np.where(self.is_change, before + after, np.inf)
 
+    @property
+    def heights(self) -> Values:
+        in_curve = np.maximum(abs(self.moves), abs(self.breaks[1]) * self.reaches)
+        # The data lie within about 2 σ of the curve, and a change in σ moves that edge.
+        in_noise = 2 * np.expm1(np.minimum(abs(self.breaks[2]), 100))
+        return np.maximum(in_curve / self.background.noise(self.stretches), in_noise)
+
     def keep(self, kept: Flags) -> None:
         self.first = self.first[kept]
         self.last = self.last[kept]
@@ -327,12 +334,32 @@ def find(
 
     scores = table.scores()
     described = _as_drawn(table) if literal or bends else _as_seen(table, scores)
-    in_curve = np.maximum(abs(table.moves), abs(table.breaks[1]) * table.reaches)
-    # The data lie within about 2 σ of the curve, and a change in σ moves that edge.
-    in_noise = 2 * np.expm1(np.minimum(abs(table.breaks[2]), 100))
-    heights = np.maximum(in_curve / background.noise(table.stretches), in_noise)
-    found = Events(posterior.draw_of[table.first], table.first, *described, scores.max(axis=0), heights)
+    found = Events(posterior.draw_of[table.first], table.first, *described, scores.max(axis=0), table.heights)
     return Events(*(column[table.is_change] for column in found))
+
+
+class Measured(NamedTuple):
+    """Every change as it was drawn, however slight.
+
+    Attributes:
+        rows: The posterior's segment that starts with each.
+        scores: Its breaks in the level, the slope and σ, in standard errors.
+        sizes: Those breaks.
+        heights: As in `Events`.
+    """
+
+    rows: Indices
+    scores: Float[np.ndarray, "3 changes"]
+    sizes: Float[np.ndarray, "3 changes"]
+    heights: Values
+
+
+def measure(posterior: Posterior, background: Background) -> Measured:
+    """Hold each change against the background, with none dissolved or joined."""
+    table = _Table.of(posterior, background, np.arange(len(posterior.starts)))
+    sizes = np.array([*table.breaks[:2], posterior.noise_sd - np.roll(posterior.closing_noise_sd, 1)])
+    found = table.first, table.scores(), sizes, table.heights
+    return Measured(*(column[..., table.is_change] for column in found))
 
 
 def _as_drawn(table: _Table) -> _Described:

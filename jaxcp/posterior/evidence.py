@@ -11,6 +11,7 @@ from jaxcp.backend import devices, programs
 from jaxcp.backend.elastic import Length, elastic
 from jaxcp.core.arrays import Flag, Index, Scalar
 from jaxcp.core.numerics import safe_log
+from jaxcp.data.channels import JointSeries
 from jaxcp.data.resolution import with_repeats
 from jaxcp.data.series import Series
 from jaxcp.data.standardisation import Standardisation, within_range
@@ -48,7 +49,8 @@ def log_bayes_factor(model: Family, series: Series, log_evidence: float) -> floa
         log_likelihood, values, log_prior = map(float, programs.run(_without_changes, inner, data))
     if log_prior == 0:
         return 0.0
-    log_ratio = log_evidence - log_likelihood + log_excess + units.log_jacobian(int(values))
+    counts = series.counts if isinstance(series, JointSeries) else int(values)
+    log_ratio = log_evidence - log_likelihood + log_excess + units.log_jacobian(counts)
     # The evidence holds that of no change, whose posterior probability this is. Pruning's error could
     # take it past 1, and it is then held just below.
     log_none = min(log_prior - log_ratio, -float(np.finfo(np.float32).eps))

@@ -44,6 +44,8 @@ _SLACK = 1e-3
 class Prediction:
     """The posterior at chosen places.
 
+    With channels, every array has a last axis for them. Each is forecast apart from the others.
+
     Attributes:
         x: The places, as given.
         mean: The posterior mean of the curve.
@@ -83,6 +85,22 @@ class Prediction:
         """
         lower, upper = np.quantile(self._observe() if observations else self._curves, tails(level), axis=0)
         return lower, upper
+
+    def _in_channel(self, channel: int) -> "Prediction":
+        return Prediction(
+            self.x, self.mean[:, channel], self._curves[..., channel], lambda: self._observe()[..., channel]
+        )
+
+
+def joined(channels: Sequence[Prediction]) -> Prediction:
+    """The predictions for several channels as one."""
+    curves = np.stack([own._curves for own in channels], axis=-1)
+    return Prediction(
+        channels[0].x,
+        curves.mean(axis=0),
+        curves,
+        lambda: np.stack([own._observe() for own in channels], axis=-1),
+    )
 
 
 class Query(NamedTuple):

@@ -2,6 +2,7 @@
 
 import dataclasses
 import heapq
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -20,7 +21,7 @@ _LINE_POINTS = 2000
 def worth_listing(
     clusters: Sequence[Cluster],
     x: PerPoint,
-    trend: PerPoint,
+    trend: Levels,
     levels: Levels,
     threshold: float,
     least: float | None,
@@ -30,7 +31,7 @@ def worth_listing(
     Args:
         clusters: Those changes.
         x: The positions of the points.
-        trend: The posterior mean.
+        trend: The posterior mean, of each channel if there are several.
         levels: Those of what else may change, in its units: the noise's standard deviation, and any effects.
         threshold: The probability that each needs.
         least: The prominence that each needs. With None, a small one must not be dwarfed by another.
@@ -47,13 +48,13 @@ def worth_listing(
     # The two sides of a spike dwarf nothing.
     lengths = np.diff([0, *middles, len(x)])
     lasting = np.minimum(lengths[:-1], lengths[1:]) > BRIEF
-    least_height = min(
-        VISIBLE, DWARFED * np.max([each.height for each in probable], where=lasting, initial=0)
-    )
+    # Nor does a change in another channel.
+    tallest = np.max([each.height for each in itertools.compress(probable, lasting)], axis=0, initial=0)
+    least_height = np.minimum(VISIBLE, DWARFED * tallest)
     return [
         dataclasses.replace(each.change, prominence=share)
         for each, share in zip(probable, shares, strict=True)
-        if each.required or (each.height >= least_height if least is None else share >= least)
+        if each.required or (np.any(each.height >= least_height) if least is None else share >= least)
     ]
 
 
@@ -64,7 +65,7 @@ def most_prominent(changes: Sequence[Changepoint], top: int | None) -> list[Chan
 
 
 def prominences(
-    x: PerPoint, trend: PerPoint, levels: Levels, indices: Sequence[int]
+    x: PerPoint, trend: Levels, levels: Levels, indices: Sequence[int]
 ) -> Float[np.ndarray, "changes"]:
     """For each change, the share that it accounts for of the departure from one line and constant levels.
 
@@ -72,7 +73,7 @@ def prominences(
     change whose removal costs least goes first, and so on; each is credited with the greatest cost paid by
     its turn.
     """
-    unit = max(np.ptp(trend), np.ptp(levels, axis=0).max()) or 1.0
+    unit = max(np.ptp(trend, axis=0).max(), np.ptp(levels, axis=0).max()) or 1.0
     trend = trend / unit
     levels = levels / unit
     count = len(indices)
@@ -85,9 +86,11 @@ def prominences(
         if end == first:
             return 0.0
         step = max((end - first) // _LINE_POINTS, 1)
-        u, v = (values[first:end:step] - values[first:end:step].mean() for values in (x, trend))
-        slope = u @ v / (u @ u) if u.any() else 0.0
-        return float(np.mean((v - slope * u) ** 2) + levels[first:end:step].var(axis=0).sum()) * (end - first)
+        u, v = (values[first:end:step] - values[first:end:step].mean(axis=0) for values in (x, trend))
+        line = np.multiply.outer(u, u @ v / (u @ u)) if u.any() else 0.0
+        return float(np.sum((v - line) ** 2) / len(u) + levels[first:end:step].var(axis=0).sum()) * (
+            end - first
+        )
 
     def removal(edge: int) -> tuple[float, int, int, int]:
         low, middle, high = (edges[each] for each in (before[edge], edge, after[edge]))

@@ -1,6 +1,7 @@
 """Figures of one fit. matplotlib is imported only when one is drawn."""
 
 import functools
+import textwrap
 from collections.abc import Sequence
 from types import ModuleType
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, cast
@@ -90,13 +91,10 @@ class Picture(NamedTuple):
     probabilities: dict[str, PerPoint]
 
     @classmethod
-    def of(
-        cls, fit: "Fit", coverage: float, threshold: float, prominence: float | None, top: int | None = None
-    ) -> "Picture":
-        """The picture of a fit, with the changes that `Fit.changepoints` lists."""
+    def of(cls, fit: "Fit", coverage: float, changes: Sequence[Changepoint]) -> "Picture":
+        """The picture of one series, with these changes."""
         series = fit._series
         readout = fit._readout
-        changes = fit.changepoints(None, threshold, prominence=prominence, top=top)
         n = len(series.x)
         even = np.linspace(0, n - 1, min(n, 2 * _COLUMNS)).round().astype(int)
         starts = np.array([change.index for change in changes], int)
@@ -140,11 +138,7 @@ def draw_fit(
     draw_curve(picture, main)
     if prediction is not None:
         _draw_prediction(prediction, picture.coverage, main)
-    main.legend(
-        loc="lower left", bbox_to_anchor=(0, 1.02), ncols=9, frameon=False, fontsize="small", borderaxespad=0
-    )
-    if title is not None:
-        main.set_title(title, loc="left", pad=26, parse_math=False)  # Above the legend.
+    _head([main], title)
     main.set_ylabel(_y_label(picture.series), parse_math=False)
     if parts and len(panels) > 1:
         _draw_parts(picture, panels[1:3])
@@ -153,6 +147,52 @@ def draw_fit(
     if len(panels) > 1:
         _draw_probabilities(picture, panels[-1])
     label_x(picture.series, panels[-1])
+    return ax
+
+
+def _head(panels: Sequence["Axes"], title: str | None) -> None:
+    """Put the legend of some panels, and any title, above the first."""
+    entries = {
+        label: handle for ax in panels for handle, label in zip(*ax.get_legend_handles_labels(), strict=True)
+    }
+    panels[0].legend(
+        entries.values(),
+        entries,
+        loc="lower left",
+        bbox_to_anchor=(0, 1.02),
+        ncols=9,
+        frameon=False,
+        fontsize="small",
+        borderaxespad=0,
+    )
+    if title is not None:
+        panels[0].set_title(title, loc="left", pad=26, parse_math=False)  # Above the legend.
+
+
+def draw_channels(
+    pictures: Sequence[Picture],
+    predictions: Sequence[Prediction],
+    probabilities: dict[str, PerPoint],
+    ax: "Panels | None",
+    title: str | None,
+) -> Panels:
+    """A row for each channel, with any forecast, and below them the probability of a change in any."""
+    heights = [2.0 if len(pictures) < 4 else 1.1] * len(pictures) + [0.9]
+    if ax is None:
+        size = (10, 0.8 + sum(heights))
+        _, ax = pyplot().subplots(
+            len(heights), sharex=True, figsize=size, height_ratios=heights, layout="constrained"
+        )
+    panels = list(np.ravel(np.asarray(ax)))
+    for picture, panel in zip(pictures, panels, strict=False):
+        draw_curve(picture, panel)
+        panel.set_ylabel(textwrap.fill(_y_label(picture.series), 14), parse_math=False)
+    for prediction, panel in zip(predictions, panels, strict=False):
+        _draw_prediction(prediction, pictures[0].coverage, panel)
+    _head(panels[: len(pictures)], title)
+    if len(panels) > len(pictures):
+        _draw_probabilities(pictures[0]._replace(probabilities=probabilities), panels[-1])
+    label_x(pictures[0].series, panels[-1])
     return ax
 
 

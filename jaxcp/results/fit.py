@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import os
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeAlias
 
 import numpy as np
@@ -24,8 +24,10 @@ from jaxcp.posterior.draws import Posterior, check_table_size, tails
 from jaxcp.posterior.events import Events
 from jaxcp.posterior.forecast import Prediction, Query
 from jaxcp.posterior.linear import readout_of
+from jaxcp.posterior.listing import Levels
 from jaxcp.posterior.readout import Readout
 from jaxcp.results import figures, report, segments, tables
+from jaxcp.results.segments import Edge
 from jaxcp.storage import objects
 from jaxcp.storage.saved import SavedFit
 
@@ -52,6 +54,9 @@ class FailedFit:
 @dataclasses.dataclass(eq=False, repr=False)
 class Fit:
     """The posterior for one series. Arrays follow the points in increasing x.
+
+    If the series has several channels, whatever is in the units of y has a last axis for them: so `mean` has
+    shape (n, channels). `to_frame` and `segments` then have a row for each channel too, and a `channel` column.
 
     Attributes:
         model: The model with its hyperparameters, in the user's units. It can be passed to `fit`.
@@ -106,6 +111,11 @@ class Fit:
     def name(self) -> str | None:
         """The name of the series, if it had one."""
         return self._series.name
+
+    @property
+    def channels(self) -> list[str | int]:
+        """What each channel is called: its name, or else its number from 0. It is empty for one series."""
+        return []
 
     # The curve
 
@@ -254,7 +264,7 @@ class Fit:
 
     @functools.cached_property
     def _events(self) -> Events:
-        return self._readout.events(wanders=True, bends=False)
+        return self._find(wanders=True, bends=False)
 
     def _rows(self, kind: str | None) -> Int[np.ndarray, "changes"]:
         """The segments that start with a change of a kind. A visible change is of the kind that it looks."""
@@ -363,9 +373,7 @@ class Fit:
                 raise InputError(f"{name} must be from 0 to 1, not {value!r}")
         top = None if top is None else whole_number("top", top, least=0)
         clusters = self._clusters(wanders=prominence is None, bends=self._keeps_slope(kind))
-        listed = listing.worth_listing(
-            clusters, self._series.x, *self._readout.outline(), threshold, prominence
-        )
+        listed = listing.worth_listing(clusters, self._series.x, *self._outline(), threshold, prominence)
         return listing.most_prominent([change for change in listed if kind in (None, change.kind)], top)
 
     @functools.cached_property
@@ -375,13 +383,21 @@ class Fit:
     def _clusters(self, wanders: bool, bends: bool) -> list[Cluster]:
         if (wanders, bends) not in self._located:
             posterior = self._posterior
-            found = self._events if wanders and not bends else self._readout.events(wanders, bends)
+            found = self._events if wanders and not bends else self._find(wanders, bends)
             clusters = changes.locate(posterior, self._series, found, bends)
             if not bends:
                 clusters = changes.with_required(clusters, posterior, self._series, self.model.lengths)
-            described = self._readout.described
-            self._located[wanders, bends] = [each._replace(change=described(each)) for each in clusters]
+            self._located[wanders, bends] = [self._described(each, wanders, bends) for each in clusters]
         return self._located[wanders, bends]
+
+    def _find(self, wanders: bool, bends: bool) -> Events:
+        return self._readout.events(wanders, bends)
+
+    def _described(self, cluster: Cluster, wanders: bool = True, bends: bool = False) -> Cluster:
+        return cluster._replace(change=self._readout.described(cluster))
+
+    def _outline(self) -> tuple[Levels, Levels]:
+        return self._readout.outline()
 
     def change_at(self, x: Label | str) -> Changepoint:
         """The step at a known place, such as the date of an intervention, given that there is one there.
@@ -404,7 +420,7 @@ class Fit:
         given = self._refit(
             self, index, stepping_kinds(self.model.kinds, self._posterior.terms, [each.kind for each in near])
         )
-        change = given._readout.described(changes.known(given._posterior, self._series, index))
+        change = given._described(changes.known(given._posterior, self._series, index)).change
         prominence = max((each.prominence for each in near), default=0.0)
         return dataclasses.replace(
             change, probability=float(self.probability()[index]), prominence=prominence
@@ -455,13 +471,16 @@ class Fit:
         if most_probable:
             found = self.segmentation()
             edges = [
-                segments.Edge(index, kind, index, index)
+                Edge(index, kind, index, index)
                 for index, kind in zip(found["index"], found["kind"], strict=True)
             ]
         else:
             listed = self.changepoints(None, threshold, prominence=prominence, top=top)
-            edges = [segments.Edge.of(change, self._series) for change in listed]
-        return segments.table(self._readout, self.noise, edges, tails(level))
+            edges = [Edge.of(change, self._series) for change in listed]
+        return self._segments(edges, tails(level))
+
+    def _segments(self, edges: Sequence[Edge], quantiles: Sequence[float]) -> pd.DataFrame:
+        return segments.table(self._readout, self.noise, edges, quantiles)
 
     def to_frame(self, level: float = 0.9) -> pd.DataFrame:
         """The fit as a table.
@@ -471,7 +490,8 @@ class Fit:
 
         Returns:
             A row for each point: x, y, the curve and its band, its parts, the noise, the probabilities, and
-            any exposure, trials and coefficients.
+            any exposure, trials and coefficients. With channels, `probability_in_channel` is that of a change
+            which this one takes part in.
         """
         lower, upper = self.band(level)
         columns = {
@@ -500,7 +520,7 @@ class Fit:
         """
         counts = np.diff(self._posterior.offsets) - 1
         draws = {"curve": self.curves(), "noise_sd": self.noise_sd, "changes": counts}
-        return tables.to_arviz(draws, self.x, self.y)
+        return tables.to_arviz(draws, self.x, self.y, self.channels)
 
     def summary(
         self, threshold: float = 0.5, *, prominence: float | None = None, top: int | None = None
@@ -532,7 +552,8 @@ class Fit:
         """Draw the data, the curve with its band, the changes with their intervals, and their probability.
 
         Args:
-            ax: One matplotlib axes, for the curve alone, or one for each panel.
+            ax: One matplotlib axes, for the curve alone, or one for each panel. Channels have a panel each,
+                up to the 12 that change most plainly.
             level: The band's probability.
             forecast: Places beyond the data at which to draw a forecast, or a `Prediction`.
             parts: Whether to add panels for the trend, and for the season and any changing noise.
@@ -547,8 +568,19 @@ class Fit:
         """
         if not (forecast is None or isinstance(forecast, Prediction)):
             forecast = self.predict(forecast)
-        picture = figures.Picture.of(self, level, threshold, prominence, top)
-        return figures.draw_fit(picture, ax, forecast, parts, title)
+        changes = self.changepoints(None, threshold, prominence=prominence, top=top)
+        return self._draw(changes, ax, level, forecast, parts, title)
+
+    def _draw(
+        self,
+        changes: Sequence[Changepoint],
+        ax: "figures.Panels | None",
+        level: float,
+        forecast: Prediction | None,
+        parts: bool,
+        title: str | None,
+    ) -> "figures.Panels":
+        return figures.draw_fit(figures.Picture.of(self, level, changes), ax, forecast, parts, title)
 
     def plot_learning(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the log evidence at each step of learning.

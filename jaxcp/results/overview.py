@@ -27,7 +27,7 @@ def plot_many(
     prominence: float | None = None,
     top: int | None = None,
 ) -> Panels:
-    """Draw a batch: a panel for each of up to 12 fits, or else a map of where changes are probable.
+    """Draw a batch: a panel for each of up to 12 single series, or else a map of where changes are probable.
 
     Args:
         fits: The result of `fit_many`.
@@ -42,7 +42,11 @@ def plot_many(
     if not any(fit.ok for fit in fits):
         raise InputError("there is no fit to plot")
     names = [str(number if fit.name is None else fit.name) for number, fit in enumerate(fits)]
-    if ax is not None or len(fits) > _MOST_PANELS:
+    if (
+        ax is not None
+        or len(fits) > _MOST_PANELS
+        or any(isinstance(fit, Fit) and fit.channels for fit in fits)
+    ):
         return _draw_map(fits, names, ax)
     columns = 1 if len(fits) <= 4 else 2
     rows = -(-len(fits) // columns)
@@ -55,7 +59,9 @@ def plot_many(
         title = name if fit.ok else f"{name}: not fitted"
         panel.set_title(title, loc="left", fontsize="medium", parse_math=False)
         if isinstance(fit, Fit):
-            draw_curve(Picture.of(fit, 0.9, threshold, prominence, top), panel)
+            draw_curve(
+                Picture.of(fit, 0.9, fit.changepoints(None, threshold, prominence=prominence, top=top)), panel
+            )
             label_x(fit._series, panel)
             handles, labels = panel.get_legend_handles_labels()
             legend.update(zip(labels, handles, strict=True))

@@ -25,6 +25,9 @@ _ALIGNMENTS = "><<><<"
 #: The changes that a summary shows unless it is asked for more: what fits on a screen.
 _MOST_ROWS = 20
 
+#: The most channels that a row names besides its own.
+_MOST_NAMED = 4
+
 #: What a change of each order changes.
 _QUANTITIES = {-1: "noise sd", 1: "slope", 2: "curvature"}
 
@@ -79,7 +82,8 @@ def headline(series: Series, changes: Sequence[Changepoint]) -> str:
         for kind, count in counts.items()
     ]
     name = "" if series.name is None else f"{series.name}, "
-    return f"{name}{plural(len(series.x), 'point')}, {', '.join(found) or 'no change'}"
+    channels = "".join(f" in {count:,} channels" for count in series.y.shape[1:])
+    return f"{name}{plural(len(series.x), 'point')}{channels}, {', '.join(found) or 'no change'}"
 
 
 def describe(
@@ -98,6 +102,11 @@ def describe(
         facts.append(f"Left out: {plural(slight, 'slight change')}, which a prominence of 0 lists.")
     facts += [f"The {name} model was dropped: {reason}." for name, reason in fit.diagnostics.dropped.items()]
     rows = [_row(change, series, getattr(fit.model, "quantity", "level")) for change in shown]
+    if fit.channels:
+        rows = [
+            (*row[:-1], _in_channels(row[-1], change, fit.channels))
+            for row, change in zip(rows, shown, strict=True)
+        ]
     return Report(headline(series, changes), facts, rows, warnings_of(fit))
 
 
@@ -109,18 +118,18 @@ def left_out(fit: "Fit", threshold: float, listed: int) -> int:
 
 def warnings_of(fit: "Fit") -> list[str]:
     """Every reason not to trust a fit as it stands."""
-    return [*doubts(fit.diagnostics, len(fit._series.x)), *fit.diagnostics.misfit]
+    return [*doubts(fit.diagnostics, fit._series.y.shape), *fit.diagnostics.misfit]
 
 
 def _extent(series: Series) -> str:
     first, last = (to_text(series.axis.label(x)) for x in series.x[[0, -1]])
-    missing = int((~series.observed).sum())
+    missing = int(np.isnan(series.y).sum())
     return f"x from {first} to {last}" + (f"; {plural(missing, 'value')} missing." if missing else ".")
 
 
 def _figures(fit: "Fit") -> str:
     evidence = f"evidence {fit.log_evidence:.1f}; effective share of the draws {fit.diagnostics.ess:.2g}."
-    if not traits(fit.model).has_noise_scale:
+    if not traits(fit.model).has_noise_scale or fit.channels:
         return f"Log {evidence}"
     factor = " times the error bars" if "yerr" in fit._series.extras else ""
     noise = fit.noise
@@ -146,6 +155,18 @@ def _effects(fit: "Fit") -> list[str]:
         for column, label in enumerate(labels)
     ]
     return [f"Coefficients by covariate, with 90% intervals: {'; '.join(parts)}."]
+
+
+def _in_channels(size: str, change: Changepoint, labels: Sequence[str | int]) -> str:
+    """The size in the plainest channel, and the others that probably took part."""
+    others = [
+        repr(label)
+        for label, chance in zip(labels, change.channels, strict=True)
+        if chance > 0.5 and label != change.channel
+    ]
+    if len(others) > _MOST_NAMED:
+        others = [plural(len(others), "other")]
+    return f"{size} in channel {change.channel!r}" + (f"; also {', '.join(others)}" if others else "")
 
 
 def _row(change: Changepoint, series: Series, level: str) -> tuple[str, ...]:

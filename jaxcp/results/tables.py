@@ -1,7 +1,7 @@
 """Results as pandas and ArviZ hold them."""
 
 import collections
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -49,11 +49,14 @@ def coefficients(series: Series, *tables: Float[np.ndarray, "rows covariates"]) 
     }
 
 
-def to_arviz(draws: Mapping[str, np.ndarray], x: Labels, y: PerPoint) -> Any:
+def to_arviz(draws: Mapping[str, np.ndarray], x: Labels, y: PerPoint, channels: Sequence[str | int]) -> Any:
     """The container of whichever ArviZ is installed, with the draws as one chain."""
     arviz = optional("arviz", "arviz")
     groups = {"posterior": {name: values[None] for name, values in draws.items()}, "observed_data": {"y": y}}
-    labels = {"coords": {"x": x}, "dims": {"curve": ["x"], "y": ["x"]}}
+    labels: dict[str, Any] = {"coords": {"x": x}, "dims": {"curve": ["x"], "y": ["x"]}}
+    if channels:
+        labels["coords"]["channel"] = channels
+        labels["dims"] = {"curve": ["x", "channel"], "y": ["x", "channel"], "noise_sd": ["channel"]}
     if arviz.__version__.startswith("0."):
         return arviz.from_dict(**groups, **labels)
     return arviz.from_dict(groups, **labels)

@@ -78,7 +78,9 @@ def _to_record(value: object) -> Record:
     if (name := _NAMES.get(type(value))) is None:
         fields = {field.name.lstrip("_"): getattr(value, field.name) for field in declared}
     else:
-        fields = {field.name: getattr(value, field.name) for field in declared if field.init}
+        # What a class works out for itself is saved only if its schema says so.
+        kept = (field.name for field in declared if field.init or field.name in SCHEMAS[name].fields)
+        fields = {field: getattr(value, field) for field in kept}
         if mismatch := _mismatch(name, fields):
             raise InputError(f"cannot save this: {mismatch}")
     return Record(name or type(value).__name__, {key: _to_node(item) for key, item in fields.items()})

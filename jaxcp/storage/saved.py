@@ -28,13 +28,37 @@ class SavedFit:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
+class SavedChannel:
+    """One channel's data and draws, with the changes that it took part in."""
+
+    series: Series
+    posterior: Posterior
+    outliers: PerPoint | None
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class SavedJointFit:
+    """See `JointFit`. `posterior` has the changes that the channels share."""
+
+    channels: tuple[SavedChannel, ...]
+    name: str | None
+    posterior: Posterior
+    model: Family
+    log_evidence: float
+    diagnostics: Diagnostics
+    seed: int
+    literal: bool
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
 class SavedStream:
     """The arguments of `Stream`, then the fields of its `History`, and then its filter.
 
     Attributes:
         centre: The y from which the beliefs count, if the model can follow such a change. None
-            stands for the centre in the model's traits.
-        last_value: The last y that was observed, or NaN.
+            stands for the centre in the model's traits. With channels there is one for each.
+        reading: With channels, each of its four numbers is given for all of them in turn.
+        last_value: The last y that was observed, or NaN; with channels, that of each.
         first_unannounced: The first index at which a change has had no alarm.
         log_weights: Of the particles; so too `starts` and `kinds`.
         belief: The leaves of their belief, in the order of `jax.tree.leaves`.
@@ -54,9 +78,9 @@ class SavedStream:
     last: float
     log_evidence: float
     reading: tuple[float, ...]
-    last_value: float
+    last_value: float | np.ndarray
 
-    centre: float | None
+    centre: float | np.ndarray | None
     first_unannounced: int
     log_weights: Float[np.ndarray, "slots"]
     starts: Int[np.ndarray, "slots"]

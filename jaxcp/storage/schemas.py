@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from jaxcp.data.axis import Axis
 from jaxcp.data.series import Series
+from jaxcp.models.channels.family import Channels
 from jaxcp.models.counts import PiecewiseRate
 from jaxcp.models.gaussian.blocks.autoregression import Autoregression
 from jaxcp.models.gaussian.blocks.cycle import Cycle
@@ -39,7 +40,7 @@ from jaxcp.storage.field_types import (
     optional,
     sequence,
 )
-from jaxcp.storage.saved import SavedFit, SavedStream
+from jaxcp.storage.saved import SavedChannel, SavedFit, SavedJointFit, SavedStream
 
 
 class Schema(NamedTuple):
@@ -89,6 +90,17 @@ SCHEMAS = {
     "PiecewiseRegression": _schema(PiecewiseRegression, **_LINEAR, noise=instance(NoisePrior)),
     "PiecewiseCounts": _schema(PiecewiseCounts, **_LINEAR, dispersion=NUMBERS),
     "PiecewiseProportions": _schema(PiecewiseProportions, **_LINEAR, dispersion=NUMBERS),
+    "Channels": _schema(
+        Channels,
+        models=instance(PiecewisePolynomial),
+        participation=NUMBERS,
+        loadings=optional(NUMBERS),
+        step_factors=NUMBERS,
+        names=sequence(TEXT),
+        lengths=MODEL,
+        kinds=sequence(instance(Kind)),
+        seasons=sequence(sequence(instance(Season))),
+    ),
     "PiecewiseRate": _schema(
         PiecewiseRate,
         rate=NUMBERS,
@@ -154,6 +166,20 @@ SCHEMAS = {
         outliers=optional(floats(1)),
         seed=INTEGER,
         literal=FLAG,
+    ),
+    "JointFit": _schema(
+        SavedJointFit,
+        channels=sequence(instance(SavedChannel)),
+        name=optional(TEXT),
+        posterior=instance(Posterior),
+        model=instance(Channels),
+        log_evidence=NUMBER,
+        diagnostics=instance(Diagnostics),
+        seed=INTEGER,
+        literal=FLAG,
+    ),
+    "Channel": _schema(
+        SavedChannel, series=instance(Series), posterior=instance(Posterior), outliers=optional(floats(1))
     ),
     "Posterior": _schema(
         Posterior,
@@ -234,7 +260,7 @@ SCHEMAS = {
         last=NUMBER,
         log_evidence=NUMBER,
         reading=sequence(NUMBER),
-        last_value=NUMBER,
+        last_value=NUMBERS,
         centre=optional(NUMBERS),
         first_unannounced=INTEGER,
         log_weights=floats(1),

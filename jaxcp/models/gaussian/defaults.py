@@ -12,6 +12,7 @@ from jaxcp.core.pytree import replace
 from jaxcp.core.tuned import LEAST_STEP, NEARBY, VISIBLE, WALL
 from jaxcp.models.kinds import Kind, rescaled
 from jaxcp.models.lengths import geometric_hazard
+from jaxcp.models.protocols import ChangePrior
 from jaxcp.models.records import Summary
 
 if TYPE_CHECKING:
@@ -57,14 +58,14 @@ def log_walls(model: Model, summary: Summary) -> Scalar:
     return -jnp.sum((jnp.minimum(jnp.log(jnp.stack(margins)), 0) / WALL) ** 2)
 
 
-def mean_length(model: Model) -> Scalar:
+def mean_length(model: ChangePrior) -> Scalar:
     """The mean points in a segment, in the long run, of a preset's model.
 
     It may be traced unless it has transitions, and on the host it calls nothing of JAX's.
     """
     shares = [kind.probability for kind in model.kinds]
-    if model.transitions is not None:
-        rows = model.transitions / model.transitions.sum(axis=1, keepdims=True)
+    if (transitions := getattr(model, "transitions", None)) is not None:
+        rows = transitions / transitions.sum(axis=1, keepdims=True)
         shares = list(np.linalg.matrix_power(rows, 256)[0])
     p = geometric_hazard(model.lengths)
     lengths = [1 + (1 - p) / (p * (1 if kind.pace is None else kind.pace)) for kind in model.kinds]

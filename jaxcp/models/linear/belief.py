@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from jaxcp.core.arrays import Index, Key, Lanes, Scalar
-from jaxcp.core.numerics import log
+from jaxcp.core.numerics import in_lanes, log
 from jaxcp.models.gaussian.noise import Variance
 
 Vectors = Float[Array, "state *slots"]
@@ -36,11 +36,6 @@ class Stacked(NamedTuple):
     def settled(self) -> "Stacked":
         """The same belief, with nothing pending."""
         return self._replace(cov=with_diagonal(self.cov, self.pending), pending=jnp.zeros_like(self.pending))
-
-
-def in_lanes(values: Array, like: Array) -> Array:
-    """An array that has only the first axes of another, with the rest added."""
-    return jnp.expand_dims(values, range(values.ndim, like.ndim))
 
 
 def outer(left: Vectors, right: Vectors) -> Matrices:

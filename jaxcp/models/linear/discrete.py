@@ -13,13 +13,13 @@ from jaxtyping import Float
 
 from jaxcp.core.arrays import AnyArray, ArrayT, Field, Key, Lanes, PerPoint, Scalar
 from jaxcp.core.checks import NON_NEGATIVE, SHARE, check_field
-from jaxcp.core.numerics import log, safe_log
+from jaxcp.core.numerics import in_lanes, log, safe_log
 from jaxcp.core.pytree import hyperparameter, pytree, replace
 from jaxcp.core.tuned import LEAST_STEP, LEAST_STEP_IN_LOGS
 from jaxcp.errors import InputError
 from jaxcp.models.gaussian.noise import Variance
 from jaxcp.models.linear import belief as beliefs, laws
-from jaxcp.models.linear.belief import Stacked, in_lanes
+from jaxcp.models.linear.belief import Stacked
 from jaxcp.models.linear.family import Lesson, LinearFamily
 from jaxcp.models.records import Extras, Point, Summary, Units
 

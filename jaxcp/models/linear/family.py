@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 
 from jaxcp.core.arrays import AnyArray, Index, Key, Lanes, Scalar
+from jaxcp.core.numerics import in_lanes
 from jaxcp.core.pytree import replace
 from jaxcp.core.tuned import WALL
 from jaxcp.models.gaussian import belief as unrolled
@@ -117,7 +118,7 @@ class LinearFamily(LinearStructure, Linear):
     # The smoother
 
     def log_carried(self, belief: Stacked, kind: Index, following: Coefficients) -> Lanes:
-        steps = beliefs.in_lanes(self.steps()[kind] ** 2, belief.pending)
+        steps = in_lanes(self.steps()[kind] ** 2, belief.pending)
         return self.log_collapsed(belief._replace(pending=belief.pending + steps), kind, following)
 
     def log_collapsed(self, newborn: Stacked, kind: Index, value: Coefficients) -> Scalar:

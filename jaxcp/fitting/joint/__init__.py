@@ -1,0 +1,1 @@
+"""The analysis of several channels that share their changes."""

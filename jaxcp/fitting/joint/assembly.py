@@ -1,0 +1,133 @@
+"""From the smoother's draws of several channels to a fit: each is redrawn as one series is."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from jaxcp.backend.calls import Backend
+from jaxcp.core.pytree import replace
+from jaxcp.core.tuned import MOST_FACTORS
+from jaxcp.fitting import assembly, redrawing, stages
+from jaxcp.fitting.choices import Choice
+from jaxcp.fitting.joint import looks
+from jaxcp.fitting.joint.problem import JointProblem
+from jaxcp.fitting.problem import Candidate, Problem, Weighted
+from jaxcp.fitting.stages import Run, Sample
+from jaxcp.inference.smoothing import Draws
+from jaxcp.models.channels.presets import ChannelPreset
+from jaxcp.models.description import traits
+from jaxcp.models.gaussian.blocks.season import Seasons
+from jaxcp.models.protocols import Family
+from jaxcp.posterior import joint, residuals
+from jaxcp.posterior.draws import Posterior
+from jaxcp.results.fit import Fit, Refit
+from jaxcp.results.joint import JointFit
+from jaxcp.storage.saved import SavedChannel, SavedJointFit
+
+#: The most warnings of misfit in channels that are given.
+_MOST_FINDINGS = 4
+
+
+class JointSample(NamedTuple):
+    """Draws from one candidate: their changes, and each channel's sample."""
+
+    shared: Posterior
+    channels: list[Sample]
+
+
+def _user_model(problem: JointProblem, candidate: Candidate) -> Family:
+    return replace(candidate.for_user(problem.standardisation), names=problem.series.channel_names)
+
+
+def _each_channel(candidate: Candidate) -> list[Candidate]:
+    preset = candidate.preset.each if isinstance(candidate.preset, ChannelPreset) else None
+    patterns = candidate.seasons or [()] * candidate.model.channels
+    return [
+        Candidate(model, preset, Seasons(own))
+        for model, own in zip(candidate.model.each_channel(), patterns, strict=True)
+    ]
+
+
+def draw(
+    backend: Backend, runs: Mapping[Problem, Run], wanted: Mapping[Problem, int], number: int
+) -> dict[Problem, JointSample]:
+    """A whole sample from each run. The arguments are those of `stages.smooth`."""
+
+    def read(problem: Problem, candidate: Candidate, draws: Draws, wanted: int, number: int) -> JointSample:
+        assert isinstance(problem, JointProblem)
+        channels = [
+            stages.sample(channel, own, joint.in_channel(draws, place), wanted, number, place)
+            for place, (channel, own) in enumerate(
+                zip(problem.channels, _each_channel(candidate), strict=True)
+            )
+        ]
+        rows = stages.chosen_rows(problem, draws, wanted, number)
+        terms = traits(candidate.model).terms or 1
+        model = _user_model(problem, candidate)
+        return JointSample(joint.shared(draws, rows, model, problem.series.x, terms), channels)
+
+    drawn = stages.smooth(backend, runs, wanted, number, read)
+    finished = {}
+    for problem, sample in drawn.items():
+        assert isinstance(problem, JointProblem)
+        own = redrawing.redraw(backend, dict(zip(problem.channels, sample.channels, strict=True)))
+        problem.take_errors()
+        if problem.error is None:
+            finished[problem] = sample._replace(channels=[own[channel] for channel in problem.channels])
+    return finished
+
+
+def fit(
+    problem: JointProblem,
+    choice: Choice,
+    ranked: Sequence[Weighted],
+    run: Run,
+    samples: Sequence[JointSample],
+    device: str,
+    refit: Refit,
+) -> Fit:
+    """Pool the draws, and take the best candidate's run back to the user's units."""
+    by_channel = list(zip(*(sample.channels for sample in samples), strict=True))
+    shared = Posterior.pooled([sample.shared for sample in samples])
+    log_jacobian = problem.standardisation.log_jacobian(problem.series.counts)
+    log_evidence, diagnostics = assembly.account(
+        problem, ranked, run, by_channel[0], shared, log_jacobian, device
+    )
+    saved = SavedJointFit(
+        channels=tuple(
+            SavedChannel(channel.series, *assembly.pooled(own))
+            for channel, own in zip(problem.channels, by_channel, strict=True)
+        ),
+        name=problem.series.name,
+        posterior=shared,
+        model=_user_model(problem, run.candidate),
+        log_evidence=log_evidence,
+        diagnostics=diagnostics,
+        seed=problem.options.seed,
+        literal=run.candidate.preset is None,
+    )
+    found = JointFit.of(saved, refit)
+    found.diagnostics = dataclasses.replace(diagnostics, misfit=_misfit(problem, found, choice))
+    return found
+
+
+def _misfit(problem: JointProblem, fit: JointFit, choice: Choice) -> tuple[str, ...]:
+    """What the residuals of the first few channels that have any show, and what they still have in common."""
+    found = []
+    for label, part in zip(fit.channels, fit._parts, strict=True):
+        posterior = part._posterior
+        scores = residuals.standardised(part._series, part.mean, part._readout.noise)
+        changes = len(posterior.starts) / posterior.draws - 1
+        own = residuals.misfit(part._series, scores, part.outliers, changes, part.model, choice.searches)
+        found += [f"in channel {label!r}, {words}" for words in own]
+    if len(found) > _MOST_FINDINGS:
+        found[_MOST_FINDINGS - 1 :] = [f"there are {len(found) - _MOST_FINDINGS + 1} more such findings"]
+    if fit.model.rows - fit.model.channels >= MOST_FACTORS or (fit._literal and fit.model.loadings is None):
+        factors = looks.common_factors(looks.without_wild_values((fit.y - fit.mean) / fit.noise))
+        if not factors.suffice or (factors.loadings.size and fit.model.loadings is None):
+            found.append(
+                "the channels have more noise in common than the model allows for, so one wobble may count "
+                "many times: "
+                + ("give it loadings" if fit._literal else "average or drop channels that are much alike")
+            )
+    return tuple(found)

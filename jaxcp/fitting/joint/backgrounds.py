@@ -1,0 +1,190 @@
+"""What each channel does between the changes. One that is more than steps in white noise is learnt alone."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxcp.backend.calls import Backend
+from jaxcp.core.pytree import replace
+from jaxcp.core.tuned import HOPELESS, LEAST_STEP, MANY_CHANGES, SUSPICIOUS, VISIBLE
+from jaxcp.fitting import seasons
+from jaxcp.fitting.comparing import compare
+from jaxcp.fitting.joint import looks
+from jaxcp.fitting.joint.problem import JointProblem
+from jaxcp.fitting.penalties import penalty
+from jaxcp.fitting.problem import NO_CHANGE_NAME, Problem, each
+from jaxcp.fitting.racing import Tried, alive, enter
+from jaxcp.models.channels.structure import ChannelSeasons
+from jaxcp.models.gaussian import variants
+from jaxcp.models.gaussian.blocks.autoregression import Autoregression
+from jaxcp.models.gaussian.blocks.season import Seasons
+from jaxcp.models.gaussian.polynomial import PiecewisePolynomial
+from jaxcp.models.points import deseasonalised
+from jaxcp.models.preset import Preset
+from jaxcp.models.presets import AUTO, LINES, VARIANCE, WANDER
+
+
+class Alone(NamedTuple):
+    """What one channel shows by itself.
+
+    Attributes:
+        model: Its best, if it was learnt.
+        score: That of its candidate.
+        lead: By how many nats that is ahead of level segments.
+        log_prior: What its hyperparameters cost it.
+        is_restless: Whether it seemed to be more than steps in white noise.
+        outliers: A first estimate of their share.
+    """
+
+    seasons: Seasons
+    is_restless: bool
+    outliers: float
+    model: PiecewisePolynomial | None = None
+    score: float = -np.inf
+    lead: float = 0.0
+    log_prior: float = 0.0
+
+    @property
+    def wanders(self) -> bool:
+        return self.model is not None and self.model.drift is not None
+
+
+class Look(NamedTuple):
+    """What is known of some channels before they are fitted together.
+
+    Attributes:
+        leftover: What shared steps leave in those that do not wander; None if all do.
+    """
+
+    channels: list[Alone]
+    seasons: ChannelSeasons
+    factors: looks.Factors
+    leftover: looks.Leftover | None
+
+    @property
+    def surely_wanders(self) -> bool:
+        return any(own.lead > HOPELESS for own in self.channels)
+
+    @property
+    def may_wander(self) -> bool:
+        wanders = any(own.wanders for own in self.channels)
+        return wanders or (self.leftover is not None and self.leftover.is_restless(SUSPICIOUS))
+
+    def log_prior(self, structure: Preset) -> float:
+        """What a joint model of this structure owes for the backgrounds that were learnt alone."""
+        return sum(own.log_prior for own in self.channels if own.wanders) if structure is WANDER else 0.0
+
+
+def look_at(backend: Backend, problems: Sequence[JointProblem], preset: Preset) -> dict[JointProblem, Look]:
+    """Look at the channels of each series, for the preset that the user named."""
+    found = {channel: own for problem in problems for channel, own in _screened(problem, preset).items()}
+    restless = {
+        channel: own
+        for channel, own in found.items()
+        if channel.options.learn and (own.is_restless or own.seasons or preset is WANDER)
+    }
+    found |= _learnt(backend, restless, preset)
+    # A season that was searched for must beat the same channel without it.
+    searched = {
+        channel: own._replace(seasons=Seasons())
+        for channel, own in restless.items()
+        if own.seasons and channel.options.periods is None
+    }
+    for channel, plain in _learnt(backend, searched, preset).items():
+        found[channel] = max(found[channel], plain, key=lambda own: own.score)
+
+    seen = {}
+    for problem in problems:
+        problem.take_errors()
+        if problem.error is None:
+            channels = [found[channel] for channel in problem.channels]
+            patterns = ChannelSeasons(own.seasons for own in channels)
+            y = looks.without_wild_values(deseasonalised(patterns, problem.x, problem.y, {}))
+            factors = looks.common_factors(y)
+            calm = np.array([not own.wanders for own in channels])
+            seen[problem] = Look(channels, patterns, factors, _leftover(problem.x, y, factors, calm))
+    return seen
+
+
+def _screened(problem: JointProblem, preset: Preset) -> dict[Problem, Alone]:
+    """A faint step passes for a slope, so a channel is restless only if the shared steps leave it so too."""
+    y = looks.without_wild_values(problem.y)
+    y = y / looks.noise_sds(y)
+    shared = looks.leftover(problem.x, y).steps
+    options = problem.options
+    has_seasons = options.periods or (preset is AUTO and options.learn)
+
+    def screened(channel: Problem, column: looks.Table) -> Alone:
+        left = looks.leftover(problem.x, column)
+        is_restless = left.is_restless(VISIBLE)
+        if is_restless and 0 < len(shared) <= MANY_CHANGES:
+            is_restless = looks.leftover(problem.x, column, shared).is_restless(SUSPICIOUS)
+        patterns = seasons.estimated(channel, channel.outline(VARIANCE).model) if has_seasons else Seasons()
+        return Alone(patterns, is_restless, left.outliers)
+
+    return each(screened, dict(zip(problem.channels, y.T[..., None], strict=True)))
+
+
+def _learnt(backend: Backend, channels: Mapping[Problem, Alone], preset: Preset) -> dict[Problem, Alone]:
+    tried = {channel: Tried(own.seasons) for channel, own in channels.items()}
+    if preset is not WANDER:
+        enter(backend, VARIANCE, tried)
+    if preset in (AUTO, WANDER):
+        enter(backend, WANDER, tried)
+    compare(backend, alive(tried))
+    found = {}
+    for channel, candidates in alive(tried).items():
+        candidates.pop(NO_CHANGE_NAME, None)
+        best = candidates.best
+        found[channel] = channels[channel]._replace(
+            model=best.model,
+            score=best.score,
+            lead=best.score - candidates.score(VARIANCE),
+            log_prior=best.log_prior - penalty(channel, best),
+        )
+    return found
+
+
+def _leftover(
+    x: Float[np.ndarray, "n"], y: looks.Table, factors: looks.Factors, calm: np.ndarray
+) -> looks.Leftover | None:
+    if not calm.any():
+        return None
+    y = y / factors.sds
+    if calm.all() and factors.loadings.size:
+        # A gap is bridged only to mix the channels, and stays a gap.
+        known = ~np.isnan(y)
+        bridged = [np.interp(x, x[own], column[own]) for column, own in zip(y.T, known.T, strict=True)]
+        y = np.where(known, np.column_stack(bridged) @ factors.whitening, np.nan)
+    return looks.leftover(x, y[:, calm])
+
+
+def rows(
+    problem: JointProblem, look: Look, scaled: Sequence[PiecewisePolynomial], preset: Preset
+) -> list[PiecewisePolynomial]:
+    """Each channel's model, in the structure of one that has been `scaled` to it."""
+    noise = Autoregression(0.0, 0.0)
+    if preset is AUTO and look.leftover is not None and look.leftover.correlation_score > SUSPICIOUS:
+        # Too little to show in any one channel, but enough to pass for faint changes in them all.
+        share = Autoregression().share
+        noise = Autoregression(min(look.leftover.correlation / share, share), share)
+    # A channel that showed no slope alone has at most a faint one: together they rise by a few least steps.
+    faint = VISIBLE * LEAST_STEP / len(scaled) ** 0.5 / (np.ptp(problem.x) or 1.0)
+
+    def row(alone: Alone, model: PiecewisePolynomial) -> PiecewisePolynomial:
+        if alone.model is not None and alone.model.terms == model.terms:
+            return alone.model
+        if alone.model is not None:
+            model = replace(model, outliers=alone.model.outliers, noise_drift=alone.model.noise_drift)
+        elif model.outliers is not None:
+            outliers = replace(model.outliers, probability=max(model.outliers.probability, alone.outliers))
+            model = replace(variants.with_steady_noise(model), outliers=outliers)
+        if model.drift is None or preset is WANDER:
+            return model
+        model = replace(variants.without_drift(model), autoregression=noise)
+        is_steep = preset is LINES and alone.is_restless
+        return model if is_steep else replace(model, scales=np.array([model.scales[0], faint]))
+
+    return list(map(row, look.channels, scaled))
