@@ -27,8 +27,21 @@ GROUPS = {
         "families",
         "family_peers",
         "count_grid",
+        "channels",
+        "sensors",
     ),
-    "speed": ("benchmark", "waiting", "auto_cost", "long_series", "scaling", "memory", "study", "gpu"),
+    "speed": (
+        "benchmark",
+        "waiting",
+        "auto_cost",
+        "long_series",
+        "channel_cost",
+        "cube",
+        "scaling",
+        "memory",
+        "study",
+        "gpu",
+    ),
 }
 
 
@@ -48,6 +61,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     )
     parser.add_argument("--brent", type=Path, help="the EIA's daily Brent prices, as CSV")
     parser.add_argument("--bai-perron", type=Path, help="a folder with realint.csv and phillips.csv")
+    parser.add_argument("--skab", type=Path, help="a folder with series.npz and labels.json of SKAB's runs")
     parser.add_argument(
         "--work",
         type=Path,
@@ -66,6 +80,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         arguments.latency,
         arguments.brent,
         arguments.bai_perron,
+        arguments.skab,
     )
     run.work.mkdir(parents=True, exist_ok=True)
     matplotlib.use("agg")

@@ -27,6 +27,7 @@ class Run:
     latency: Path | None = None
     brent: Path | None = None
     bai_perron: Path | None = None
+    skab: Path | None = None
 
     def size(self, full: Any, quick: Any) -> Any:
         return quick if self.quick else full

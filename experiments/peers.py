@@ -14,8 +14,8 @@ def _optional(name: str) -> Any:
         return None
 
 
-rbeast, ruptures, changepoint, skchange, fastcpd = map(
-    _optional, ("Rbeast", "ruptures", "changepoint", "skchange.detectors", "fastcpd")
+rbeast, ruptures, changepoint, skchange, fastcpd, changeforest = map(
+    _optional, ("Rbeast", "ruptures", "changepoint", "skchange.detectors", "fastcpd", "changeforest")
 )
 
 
@@ -49,10 +49,17 @@ def mean_shifts(y: np.ndarray, method: str) -> list[int]:
     return detector.fit((y - y.mean()) / y.std()).predict(pen=3 * np.log(len(y)))[:-1]
 
 
-def _by_differences(y: np.ndarray) -> np.ndarray:
-    """A series over a robust estimate of its noise, with any gaps filled by straight lines."""
+def bridged(y: np.ndarray) -> np.ndarray:
+    """A series, or each column of a table, with any gaps filled by straight lines."""
+    if y.ndim > 1:
+        return np.column_stack(list(map(bridged, y.T)))
     known = np.flatnonzero(~np.isnan(y))
-    y = np.interp(np.arange(len(y)), known, y[known])
+    return np.interp(np.arange(len(y)), known, y[known])
+
+
+def _by_differences(y: np.ndarray) -> np.ndarray:
+    """A series with no gaps, over a robust estimate of its noise."""
+    y = bridged(y)
     return (y - np.median(y)) / (np.median(abs(np.diff(y))) / 0.954 or y.std())
 
 
@@ -117,6 +124,28 @@ def _skchange_regression(model: str, y: np.ndarray, covariates: np.ndarray) -> l
     return list(skchange.PELT(scorers.LinearRegressionCost(), penalty=penalty).fit(table).predict(table))
 
 
+def _each_by_differences(y: np.ndarray) -> np.ndarray:
+    return np.column_stack(list(map(_by_differences, y.T)))
+
+
+def _ruptures_channels(y: np.ndarray) -> list[int]:
+    """The squared-error cost, with BIC's penalty for a mean in each channel and a place."""
+    penalty = (y.shape[1] + 1) * np.log(len(y))
+    return ruptures.KernelCPD("linear").fit(_each_by_differences(y)).predict(pen=penalty)[:-1]
+
+
+def _skchange_channels(y: np.ndarray) -> list[int]:
+    """Its score for changes in few channels or many, at its defaults."""
+    score = importlib.import_module("skchange.interval_scorers").ESACScore()
+    table = _each_by_differences(y)
+    return list(skchange.SeededBinarySegmentation(score).fit(table).predict(table))
+
+
+def _changeforest_channels(y: np.ndarray) -> list[int]:
+    """Random forests and binary segmentation, at its defaults."""
+    return changeforest.changeforest(np.ascontiguousarray(y), "random_forest", "bs").split_points()
+
+
 def _installed(
     *entries: tuple[Any, str, Callable[..., Any]],
 ) -> dict[str, Callable[..., Any]]:
@@ -141,6 +170,14 @@ LEVEL = _installed(
 #: From a preset's name, values and covariates to the changes; or to None, if the tool has no such model.
 REGRESSIONS = _installed(
     (fastcpd, "fastcpd", _fastcpd_regression), (skchange, "skchange", _skchange_regression)
+)
+
+
+#: From a table with a column for each channel to the changes that they share.
+CHANNELS = _installed(
+    (ruptures, "ruptures", _ruptures_channels),
+    (skchange, "skchange", _skchange_channels),
+    (changeforest, "changeforest", _changeforest_channels),
 )
 
 

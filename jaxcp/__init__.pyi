@@ -2,8 +2,10 @@ from .backend.cache import enable_cache as enable_cache
 from .backend.sharding import sharded as sharded
 from .core.pytree import hyperparameter as hyperparameter, pytree as pytree, static as static
 from .errors import FitWarning as FitWarning, InputError as InputError, NumericalError as NumericalError
+from .fitting.cubes import fit_cube as fit_cube
 from .fitting.estimator import Detector as Detector
-from .fitting.interface import fit as fit, fit_many as fit_many
+from .fitting.interface import fit as fit
+from .fitting.many import fit_many as fit_many
 from .inference.filtering import Filtered as Filtered, filter as filter, log_evidence as log_evidence
 from .inference.online import OnlineState as OnlineState, init as init, step as step
 from .inference.resampling import SOR as SOR, SRC as SRC
@@ -51,7 +53,9 @@ from .online.stream import Stream as Stream
 from .posterior.changes import Changepoint as Changepoint
 from .posterior.diagnostics import Diagnostics as Diagnostics
 from .posterior.forecast import Prediction as Prediction
+from .results.brief import FitSummary as FitSummary
 from .results.fit import FailedFit as FailedFit, Fit as Fit
+from .results.many import Fits as Fits
 from .results.overview import plot_many as plot_many
 from .saving import load as load, save as save
 

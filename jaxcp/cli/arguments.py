@@ -12,6 +12,7 @@ _FIT_EXAMPLES = """examples:
   jaxcp fit sales.xlsx --by Region --out curves.csv
   jaxcp fit visits.csv --y orders --trials visitors
   jaxcp fit ads.csv --y sales --model regression --covariate price --covariate spend
+  jaxcp fit pump.csv --y flow --y pressure --joint
   cat values.txt | jaxcp fit - --model steps --json"""
 
 _STREAM_EXAMPLES = """Each line of input is a value, or an x and a value.
@@ -62,6 +63,11 @@ def parser() -> argparse.ArgumentParser:
         action="append",
         default=[],
         help="the column of values; repeat it for several",
+    )
+    fit.add_argument(
+        "--joint",
+        action="store_true",
+        help="the --y columns are channels of one series, and share its changes",
     )
     fit.add_argument("--by", metavar="COLUMN", help="fit a series for each value in this column")
     fit.add_argument("--sep", metavar="CHAR", help="the separator, or tab, space or none")

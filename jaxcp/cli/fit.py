@@ -70,6 +70,10 @@ def command(arguments: argparse.Namespace) -> int:
 def _check_flags(arguments: argparse.Namespace) -> None:
     if (arguments.title or arguments.parts) and not arguments.plot:
         raise InputError("--title and --parts shape a figure: add --plot FILE")
+    if arguments.joint and len(arguments.y) < 2:
+        raise InputError("--joint needs the channels: give --y for each, twice or more")
+    if arguments.joint and arguments.parts:
+        raise InputError("--parts is for one series, and --joint draws a row for each channel")
     if arguments.plot:
         optional("matplotlib", "plot").use("agg")
     for name in ("threshold", "prominence"):
@@ -92,6 +96,7 @@ def _read(arguments: argparse.Namespace) -> tuple[list[pd.Series], list[Beside]]
         exposure=arguments.exposure,
         trials=arguments.trials,
         covariates=covariates_in(arguments)[0],
+        joint=arguments.joint,
     )
     (series, account), extras = read_with_extras(arguments.file, request)
     say(f"read {'standard input' if arguments.file == '-' else Path(arguments.file).name}: {account}")
@@ -121,11 +126,10 @@ def _fit(
     options |= {name: [each[name] for each in extras] for name in extras[0]} if batch else extras[0]
     if arguments.period is not None:
         options["period"] = [period for period in arguments.period if period]
+    many = {table.columns.name: table for table in series} if arguments.joint else series
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)  # They are printed with each result.
-        return (
-            jaxcp.fit_many(series, errors="keep", **options) if batch else [jaxcp.fit(series[0], **options)]
-        )
+        return jaxcp.fit_many(many, errors="keep", **options) if batch else [jaxcp.fit(series[0], **options)]
 
 
 def _record(fit: Result, listing: _Listing) -> dict[str, object]:
@@ -139,10 +143,11 @@ def _record(fit: Result, listing: _Listing) -> dict[str, object]:
     return {
         "name": fit.name,
         "n": len(fit.y),
+        **({"channels": fit.channels} if fit.channels else {}),
         "missing": int(np.isnan(fit.y).sum()),
         "x_range": [to_json(edge) for edge in pd.Index(fit.x)[[0, -1]].tolist()],
         "log_evidence": fit.log_evidence,
-        "noise_sd": float(fit.noise_sd.mean()),
+        "noise_sd": fit.noise_sd.mean(axis=0).tolist(),
         "log_bayes_factor": fit.log_bayes_factor if np.isfinite(fit.log_bayes_factor) else None,
         "changepoints": changes,
         "coefficients": _coefficients(fit, listing),
@@ -173,15 +178,20 @@ def _coefficients(fit: Fit, listing: _Listing) -> dict[str, list[dict[str, objec
     }
 
 
+def _as_cell(name: object) -> str:
+    """A spreadsheet would run a name that starts like a formula."""
+    return "'" * str(name).startswith(tuple("=+-@\t\r")) + str(name)
+
+
 def _csv(results: list[Result], batch: bool) -> str:
     frames = []
     for fit in (result for result in results if isinstance(result, Fit)):
         frame = fit.to_frame()
         frame["x"] = [to_json(label) for label in frame["x"]]
+        if fit.channels:
+            frame["channel"] = frame["channel"].map(_as_cell)
         if batch:
-            # A spreadsheet would run a name that starts like a formula.
-            name = str(fit.name)
-            frame.insert(0, "name", "'" + name if name.startswith(tuple("=+-@\t\r")) else name)
+            frame.insert(0, "name", _as_cell(fit.name))
         frames.append(frame)
     if not frames:
         raise InputError(f"no series could be fitted, so there is nothing to write: {results[0].error}")

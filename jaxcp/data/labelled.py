@@ -40,10 +40,15 @@ def positions(array: "DataArray", dim: "Hashable") -> pd.Index:
     return index if is_usable else pd.RangeIndex(len(index), name=dim)
 
 
-def as_pandas(y: Any) -> Any:
-    """A DataArray as a Series, or as a table with a column for each channel. Anything else stays as it is."""
+def as_pandas(y: Any, is_row: bool = False) -> Any:
+    """A DataArray as a Series, or as a table with a column for each channel. Anything else stays as it is.
+
+    With `is_row`, one that has a single dimension is the channels at one point.
+    """
     if not is_data_array(y) or not y.ndim:
         return y
+    if is_row and y.ndim == 1:
+        return y.to_series()
     dim = time_dimension(y) or y.dims[0]
     others = [other for other in y.dims if other != dim and y.sizes[other] != 1]
     if len(others) > 1:

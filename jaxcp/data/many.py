@@ -21,12 +21,13 @@ Shared: TypeAlias = Positions | Sequence[Positions] | None
 
 
 class Member(NamedTuple):
-    """One series of many, not yet checked."""
+    """One series of many, not yet checked. One that `is_empty` is a pixel or a group with no value."""
 
     name: Hashable
     y: Values
     x: Positions | None
     extras: dict[str, Values | None]
+    is_empty: bool = False
 
 
 def split(ys: Many, given: Mapping[str, Shared]) -> list[Member]:
@@ -43,7 +44,7 @@ def split(ys: Many, given: Mapping[str, Shared]) -> list[Member]:
     given = {key: _on_host(value) for key, value in given.items()}
     if _is_one_covariate_each(own := given.get("covariates"), [y for _, y in named]):
         given["covariates"] = [pd.DataFrame(each) for each in own]
-    columns = {key: _for_each(key, value, len(named)) for key, value in given.items()}
+    columns = {key: for_each(key, value, len(named)) for key, value in given.items()}
     members = []
     for number, (name, y) in enumerate(named):
         extras = {key: values[number] for key, values in columns.items()}
@@ -65,10 +66,15 @@ def _is_one_covariate_each(covariates: Shared, ys: Sequence[Values]) -> TypeGuar
 def _named_rows(ys: Many) -> list[tuple[Hashable, Values]]:
     if isinstance(ys, pd.DataFrame | Mapping):
         return [(str(name), values) for name, values in ys.items()]
+    if isinstance(ys, np.ndarray | jax.Array) and ys.ndim > 2 and ys.shape[2:] != (1,):
+        raise InputError(
+            f"ys has shape {ys.shape}: give a cube as an xarray DataArray with dim=, or series of several "
+            "channels as a list of tables"
+        )
     rows = list(_on_host(ys)) if np.iterable(ys) else [ys]
     if rows and not any(np.iterable(row) and not isinstance(row, str) for row in rows):
         raise InputError("ys must hold several series, one in each row; for a single series use fit")
-    return [(getattr(row, "name", None), row) for row in rows]
+    return [(None if isinstance(row, pd.DataFrame) else getattr(row, "name", None), row) for row in rows]
 
 
 def _on_host(value: T) -> T | np.ndarray:
@@ -80,7 +86,7 @@ def _on_host(value: T) -> T | np.ndarray:
     return multihost_utils.process_allgather(value, tiled=True)
 
 
-def _for_each(name: str, value: Shared, count: int) -> list[Positions | None]:
+def for_each(name: str, value: Shared, count: int) -> list[Positions | None]:
     """A shared value repeated, or the value of each series."""
     if isinstance(value, pd.DataFrame) and name != "covariates":
         value = [column for _, column in value.items()]

@@ -35,7 +35,7 @@ class Fineness(NamedTuple):
     lost: bool
 
 
-def repeats(y: PerPoint, before: float = np.nan) -> PerPoint:
+def repeats(y: PerPoint, before: float | np.ndarray = np.nan) -> PerPoint:
     """1 where a value equals the last one that was observed, and else 0. `before` is that for the first."""
     if y.ndim > 1:
         return np.column_stack(list(map(repeats, y.T, np.broadcast_to(before, y.shape[1]))))

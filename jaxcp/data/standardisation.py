@@ -7,7 +7,7 @@ that part of the data as the user gave it.
 import dataclasses
 import functools
 import math
-from typing import Self
+from typing import Any, Self
 
 import jax
 import numpy as np
@@ -91,7 +91,8 @@ class Standardisation:
     def model_in(self, model: Family) -> Family:
         model = _in_error_bar_units(jax.device_get(model), self.error_bar)
         # Names are part of a model's structure, and would compile anew.
-        return _in_units(replace(model, names=()) if is_joint(model) else model, self._inward)
+        bare: Any = replace(model, names=()) if is_joint(model) else model
+        return _in_units(bare, self._inward)
 
     def model_out(self, model: Family) -> Family:
         """The model for the user, with plain floats and NumPy arrays in its fields."""

@@ -1,20 +1,24 @@
-"""A thin estimator for people who come from ruptures or scikit-learn."""
+"""An estimator for people who come from ruptures or scikit-learn."""
 
 import dataclasses
-from typing import Self
+import functools
+from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Float
 
-from jaxcp.data.axis import Positions, Values, is_single
+from jaxcp.data.axis import Values, is_single
+from jaxcp.data.channels import columns_of
 from jaxcp.errors import InputError
 from jaxcp.fitting.interface import fit
 from jaxcp.models.protocols import Family
+from jaxcp.results.fit import Fit
 
 
 @dataclasses.dataclass(eq=False)
 class Detector:
-    """`Detector().fit(signal).predict()`, as in ruptures. It survives `sklearn.base.clone`.
+    """`Detector().fit(signal).predict()`, as in ruptures. It is also a scikit-learn estimator.
 
     Attributes:
         model: As for `jaxcp.fit`.
@@ -23,6 +27,7 @@ class Detector:
         draws: As for `jaxcp.fit`.
         seed: As for `jaxcp.fit`.
         result_: After `fit`, the whole `Fit`.
+        n_features_in_: After `fit`, the number of columns in its first argument.
 
     Examples:
         >>> import jaxcp, numpy as np
@@ -62,50 +67,130 @@ class Detector:
         vars(self).update(parameters)
         return self
 
-    def fit(self, signal: Values, y: Values | None = None) -> Self:
+    def fit(self, signal: Values | None = None, y: Values | None = None, *, X: Values | None = None) -> Self:
         """Fit a series.
 
         Args:
-            signal: The values, as in ruptures; or, if y is given, x as a table with one column.
+            signal: The values, as in ruptures: of shape (n,), or (n, channels). Or, if y is given, X.
             y: The values, as in scikit-learn.
+            X: scikit-learn's name for the first argument. With y, its first column is x, and any others are
+                covariates.
 
         Returns:
             This detector.
         """
-        if y is not None and np.ndim(signal) != 2:
-            raise InputError("fit(X, y) takes x first, as a table with one column: pass x[:, None]")
-        values, x = (signal, None) if y is None else (y, signal)
-        self.result_ = fit(values, x=x, model=self.model, draws=self.draws, seed=self.seed)
+        if (signal is None) == (X is None):
+            raise InputError("fit takes one signal, or X and y")
+        given: Any = X if signal is None else signal
+        values, beside = (given, {}) if y is None else (y, _features(given))
+        self.result_ = fit(values, model=self.model, draws=self.draws, seed=self.seed, **beside)
+        self.n_features_in_ = int(np.prod(np.shape(given)[1:]))
+        self._signal = np.array(given) if y is None else None
         return self
 
-    def predict(self, X: Positions | None = None) -> list[int] | Float[np.ndarray, "places"]:
+    def predict(self, X: Any = None) -> list[int] | Float[np.ndarray, "places *channels"]:
         """The changes, as in ruptures; or the curve, as in scikit-learn.
 
         Args:
-            X: Places at which the curve is wanted.
+            X: Places at which the curve is wanted, with any covariates. After a fit without y it may also be
+                the signal again, as a pipeline passes it; or another with as many channels.
 
         Returns:
-            Without X, the end of each segment, the last being n. With X, the posterior mean there.
+            For a signal or for no X, the end of each segment, the last being n. For places, the posterior
+            mean there.
         """
-        if not hasattr(self, "result_"):
-            raise InputError("call fit before predict")
-        if X is not None:
-            if is_single(X):
-                raise InputError("predict takes no number of changes, since that is learnt: call predict()")
-            return np.asarray(self.result_.predict(X).mean)
-        return self._ends()
+        result = self._fitted()
+        if X is None or self._is_the_signal(X):
+            return self._ends(result)
+        if is_single(X):
+            raise InputError("predict takes no number of changes, since that is learnt: call predict()")
+        if self._signal is not None and result.channels and np.shape(X)[1:] == (len(result.channels),):
+            return self._ends(self._on_another(X))
+        return np.asarray(result.predict(**(_features(X) if np.ndim(X) == 2 else {"x": X})).mean)
 
-    def _ends(self) -> list[int]:
-        changes = self.result_.changepoints(None, self.threshold, prominence=self.prominence)
-        return [*(change.index for change in changes), len(self.result_.y)]
-
-    def fit_predict(self, signal: Values) -> list[int]:
+    def fit_predict(
+        self, signal: Values | None = None, y: Values | None = None, *, X: Values | None = None
+    ) -> list[int] | Float[np.ndarray, "n *channels"]:
         """`fit`, and then `predict`.
 
         Args:
-            signal: The values.
+            signal: As for `fit`.
+            y: Likewise.
+            X: Likewise.
 
         Returns:
-            The end of each segment, the last being n.
+            Without y, the end of each segment, the last being n. With y, the posterior mean at each row of X.
         """
-        return self.fit(signal)._ends()
+        return self.fit(signal, y, X=X).predict(None if y is None else X if signal is None else signal)
+
+    def score(self, X: Any, y: Values | None = None) -> float:
+        """How well the fit does on other data. Higher is better.
+
+        Args:
+            X: Places, with any covariates; or without y, another signal.
+            y: The values at those places.
+
+        Returns:
+            With y, the R² of the posterior mean, averaged over any channels. Without, the signal's log
+            evidence for each point under the model that was learnt.
+        """
+        if y is None:
+            return self._on_another(X).log_evidence / np.shape(X)[0]
+        mean = np.asarray(self._fitted().predict(**_features(X)).mean)
+        values = np.asarray(y, float).reshape(mean.shape)
+        errors = np.nanmean((values - mean) ** 2, axis=0)
+        spreads = np.nanvar(values, axis=0)
+        # scikit-learn's rule for constant values.
+        return float(
+            np.mean(np.where(spreads > 0, 1 - errors / np.where(spreads > 0, spreads, 1), errors == 0))
+        )
+
+    def _fitted(self) -> Fit:
+        if not hasattr(self, "result_"):
+            raise _not_fitted()("call fit before predict")
+        return self.result_
+
+    def _is_the_signal(self, X: Any) -> bool:
+        if self._signal is None or np.shape(X) != self._signal.shape:
+            return False
+        return pd.DataFrame(np.array(X)).equals(pd.DataFrame(self._signal))
+
+    def _on_another(self, signal: Values) -> Fit:
+        return fit(signal, model=self._fitted().model, learn=False, draws=self.draws, seed=self.seed)
+
+    def _ends(self, result: Fit) -> list[int]:
+        changes = result.changepoints(None, self.threshold, prominence=self.prominence)
+        return [*(change.index for change in changes), len(result.y)]
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "result_")
+
+    def __sklearn_tags__(self) -> Any:
+        """Only scikit-learn calls this, so it is installed."""
+        from sklearn.utils import InputTags, RegressorTags, Tags, TargetTags
+
+        return Tags(
+            estimator_type="regressor",
+            target_tags=TargetTags(required=False, multi_output=True),
+            regressor_tags=RegressorTags(),
+            input_tags=InputTags(one_d_array=True, allow_nan=True),
+        )
+
+
+def _features(X: Any) -> dict[str, Any]:
+    """The keywords that scikit-learn's table stands for."""
+    if np.ndim(X) != 2 or not np.shape(X)[1]:
+        raise InputError("fit(X, y) takes x first, as a table with one column: pass x[:, None]")
+    columns = columns_of(X)
+    others = X.iloc[:, 1:] if isinstance(X, pd.DataFrame) else np.asarray(X)[:, 1:]
+    return {"x": columns[0], "covariates": others if len(columns) > 1 else None}
+
+
+@functools.cache
+def _not_fitted() -> type[InputError]:
+    """Our error, which is scikit-learn's `NotFittedError` too if that is installed."""
+    try:
+        from sklearn.exceptions import NotFittedError
+    except ImportError:
+        return InputError
+    return type("NotFittedError", (InputError, NotFittedError), {})

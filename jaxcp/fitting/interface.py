@@ -1,41 +1,31 @@
-"""`fit` and `fit_many`: from the user's data to results."""
+"""`fit`: from the user's data to a result."""
 
 import functools
 import warnings
-from collections.abc import Hashable, Mapping, Sequence
-from typing import Any, Literal
+from collections.abc import Sequence
 
 import jax
-from jax.sharding import Mesh
 from numpy.typing import DTypeLike
 
 from jaxcp.backend import devices
 from jaxcp.backend.machine import cores
 from jaxcp.data.axis import Positions, Values
 from jaxcp.data.channels import read_data
-from jaxcp.data.many import Many, split
-from jaxcp.data.series import read_series
 from jaxcp.errors import FitWarning, InputError
 from jaxcp.fitting.auto import Search
 from jaxcp.fitting.choices import Choice, GivenModel, OnePreset
 from jaxcp.fitting.joint.search import for_series
 from jaxcp.fitting.linear import LinearSearch
 from jaxcp.fitting.options import Columns, Periods, read_options
-from jaxcp.fitting.problem import Candidate, Problem
 from jaxcp.fitting.progress import progress_bar
-from jaxcp.fitting.scheduling import fit_all, fit_one
+from jaxcp.fitting.scheduling import fit_one
 from jaxcp.inference.resampling import SOR, Resampling
 from jaxcp.models.description import is_family
 from jaxcp.models.linear.presets import LinearPreset
 from jaxcp.models.presets import PRESETS
 from jaxcp.models.protocols import Family
 from jaxcp.posterior.diagnostics import doubts
-from jaxcp.results.fit import FailedFit, Fit
-
-_KEEP_THE_OTHERS = "\nPass errors='keep' to fit the others."
-
-#: The most series whose messages are given in full.
-_MOST_LISTED = 10
+from jaxcp.results.fit import Fit
 
 #: What each name in `model=` asks for.
 _NAMED = {
@@ -153,136 +143,11 @@ def fit(
     if result is None:
         assert problem.error is not None
         raise problem.error
-    for message in _warnings(result):
+    for message in warnings_for(result):
         warnings.warn(message, FitWarning, stacklevel=2)
     return result
 
 
-def fit_many(
-    ys: Many,
-    *,
-    x: Positions | Sequence[Positions] | None = None,
-    errors: Literal["raise", "keep"] = "raise",
-    model: str | Family = "auto",
-    learn: bool = True,
-    particles: int | None = None,
-    draws: int = 1000,
-    reweight: bool = False,
-    seed: int = 0,
-    dtype: DTypeLike = "float64",
-    period: Periods | None = None,
-    covariates: Values | None = None,
-    yerr: Values | None = None,
-    exposure: Values | None = None,
-    fixed: str | Sequence[str] = (),
-    propagate: bool = False,
-    resampling: Resampling = SOR(),
-    memory: float | None = None,
-    progress: bool | None = None,
-    batch_size: int | None = None,
-    mesh: Mesh | None = None,
-    device: jax.Device | str | None = None,
-    trials: Values | None = None,
-    fixed_effects: Columns = (),
-) -> list[Any]:
-    """Fit each of many series. Result i equals `fit(ys[i])` with the same keywords, to rounding.
-
-    The keywords that are not described here are those of `fit`.
-
-    Args:
-        ys: An array with a series in each row, a list or a dict of series of any lengths, or a
-            DataFrame with a series in each column.
-        x: Positions for all the series, or a list with those of each. So too for `yerr`,
-            `exposure` and `trials`; `covariates` for each series are a list of 2-D tables.
-        errors: With `"raise"`, unusable series are named before any work starts. With `"keep"`,
-            their places hold a `FailedFit`.
-        batch_size: The most series in one vectorised call. By default a CPU takes one on each core,
-            and another device up to 512, as its free memory and `memory` allow.
-        mesh: Devices, on one host or several, across which to split each call.
-        device: A JAX device, `"cpu"` or `"gpu"`. By default that of `jax.default_device`; or else an
-            accelerator, if there is one and there are more series than CPU cores.
-
-    Returns:
-        A `Fit` for each series, in order.
-
-    Raises:
-        InputError: If a setting cannot be used; or a series, unless `errors="keep"`.
-        NumericalError: If a result would not be finite, unless `errors="keep"`.
-
-    Examples:
-        >>> import jaxcp, numpy as np
-        >>> y = np.random.default_rng(0).normal(size=200) + 6 * (np.arange(200) >= 120)
-        >>> jaxcp.fit_many({"whole": y, "start": y[:100]})
-        [<Fit: whole, 200 points, 1 jump>, <Fit: start, 100 points, no change>]
-    """
-    if errors not in ("raise", "keep"):
-        raise InputError(f"errors must be 'raise' or 'keep', not {errors!r}")
-    choice = read_choice(model)
-    options = read_options(
-        learn=learn,
-        particles=particles,
-        draws=draws,
-        reweight=reweight,
-        seed=seed,
-        dtype=dtype,
-        propagate=propagate,
-        fixed=fixed,
-        fixed_effects=fixed_effects,
-        period=period,
-        resampling=resampling,
-        memory=memory,
-    )
-    members = split(
-        ys, {"x": x, "covariates": covariates, "yerr": yerr, "exposure": exposure, "trials": trials}
-    )
-    names = [member.name for member in members]
-    starts: dict[Problem, Candidate] = {}
-    numbers: dict[Problem, int] = {}
-    failures: dict[int, str] = {}
-    for number, member in enumerate(members):
-        try:
-            series = read_series(member.y, member.x, member.extras, member.name)
-            problem, starts[problem] = choice.prepare(series, options)
-            numbers[problem] = number
-        except InputError as error:
-            failures[number] = str(error)
-    if failures and errors == "raise":
-        raise InputError(_listing(failures, names, "cannot be used") + _KEEP_THE_OTHERS)
-
-    fits: dict[int, Fit] = {}
-    with progress_bar(len(starts), progress) as bar:
-        announce = functools.partial(bar.set_description_str, refresh=False)
-        for problem, result in fit_all(choice, starts, options, device, batch_size, mesh, announce):
-            if result is not None:
-                fits[numbers[problem]] = result
-            else:
-                assert problem.error is not None
-                failures[numbers[problem]] = str(problem.error)
-                if errors == "raise":
-                    raise type(problem.error)(_listing(failures, names, "failed") + _KEEP_THE_OTHERS)
-            bar.update()
-
-    messages = {number: _warnings(fits[number]) for number in sorted(fits)}
-    if doubtful := {number: "; ".join(found) for number, found in messages.items() if found}:
-        warnings.warn(_listing(doubtful, names, "gave a warning"), FitWarning, stacklevel=2)
-    return [
-        fits[number] if number in fits else FailedFit(failures[number], name)
-        for number, name in enumerate(names)
-    ]
-
-
-def _warnings(fit: Fit) -> list[str]:
+def warnings_for(fit: Fit) -> list[str]:
     """The doubts about a fit, and its misfit unless the model is one that is taken as it is given."""
     return [*doubts(fit.diagnostics, fit._series.y.shape), *(() if fit._literal else fit.diagnostics.misfit)]
-
-
-def _listing(messages: Mapping[int, str], names: Sequence[Hashable], what: str) -> str:
-    """A heading, and a line for each of the first series that have a message."""
-    lines = [f"{len(messages)} of {len(names)} series {what}:"]
-    numbers = list(messages)
-    for number in numbers[:_MOST_LISTED]:
-        name = "" if names[number] is None else f" ({names[number]})"
-        lines.append(f"  series {number}{name}: {messages[number]}")
-    if rest := numbers[_MOST_LISTED:]:
-        lines.append(f"  and series {', '.join(map(str, rest))}")
-    return "\n".join(lines)

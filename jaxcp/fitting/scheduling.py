@@ -68,6 +68,16 @@ def given_change(fit: Fit, index: int, kinds: Bool[np.ndarray, "kinds"]) -> Fit:
     return result
 
 
+def group_size(batch_size: int | None, mesh: Mesh | None) -> int:
+    """How many series it takes to keep any device busy, in whole batches."""
+    batch = (
+        _DEVICE_BATCH * getattr(mesh, "size", 1)
+        if batch_size is None
+        else whole_number("batch_size", batch_size)
+    )
+    return -(-_DEVICE_BATCH // batch) * batch
+
+
 def fit_all(
     choice: Choice,
     starts: Mapping[Problem, Candidate],
@@ -135,7 +145,7 @@ def _in_batches(
         memory = batch_memory(mesh, limit)
     by_length = collections.defaultdict(list)
     for problem in starts:
-        by_length[padded_length(problem.n)].append(problem)
+        by_length[padded_length(problem.n), problem.y.shape[1:]].append(problem)
     with threads(2) as helpers:
         for problems in by_length.values():
             first = problems[0]

@@ -46,7 +46,7 @@ def mean_changes(backend: Backend, candidates: Mapping[Problem, Candidate]) -> d
 def few_draws(backend: Backend, candidates: Mapping[Problem, Candidate]) -> dict[Problem, stages.Sample]:
     """Enough draws from each candidate to judge it by."""
     wanted = {problem: min(FEW_DRAWS, problem.options.draws) for problem in candidates}
-    return stages.smooth(backend, stages.filter(backend, candidates), wanted)
+    return stages.smooth(backend, stages.filter(backend, candidates), wanted, 0, stages.sample)
 
 
 def _verdict(series: Series, posterior: Posterior) -> Verdict:

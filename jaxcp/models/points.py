@@ -134,8 +134,8 @@ def check_arrays(
 def _check_channels(model: Joint, n: int, y: GivenFloats | None, extras: Extras) -> None:
     if y is not None and np.shape(y) != (n, model.channels):
         raise InputError(
-            f"y has shape {np.shape(y)}, and must have a row for each of the {n} points and a column for each "
-            f"of the model's {model.channels} channels; use vmap for a batch"
+            f"y has shape {np.shape(y)}, and must have a row for each of the {n} points and a column "
+            f"for each of the model's {model.channels} channels; use vmap for a batch"
         )
     if unread := extras.keys() - {"repeated", KNOWN_KINDS}:
         raise InputError(f"a model of several channels has no use for {min(unread)}")

@@ -25,8 +25,8 @@ class History(NamedTuple):
         first: The x of the first.
         last: The x of the last.
         log_evidence: The log marginal likelihood of them all.
-        reading: The level, its sd, the slope and its sd, at the last.
-        last_value: The last y that was observed.
+        reading: The level, its sd, the slope and its sd, at the last. With channels, each for all in turn.
+        last_value: The last y that was observed, in each channel.
     """
 
     axis: Axis = Axis()
@@ -36,7 +36,7 @@ class History(NamedTuple):
     last: float = 0.0
     log_evidence: float = 0.0
     reading: tuple[float, ...] = (math.nan,) * 4
-    last_value: float = math.nan
+    last_value: float | np.ndarray = math.nan
 
     @property
     def spacing(self) -> float:

@@ -17,6 +17,8 @@ from jaxcp.core.arrays import AnyArray, Index, Key, Scalar
 from jaxcp.core.keys import threefry
 from jaxcp.inference.online import OnlineState, init, take
 from jaxcp.inference.particles import Particles, at_slot
+from jaxcp.models.description import is_joint, shape_of_a_value
+from jaxcp.models.points import with_value
 from jaxcp.models.protocols import Family
 from jaxcp.models.records import FIRST, Belief, Extras, Point
 from jaxcp.posterior.forecast import Present
@@ -26,7 +28,8 @@ CHUNK = 64
 
 Number = TypeVar("Number")
 
-#: A row for each point: its `Reading`, and then the probability of a new change by kind.
+#: A row for each point: its `Reading`, and then the probability of a new change by kind. With channels, the
+#: reading's level and slope are 0, and `OF_EACH_CHANNEL` follows.
 ReadingTable = Float[Array, "chunk columns"]
 
 
@@ -48,6 +51,9 @@ class Reading(NamedTuple, Generic[Number]):
 
 
 READING_COLUMNS = len(Reading._fields)
+
+#: What is read for each channel, all the channels' in turn. The last is given that there is a new change.
+OF_EACH_CHANNEL = ("level", "level_sd", "slope", "slope_sd", "took_part")
 
 
 class Monitor(NamedTuple):
@@ -124,7 +130,7 @@ def _first_state(key: Key, model: Family, *, capacity: int, dtype: str) -> Onlin
 Watch = Callable[[AnyArray, AnyArray, np.ndarray, Extras], Sequence[AnyArray]]
 
 
-def watcher(packed: Packed, table: Float[np.ndarray, "chunk 4"], extras: Extras) -> Watch:
+def watcher(packed: Packed, table: Float[np.ndarray, "chunk columns"], extras: Extras) -> Watch:
     """`watch`, compiled for arguments like these on JAX's default device."""
     arguments = packed.floats, packed.integers, table, extras
     return programs.compiled(watch, arguments, {"layout": packed.layout}).quickest()
@@ -134,7 +140,7 @@ def watcher(packed: Packed, table: Float[np.ndarray, "chunk 4"], extras: Extras)
 def watch(
     floats: Float[Array, "floats"],
     integers: Int[Array, "integers"],
-    table: Float[Array, "chunk 4"],
+    table: Float[Array, "chunk columns"],
     extras: Extras,
     *,
     layout: _Layout,
@@ -144,7 +150,7 @@ def watch(
     Args:
         floats: Those of the packed monitor.
         integers: Likewise.
-        table: Rows of x, the gap, y and 1; and then rows of zeros, which are not read.
+        table: Rows of x, the gap, y in each channel, and 1; and then rows of zeros, which are not read.
         extras: Further values for each row.
         layout: That of the packed monitor.
 
@@ -152,26 +158,35 @@ def watch(
         Both arrays after those points, and what was read at each.
     """
     monitor = Packed(floats, integers, layout).unpacked()
+    shape = shape_of_a_value(monitor.model)
 
     def body(
         row: Index, carry: tuple[OnlineState, Index, ReadingTable]
     ) -> tuple[OnlineState, Index, ReadingTable]:
         state, first_unannounced, readings = carry
-        x, gap, y, _ = table[row]
-        observed = ~jnp.isnan(y)
+        x, gap = table[row, :2]
+        y = table[row, 2:-1].reshape(shape)
         own_extras = {name: jnp.asarray(values)[row] for name, values in extras.items()}
-        point = Point(x, gap, jnp.where(observed, y, 0), observed, jnp.array(True), own_extras)
+        point = with_value(Point(x, gap, y, jnp.array(True), jnp.array(True), own_extras), y)
         state, log_predictive = take(monitor.model, state, point)
-        fired, age, chances = _alarm(monitor._replace(state=state, first_unannounced=first_unannounced))
-        level, level_sd, slope, slope_sd = _level_and_slope(monitor.model, state.particles)
+        recent = _recent(monitor._replace(state=state, first_unannounced=first_unannounced))
+        fired, age, chances = _alarm(monitor._replace(state=state), recent)
+        curve = _level_and_slope(monitor.model, state.particles)
+        level, level_sd, slope, slope_sd = [jnp.zeros_like(x)] * 4 if shape else curve
         reading = Reading(log_predictive, level, level_sd, slope, slope_sd, fired, age)
-        readings = lax.dynamic_update_index_in_dim(
-            readings, jnp.stack([*reading, *chances], dtype=x.dtype), row, 0
-        )
+        numbers = jnp.stack([*reading, *chances], dtype=x.dtype)
+        if is_joint(monitor.model):
+            took_part = (monitor.model.chances_of_taking_part(state.particles.belief) * recent[None]).sum(
+                axis=1
+            )
+            took_part = took_part / jnp.maximum(recent.sum(), jnp.finfo(x.dtype).tiny)
+            numbers = jnp.concatenate([numbers, *curve, took_part])
+        readings = lax.dynamic_update_index_in_dim(readings, numbers, row, 0)
         return state, jnp.where(fired, state.count, first_unannounced), readings
 
-    rows = table[:, 3].astype(jnp.int32).sum()
-    blank = jnp.zeros((len(table), READING_COLUMNS + len(monitor.model.kinds)), table.dtype)
+    rows = table[:, -1].astype(jnp.int32).sum()
+    columns = READING_COLUMNS + len(monitor.model.kinds) + len(OF_EACH_CHANNEL) * sum(shape)
+    blank = jnp.zeros((len(table), columns), table.dtype)
     state, first_unannounced, readings = lax.fori_loop(
         0, rows, body, (monitor.state, monitor.first_unannounced, blank)
     )
@@ -181,21 +196,29 @@ def watch(
 
 def _level_and_slope(model: Family, particles: Particles) -> list[Scalar]:
     """The mean and the sd of each. A slope that the model lacks is 0, and a level that it cannot read NaN."""
-    weights = jnp.exp(particles.log_weights)
+    shape = shape_of_a_value(model)
+    weights = jnp.expand_dims(jnp.exp(particles.log_weights), range(len(shape)))
     found = []
     for means, variances in model.moments(particles.belief):
-        mean = (weights * means).sum()
-        variance = jnp.where(weights > 0, weights * (variances + (means - mean) ** 2), 0).sum()
+        mean = (weights * means).sum(axis=-1)
+        variance = jnp.where(weights > 0, weights * (variances + (means - mean[..., None]) ** 2), 0).sum(
+            axis=-1
+        )
         found += [mean, jnp.sqrt(variance)]
-    return found + [jnp.full((), 0 if found else jnp.nan, weights.dtype)] * (4 - len(found))
+    return found + [jnp.full(shape, 0 if found else jnp.nan, weights.dtype)] * (4 - len(found))
 
 
-def _alarm(monitor: Monitor) -> tuple[Array, Index, list[Scalar]]:
+def _recent(monitor: Monitor) -> Float[Array, "slots"]:
+    """The weight of each particle whose change is new, and 0 for the others."""
+    particles = monitor.state.particles
+    earliest = jnp.maximum(monitor.first_unannounced, monitor.state.count - monitor.window)
+    return jnp.where(particles.starts >= earliest, jnp.exp(particles.log_weights), 0)
+
+
+def _alarm(monitor: Monitor, recent: Float[Array, "slots"]) -> tuple[Array, Index, list[Scalar]]:
     """Whether an alarm fires, the age of the likeliest new change, and P(a new change) by kind."""
     particles = monitor.state.particles
     count = monitor.state.count
-    earliest = jnp.maximum(monitor.first_unannounced, count - monitor.window)
-    recent = jnp.where(particles.starts >= earliest, jnp.exp(particles.log_weights), 0)
     chances = []
     for number, kind in enumerate(monitor.model.kinds):
         # Bends are how a flexible model follows a smooth curve, and raise no alarm.

@@ -16,6 +16,7 @@ class Alarm:
         start: The most probable first point of the new segment.
         kind: The most probable kind, as far as can be told so soon.
         probability: That there has been a change since the last alarm, within the window.
+        channels: With several channels, the probability that each took part in it.
     """
 
     index: int
@@ -23,11 +24,14 @@ class Alarm:
     start: int
     kind: str
     probability: float
+    channels: tuple[float, ...] = ()
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Readings:
     """What a stream knew just after each point of one update.
+
+    With channels, the level, the slope and their standard deviations have a column for each.
 
     Attributes:
         surprise: -log p(y | the points before); 0 for a missing value.

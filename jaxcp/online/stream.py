@@ -17,22 +17,25 @@ from jaxcp.core.arrays import PerPoint
 from jaxcp.core.checks import read_dtype, whole_number
 from jaxcp.core.keys import FILTER, PREDICT, key_for
 from jaxcp.core.pytree import replace
-from jaxcp.data.axis import Axis, Label, Positions, Values
+from jaxcp.data.axis import Axis, Positions, Values
+from jaxcp.data.channels import refuse_extras
+from jaxcp.data.labelled import as_pandas
 from jaxcp.data.resolution import repeats
 from jaxcp.data.series import check_length, read_extras, read_values, without_empty_points
 from jaxcp.data.standardisation import Standardisation
 from jaxcp.errors import InputError, NumericalError
 from jaxcp.fitting.auto import Search
 from jaxcp.fitting.interface import fit, read_choice
+from jaxcp.fitting.joint.search import for_series
 from jaxcp.fitting.options import Columns, Periods
 from jaxcp.fitting.sizes import default_capacity
 from jaxcp.inference.particles import Particles
-from jaxcp.models.description import check_data, is_family, loadings, traits
+from jaxcp.models.description import check_data, is_family, is_joint, loadings, traits
 from jaxcp.models.kinds import check_kind
 from jaxcp.models.points import deseasonalised
 from jaxcp.models.protocols import Family
 from jaxcp.models.records import Extras
-from jaxcp.online import monitor
+from jaxcp.online import channels, monitor
 from jaxcp.online.history import History
 from jaxcp.online.monitor import CHUNK, READING_COLUMNS, Packed, Reading
 from jaxcp.online.readings import Alarm, Readings
@@ -66,7 +69,7 @@ class Stream:
 
     Args:
         model: A model object, in the units of x and y. With none to hand, see `from_fit` and
-            `from_warmup`.
+            `from_warmup`. With `Channels` it watches several sensors at once.
         particles: The filter's capacity; None picks one.
         seed: The same seed and points give the same answers, however the points are chunked.
         dtype: `"float64"` or `"float32"`.
@@ -113,9 +116,10 @@ class Stream:
         self._history = History()
         self._watchers: dict[Hashable, monitor.Watch] = {}
         self._reads_repeats = traits(model).reads_repeats
-        self._begin(traits(model).centre)
+        self._is_joint = is_joint(model)
+        self._begin(channels.centres(model) if is_joint(model) else traits(model).centre)
 
-    def _begin(self, centre: float) -> None:
+    def _begin(self, centre: Any) -> None:
         """Start the filter, which counts y from a centre so that float32 is not spent on an offset."""
         self._standardisation = Standardisation.centred(centre, self._model)
         model, threshold = jax.tree.map(
@@ -172,7 +176,7 @@ class Stream:
         so it takes them for counts or proportions only if an exposure or trials are given.
 
         Args:
-            y: The values of the first stretch.
+            y: The values of the first stretch, with a column for each channel if there are several.
             x: As for `fit`.
             model: As for `fit`.
             period: As for `fit`.
@@ -205,7 +209,9 @@ class Stream:
         series = fitted._series
         least_scales = _LEAST_JUMP * series.error_bar * np.array([1, 1 / (_KINK_POINTS * series.spacing), 0])
         hazard = (len(fitted.changepoints(prominence=0)) + 1) / (len(series.y) + _NEXT_POINTS)
-        fitted.model = read_choice(model).for_monitoring(fitted.model, least_scales, hazard)
+        fitted.model = for_series(read_choice(model), series).for_monitoring(
+            fitted.model, least_scales, hazard
+        )
         return cls.from_fit(fitted, **options)
 
     # Taking in points
@@ -223,7 +229,8 @@ class Stream:
         """Take in one point or many. After an error the stream is as it was.
 
         Args:
-            y: A value or a sequence of values; NaN is a missing one.
+            y: A value or a sequence of values; NaN is a missing one. With channels, a row with a value for
+                each, or a table of such rows.
             x: Their positions, which must not go backwards. By default a Series' index, or else
                 steps of the mean spacing so far, starting from 0, 1, 2, ....
             covariates: A row for each point, if the model has any.
@@ -234,20 +241,24 @@ class Stream:
         Returns:
             What the stream knew just after each point, and the alarms that fired.
         """
-        values = read_values(y)
+        given = {"covariates": covariates, "yerr": yerr, "exposure": exposure, "trials": trials}
+        y = y if isinstance(y, float) else as_pandas(y, is_row=self._is_joint)
+        if self._is_joint:
+            refuse_extras(given)
+            y = channels.as_table(self._model, y, is_dated=self._history.axis.kind != "number")
+        values = channels.read_rows(y) if self._is_joint else read_values(y)
         if x is None and isinstance(y, pd.Series | pd.DataFrame):
             x = y.index
         numbers, axis = self._history.read_positions(x, len(values))
         check_length("x", numbers, values)
         if covariates is not None and len(values) == 1:
-            covariates = np.reshape(covariates, (1, -1))
-        given = {"covariates": covariates, "yerr": yerr, "exposure": exposure, "trials": trials}
+            given["covariates"] = np.reshape(covariates, (1, -1))
         values = without_empty_points(values, given)
         return self._take(values, numbers, read_extras(given, values), axis)
 
     def _take(self, y: PerPoint, x: PerPoint, extras: Extras, axis: Axis) -> Readings:
         if not len(y):
-            return Readings(y, y, y, y, y, [])
+            return Readings(x, y, y, y, y, [])
         history = self._history
         check_data(self._model, y, extras)
         places = x.tolist()
@@ -258,18 +269,25 @@ class Stream:
         packed, rows = self._filter(places, gaps, values, extras)
 
         log_evidence = history.log_evidence
+        kinds_end = READING_COLUMNS + len(self._model.kinds)
         table = []
         alarms = []
         for row, numbers in enumerate(rows):
             now: Reading[float] = Reading(*numbers[:READING_COLUMNS])
             log_evidence += now.log_predictive
-            surprise = 0.0 if math.isnan(values[row]) else -now.log_predictive
-            level = self._standardisation.y_out(now.level)
-            table.append((surprise, level, now.level_sd, now.slope, now.slope_sd))
+            if self._is_joint:
+                is_missing = all(map(math.isnan, values[row]))
+                reading, took_part = channels.reading(numbers[kinds_end:], self._standardisation)
+            else:
+                is_missing = math.isnan(values[row])
+                level = self._standardisation.y_out(now.level)
+                reading, took_part = (level, now.level_sd, now.slope, now.slope_sd), ()
+            table.append((0.0 if is_missing else -now.log_predictive, *reading))
             if now.fired:
-                by_kind = numbers[READING_COLUMNS:]
+                index = history.points + row
+                kind, probability = self._likeliest(numbers[READING_COLUMNS:kinds_end])
                 alarms.append(
-                    self._alarm(history.points + row, axis.label(places[row]), int(now.age), by_kind)
+                    Alarm(index, axis.label(places[row]), index - int(now.age), kind, probability, took_part)
                 )
         if not math.isfinite(log_evidence):
             raise NumericalError(
@@ -284,23 +302,25 @@ class Stream:
             last=places[-1],
             log_evidence=log_evidence,
             reading=table[-1][1:],
-            last_value=next(
-                (value for value in reversed(y.tolist()) if not math.isnan(value)), history.last_value
-            ),
+            last_value=_last_observed(y, history.last_value),
         )
-        surprises, levels, level_sds, slopes, slope_sds = np.array(table).T
-        return Readings(surprises, levels, level_sds, slopes, slope_sds, alarms)
+        columns = np.array(table).T
+        levels, level_sds, slopes, slope_sds = (
+            columns[1:].reshape(4, -1, len(y)).mT if self._is_joint else columns[1:]
+        )
+        return Readings(columns[0], levels, level_sds, slopes, slope_sds, alarms)
 
     def _filter(
-        self, x: Sequence[float], gaps: Sequence[float], y: Sequence[float], extras: Extras
+        self, x: Sequence[float], gaps: Sequence[float], y: Sequence[Any], extras: Extras
     ) -> tuple[Packed, list[list[float]]]:
         """The monitor after some points, and the rows of its `ReadingTable`."""
-        points = [(*point, 1.0) for point in zip(x, gaps, y, strict=True)]
+        columns = zip(*y, strict=True) if self._is_joint else [y]
+        points = [(*point, 1.0) for point in zip(x, gaps, *columns, strict=True)]
         packed = self._packed
         rows = []
         for first in range(0, len(points), CHUNK):
             chunk = points[first : first + CHUNK]
-            table = np.zeros((CHUNK, 4), self._dtype)
+            table = np.zeros((CHUNK, len(chunk[0])), self._dtype)
             table[: len(chunk)] = chunk
             more = {
                 name: np.resize(values[first : first + CHUNK], (CHUNK, *values.shape[1:])).astype(self._dtype)
@@ -316,12 +336,13 @@ class Stream:
             rows += np.asarray(readings)[: len(chunk)].tolist()
         return packed, rows
 
-    def _alarm(self, index: int, x: Label, age: int, by_kind: Sequence[float]) -> Alarm:
+    def _likeliest(self, by_kind: Sequence[float]) -> tuple[str, float]:
+        """The name of the likeliest kind of new change, and the probability of any."""
         by_name: dict[str, float] = {}
         for kind, chance in zip(self._model.kinds, by_kind, strict=True):
             by_name[kind.name] = by_name.get(kind.name, 0.0) + chance
         likeliest = max(by_name, key=by_name.__getitem__)
-        return Alarm(index, x, index - age, likeliest, min(sum(by_name.values()), 1.0))
+        return likeliest, min(sum(by_name.values()), 1.0)
 
     # The present and the future
 
@@ -341,15 +362,21 @@ class Stream:
         return self._history.log_evidence
 
     @property
-    def level(self) -> tuple[float, float]:
-        """The mean and standard deviation of the curve at the last point, without seasons."""
-        mean, sd, _, _ = self._history.reading
+    def _reading(self) -> Sequence[Any]:
+        if not is_joint(self._model):
+            return self._history.reading
+        return list(np.resize(self._history.reading, (4, self._model.channels)))
+
+    @property
+    def level(self) -> tuple[Any, Any]:
+        """The mean and standard deviation of the curve at the last point, without seasons; by channel."""
+        mean, sd, _, _ = self._reading
         return mean, sd
 
     @property
-    def slope(self) -> tuple[float, float]:
-        """The mean and standard deviation of the slope at the last point, per unit of x."""
-        _, _, mean, sd = self._history.reading
+    def slope(self) -> tuple[Any, Any]:
+        """The mean and standard deviation of the slope at the last point, per unit of x; likewise."""
+        _, _, mean, sd = self._reading
         return mean, sd
 
     def start_probabilities(self, kind: str | None = None) -> pd.Series:
@@ -412,30 +439,38 @@ class Stream:
             Draws of the curve and of new observations.
         """
         history = self._history
-        if not (history.points and np.isfinite(self.level[1])):
+        if not (history.points and np.isfinite(self.level[1]).all()):
             raise InputError("the stream has not yet seen enough points to predict: update it first")
         extras = {"covariates": covariates, "yerr": yerr, "exposure": exposure, "trials": trials}
         query = Query.read(history.axis, x, extras, whole_number("draws", draws))
         with self._on_device():
             now = jax.device_get(monitor.present(key_for(self._seed, PREDICT, 2), self._packed, draws))
-        terms = traits(self._model).terms or 1
-        state = np.hstack(
-            [
-                self._standardisation.coefficients_out(now.state[:, :terms]),
-                self._standardisation.deviations_out(now.state[:, terms:]),
-            ]
+        if not is_joint(self._model):
+            return self._predicted(self._model, self._standardisation, now, query, self._seed)
+        refuse_extras(extras)
+        own = channels.each_alone(self._model, self._standardisation, now)
+        return forecast.joined(
+            [self._predicted(*each, query, self._seed * len(own) + number) for number, each in enumerate(own)]
         )
-        noise_sd = self._standardisation.noise_sd_out(now.noise_sd)
+
+    def _predicted(
+        self, model: Family, units: Standardisation, now: Any, query: Query, seed: int
+    ) -> Prediction:
+        """The forecast of one series, from its `Present` in the engine's units."""
+        history = self._history
+        terms = traits(model).terms or 1
+        state = np.hstack(
+            [units.coefficients_out(now.state[:, :terms]), units.deviations_out(now.state[:, terms:])]
+        )
+        noise_sd = units.noise_sd_out(now.noise_sd)
         inside = query.x <= history.last
         back = query.x[inside] - history.last
         trend = state[:, :terms] @ back ** np.arange(terms)[:, None]
-        if traits(self._model).hidden_in_curve:
-            trend += (
-                state[:, terms:] @ loadings(self._model, query.x[inside], rows_of(query.extras, inside)).T
-            )
+        if traits(model).hidden_in_curve:
+            trend += state[:, terms:] @ loadings(model, query.x[inside], rows_of(query.extras, inside)).T
         past = Past(trend, np.outer(noise_sd, np.ones_like(back)))
-        basis = Basis(self._model, past, now._replace(state=state, noise_sd=noise_sd))
-        return forecast.predict([basis], query, history.last, history.spacing, self._seed, self._device)
+        basis = Basis(model, past, now._replace(state=state, noise_sd=noise_sd))
+        return forecast.predict([basis], query, history.last, history.spacing, seed, self._device)
 
     def __repr__(self) -> str:
         return f"<Stream: {self.count:,} points, log evidence {self.log_evidence:.1f}>"
@@ -520,3 +555,10 @@ class Stream:
         vars(self).update(state)
         self._device = same[0] if same else devices.choose(None)
         self._packed = Packed.of(state["_packed"])
+
+
+def _last_observed(y: np.ndarray, before: Any) -> Any:
+    """The last value that is not missing, in each channel; or else the one `before`."""
+    if y.ndim > 1:
+        return np.array(list(map(_last_observed, y.T, np.broadcast_to(before, y.shape[1]))))
+    return next((value for value in reversed(y.tolist()) if not math.isnan(value)), before)

@@ -49,7 +49,8 @@ class Changepoint:
         covariates: For an `"effect"`, the probability that each covariate's coefficient moved, in order.
         channel: With several channels, that which most plainly changed: its name if it has one, or else its
             number from 0. The `kind`, `size`, `size_interval` and `order` are this channel's.
-        channels: For each channel, in order, the probability that it took part.
+        channels: For each channel, in order, the probability that it took part, and moved by more than the
+            standard error of such a move.
         channel_kinds: For each, the kind of change that it had if it did.
         channel_sizes: For each, the posterior mean size of that, in its own units. It is near 0 for a channel
             that probably took no part.

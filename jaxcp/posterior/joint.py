@@ -27,9 +27,12 @@ from jaxcp.posterior.readout import Readout
 _NAMES = np.array(["jump", "kink", "noise"])
 _ORDERS = np.array([0, 1, -1])
 
+#: A channel counts as having taken part in a change if that moves it by so many standard errors.
+_LEAST_MOVE = 1.0
 
-def only(draws: Draws, kept: Bool[np.ndarray, "draws max_segments"]) -> Draws:
-    """The tables of some draws on the host, with only some segments. Each runs on to the next that is kept."""
+
+def _only(draws: Draws, kept: Bool[np.ndarray, "draws max_segments"]) -> Draws:
+    """The draws on the host, with only some segments. Each runs on to the next that is kept."""
     order = np.argsort(~kept, axis=1, kind="stable")
     rows = np.arange(len(kept))[:, None]
     fields = "starts", "kinds", "coefficients", "segment_noise_sd"
@@ -47,7 +50,7 @@ def in_channel(draws: Draws, channel: int) -> Draws:
         paths=None if draws.paths is None else draws.paths[:, :, channel],
         outliers=None if draws.outliers is None else draws.outliers[:, channel],
     )
-    return only(own, np.asarray(draws.took_part[..., channel]))
+    return _only(own, np.asarray(draws.took_part[..., channel]))
 
 
 def shared(
@@ -207,7 +210,7 @@ class JointChanges:
         )
         took_part = chances >= min(0.5, chances.max())
         return cluster._replace(
-            change=change, height=np.where(took_part, [part.height for part in parts], -np.inf)
+            change=change, height=np.where(took_part, np.array([part.height for part in parts]), -np.inf)
         )
 
     def _part(self, channel: _Channel, change: Changepoint, spans: Int[np.ndarray, "2 draws"]) -> Cluster:
@@ -223,9 +226,11 @@ class JointChanges:
 
         seen, seen_in = inside(self._place(visible.draws, visible.starts))
         slight, slight_in = inside(places)
-        took_part = len(np.union1d(seen_in, slight_in))
+        # A kink in a channel that has no slope to speak of, say, is drawn but is no change.
+        moved = drawn.scores[:, slight].max(axis=0) >= _LEAST_MOVE
+        took_part = np.union1d(seen_in, slight_in[moved])
         kind, order, end = ("jump" if change.kind == RAMP else change.kind), change.order, change.index
-        if 2 * len(seen) > took_part:
+        if is_seen := 2 * len(seen) > len(took_part):
             names, votes = np.unique(visible.names[seen], return_counts=True)
             kind = str(names[votes.argmax()])
             alike = seen[visible.names[seen] == kind]
@@ -241,5 +246,8 @@ class JointChanges:
         sizes[seen_in[agrees]] = visible.sizes[seen[agrees]]
         scores[seen_in] = visible.scores[seen]
         heights[seen_in] = visible.heights[seen]
-        own = dataclasses.replace(change, kind=kind, order=order, end=end, probability=took_part / count)
+        if is_seen:
+            # As in one series, draws that see another kind of change say nothing of this one's size.
+            sizes = np.delete(sizes, np.setdiff1d(took_part, seen_in[agrees]))
+        own = dataclasses.replace(change, kind=kind, order=order, end=end, probability=len(took_part) / count)
         return Cluster(with_sizes(own, sizes), float(scores.mean()), float(np.median(heights)), seen)

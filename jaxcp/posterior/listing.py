@@ -2,7 +2,6 @@
 
 import dataclasses
 import heapq
-import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -49,7 +48,7 @@ def worth_listing(
     lengths = np.diff([0, *middles, len(x)])
     lasting = np.minimum(lengths[:-1], lengths[1:]) > BRIEF
     # Nor does a change in another channel.
-    tallest = np.max([each.height for each in itertools.compress(probable, lasting)], axis=0, initial=0)
+    tallest = np.array([each.height for each in probable])[lasting].max(axis=0, initial=0)
     least_height = np.minimum(VISIBLE, DWARFED * tallest)
     return [
         dataclasses.replace(each.change, prominence=share)

@@ -43,12 +43,14 @@ class FailedFit:
         ok: False, where a `Fit` has True.
         error: Why.
         name: The name of the series, if it had one.
+        empty: Whether it is a pixel or a group with no value at all. That is no error, and is only masked.
     """
 
     ok: ClassVar[bool] = False
 
     error: str
     name: Hashable = None
+    empty: bool = False
 
 
 @dataclasses.dataclass(eq=False, repr=False)
@@ -56,7 +58,7 @@ class Fit:
     """The posterior for one series. Arrays follow the points in increasing x.
 
     If the series has several channels, whatever is in the units of y has a last axis for them: so `mean` has
-    shape (n, channels). `to_frame` and `segments` then have a row for each channel too, and a `channel` column.
+    shape (n, channels). `to_frame` and `segments` then have a `channel` column, and a row for each.
 
     Attributes:
         model: The model with its hyperparameters, in the user's units. It can be passed to `fit`.
@@ -596,7 +598,7 @@ class Fit:
         return figures.draw_trace(self.diagnostics.trace, ax)
 
     def __repr__(self) -> str:
-        return f"<Fit: {report.headline(self._series, self.changepoints())}>"
+        return f"<Fit: {report.headline(self.name, self._series.y.shape, self.changepoints())}>"
 
     def _repr_html_(self) -> str:
         return report.describe(self).html()

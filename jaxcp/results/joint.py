@@ -205,7 +205,8 @@ class JointFit(Fit):
         if ax is None and count > _MOST_ROWS:
             weights = sum((change.prominence + 1e-3) * np.array(change.channels) for change in changes)
             shown = sorted(np.argsort(np.zeros(count) - weights, kind="stable")[:_MOST_ROWS])
-            title = f"{title + ': ' if title else ''}{_MOST_ROWS} of {count} channels, with those that change most"
+            words = f"{_MOST_ROWS} of {count} channels, with those that change most"
+            title = f"{title}: {words}" if title else words
         if ax is not None and np.size(np.asarray(ax)) not in (count, count + 1):
             raise InputError(
                 f"ax must hold {count} axes, one for each channel, or one more for the probability"

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxcp.errors import InputError
+from jaxcp.results.brief import FitSummary
 from jaxcp.results.figures import Panels, Picture, draw_curve, label_x, positions, pyplot
 from jaxcp.results.fit import FailedFit, Fit
 
@@ -20,7 +21,7 @@ _MOST_NAMES = 40
 
 
 def plot_many(
-    fits: Sequence[Fit | FailedFit],
+    fits: Sequence[Fit | FitSummary | FailedFit],
     ax: "Axes | None" = None,
     *,
     threshold: float = 0.5,
@@ -42,11 +43,8 @@ def plot_many(
     if not any(fit.ok for fit in fits):
         raise InputError("there is no fit to plot")
     names = [str(number if fit.name is None else fit.name) for number, fit in enumerate(fits)]
-    if (
-        ax is not None
-        or len(fits) > _MOST_PANELS
-        or any(isinstance(fit, Fit) and fit.channels for fit in fits)
-    ):
+    has_no_panel = any(isinstance(fit, FitSummary) or (isinstance(fit, Fit) and fit.channels) for fit in fits)
+    if ax is not None or len(fits) > _MOST_PANELS or has_no_panel:
         return _draw_map(fits, names, ax)
     columns = 1 if len(fits) <= 4 else 2
     rows = -(-len(fits) // columns)
@@ -71,17 +69,19 @@ def plot_many(
     return axes[: len(fits)]
 
 
-def _draw_map(fits: Sequence[Fit | FailedFit], names: Sequence[str], ax: "Axes | None") -> "Axes":
+def _draw_map(
+    fits: Sequence[Fit | FitSummary | FailedFit], names: Sequence[str], ax: "Axes | None"
+) -> "Axes":
     if ax is None:
         _, ax = pyplot().subplots(figsize=(10, 6), layout="constrained")
-    series = [fit._series for fit in fits if isinstance(fit, Fit)]
+    series = [fit._series for fit in fits if not isinstance(fit, FailedFit)]
     low = min(each.x[0] for each in series)
     high = max(np.nextafter(low + 1e-6, np.inf), *(each.x[-1] for each in series))
     cells = min(_MOST_CELLS, max(len(each.x) for each in series))
     edges = np.linspace(low, high, cells + 1)
     image = np.full((len(fits), cells), np.nan)
     for row, fit in zip(image, fits, strict=True):
-        if isinstance(fit, Fit):
+        if not isinstance(fit, FailedFit):
             x = fit._series.x
             covered = (edges[1:] >= x[0]) & (edges[:-1] <= x[-1])
             row[covered] = np.histogram(x, edges, weights=fit.probability())[0][covered]

@@ -74,16 +74,16 @@ def _tags(name: str, texts: Iterable[str]) -> str:
     return "".join(f"<{name}>{html.escape(text)}</{name}>" for text in texts)
 
 
-def headline(series: Series, changes: Sequence[Changepoint]) -> str:
+def headline(name: str | None, shape: tuple[int, ...], changes: Sequence[Changepoint]) -> str:
     """Such as "demand, 365 points, 2 jumps, 1 kink"."""
     counts = collections.Counter(change.kind for change in changes)
     found = [
         plural(count, f"{kind} change" if kind in ("noise", EFFECT, SEASON) else kind)
         for kind, count in counts.items()
     ]
-    name = "" if series.name is None else f"{series.name}, "
-    channels = "".join(f" in {count:,} channels" for count in series.y.shape[1:])
-    return f"{name}{plural(len(series.x), 'point')}{channels}, {', '.join(found) or 'no change'}"
+    name = "" if name is None else f"{name}, "
+    channels = "".join(f" in {count:,} channels" for count in shape[1:])
+    return f"{name}{plural(shape[0], 'point')}{channels}, {', '.join(found) or 'no change'}"
 
 
 def describe(
@@ -107,7 +107,7 @@ def describe(
             (*row[:-1], _in_channels(row[-1], change, fit.channels))
             for row, change in zip(rows, shown, strict=True)
         ]
-    return Report(headline(series, changes), facts, rows, warnings_of(fit))
+    return Report(headline(series.name, series.y.shape, changes), facts, rows, warnings_of(fit))
 
 
 def left_out(fit: "Fit", threshold: float, listed: int) -> int:

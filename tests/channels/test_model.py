@@ -84,7 +84,7 @@ def test_two_channels_with_their_own_units_and_a_missing_value_match_enumeration
 
 @pytest.mark.parametrize("shift", [(0, 0, 0, 0), (1.5, 0, 0, 0), (2, 2, 2, 2)])
 def test_a_common_factor_is_near_enumeration(shift):
-    """With σ known and one place for a change, each choice of who takes part makes the values jointly normal."""
+    """With σ known and one place for a change, the values are jointly normal given who takes part."""
     x = np.arange(60.0)
     after = x >= 30
     sds = np.array([0.5, 0.5, 0.5, 0.5, 1.0])

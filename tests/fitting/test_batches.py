@@ -29,14 +29,14 @@ def test_auto_in_batches_equals_single_fits_and_compiles_nothing_for_other_data(
 
 
 def test_a_series_that_fails_in_a_batch_spoils_nothing(step, monkeypatch):
-    sample = stages._sample
+    sample = stages.sample
 
     def fail_on_the_short_one(problem, *others):
         if problem.n == 150:
             raise problem.failure("a posterior draw")
         return sample(problem, *others)
 
-    monkeypatch.setattr(stages, "_sample", fail_on_the_short_one)
+    monkeypatch.setattr(stages, "sample", fail_on_the_short_one)
     ys = [step, step[:150], step[40:]]
     first, bad, last = jaxcp.fit_many(ys, batch_size=4, errors="keep")
     assert "a posterior draw is not finite" in bad.error

@@ -35,6 +35,7 @@ class Request:
     exposure: str | None = None
     trials: str | None = None
     covariates: Sequence[str] = ()
+    joint: bool = False
 
 
 #: The keywords of `fit` that a file gives for one series besides y: its exposure, trials and covariates.
@@ -42,9 +43,12 @@ Beside = dict[str, np.ndarray | pd.DataFrame]
 
 
 class Reading(NamedTuple):
-    """The series in a file, each indexed by its x, and one line on how they were read."""
+    """The series in a file, each indexed by its x, and one line on how they were read.
 
-    series: list[pd.Series]
+    Joint ones are tables with a column for each channel, and their `columns.name` is that of their group.
+    """
+
+    series: list[pd.Series | pd.DataFrame]
     account: str
 
 
@@ -269,6 +273,11 @@ def read_file(path: str, request: Request) -> Reading:
     return read_with_extras(path, request)[0]
 
 
+def _as_channels(series: Sequence[pd.Series], columns: Sequence[Column], group: str | None) -> pd.DataFrame:
+    names = pd.Index([column.name for column in columns], name=group)
+    return pd.DataFrame(np.column_stack(series), series[0].index, names)
+
+
 def read_with_extras(path: str, request: Request) -> tuple[Reading, list[Beside]]:
     """And for each, the other columns that it names."""
     reader = _Reader(path, request)
@@ -297,6 +306,14 @@ def read_with_extras(path: str, request: Request) -> tuple[Reading, list[Beside]
             extras.append({part: numbers[rows] for part, numbers in sizes.items()})
             if reader.covariates:
                 extras[-1]["covariates"] = covariates.iloc[rows].set_axis(series[-1].index)
+    if request.joint:
+        series = [
+            _as_channels(
+                series[number :: len(groups)], y_columns, None if reader.by is None else group or "(blank)"
+            )
+            for number, group in enumerate(groups)
+        ]
+        extras = extras[: len(groups)]
 
     facts = [f"{len(y_columns[0].cells):,} rows", f"y = {_listed(y_columns)}"]
     if x is None:

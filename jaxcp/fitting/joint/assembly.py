@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxcp.backend.calls import Backend
 from jaxcp.core.pytree import replace
@@ -41,7 +41,7 @@ def _user_model(problem: JointProblem, candidate: Candidate) -> Family:
 
 def _each_channel(candidate: Candidate) -> list[Candidate]:
     preset = candidate.preset.each if isinstance(candidate.preset, ChannelPreset) else None
-    patterns = candidate.seasons or [()] * candidate.model.channels
+    patterns: Sequence[Any] = candidate.seasons or [()] * candidate.model.channels
     return [
         Candidate(model, preset, Seasons(own))
         for model, own in zip(candidate.model.each_channel(), patterns, strict=True)
@@ -67,7 +67,7 @@ def draw(
         return JointSample(joint.shared(draws, rows, model, problem.series.x, terms), channels)
 
     drawn = stages.smooth(backend, runs, wanted, number, read)
-    finished = {}
+    finished: dict[Problem, JointSample] = {}
     for problem, sample in drawn.items():
         assert isinstance(problem, JointProblem)
         own = redrawing.redraw(backend, dict(zip(problem.channels, sample.channels, strict=True)))

@@ -23,7 +23,7 @@ from jaxcp.models.gaussian.blocks.season import Seasons
 from jaxcp.models.gaussian.polynomial import PiecewisePolynomial
 from jaxcp.models.points import deseasonalised
 from jaxcp.models.preset import Preset
-from jaxcp.models.presets import AUTO, LINES, VARIANCE, WANDER
+from jaxcp.models.presets import AUTO, VARIANCE, WANDER
 
 
 class Alone(NamedTuple):
@@ -35,11 +35,13 @@ class Alone(NamedTuple):
         lead: By how many nats that is ahead of level segments.
         log_prior: What its hyperparameters cost it.
         is_restless: Whether it seemed to be more than steps in white noise.
+        moves: Whether it is that, or has a plain step.
         outliers: A first estimate of their share.
     """
 
     seasons: Seasons
     is_restless: bool
+    moves: bool
     outliers: float
     model: PiecewisePolynomial | None = None
     score: float = -np.inf
@@ -109,7 +111,7 @@ def look_at(backend: Backend, problems: Sequence[JointProblem], preset: Preset) 
 
 
 def _screened(problem: JointProblem, preset: Preset) -> dict[Problem, Alone]:
-    """A faint step passes for a slope, so a channel is restless only if the shared steps leave it so too."""
+    """A faint step passes for a slope, so a channel with no plain one is tried with the shared steps too."""
     y = looks.without_wild_values(problem.y)
     y = y / looks.noise_sds(y)
     shared = looks.leftover(problem.x, y).steps
@@ -119,10 +121,10 @@ def _screened(problem: JointProblem, preset: Preset) -> dict[Problem, Alone]:
     def screened(channel: Problem, column: looks.Table) -> Alone:
         left = looks.leftover(problem.x, column)
         is_restless = left.is_restless(VISIBLE)
-        if is_restless and 0 < len(shared) <= MANY_CHANGES:
+        if is_restless and not left.steps and 0 < len(shared) <= MANY_CHANGES:
             is_restless = looks.leftover(problem.x, column, shared).is_restless(SUSPICIOUS)
         patterns = seasons.estimated(channel, channel.outline(VARIANCE).model) if has_seasons else Seasons()
-        return Alone(patterns, is_restless, left.outliers)
+        return Alone(patterns, is_restless, is_restless or bool(left.steps), left.outliers)
 
     return each(screened, dict(zip(problem.channels, y.T[..., None], strict=True)))
 
@@ -170,7 +172,7 @@ def rows(
         # Too little to show in any one channel, but enough to pass for faint changes in them all.
         share = Autoregression().share
         noise = Autoregression(min(look.leftover.correlation / share, share), share)
-    # A channel that showed no slope alone has at most a faint one: together they rise by a few least steps.
+    # A channel that is level alone has at most a faint slope: together they rise by a few least steps.
     faint = VISIBLE * LEAST_STEP / len(scaled) ** 0.5 / (np.ptp(problem.x) or 1.0)
 
     def row(alone: Alone, model: PiecewisePolynomial) -> PiecewisePolynomial:
@@ -184,7 +186,6 @@ def rows(
         if model.drift is None or preset is WANDER:
             return model
         model = replace(variants.without_drift(model), autoregression=noise)
-        is_steep = preset is LINES and alone.is_restless
-        return model if is_steep else replace(model, scales=np.array([model.scales[0], faint]))
+        return model if alone.moves else replace(model, scales=np.minimum(model.scales, [np.inf, faint]))
 
     return list(map(row, look.channels, scaled))

@@ -1,4 +1,4 @@
-"""A first look at the channels, on the host: which are more than steps in noise, and what noise they share."""
+"""A first look at the channels: which are more than steps in noise, and what noise they share."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -17,7 +17,7 @@ PerChannel = Float[np.ndarray, "channels"]
 #: this share of n independent values.
 _WORTH_OF_DIFFERENCES = 2 / 3
 
-#: Rounds in which the loadings and the channels' own variances are made to agree, and in which they are turned.
+#: Rounds in which the loadings and the channels' own variances are made to agree; and of rotation.
 _ROUNDS = 40
 
 #: No channel's own share of its variance is taken to be less. Copies of one channel would have none.
@@ -49,6 +49,7 @@ class Leftover(NamedTuple):
 
     Attributes:
         steps: Where they are. The search ends once there are more than `MANY_CHANGES`.
+        climbs: Whether two in a row go the same way, as those that follow a slope do.
         slopes: How far the slopes within their segments stand out, over all the channels.
         correlation: The residuals' correlation at lag 1, likewise over all.
         correlation_score: How far that stands out.
@@ -56,6 +57,7 @@ class Leftover(NamedTuple):
     """
 
     steps: list[int]
+    climbs: bool
     slopes: float
     correlation: float
     correlation_score: float
@@ -63,14 +65,16 @@ class Leftover(NamedTuple):
 
     def is_restless(self, least: float) -> bool:
         """Whether there is more than steps in white noise, by so many standard errors."""
-        return len(self.steps) > MANY_CHANGES or max(self.slopes, self.correlation_score) > least
+        return (
+            len(self.steps) > MANY_CHANGES or self.climbs or max(self.slopes, self.correlation_score) > least
+        )
 
 
 def without_wild_values(y: Table) -> Table:
     tame = y.copy()
     for column in tame.T:
         if (count := np.count_nonzero(seen := ~np.isnan(column))) > 4:
-            column[seen] = tamed(column[seen], count)
+            column[seen] = tamed(column[seen], int(count))
     return tame
 
 
@@ -151,16 +155,19 @@ def _simplest(loadings: np.ndarray) -> np.ndarray:
 
 
 def leftover(x: Float[np.ndarray, "n"], y: Table, known: Sequence[int] = ()) -> Leftover:
-    """Take out any `known` steps, and then the plainest that the channels share. They must have unit noise."""
+    """Take out any `known` steps, and then the plainest that some channels of unit noise share."""
     seen = ~np.isnan(y)
     residuals = np.zeros_like(y)
     steps = sorted(known)
     waiting = list(map(slice, [0, *steps], [*steps, len(y)]))
-    squares = freedom = 0.0
+    squares = 0.0
+    freedom = 0
+    levels = {}
     while waiting:
         part = waiting.pop(0)
         counts = np.maximum(seen[part].sum(axis=0), 1)
-        own = residuals[part] = np.where(seen[part], y[part] - np.nansum(y[part], axis=0) / counts, 0)
+        level = levels[part.start] = np.nansum(y[part], axis=0) / counts
+        own = residuals[part] = np.where(seen[part], y[part] - level, 0)
         if len(steps) <= MANY_CHANGES and (split := _plainest_step(own, seen[part], len(y))):
             waiting += [slice(part.start, part.start + split), slice(part.start + split, part.stop)]
             steps.append(part.start + split)
@@ -168,19 +175,23 @@ def leftover(x: Float[np.ndarray, "n"], y: Table, known: Sequence[int] = ()) -> 
         along = seen[part] * (x[part, None] - x[part] @ seen[part] / counts)
         spreads = (along**2).sum(axis=0)
         squares += np.sum((along * own).sum(axis=0)[spreads > 0] ** 2 / spreads[spreads > 0])
-        freedom += np.count_nonzero(spreads)
+        freedom += int(np.count_nonzero(spreads))
 
     outliers = np.count_nonzero(abs(residuals) > VISIBLE) / seen.sum()
     residuals = residuals.clip(-VISIBLE, VISIBLE)
-    pairs = max(np.count_nonzero(seen[1:] & seen[:-1]), 1)
+    pairs = max(int(np.count_nonzero(seen[1:] & seen[:-1])), 1)
     # Each mean that is taken out lowers the correlation by one over the number of points.
     correlation = np.sum(residuals[1:] * residuals[:-1]) / max(np.sum(residuals**2), 1) + freedom / seen.sum()
     slopes = float(chi_square_score(np.array(squares), max(freedom, 1))) if squares > freedom else 0.0
-    return Leftover(steps, slopes, float(correlation), float(correlation * pairs**0.5), float(outliers))
+    rises = np.diff([levels[start] for start in sorted(levels)], axis=0)
+    climbs = bool(np.any(np.sum(rises[1:] * rises[:-1], axis=1) > 0))
+    return Leftover(
+        steps, climbs, slopes, float(correlation), float(correlation * pairs**0.5), float(outliers)
+    )
 
 
 def _plainest_step(centred: Table, seen: np.ndarray, n: int) -> int:
-    """The points before the step that stands out most, in one channel or in all; 0 if none is beyond doubt."""
+    """The points before the step that stands out most, in one channel or in all; 0 if none is plain."""
     if len(centred) < 2:
         return 0
     before = np.cumsum(seen, axis=0)[:-1]

@@ -1,7 +1,7 @@
 """The candidates for several channels: level segments against sloping ones, and against no change."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from jaxtyping import Float
@@ -42,19 +42,18 @@ def for_series(choice: Choice, series: Series) -> Choice:
         if is_joint(given):
             raise InputError(f"the model is of channels, and y is one column: give it {given.channels}")
         return choice
-    if isinstance(given, PiecewisePolynomial):
-        return GivenChannels(Channels([given] * len(series.channels)))
-    if is_joint(given):
-        return GivenChannels(given)  # type: ignore[arg-type]
+    if isinstance(given, PiecewisePolynomial | Channels):
+        return GivenChannels(given)
     if isinstance(choice, OnePreset) and choice.preset in _PRESETS:
         return ChannelSearch(choice.preset, getattr(choice, "stays_gaussian", False))
+    names = ", ".join(preset.name for preset in _PRESETS)
     raise InputError(
-        f"y has several channels, and the model is of one series: use {', '.join(own.name for own in _PRESETS)}, "
+        f"y has several channels, and the model is of one series: use {names}, "
         "or a jaxcp.Channels; or fit each channel apart with fit_many"
     )
 
 
-def _problem(series: Series, options: Options, models: list[Family]) -> JointProblem:
+def _problem(series: Series, options: Options, models: Sequence[Family]) -> JointProblem:
     assert isinstance(series, JointSeries)
     if options.fixed_effects:
         raise InputError("fixed_effects= is for one series with covariates, and y has several channels")
@@ -69,19 +68,20 @@ class _JointChoice(Choice):
 
 @dataclasses.dataclass(frozen=True)
 class GivenChannels(_JointChoice):
-    """A model object, in the user's units."""
+    """A model object, in the user's units. That of one series stands for every channel."""
 
-    model: Channels
+    model: Channels | PiecewisePolynomial
 
     def prepare(self, series: Series, options: Options) -> tuple[Problem, Candidate]:
         if options.periods:
             raise InputError("period= is for presets: give a model object its own seasons=")
-        self.model.check_names(series.y.shape[1], getattr(series, "channel_names", ()))
-        models = self.model.each_channel()
+        model = self.model if isinstance(self.model, Channels) else Channels([self.model] * series.y.shape[1])
+        model.check_names(series.y.shape[1], getattr(series, "channel_names", ()))
+        models = model.each_channel()
         problem = _problem(series, options, models[:1])
         problem.read_repeats_for(models)
-        problem.check_room_to_start(self.model)
-        return problem, Candidate(problem.standardisation.model_in(self.model))
+        problem.check_room_to_start(model)
+        return problem, Candidate(problem.standardisation.model_in(model))
 
     def candidates(self, backend: Backend, starts: Candidates) -> dict[Problem, list[Candidate]]:
         return learnt_if_asked(backend, starts)

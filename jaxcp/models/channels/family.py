@@ -1,5 +1,6 @@
 """`Channels`: a belief for each channel in every particle, and one segmentation for them all."""
 
+import math
 from typing import ClassVar, NamedTuple, Self
 
 import jax
@@ -8,9 +9,9 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from jaxcp.core.algebra import column, sparse_dot
+from jaxcp.core.algebra import at, column, sparse_dot
 from jaxcp.core.arrays import AnyArray, Index, Key, Lanes, Scalar
-from jaxcp.core.numerics import log1p, safe_log, sums
+from jaxcp.core.numerics import log, log1p, safe_log, sums
 from jaxcp.core.pytree import pytree, replace
 from jaxcp.core.tuned import NEARBY, WALL
 from jaxcp.core.words import plural
@@ -26,6 +27,9 @@ from jaxcp.models.records import NO_CHANGE, SEEN, Curves, Point, Segments, Summa
 
 #: What a change is to a row that takes no part in it.
 _STAY = Kind("stay", carries=EVERYTHING)
+
+#: In a collapse, a part keeps its whole share if its variance is at most this many times the typical one.
+_WIDEST = 4.0
 
 #: Learning may start from so many segments in the series.
 _SEGMENTS = (3.0, 12.0, 48.0)
@@ -77,7 +81,8 @@ class Channels(ChannelStructure, Joint):
 
         >>> import jaxcp
         >>> kinds = [jaxcp.Kind("jump", step=3.0)]
-        >>> one = jaxcp.PiecewisePolynomial((5.0,), jaxcp.Geometric(0.01), kinds, noise=jaxcp.NoisePrior(4, 4))
+        >>> noise = jaxcp.NoisePrior(4, 4)
+        >>> one = jaxcp.PiecewisePolynomial((5.0,), jaxcp.Geometric(0.01), kinds, noise=noise)
         >>> jaxcp.Channels([one] * 3, participation=0.5).participation
         array([0.5])
     """
@@ -126,7 +131,7 @@ class Channels(ChannelStructure, Joint):
             noise = space.white_noise(plain)
             if added is not None:
                 noise = noise + added[None] * own.variance.nu / own.variance.gamma
-            blur = model.resolution and model.resolution.variance(repeated)
+            blur = None if model.resolution is None else model.resolution.variance(repeated)
             return beliefs.observe(own, y[None], space.observation(plain), noise, model.outliers, blur)
 
         repeated = self._for_rows(point.extras.get("repeated", jnp.zeros_like(point.y)))
@@ -166,6 +171,8 @@ class Channels(ChannelStructure, Joint):
         def one(model: PiecewisePolynomial, own: Parted) -> Gaussian:
             """Over the slots within each part, and then over the two parts."""
             shares = weights * jnp.exp(own.log_shares)
+            if self.rows > 1:
+                shares = _without_long_tail(shares, own.parts, model.terms)
             mass = sums([shares])[0][:, None]
             # A part with next to no mass takes any weights; see the filter's own collapse.
             empty = mass < jnp.finfo(mass.dtype).tiny ** 0.4
@@ -329,6 +336,24 @@ class Channels(ChannelStructure, Joint):
             f"{plural(factors, 'common factor')} in the noise" if factors else "no noise in common"
         )
         return phrases + [f"outliers ({outliers:,} found)"] * (models.outliers is not None)
+
+
+def _without_long_tail(
+    shares: Float[Array, "2 slots"], parts: Gaussian, terms: int
+) -> Float[Array, "2 slots"]:
+    """The shares of a mixture, with those of parts far wider than the typical one cut down in proportion.
+
+    Some unlikely particle has always just let the row move, and would decide the mixture's variance. Every
+    row that stays would then pay for a change by forgetting its level, its slope and σ, and one that moves
+    could pass for staying.
+    """
+    tiny = jnp.finfo(shares.dtype).tiny ** 0.25
+    excess = jnp.zeros_like(shares)
+    for width in (*(at(parts.cov, order, order) for order in range(terms)), 1 / parts.variance.nu):
+        logs = log(jnp.maximum(width, tiny))
+        excess = jnp.maximum(excess, logs - sums([shares * logs])[0].sum() - math.log(_WIDEST))
+    shares = shares * jnp.exp(-excess)
+    return shares * (1 / sums([shares])[0].sum())
 
 
 def _or_staying(models: PiecewisePolynomial) -> PiecewisePolynomial:

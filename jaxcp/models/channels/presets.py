@@ -34,12 +34,12 @@ class ChannelPreset(Preset[Channels]):
         return replace(model, seasons=tuple(map(tuple, seasons))) if any(seasons) else model
 
     def held_in(self, model: Family) -> tuple[str, ...]:
-        """The channels' own numbers were learnt from each alone, which cannot tell its own from the factors'."""
+        """These were set from each channel alone. That cannot tell its own wander from the factors'."""
         assert isinstance(model, Channels)
         steps = [f"step_factors[{number}]" for number in range(len(model.kinds) - 1)]
-        if model.loadings is None or model.models.drift is None:
-            return "models", *steps
-        fields = "scales", "lengths", "kinds", "outliers", "noise_drift"
+        fields = ["scales", "lengths", "kinds", "noise_drift", "outliers.persistence"]
+        if model.loadings is None and model.models.drift is not None:
+            fields += ["drift", "autoregression"]
         return *(f"models.{field}" for field in fields), *steps
 
     def for_monitoring(

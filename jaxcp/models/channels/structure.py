@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxcp.core.arrays import AnyArray, Field
+from jaxcp.core.arrays import AnyArray, ArrayT, Field
 from jaxcp.core.checks import FINITE, POSITIVE, Range, check_field, set_field
 from jaxcp.core.pytree import held, hyperparameter, is_traced, pytree, replace, static
 from jaxcp.core.words import plural
@@ -90,10 +90,8 @@ class ChannelStructure(Family):
         )
         return replace(self.models, kinds=tuple(kinds))
 
-    def loaded(
-        self, values: Float[AnyArray, "*lanes rows"], power: int = 1
-    ) -> Float[AnyArray, "*lanes channels"]:
-        """Each channel's own value, plus those of the factors times this power of its loadings."""
+    def loaded(self, values: ArrayT, power: int = 1) -> ArrayT:
+        """Along a last axis of rows: each channel's value, plus the factors' times a power of its loadings."""
         if self.loadings is None:
             return values
         return values[..., : self.channels] + values[..., self.channels :] @ (self.loadings**power).T
@@ -197,7 +195,7 @@ class ChannelStructure(Family):
             check_field(self, "loadings", FINITE, ndim=2)
             if sum(self.loadings.shape) != len(models) or not self.loadings.size:
                 raise InputError(
-                    f"Channels: loadings of shape {self.loadings.shape} need a model for each of their rows and "
+                    f"Channels: loadings of shape {self.loadings.shape} need a model for each row and "
                     f"then for each column, and there are {len(models)} models"
                 )
         if any(model.seasons for model in models[self.channels :]):
@@ -216,8 +214,8 @@ class ChannelStructure(Family):
             )
         if names and self.names and tuple(names) != self.names:
             raise InputError(
-                f"y has the columns {', '.join(names)}, and the model is of {', '.join(self.names)}: give those, in "
-                "that order"
+                f"y has the columns {', '.join(names)}, and the model is of {', '.join(self.names)}: "
+                "give those, in that order"
             )
 
     def _check_for_each_kind(self, name: str, allowed: Range) -> None:

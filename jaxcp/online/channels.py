@@ -1,0 +1,73 @@
+"""What a stream of several channels does on the host that one of a single series does not."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxcp.data.axis import Values
+from jaxcp.data.channels import columns_of
+from jaxcp.data.series import column_names, read_values
+from jaxcp.data.standardisation import Standardisation
+from jaxcp.errors import InputError
+from jaxcp.models.description import traits
+from jaxcp.models.protocols import Family, Joint
+from jaxcp.online.monitor import OF_EACH_CHANNEL
+from jaxcp.posterior.forecast import Present
+
+
+def centres(model: Joint) -> Float[np.ndarray, "channels"]:
+    """A typical y in each channel."""
+    return np.array([traits(own).centre for own in model.each_channel()])
+
+
+def as_table(model: Any, y: Values, is_dated: bool) -> Values:
+    """One row or many, as a table that has the model's channels.
+
+    A row of a DataFrame is named by its x, which is used if the stream `is_dated`: elsewhere its name may as
+    well be that of anything.
+    """
+    if isinstance(y, pd.Series):
+        row = y.to_frame().T
+        model.check_names(len(y), column_names(row))
+        return row if is_dated and isinstance(y.name, pd.Timestamp | pd.Timedelta) else y.to_numpy()[None]
+    if not isinstance(y, pd.DataFrame):
+        try:
+            y = np.asanyarray(y)
+        except ValueError:
+            raise InputError("y holds rows of different lengths: use NaN for a missing value") from None
+        y = y.reshape(-1, model.channels) if not y.size else y[None] if y.ndim == 1 else y
+        if y.ndim != 2:
+            raise InputError(
+                f"y must be a row with a value for each of the {model.channels} channels, or a table"
+            )
+    model.check_names(y.shape[1], column_names(y) if isinstance(y, pd.DataFrame) else ())
+    return y
+
+
+def read_rows(table: Values) -> Float[np.ndarray, "n channels"]:
+    return np.column_stack([read_values(column) for column in columns_of(table)])
+
+
+def reading(numbers: Sequence[float], units: Standardisation) -> tuple[tuple[float, ...], tuple[float, ...]]:
+    """From the monitor's `OF_EACH_CHANNEL`, the levels and slopes in the user's units, and who took part."""
+    table = np.reshape(numbers, (len(OF_EACH_CHANNEL), -1))
+    table[0] = units.y_out(table[0])
+    return tuple(table[:-1].ravel().tolist()), tuple(table[-1].tolist())
+
+
+def each_alone(
+    model: Joint, units: Standardisation, now: Present
+) -> list[tuple[Family, Standardisation, Present]]:
+    """For each channel: its model, its units, and its part of some draws of the present."""
+    origins = np.broadcast_to(units.units.y_origin, model.channels)
+    return [
+        (
+            own,
+            Standardisation(units.units._replace(y_origin=origin)),
+            now._replace(state=now.state[:, channel], noise_sd=now.noise_sd[:, channel]),
+        )
+        for channel, (own, origin) in enumerate(zip(model.each_channel(), origins, strict=True))
+    ]
