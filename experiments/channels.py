@@ -122,7 +122,7 @@ def _shares(run: Run, name: str, setting: Setting, count: int) -> dict[str, np.n
 def _each(run: Run, settings: dict[str, Setting], many: int) -> list[tuple[str, int, dict[str, np.ndarray]]]:
     """The first `many` settings get more series than the others."""
     names = run.size(list(settings), list(settings)[:1])
-    counts = [run.size(200 if number < many else 60, 2) for number in range(len(names))]
+    counts = [run.size(200 if number < many else 40, 2) for number in range(len(names))]
     return [
         (name, count, _shares(run, name, settings[name], count))
         for name, count in zip(names, counts, strict=True)

@@ -106,7 +106,7 @@ def read_axis(x: Positions, name: str = "x", zone: str | None = None) -> tuple[N
 
 
 def _as_dates(index: pd.Index, name: str) -> pd.Index:
-    if isinstance(index[0], str) and index[0].replace(".", "", 1).isdigit():
+    if len(index) and isinstance(index[0], str) and index[0].replace(".", "", 1).isdigit():
         raise InputError(
             f"{name} holds text at position 0, {index[0]!r}: convert it with astype(float) or "
             "pandas.to_datetime"

@@ -187,9 +187,7 @@ def _from_table(
         ):
             return pd.concat([column(label, keyword) for label in value], axis=1)
         if np.ndim(value) and len(value) != len(table):
-            raise InputError(
-                f"with by=, {keyword} must name a column or have a value for each of {len(table)} rows"
-            )
+            raise InputError(f"with by=, {keyword} must name a column, or have a value for each row")
         return value if not np.ndim(value) else pd.DataFrame(value).reset_index(drop=True)
 
     keys = pd.DataFrame(chosen(by, "by"))

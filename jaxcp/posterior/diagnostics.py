@@ -1,13 +1,12 @@
 """Whether the computation behind a fit can be trusted."""
 
 import dataclasses
-import math
 
 import numpy as np
 from jaxtyping import Float
 
 #: The effective sample size falls a little at every change, harmlessly unless the draws are
-#: reweighted. It draws a warning when it is low both in all and for each change in each channel.
+#: reweighted. It draws a warning when it is low both in all and for each change.
 _LOW_ESS = 0.1
 _LOW_ESS_EACH = 0.75
 
@@ -58,7 +57,8 @@ class Diagnostics:
 def doubts(found: Diagnostics, shape: tuple[int, ...]) -> list[str]:
     """What went wrong in the computation on a y of this shape, and what to do about it."""
     n, *channels = shape
-    collapses = found.changes * math.prod(channels)
+    # Each channel's weights multiply, and the product is too uneven to say anything unless it is used.
+    collapse_errs = not channels and found.ess < _LOW_ESS_EACH**found.changes
     checks = [
         (
             found.lost_precision,
@@ -67,7 +67,7 @@ def doubts(found: Diagnostics, shape: tuple[int, ...]) -> list[str]:
         ),
         (not found.converged, "learning did not converge: pass fit.model back to fit to go on from there"),
         (
-            found.ess < _LOW_ESS and (found.reweighted or found.ess < _LOW_ESS_EACH**collapses),
+            found.ess < _LOW_ESS and (found.reweighted or collapse_errs),
             f"the effective share of the draws is {found.ess:.1%}, so the collapse's error may matter: "
             + ("take more draws" if found.reweighted else "compare with reweight=True and more draws"),
         ),

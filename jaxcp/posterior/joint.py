@@ -111,6 +111,9 @@ class JointChanges:
         self._posterior = posterior
         self._literal = readouts[0].literal
         self._places = self._place(posterior.draw_of, posterior.starts)
+        # Chance has as many more tries as there are channels.
+        self._least_score = (VISIBLE**2 + 2 * np.log(len(readouts))) ** 0.5
+        self._series = readouts[0].series
         self._channels = [self._read(readout, wanders, bends) for readout in readouts]
         found = [channel.visible for channel in self._channels]
         found += [] if bends else [self._together(own_shares)]
@@ -127,6 +130,7 @@ class JointChanges:
         places = self._place(own.draw_of, own.starts)
         rows = np.searchsorted(self._places, places)
         visible = events.find(own, background, readout.literal, bends)
+        visible = Events(*(column[visible.scores >= self._least_score] for column in visible))
         drawn = events.measure(own, background)
         return _Channel(
             visible._replace(rows=rows[visible.rows]),
@@ -146,10 +150,10 @@ class JointChanges:
             firsts, lasts = (self._place(visible.draws, each) for each in (visible.starts, visible.ends))
             within = np.searchsorted(np.sort(firsts) - BRIEF, places, "right")
             faint = within == np.searchsorted(np.sort(lasts) + BRIEF, places)
-            squares[:, drawn.rows[faint]] += np.minimum(drawn.scores[:, faint], VISIBLE) ** 2 / share
+            squares[:, drawn.rows[faint]] += drawn.scores[:, faint].clip(0, self._least_score) ** 2 / share
             counts[drawn.rows[faint]] += 1
         scores = chi_square_score(squares, np.maximum(counts, 1)) * (squares > counts)
-        rows = np.flatnonzero(scores.max(axis=0) >= VISIBLE)
+        rows = np.flatnonzero(scores.max(axis=0) > self._least_score)
         # As in one series, a change is called by the lowest derivative that is seen to break.
         broken = (scores[:, rows] >= VISIBLE).argmax(axis=0)
         names, orders = _NAMES[broken], _ORDERS[broken]
@@ -194,7 +198,13 @@ class JointChanges:
 
     def described(self, cluster: Cluster, labels: Sequence[str | int]) -> Cluster:
         """A cluster with its part in each channel, and the kind and the size that it has in the plainest."""
-        spans = self._spans[:, np.sort(cluster.rows)]
+        rows = np.sort(cluster.rows)
+        # A draw may give a channel its part a few points away, where the change's place is in doubt.
+        interval = np.searchsorted(self._series.x, self._series.axis.numbers(list(cluster.change.interval)))
+        earliest, latest = self._place(self._posterior.draw_of[rows][None], interval[:, None])
+        spans = np.stack(
+            [np.minimum(self._spans[0, rows], earliest), np.maximum(self._spans[1, rows], latest)]
+        )
         parts = [self._part(channel, cluster.change, spans) for channel in self._channels]
         chances = np.array([part.change.probability for part in parts])
         lead = int(np.argmax([part.visible for part in parts]))

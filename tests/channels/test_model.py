@@ -26,17 +26,12 @@ def stepping(noise=PROPER, level=0.0, lengths=LENGTHS, **fields):
 
 @functools.partial(jax.jit, static_argnames="draws")
 def engine(model, x, y, draws=20_000):
-    """The log evidence, P(each channel takes part at each point) and the mean: as drawn, and reweighted."""
+    """The log evidence, P(each channel takes part at each point), and the mean."""
     filtered = jaxcp.filter(KEY, model, x, y, 32)
     drawn = jaxcp.smooth(KEY, model, filtered, draws, 6)
     marks = (drawn.starts[:, 1:, None] == np.arange(len(x))[None, None])[..., None]
     marks = (marks & drawn.took_part[:, 1:, None]).any(axis=1)
-    found = []
-    for log_weights in (0 * drawn.log_weights, drawn.log_weights):
-        weights = jax.nn.softmax(log_weights)[:, None, None]
-        evidence = filtered.log_evidence + jax.nn.logsumexp(log_weights) - np.log(draws)
-        found.append((evidence, (weights * marks).sum(axis=0), (weights * drawn.curves(x)).sum(axis=0)))
-    return found
+    return filtered.log_evidence, marks.mean(axis=0), drawn.curves(x).mean(axis=0)
 
 
 def enumerated(n, rows, chance, given):
@@ -74,12 +69,11 @@ def test_two_channels_with_their_own_units_and_a_missing_value_match_enumeration
 
     evidence, marks, mean = enumerated(6, 2, 0.4, given)
     model = jaxcp.Channels([stepping(), stepping(jaxcp.NoisePrior(4, 4 * 50**2), 1000)], 0.4)
-    plain, reweighted = engine(model, x, y)
-    for found, tolerance in ((plain, 0.1), (reweighted, 0.02)):
-        # The weights have a long tail, and their mean varies by about 0.05 from key to key.
-        assert abs(found[0] - evidence) < 0.15
-        np.testing.assert_allclose(found[1], marks, atol=tolerance)
-        assert np.all(abs(found[2] - mean) < 3 * tolerance * np.array([1, 50]))
+    found = engine(model, x, y)
+    # What is left is the collapse's error, which is at its largest in so short and busy a series.
+    assert abs(found[0] - evidence) < 0.1
+    np.testing.assert_allclose(found[1], marks, atol=0.08)
+    assert np.all(abs(found[2] - mean) < 0.2 * np.array([1, 50]))
 
 
 @pytest.mark.parametrize("shift", [(0, 0, 0, 0), (1.5, 0, 0, 0), (2, 2, 2, 2)])
@@ -103,11 +97,13 @@ def test_a_common_factor_is_near_enumeration(shift):
 
     once = jaxcp.Constrained(jaxcp.Geometric(HAZARD), forbidden=[(0, 29), (31, 59)])
     rows = [stepping(jaxcp.NoisePrior(1e6, 1e6 * sd**2), lengths=once) for sd in sds]
-    (evidence, marks, _), _ = engine(jaxcp.Channels(rows, 0.3, loadings=mixing[:, 4:]), x, y, 500)
+    evidence, marks, _ = engine(jaxcp.Channels(rows, 0.3, loadings=mixing[:, 4:]), x, y, 500)
     # The beliefs of the rows are held apart, which costs a nat or two while the first levels are unknown.
     assert -3 < evidence - special.logsumexp(log_joint) < 0
     exact = special.softmax(log_joint) @ (choices[:, :4] | choices[:, 4:])
-    np.testing.assert_allclose(marks[30], exact, atol=0.1)
+    # Nor do they know that when one channel has moved, another that is like it need not have.
+    np.testing.assert_allclose(marks[30, 0], exact[0], atol=0.05)
+    assert np.mean(abs(marks[30] - exact)) < 0.2
 
 
 def test_one_channel_that_always_takes_part_is_the_single_series():

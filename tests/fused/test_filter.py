@@ -86,6 +86,15 @@ def test_value_gradient_and_survivors(name):
     assert jax.tree.leaves(slopes.lengths)[0].all()
 
 
+def test_channels_with_a_common_factor():
+    row = jaxcp.PiecewisePolynomial((3,), LENGTHS, [jaxcp.Kind("jump", step=2.0)], noise=PROPER)
+    model = jaxcp.Channels([row] * 3, loadings=[[1.0], [0.5]])
+    x, y, mask = batch()
+    y = np.stack([y, y[:, ::-1]], axis=-1)
+    (_, (slopes, _, _)), _ = assert_paths_agree(gradient_and_particles(16), cast(model, "f8"), x, y, mask)
+    assert slopes.participation.all()
+
+
 def test_float32_under_two_levels_of_vmap_and_with_a_long_series_checkpoints(monkeypatch):
     monkeypatch.setattr(filtering, "_LONG", 128)
     x, y, _ = batch("f4")

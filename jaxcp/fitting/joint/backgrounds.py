@@ -3,27 +3,28 @@
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
 from jaxcp.backend.calls import Backend
 from jaxcp.core.pytree import replace
-from jaxcp.core.tuned import HOPELESS, LEAST_STEP, MANY_CHANGES, SUSPICIOUS, VISIBLE
+from jaxcp.core.tuned import HOPELESS, LEAST_STEP, MANY_CHANGES, MANY_GENTLE, SUSPICIOUS, VISIBLE
 from jaxcp.fitting import seasons
 from jaxcp.fitting.comparing import compare
 from jaxcp.fitting.joint import looks
 from jaxcp.fitting.joint.problem import JointProblem
-from jaxcp.fitting.penalties import penalty
 from jaxcp.fitting.problem import NO_CHANGE_NAME, Problem, each
 from jaxcp.fitting.racing import Tried, alive, enter
 from jaxcp.models.channels.structure import ChannelSeasons
 from jaxcp.models.gaussian import variants
 from jaxcp.models.gaussian.blocks.autoregression import Autoregression
 from jaxcp.models.gaussian.blocks.season import Seasons
+from jaxcp.models.gaussian.outliers import Outliers
 from jaxcp.models.gaussian.polynomial import PiecewisePolynomial
 from jaxcp.models.points import deseasonalised
 from jaxcp.models.preset import Preset
-from jaxcp.models.presets import AUTO, VARIANCE, WANDER
+from jaxcp.models.presets import AUTO, CORRELATED, VARIANCE, WANDER
 
 
 class Alone(NamedTuple):
@@ -33,16 +34,16 @@ class Alone(NamedTuple):
         model: Its best, if it was learnt.
         score: That of its candidate.
         lead: By how many nats that is ahead of level segments.
-        log_prior: What its hyperparameters cost it.
+        log_prior: BIC's penalty on its drift and its correlation.
         is_restless: Whether it seemed to be more than steps in white noise.
         moves: Whether it is that, or has a plain step.
-        outliers: A first estimate of their share.
+        outliers: A first estimate of them.
     """
 
     seasons: Seasons
     is_restless: bool
     moves: bool
-    outliers: float
+    outliers: Outliers
     model: PiecewisePolynomial | None = None
     score: float = -np.inf
     lead: float = 0.0
@@ -66,17 +67,21 @@ class Look(NamedTuple):
     leftover: looks.Leftover | None
 
     @property
-    def surely_wanders(self) -> bool:
+    def surely_slopes(self) -> bool:
         return any(own.lead > HOPELESS for own in self.channels)
 
     @property
-    def may_wander(self) -> bool:
-        wanders = any(own.wanders for own in self.channels)
-        return wanders or (self.leftover is not None and self.leftover.is_restless(SUSPICIOUS))
+    def wanders(self) -> bool:
+        return any(own.wanders for own in self.channels)
 
-    def log_prior(self, structure: Preset) -> float:
-        """What a joint model of this structure owes for the backgrounds that were learnt alone."""
-        return sum(own.log_prior for own in self.channels if own.wanders) if structure is WANDER else 0.0
+    @property
+    def may_slope(self) -> bool:
+        return self.wanders or (self.leftover is not None and self.leftover.is_restless(SUSPICIOUS))
+
+    @property
+    def log_prior(self) -> float:
+        """What a joint model owes if it takes up the backgrounds of those that wander."""
+        return sum(own.log_prior for own in self.channels if own.wanders)
 
 
 def look_at(backend: Backend, problems: Sequence[JointProblem], preset: Preset) -> dict[JointProblem, Look]:
@@ -106,7 +111,15 @@ def look_at(backend: Backend, problems: Sequence[JointProblem], preset: Preset) 
             y = looks.without_wild_values(deseasonalised(patterns, problem.x, problem.y, {}))
             factors = looks.common_factors(y)
             calm = np.array([not own.wanders for own in channels])
-            seen[problem] = Look(channels, patterns, factors, _leftover(problem.x, y, factors, calm))
+            left = _leftover(problem.x, y, factors, calm)
+            if left is not None and calm.all() and factors.loadings.size:
+                # Beside the common noise, a channel's own may have longer tails than their sum shows.
+                laws = looks.outlier_laws(list(left.residuals.T))
+                channels = [
+                    own._replace(outliers=Outliers(*law, heavy=True))
+                    for own, law in zip(channels, laws, strict=True)
+                ]
+            seen[problem] = Look(channels, patterns, factors, left)
     return seen
 
 
@@ -118,15 +131,20 @@ def _screened(problem: JointProblem, preset: Preset) -> dict[Problem, Alone]:
     options = problem.options
     has_seasons = options.periods or (preset is AUTO and options.learn)
 
-    def screened(channel: Problem, column: looks.Table) -> Alone:
-        left = looks.leftover(problem.x, column)
+    columns = dict(zip(problem.channels, y.T[..., None], strict=True))
+    leftovers = {channel: looks.leftover(problem.x, column) for channel, column in columns.items()}
+    laws = looks.outlier_laws([left.residuals[:, 0] for left in leftovers.values()])
+
+    def screened(channel: Problem, law: Float[np.ndarray, "2"]) -> Alone:
+        left = leftovers[channel]
         is_restless = left.is_restless(VISIBLE)
         if is_restless and not left.steps and 0 < len(shared) <= MANY_CHANGES:
-            is_restless = looks.leftover(problem.x, column, shared).is_restless(SUSPICIOUS)
+            is_restless = looks.leftover(problem.x, columns[channel], shared).is_restless(SUSPICIOUS)
         patterns = seasons.estimated(channel, channel.outline(VARIANCE).model) if has_seasons else Seasons()
-        return Alone(patterns, is_restless, is_restless or bool(left.steps), left.outliers)
+        outliers = Outliers(*law, heavy=True)
+        return Alone(patterns, is_restless, is_restless or bool(left.steps), outliers)
 
-    return each(screened, dict(zip(problem.channels, y.T[..., None], strict=True)))
+    return each(screened, dict(zip(problem.channels, laws, strict=True)))
 
 
 def _learnt(backend: Backend, channels: Mapping[Problem, Alone], preset: Preset) -> dict[Problem, Alone]:
@@ -140,13 +158,21 @@ def _learnt(backend: Backend, channels: Mapping[Problem, Alone], preset: Preset)
     for channel, candidates in alive(tried).items():
         candidates.pop(NO_CHANGE_NAME, None)
         best = candidates.best
+        # Alone, a kink or two can hardly be told from drift. Left as changes, the others can bear on them.
+        if (still := candidates.get(CORRELATED.name)) and still.score > best.score - HOPELESS:
+            is_gentle = channel.n / variants.segment_length(still.model) <= MANY_GENTLE + 1
+            best = still if is_gentle and best.preset is WANDER else best
         found[channel] = channels[channel]._replace(
             model=best.model,
             score=best.score,
             lead=best.score - candidates.score(VARIANCE),
-            log_prior=best.log_prior - penalty(channel, best),
+            log_prior=-0.5 * _background_parameters(best.model) * np.log(channel.n),
         )
     return found
+
+
+def _background_parameters(model: PiecewisePolynomial) -> int:
+    return sum(map(np.count_nonzero, jax.tree.leaves((model.drift, model.autoregression))))
 
 
 def _leftover(
@@ -164,9 +190,13 @@ def _leftover(
 
 
 def rows(
-    problem: JointProblem, look: Look, scaled: Sequence[PiecewisePolynomial], preset: Preset
+    problem: JointProblem, look: Look, scaled: Sequence[PiecewisePolynomial], preset: Preset, wanders: bool
 ) -> list[PiecewisePolynomial]:
-    """Each channel's model, in the structure of one that has been `scaled` to it."""
+    """Each channel's model, in the structure of one that has been `scaled` to it.
+
+    Unless the joint model `wanders`, drift and correlation that a channel showed alone are left out. They may
+    be its way of following a change that only all the channels make plain.
+    """
     noise = Autoregression(0.0, 0.0)
     if preset is AUTO and look.leftover is not None and look.leftover.correlation_score > SUSPICIOUS:
         # Too little to show in any one channel, but enough to pass for faint changes in them all.
@@ -176,13 +206,12 @@ def rows(
     faint = VISIBLE * LEAST_STEP / len(scaled) ** 0.5 / (np.ptp(problem.x) or 1.0)
 
     def row(alone: Alone, model: PiecewisePolynomial) -> PiecewisePolynomial:
-        if alone.model is not None and alone.model.terms == model.terms:
+        if alone.model is not None and alone.model.terms == model.terms and (wanders or not alone.wanders):
             return alone.model
         if alone.model is not None:
             model = replace(model, outliers=alone.model.outliers, noise_drift=alone.model.noise_drift)
-        elif model.outliers is not None:
-            outliers = replace(model.outliers, probability=max(model.outliers.probability, alone.outliers))
-            model = replace(variants.with_steady_noise(model), outliers=outliers)
+        else:
+            model = replace(variants.with_steady_noise(model), outliers=alone.outliers)
         if model.drift is None or preset is WANDER:
             return model
         model = replace(variants.without_drift(model), autoregression=noise)

@@ -23,6 +23,14 @@ _ROUNDS = 40
 #: No channel's own share of its variance is taken to be less. Copies of one channel would have none.
 _LEAST_OWN = 1e-3
 
+#: The `probability` and `scale` of outliers among which a channel chooses: from rare wild values, to a
+#: shoulder like that of Student's t.
+_TAILS = np.array([(0.01, 8.0), (0.05, 8.0), (0.03, 3.0), (0.1, 2.0), (0.1, 1.0), (0.25, 1.0)])
+
+#: They are judged on at most so many runs of so many values. Each run has its own σ, which may have changed.
+_RUNS = 20
+_RUN = 60
+
 
 class Factors(NamedTuple):
     """The noise as standard normal factors times their loadings, plus each channel's own part.
@@ -53,7 +61,7 @@ class Leftover(NamedTuple):
         slopes: How far the slopes within their segments stand out, over all the channels.
         correlation: The residuals' correlation at lag 1, likewise over all.
         correlation_score: How far that stands out.
-        outliers: The share of the residuals that are `VISIBLE`.
+        residuals: NaN where a value is missing.
     """
 
     steps: list[int]
@@ -61,7 +69,7 @@ class Leftover(NamedTuple):
     slopes: float
     correlation: float
     correlation_score: float
-    outliers: float
+    residuals: Table
 
     def is_restless(self, least: float) -> bool:
         """Whether there is more than steps in white noise, by so many standard errors."""
@@ -154,6 +162,30 @@ def _simplest(loadings: np.ndarray) -> np.ndarray:
     return turned.copy()
 
 
+def outlier_laws(residuals: Sequence[Float[np.ndarray, "n"]]) -> Float[np.ndarray, "channels 2"]:
+    """The most probable of `_TAILS` for each channel, under a prior that is learnt from them all.
+
+    Tails that one channel hardly shows would otherwise pass, in one of many, for a change in its noise.
+    """
+    chances, scales = _TAILS.T[:, :, None, None]
+    widths = np.hypot(1, scales)
+    sds = np.geomspace(0.5, 1.2, 10)[:, None]
+    log_likelihoods = np.zeros((len(residuals), len(_TAILS)))
+    for row, column in zip(log_likelihoods, residuals, strict=True):
+        column = column[~np.isnan(column)][: _RUNS * _RUN]
+        for run in np.array_split(column, max(len(column) // _RUN, 1)):
+            scores = run / (np.quantile(abs(run), 0.68) or np.inf) / sds
+            usual = (1 - chances) * np.exp(-(scores**2) / 2) / (2 * np.pi) ** 0.5
+            wide = chances / (np.pi * widths * (1 + (scores / widths) ** 2))
+            row += np.log((usual + wide) / sds).sum(axis=2).max(axis=1)
+    likelihoods = np.exp(log_likelihoods - log_likelihoods.max(axis=1, keepdims=True))
+    prior = first = np.eye(len(_TAILS))[0] + 1 / len(_TAILS)
+    for _ in range(_ROUNDS):
+        posterior = prior * likelihoods
+        prior = first + (posterior / posterior.sum(axis=1, keepdims=True)).sum(axis=0)
+    return _TAILS[(prior * likelihoods).argmax(axis=1)]
+
+
 def leftover(x: Float[np.ndarray, "n"], y: Table, known: Sequence[int] = ()) -> Leftover:
     """Take out any `known` steps, and then the plainest that some channels of unit noise share."""
     seen = ~np.isnan(y)
@@ -177,7 +209,7 @@ def leftover(x: Float[np.ndarray, "n"], y: Table, known: Sequence[int] = ()) -> 
         squares += np.sum((along * own).sum(axis=0)[spreads > 0] ** 2 / spreads[spreads > 0])
         freedom += int(np.count_nonzero(spreads))
 
-    outliers = np.count_nonzero(abs(residuals) > VISIBLE) / seen.sum()
+    whole = np.where(seen, residuals, np.nan)
     residuals = residuals.clip(-VISIBLE, VISIBLE)
     pairs = max(int(np.count_nonzero(seen[1:] & seen[:-1])), 1)
     # Each mean that is taken out lowers the correlation by one over the number of points.
@@ -185,9 +217,7 @@ def leftover(x: Float[np.ndarray, "n"], y: Table, known: Sequence[int] = ()) -> 
     slopes = float(chi_square_score(np.array(squares), max(freedom, 1))) if squares > freedom else 0.0
     rises = np.diff([levels[start] for start in sorted(levels)], axis=0)
     climbs = bool(np.any(np.sum(rises[1:] * rises[:-1], axis=1) > 0))
-    return Leftover(
-        steps, climbs, slopes, float(correlation), float(correlation * pairs**0.5), float(outliers)
-    )
+    return Leftover(steps, climbs, slopes, float(correlation), float(correlation * pairs**0.5), whole)
 
 
 def _plainest_step(centred: Table, seen: np.ndarray, n: int) -> int:

@@ -1,4 +1,4 @@
-"""The candidates for several channels: level segments against sloping ones, and against no change."""
+"""The candidates for several channels: level, sloping and wandering ones, and no change."""
 
 import dataclasses
 from collections.abc import Mapping, Sequence
@@ -20,7 +20,13 @@ from jaxcp.fitting.joint.problem import JointProblem
 from jaxcp.fitting.options import Options
 from jaxcp.fitting.problem import NO_CHANGE_NAME, Candidate, Problem, each
 from jaxcp.models.channels.family import Channels
-from jaxcp.models.channels.presets import LEVEL_CHANNELS, SLOPING_CHANNELS, ChannelPreset, joined
+from jaxcp.models.channels.presets import (
+    LEVEL_CHANNELS,
+    SLOPING_CHANNELS,
+    WANDERING_CHANNELS,
+    ChannelPreset,
+    joined,
+)
 from jaxcp.models.description import is_joint
 from jaxcp.models.gaussian.polynomial import PiecewisePolynomial
 from jaxcp.models.kinds import normalised
@@ -119,10 +125,8 @@ class ChannelSearch(_JointChoice):
         problems = [problem for problem in starts if isinstance(problem, JointProblem)]
         found: dict[Problem, list[Candidate]] = {problem: [] for problem in problems}
         seen = backgrounds.look_at(backend, problems, self.preset)
-        for preset in (LEVEL_CHANNELS, SLOPING_CHANNELS):
-            wanting = {
-                problem: look for problem, look in seen.items() if self._wants(preset, look, found[problem])
-            }
+        for preset in (LEVEL_CHANNELS, WANDERING_CHANNELS, SLOPING_CHANNELS):
+            wanting = {problem: look for problem, look in seen.items() if self._wants(preset, problem, look)}
             for problem, own in _learnt(backend, self._sized(backend, preset, wanting), found).items():
                 found[problem].append(own)
         best = {
@@ -137,13 +141,14 @@ class ChannelSearch(_JointChoice):
     def for_monitoring(self, model: Family, least_scales: Float[np.ndarray, "3"], hazard: float) -> Family:
         return LEVEL_CHANNELS.for_monitoring(model, least_scales, hazard)  # type: ignore[arg-type]
 
-    def _wants(self, preset: ChannelPreset, look: Look, so_far: list[Candidate]) -> bool:
-        needs_slopes = self.watches_all or look.surely_wanders or self.preset in (LINES, WANDER)
+    def _wants(self, preset: ChannelPreset, problem: Problem, look: Look) -> bool:
+        needs_slopes = self.watches_all or look.surely_slopes or self.preset in (LINES, WANDER)
         if preset is LEVEL_CHANNELS:
             return not needs_slopes
-        if not so_far:
-            return needs_slopes
-        return self.searches and bool(len(so_far[0].trace)) and look.may_wander
+        if preset is WANDERING_CHANNELS:
+            return look.wanders or self.preset is WANDER
+        may_slope = self.searches and problem.options.learn and look.may_slope
+        return self.preset is not WANDER and (needs_slopes or may_slope)
 
     def _sized(
         self, backend: Backend, preset: ChannelPreset, seen: Mapping[JointProblem, Look]
@@ -165,10 +170,11 @@ class ChannelSearch(_JointChoice):
                 ]
                 prior = replace(prior, kinds=normalised(kinds))
             factors = look.factors
-            rows = backgrounds.rows(problem, look, models, self.preset)
+            wanders = preset is WANDERING_CHANNELS
+            rows = backgrounds.rows(problem, look, models, self.preset, wanders)
             model = joined(rows, prior, factors.loadings * factors.sds[:, None], factors.own_shares)
             problem.check_room_to_start(model)
-            return Candidate(model, preset, look.seasons, log_prior=look.log_prior(preset.each))  # type: ignore[arg-type]
+            return Candidate(model, preset, look.seasons, log_prior=wanders * look.log_prior)  # type: ignore[arg-type]
 
         for problem in seen:
             problem.take_errors()
@@ -181,16 +187,24 @@ def _without_changes(candidate: Candidate) -> Candidate:
 
 
 def _learnt(backend: Backend, starts: Candidates, rivals: Mapping[Problem, list[Candidate]]) -> Candidates:
-    wanted = {problem: start for problem, start in starts.items() if problem.options.learn}
+    """Learn and score those that could come near their rivals. Without learning there is only one."""
+    if not all(problem.options.learn for problem in starts):
+        return starts
     needed = {
-        problem: max((own.score for own in rivals[problem]), default=-np.inf) - HOPELESS for problem in wanted
+        problem: max((own.score for own in rivals[problem]), default=-np.inf) - HOPELESS for problem in starts
     }
-    unlearnt = {problem: start for problem, start in starts.items() if problem not in wanted}
+    # Learning moves only what the channels share. It gains far more than this only by a change at every turn.
+    first = _scored(backend, {problem: own for problem, own in starts.items() if rivals[problem]})
+    hopeful = {
+        problem: own
+        for problem, own in starts.items()
+        if problem not in first or first[problem].score > needed[problem] - HOPELESS * problem.y.shape[1]
+    }
     learnt = {
         problem: dataclasses.replace(own, log_prior=own.log_prior + starts[problem].log_prior)
-        for problem, own in stages.learn(backend, wanted, to_reach=needed).items()
+        for problem, own in stages.learn(backend, hopeful, to_reach=needed).items()
     }
-    return unlearnt | _scored(backend, learnt)
+    return _scored(backend, learnt)
 
 
 def _scored(backend: Backend, candidates: Candidates) -> dict[Problem, Candidate]:

@@ -98,14 +98,16 @@ class Channels(ChannelStructure, Joint):
 
     def _for_rows(self, values: Float[Array, "channels"], in_factors: float = 0.0) -> Float[Array, "rows"]:
         factors = self.rows - self.channels
-        return jnp.pad(values, (0, factors), constant_values=in_factors) if factors else values
+        return jnp.append(values, jnp.full(factors, in_factors, values.dtype)) if factors else values
 
     # The filter
 
     def prior(self) -> Parted:
         first = jax.vmap(PiecewisePolynomial.prior)(self.models)
         parts = jax.tree.map(lambda leaf: jnp.stack([leaf, leaf], axis=1), first)
-        return Parted(parts, jnp.tile(jnp.array([[0, -jnp.inf]], self.participation.dtype), (self.rows, 1)))
+        return Parted(
+            parts, jnp.broadcast_to(jnp.array([0, -jnp.inf], self.participation.dtype), (self.rows, 2))
+        )
 
     def advance(self, belief: Parted, gap: Scalar) -> Parted:
         parts = jax.vmap(lambda model, own: model.advance(own, gap))(self.models, belief.parts)
@@ -183,7 +185,9 @@ class Channels(ChannelStructure, Joint):
             return jax.tree.map(lambda leaf: _moved_and_not(jnp.broadcast_to(leaf, count + 1)), newborn)
 
         log_shares = safe_log(jnp.stack([self.participation, 1 - self.participation]))
-        return Parted(jax.vmap(one)(self._rows(), belief), jnp.tile(log_shares[None], (self.rows, 1, 1)))
+        return Parted(
+            jax.vmap(one)(self._rows(), belief), jnp.broadcast_to(log_shares, (self.rows, 2, count))
+        )
 
     # The smoother
 

@@ -37,9 +37,9 @@ class ChannelPreset(Preset[Channels]):
         """These were set from each channel alone. That cannot tell its own wander from the factors'."""
         assert isinstance(model, Channels)
         steps = [f"step_factors[{number}]" for number in range(len(model.kinds) - 1)]
-        fields = ["scales", "lengths", "kinds", "noise_drift", "outliers.persistence"]
-        if model.loadings is None and model.models.drift is not None:
-            fields += ["drift", "autoregression"]
+        if model.loadings is None or model.models.drift is None:
+            return "models", *steps
+        fields = "scales", "lengths", "kinds", "noise_drift", "outliers"
         return *(f"models.{field}" for field in fields), *steps
 
     def for_monitoring(
@@ -60,6 +60,7 @@ def _no_outline(error_bars: bool) -> Channels:
 
 LEVEL_CHANNELS = ChannelPreset("level channels", _no_outline, hyperprior="sparse", each=VARIANCE)
 SLOPING_CHANNELS = ChannelPreset("sloping channels", _no_outline, hyperprior="sparse", each=WANDER)
+WANDERING_CHANNELS = dataclasses.replace(SLOPING_CHANNELS, name="wandering channels")
 
 
 def joined(

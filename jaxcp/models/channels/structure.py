@@ -91,7 +91,7 @@ class ChannelStructure(Family):
         return replace(self.models, kinds=tuple(kinds))
 
     def loaded(self, values: ArrayT, power: int = 1) -> ArrayT:
-        """Along a last axis of rows: each channel's value, plus the factors' times a power of its loadings."""
+        """On a last axis of rows: each channel's value, plus the factors' times a power of its loadings."""
         if self.loadings is None:
             return values
         return values[..., : self.channels] + values[..., self.channels :] @ (self.loadings**power).T

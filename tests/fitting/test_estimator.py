@@ -1,0 +1,49 @@
+import pickle
+
+import numpy as np
+import pytest
+from sklearn.base import clone
+from sklearn.exceptions import NotFittedError
+from sklearn.model_selection import GridSearchCV, KFold, cross_val_score
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.validation import check_is_fitted
+
+import jaxcp
+
+X = np.arange(200)[:, None]
+
+
+def quick():
+    return jaxcp.Detector("steps", draws=200)
+
+
+def test_it_is_fitted_only_once_it_has_been(step):
+    detector = quick()
+    for ask in (check_is_fitted, jaxcp.Detector.predict):
+        with pytest.raises(NotFittedError):
+            ask(detector)
+    with pytest.raises(jaxcp.InputError, match="call fit before predict"):
+        detector.predict()
+    check_is_fitted(detector.fit(X=X, y=step))
+    assert pickle.loads(pickle.dumps(detector)).predict() == [120, 200]
+    assert not hasattr(clone(detector), "result_")
+
+
+def test_a_pipeline_gives_the_changes_of_a_signal_and_the_curve_of_x_and_y(step):
+    pipeline = make_pipeline(StandardScaler(), quick())
+    signal = step[:, None]
+    assert pipeline.fit_predict(signal) == pipeline.fit(signal).predict(signal) == [120, 200]
+    curve = pipeline.fit(X, step).predict(X)
+    np.testing.assert_allclose(curve, 6 * (X[:, 0] >= 120), atol=0.4)
+    np.testing.assert_array_equal(pipeline.fit_predict(X, step), curve)
+    assert pipeline.score(X, step) == pytest.approx(1 - np.mean((step - curve) ** 2) / step.var())
+
+
+def test_cross_validation_and_a_search(step):
+    folds = KFold(3, shuffle=True, random_state=0)
+    assert cross_val_score(quick(), X, step, cv=folds).mean() > 0.8
+    # With no y, the score is the log density of a value in unit noise, less what the level costs.
+    assert cross_val_score(quick(), step[:100, None], cv=2) == pytest.approx([-1.5, -1.5], abs=0.25)
+    search = GridSearchCV(quick(), {"model": ["steps", "lines"]}, cv=folds).fit(X, step + X[:, 0] / 3)
+    assert search.best_params_ == {"model": "lines"}
