@@ -87,19 +87,21 @@ class Look(NamedTuple):
 def look_at(backend: Backend, problems: Sequence[JointProblem], preset: Preset) -> dict[JointProblem, Look]:
     """Look at the channels of each series, for the preset that the user named."""
     found = {channel: own for problem in problems for channel, own in _screened(problem, preset).items()}
+    # Of many level channels, one will seem to wander by chance. So that has prior odds of 1 to their number.
+    doubts = {channel: np.log(len(problem.channels)) for problem in problems for channel in problem.channels}
     restless = {
         channel: own
         for channel, own in found.items()
         if channel.options.learn and (own.is_restless or own.seasons or preset is WANDER)
     }
-    found |= _learnt(backend, restless, preset)
+    found |= _learnt(backend, restless, preset, doubts)
     # A season that was searched for must beat the same channel without it.
     searched = {
         channel: own._replace(seasons=Seasons())
         for channel, own in restless.items()
         if own.seasons and channel.options.periods is None
     }
-    for channel, plain in _learnt(backend, searched, preset).items():
+    for channel, plain in _learnt(backend, searched, preset, doubts).items():
         found[channel] = max(found[channel], plain, key=lambda own: own.score)
 
     seen = {}
@@ -147,7 +149,9 @@ def _screened(problem: JointProblem, preset: Preset) -> dict[Problem, Alone]:
     return each(screened, dict(zip(problem.channels, laws, strict=True)))
 
 
-def _learnt(backend: Backend, channels: Mapping[Problem, Alone], preset: Preset) -> dict[Problem, Alone]:
+def _learnt(
+    backend: Backend, channels: Mapping[Problem, Alone], preset: Preset, doubts: Mapping[Problem, float]
+) -> dict[Problem, Alone]:
     tried = {channel: Tried(own.seasons) for channel, own in channels.items()}
     if preset is not WANDER:
         enter(backend, VARIANCE, tried)
@@ -162,6 +166,8 @@ def _learnt(backend: Backend, channels: Mapping[Problem, Alone], preset: Preset)
         if (still := candidates.get(CORRELATED.name)) and still.score > best.score - HOPELESS:
             is_gentle = channel.n / variants.segment_length(still.model) <= MANY_GENTLE + 1
             best = still if is_gentle and best.preset is WANDER else best
+        if best.score < candidates.score(VARIANCE) + doubts[channel]:
+            best = candidates[VARIANCE.name]
         found[channel] = channels[channel]._replace(
             model=best.model,
             score=best.score,

@@ -1,0 +1,41 @@
+"""How the time of a default fit grows with the number of channels."""
+
+import functools
+import time
+from collections.abc import Callable
+
+import numpy as np
+
+import jaxcp
+from experiments import peers
+from experiments.channels import Setting, draw
+from experiments.harness import Arrays, Run
+from experiments.judge import FIRST_SEED
+
+
+def _ours(y: np.ndarray) -> object:
+    return jaxcp.fit(y).changepoints()
+
+
+def _times(method: Callable, channels: int, repeats: int) -> Arrays:
+    """On series with a step of 2 σ in one channel. One more comes first, and compiles."""
+    times = []
+    for seed in range(FIRST_SEED, FIRST_SEED + repeats + 1):
+        y, _, _ = draw(Setting(channels, 1, 2.0), seed)
+        start = time.perf_counter()
+        method(y)
+        times.append(time.perf_counter() - start)
+    return {"times": np.array(times[1:])}
+
+
+def main(run: Run) -> None:
+    tools = {"jaxcp": _ours} | run.size(peers.CHANNELS, {})
+    rows = []
+    for channels in run.size((2, 8, 20, 100), (3,)):
+        timed = functools.partial(_times, channels=channels, repeats=run.size(5, 1))
+        medians = [
+            np.median(run.cached(f"cost {tool} {channels}", timed, method)["times"])
+            for tool, method in tools.items()
+        ]
+        rows.append([channels, f"{medians[0] / channels:.2f} s", *(f"{median:.2g} s" for median in medians)])
+    run.table("channel_cost", ["Channels", "jaxcp, for each channel", *tools], rows)
