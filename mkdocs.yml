@@ -18,7 +18,7 @@ validation:
   anchors: warn
 nav:
   - Tutorial: index.md
-  - Other data: [counts.md, proportions.md, regression.md, seasons.md]
+  - Other data: [counts.md, proportions.md, regression.md, seasons.md, channels.md, panels.md]
   - Guides: [models.md, learning.md, batches.md, gpu.md, online.md, files.md, compiling.md, extending.md, troubleshooting.md]
   - Evidence: [paper.md, accuracy.md, performance.md]
   - Reference: [method.md, api.md, architecture.md]

@@ -39,7 +39,7 @@ def _measured(name: str, series: int) -> Arrays:
 
 def main(run: Run) -> None:
     rows = []
-    for name, (series, _) in run.size(list(_SETTINGS.items()), list(_SETTINGS.items())[1:]):
+    for name, (series, _) in run.size(list(_SETTINGS.items()), list(_SETTINGS.items())[:1]):
         series = run.size(series, 10)
         peak, right = run.cached(f"cube {name}", _measured, name, series)["figures"]
         rows.append([f"{series:,}", name, f"{peak / 1e9:.2f} GB", f"{right:.1%}"])

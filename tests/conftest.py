@@ -47,7 +47,7 @@ def pytest_collection_modifyitems(items):
             "storage",
             "cli",
         )
-        own = "families" if item.path.parent.name == "families" else item.path.stem
+        own = item.path.parent.name if item.path.parent.name in ("families", "channels") else item.path.stem
         item.add_marker(pytest.mark.xdist_group("fit" if through_fit else own))
 
 

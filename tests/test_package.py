@@ -18,7 +18,7 @@ ALIASES = {"Belief", "Value", "NO_CHANGE"}
 PARTS = {
     *("PiecewisePolynomial", "PiecewiseRate", "NoisePrior", "Season", "Outliers", "Autoregression"),
     *("Geometric", "NegativeBinomial", "Tabulated", "PerUnit", "Constrained", "Resolution", "SOR", "SRC"),
-    *("PiecewiseRegression", "PiecewiseCounts", "PiecewiseProportions", "Cycle"),
+    *("PiecewiseRegression", "PiecewiseCounts", "PiecewiseProportions", "Cycle", "Channels"),
 }
 BUILT_BY_USERS = {
     *PARTS,

@@ -37,7 +37,7 @@ def draw(
     sizes = np.array([own.size if own is not None and own.order == order else np.nan for own in largest])
     quantity = {0: "level", 1: "slope", -1: "noise sd"}.get(order, f"derivative {order}")
     reach = np.nanmax(abs(sizes), initial=np.finfo(float).tiny)
-    colours = {"cmap": "coolwarm", "vmin": -reach, "vmax": reach}
+    colours = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}
 
     is_map = cube is not None and len(cube.others) == 2
     if ax is None:

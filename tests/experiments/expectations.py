@@ -193,3 +193,24 @@ def families(families, family_alarms, family_calibration):
 
 def family_peers(family_peers):
     assert numbers(family_peers["jaxcp"]) > 0.6
+
+
+def channels(channels_found, channels_alarms):
+    assert numbers(channels_found["jaxcp"]) >= 0.5
+    assert numbers(channels_alarms["jaxcp"]) <= 50
+
+
+def sensors(skab):
+    """The made-up run has one of its two labelled changes."""
+    assert skab["Labels found"] == ["1 of 2"]
+
+
+def channel_cost(channel_cost):
+    assert numbers(channel_cost["jaxcp"]) == pytest.approx(
+        3 * numbers(channel_cost["jaxcp, for each channel"]), rel=0.2
+    )
+
+
+def cube(cube):
+    assert 0 < numbers(cube["Peak memory"])[0] < 2
+    assert numbers(cube["Steps found within 2 points"]) >= 90

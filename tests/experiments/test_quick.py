@@ -23,12 +23,16 @@ def data(tmp_path_factory, step):
     (folder / "annotations.json").write_text(json.dumps({"well_log": {"1": [120], "2": []}}))
     np.savez(folder / "series.npz", one=step)
     (folder / "labels.json").write_text(json.dumps({"one": [30, 120]}))
+    (pump := folder / "pump").mkdir()
+    np.savez(pump / "series.npz", one=np.column_stack([step, np.random.default_rng(1).normal(size=(200, 2))]))
+    (pump / "labels.json").write_text((folder / "labels.json").read_text())
     return folder
 
 
 @pytest.mark.parametrize("part", [part for group in GROUPS.values() for part in group if part != "gpu"])
 def test_part(part, tmp_path, data):
-    main([part, "--quick", "--work", str(tmp_path), "--data", str(data), "--latency", str(data)])
+    folders = {"--work": tmp_path, "--data": data, "--latency": data, "--skab": data / "pump"}
+    main([part, "--quick", *(f"{flag}={folder}" for flag, folder in folders.items())])
     paths = list((tmp_path / "quick").glob("*.md"))
     assert not any("nan" in path.read_text() for path in paths)
     getattr(expectations, part)(**{path.stem: expectations.read(path) for path in paths})
