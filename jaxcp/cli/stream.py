@@ -22,7 +22,7 @@ from jaxcp.data.axis import Label, read_axis, to_json, to_text
 from jaxcp.data.files.lines import LineReader
 from jaxcp.data.series import Series, read_extras, without_empty_points
 from jaxcp.errors import FitWarning, InputError
-from jaxcp.models.description import check_data, traits
+from jaxcp.models.description import check_data, is_joint, traits
 from jaxcp.models.presets import PRESETS, preset_for
 from jaxcp.models.records import Extras
 from jaxcp.online.stream import Stream
@@ -121,6 +121,10 @@ class _Monitor:
             say(f"going on from point {self.count:,}, with the model and settings in {arguments.state}")
         elif not isinstance(self._model, str):
             self._held = Stream(self._model, **self._options)
+        if isinstance(self._held, Stream) and is_joint(self._held.model):
+            raise InputError(
+                "the model is of several channels, and this command reads one: use jaxcp.Stream in Python"
+            )
         self._saved_at = time.monotonic()
         self._saved = (self.count, type(self._held))
 
@@ -174,7 +178,8 @@ class _Monitor:
                 change_probability=stream.change_probability(),
             )
         for alarm in readings.alarms:
-            _emit("alarm", **vars(alarm) | {"x": to_json(alarm.x)})
+            fields = {name: value for name, value in vars(alarm).items() if name != "channels"}
+            _emit("alarm", **fields | {"x": to_json(alarm.x)})
 
     def _learn(self, warmup: Series) -> None:
         with warnings.catch_warnings(record=True, category=FitWarning, action="always") as caught:

@@ -9,8 +9,8 @@ import pandas as pd
 from jaxtyping import Bool, Int
 
 from jaxcp.data.axis import Positions, Values
-from jaxcp.data.labelled import as_pandas
-from jaxcp.data.series import Series, column_names, read_series
+from jaxcp.data.labelled import unlabelled
+from jaxcp.data.series import Series, read_series
 from jaxcp.errors import InputError
 
 
@@ -52,7 +52,7 @@ def read_data(
     y: Values, x: Positions | None, extras: Mapping[str, Values | None], name: Hashable = None
 ) -> Series:
     """`read_series`, for one column or for several."""
-    y = as_pandas(y)
+    y, _ = unlabelled(y)
     try:
         shape = np.shape(y)
     except ValueError:
@@ -61,11 +61,11 @@ def read_data(
         return read_series(y, x, extras, name)
     if shape[1] > shape[0]:
         raise InputError(
-            f"y has shape {shape}, which is more channels than points: give a row for each point, by "
-            "transposing it; or if the rows are separate series, use fit_many"
+            f"y has shape {shape}, which is more channels than points: it needs a row for each point, so "
+            "perhaps transpose it; rows that are separate series are for fit_many"
         )
     refuse_extras(extras)
-    names = column_names(y) if isinstance(y, pd.DataFrame) else ()
+    names = channel_names(y)
     channels = []
     for label, column in zip(names or range(shape[1]), columns_of(y), strict=True):
         if getattr(column, "dtype", np.dtype(float)).kind in "mM":
@@ -75,6 +75,14 @@ def read_data(
         except InputError as error:
             raise InputError(f"in channel {label!r}, {error}") from None
     return JointSeries.of(channels, names, None if name is None else str(name))
+
+
+def channel_names(table: Values) -> tuple[str, ...]:
+    """The labels of a DataFrame's columns, unless they only count them or do not tell them apart."""
+    if not isinstance(table, pd.DataFrame) or list(table.columns) == list(range(table.shape[1])):
+        return ()
+    names = tuple(map(str, table.columns))
+    return names if len(set(names)) == len(names) else ()
 
 
 def columns_of(table: Values) -> list[Values]:

@@ -12,6 +12,7 @@ import pandas as pd
 from jaxcp.data.axis import Axis, read_axis
 from jaxcp.data.labelled import is_data_array, positions, time_dimension
 from jaxcp.data.many import Many, Member, for_each, split
+from jaxcp.data.series import check_order
 from jaxcp.errors import FitWarning, InputError
 
 if TYPE_CHECKING:
@@ -77,8 +78,6 @@ def gather(
         return _from_cube(ys, given, dimension_of(ys, dim))
     if by is not None:
         return _from_table(ys, given, by, y)
-    if type(ys).__name__ == "Dataset" and hasattr(ys, "data_vars"):
-        raise InputError(f"ys is a Dataset: choose one of its variables, {', '.join(map(str, ys.data_vars))}")
     if isinstance(given["x"], str) and isinstance(ys, pd.DataFrame):
         raise InputError(f"x={given['x']!r} names a column: give by= for a long table, or else use set_index")
     return split(ys, given), None
@@ -117,7 +116,8 @@ def _from_cube(array: "DataArray", given: Mapping[str, Any], dim: Hashable) -> t
         return values.transpose(*cube.others, dim).to_numpy().reshape(len(labels), array.sizes[dim])
 
     x = positions(array, dim) if given["x"] is None else given["x"]
-    is_shared = np.ndim(x) == 1
+    x = pd.RangeIndex(array.sizes[dim], name=dim) if x is None else x
+    is_shared = np.iterable(x) and not np.ndim(next(iter(x), 0))
     if is_shared and len(x) != array.sizes[dim]:
         raise InputError(
             f"x has {len(x)} values and {dim!r} has {array.sizes[dim]}: the lengths must be equal"
@@ -128,12 +128,12 @@ def _from_cube(array: "DataArray", given: Mapping[str, Any], dim: Hashable) -> t
 
     columns: dict[str, Any] = {}
     for name, value in {**given, "x": x}.items():
-        if is_data_array(value) and name not in ("x", "covariates"):
-            columns[name] = rows(_lined_up(name, value, array))
+        if is_data_array(value) and name != "covariates" and not (name == "x" and is_shared):
+            columns[name] = rows(lined_up(name, value, array))
         else:
             columns[name] = for_each(name, value, len(labels))
     values = rows(array)
-    is_empty = pd.isna(values).all(axis=1) & bool(values.size)
+    is_empty = pd.isna(values).all(axis=1)
     xs = columns.pop("x")
     members = [
         Member(
@@ -149,7 +149,8 @@ def _from_cube(array: "DataArray", given: Mapping[str, Any], dim: Hashable) -> t
     return members, Layout(labels, cube if is_shared else None)
 
 
-def _lined_up(name: str, value: "DataArray", array: "DataArray") -> "DataArray":
+def lined_up(name: str, value: "DataArray", array: "DataArray") -> "DataArray":
+    """An extra in the shape of the array, whose coordinates it must have."""
     for dim in value.dims:
         if dim not in array.dims or value.sizes[dim] != array.sizes[dim]:
             raise InputError(f"{name} does not match the array in the dimension {dim!r}")
@@ -174,18 +175,19 @@ def _from_table(
         if label in table.index.names and label is not None:
             return table.index.get_level_values(label).to_series(index=pd.RangeIndex(len(table)))
         raise InputError(
-            f"{keyword}={label!r:.40} must name one column: the table has {', '.join(map(repr, table.columns))}"
+            f"{keyword}={label!r:.40} must name one column of {', '.join(map(repr, table.columns))}"
         )
 
     def chosen(value: Any, keyword: str) -> Any:
         """One column or several by name, or else a value for each row."""
-        if isinstance(value, str) or (np.ndim(value) == 0 and keyword in ("x", "y", "by")):
+        is_column = isinstance(value, str) or (isinstance(value, int) and value in table.columns)
+        if is_column or (np.ndim(value) == 0 and keyword in ("x", "y", "by")):
             return column(value, keyword)
-        if isinstance(value, list | tuple) and (
-            keyword in ("y", "by")
-            or (keyword == "covariates" and np.ndim(value) == 1 and isinstance(value[0], str))
-        ):
+        if isinstance(value, list | tuple) and _are_labels(value, keyword):
+            if not value or len(set(value)) < len(value):
+                raise InputError(f"{keyword}= must name at least one column, and each only once")
             return pd.concat([column(label, keyword) for label in value], axis=1)
+        check_order(keyword, value, table.index)
         if np.ndim(value) and len(value) != len(table):
             raise InputError(f"with by=, {keyword} must name a column, or have a value for each row")
         return value if not np.ndim(value) else pd.DataFrame(value).reset_index(drop=True)
@@ -217,10 +219,16 @@ def _from_table(
     return members, Layout(labels)
 
 
+def _are_labels(value: list | tuple, keyword: str) -> bool:
+    return keyword in ("y", "by") or (keyword == "covariates" and all(isinstance(own, str) for own in value))
+
+
 def _times_in_index(table: pd.DataFrame, keys: pd.DataFrame) -> pd.Series | None:
     """The one level of the index that is no key, unless it only numbers the table's rows."""
     levels = [level for level, name in enumerate(table.index.names) if name is None or name not in keys]
-    if len(levels) != 1:
+    if len(levels) > 1:
+        raise InputError("the index has several levels besides by=: name the one that is x as x=")
+    if not levels:
         return None
     index = table.index.get_level_values(levels[0])
     if index.name is None and index.dtype.kind in "iu":

@@ -82,7 +82,7 @@ def read_series(
         raise InputError("y is empty: at least 1 point is needed")
     if isinstance(y, pd.Series | pd.DataFrame):
         for label, given in {"x": x, **extras}.items():
-            _check_order(label, given, y.index)
+            check_order(label, given, y.index)
         x = y.index if x is None else x
         name = (y.name if isinstance(y, pd.Series) else y.columns[0]) if name is None else name
     numbers, axis = (np.arange(len(values), dtype=float), Axis()) if x is None else read_axis(x)
@@ -94,12 +94,11 @@ def read_series(
     order = np.argsort(numbers, kind="stable")
     names = (None if label is None else str(label) for label in (name, getattr(x, "name", None)))
     more = {key: array[order] for key, array in more.items()}
-    columns = column_names(extras.get("covariates"))
+    columns = _covariate_names(extras.get("covariates"))
     return Series(numbers[order], values[order], more, axis, next(names), next(names), columns)
 
 
-def column_names(given: Values | None) -> tuple[str, ...]:
-    """Those of a table's columns; none unless they have text, and tell the columns apart."""
+def _covariate_names(given: Values | None) -> tuple[str, ...]:
     labels = given.columns if isinstance(given, pd.DataFrame) else [getattr(given, "name", None)]
     names = tuple(map(str, labels))
     is_named = any(isinstance(label, str) for label in labels) and len(set(names)) == len(names)
@@ -116,7 +115,7 @@ def without_empty_points(y: PerPoint, extras: Mapping[str, Values | None]) -> Pe
     return y
 
 
-def _check_order(name: str, given: Positions | None, index: pd.Index) -> None:
+def check_order(name: str, given: Positions | None, index: pd.Index) -> None:
     """Values are matched by position, so the same labels in another order must be a mistake."""
     if not isinstance(given, pd.Series | pd.DataFrame) or given.index.equals(index):
         return

@@ -86,6 +86,7 @@ class Detector:
         self.result_ = fit(values, model=self.model, draws=self.draws, seed=self.seed, **beside)
         self.n_features_in_ = int(np.prod(np.shape(given)[1:]))
         self._signal = np.array(given) if y is None else None
+        self._columns = list(given.columns) if isinstance(given, pd.DataFrame) else None
         return self
 
     def predict(self, X: Any = None) -> list[int] | Float[np.ndarray, "places *channels"]:
@@ -93,7 +94,7 @@ class Detector:
 
         Args:
             X: Places at which the curve is wanted, with any covariates. After a fit without y it may also be
-                the signal again, as a pipeline passes it; or another with as many channels.
+                the signal again, as a pipeline passes it; or, if that had several channels, another like it.
 
         Returns:
             For a signal or for no X, the end of each segment, the last being n. For places, the posterior
@@ -106,7 +107,7 @@ class Detector:
             raise InputError("predict takes no number of changes, since that is learnt: call predict()")
         if self._signal is not None and result.channels and np.shape(X)[1:] == (len(result.channels),):
             return self._ends(self._on_another(X))
-        return np.asarray(result.predict(**(_features(X) if np.ndim(X) == 2 else {"x": X})).mean)
+        return self._mean_at(X)
 
     def fit_predict(
         self, signal: Values | None = None, y: Values | None = None, *, X: Values | None = None
@@ -134,9 +135,13 @@ class Detector:
             With y, the R² of the posterior mean, averaged over any channels. Without, the signal's log
             evidence for each point under the model that was learnt.
         """
+        if y is None and self._fitted()._series.covariates:
+            raise InputError("the detector was fitted with covariates, so score needs y")
         if y is None:
             return self._on_another(X).log_evidence / np.shape(X)[0]
-        mean = np.asarray(self._fitted().predict(**_features(X)).mean)
+        mean = self._mean_at(X)
+        if np.size(y) != mean.size:
+            raise InputError(f"y has shape {np.shape(y)}, and the mean at X has shape {mean.shape}")
         values = np.asarray(y, float).reshape(mean.shape)
         errors = np.nanmean((values - mean) ** 2, axis=0)
         spreads = np.nanvar(values, axis=0)
@@ -149,6 +154,13 @@ class Detector:
         if not hasattr(self, "result_"):
             raise _not_fitted()("call fit before predict")
         return self.result_
+
+    def _mean_at(self, X: Any) -> Float[np.ndarray, "places *channels"]:
+        result = self._fitted()
+        has_covariates = bool(result._series.covariates)
+        if has_covariates and isinstance(X, pd.DataFrame) and self._columns not in (None, list(X.columns)):
+            raise InputError(f"X has the columns {list(X.columns)}, and had {self._columns} in fit")
+        return np.asarray(result.predict(**(_features(X) if np.ndim(X) == 2 else {"x": X})).mean)
 
     def _is_the_signal(self, X: Any) -> bool:
         if self._signal is None or np.shape(X) != self._signal.shape:
@@ -193,4 +205,10 @@ def _not_fitted() -> type[InputError]:
         from sklearn.exceptions import NotFittedError
     except ImportError:
         return InputError
-    return type("NotFittedError", (InputError, NotFittedError), {})
+    # It has no name to be pickled by, as when a worker of a parallel search raises it.
+    methods = {"__reduce__": lambda error: (_unpickled_not_fitted, error.args)}
+    return type("NotFittedError", (InputError, NotFittedError), methods)
+
+
+def _unpickled_not_fitted(message: str) -> InputError:
+    return _not_fitted()(message)

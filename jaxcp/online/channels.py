@@ -8,8 +8,8 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxcp.data.axis import Values
-from jaxcp.data.channels import columns_of
-from jaxcp.data.series import column_names, read_values
+from jaxcp.data.channels import channel_names, columns_of
+from jaxcp.data.series import read_values
 from jaxcp.data.standardisation import Standardisation
 from jaxcp.errors import InputError
 from jaxcp.models.description import traits
@@ -23,16 +23,16 @@ def centres(model: Joint) -> Float[np.ndarray, "channels"]:
     return np.array([traits(own).centre for own in model.each_channel()])
 
 
-def as_table(model: Any, y: Values, is_dated: bool) -> Values:
+def as_table(model: Any, y: Values, takes_dates: bool) -> Values:
     """One row or many, as a table that has the model's channels.
 
-    A row of a DataFrame is named by its x, which is used if the stream `is_dated`: elsewhere its name may as
-    well be that of anything.
+    A row of a DataFrame is named by its x, which is used if it is a date and the stream `takes_dates`. A
+    number might be the name of anything.
     """
     if isinstance(y, pd.Series):
         row = y.to_frame().T
-        model.check_names(len(y), column_names(row))
-        return row if is_dated and isinstance(y.name, pd.Timestamp | pd.Timedelta) else y.to_numpy()[None]
+        model.check_names(len(y), channel_names(row))
+        return row if takes_dates and isinstance(y.name, pd.Timestamp | pd.Timedelta) else y.to_numpy()[None]
     if not isinstance(y, pd.DataFrame):
         try:
             y = np.asanyarray(y)
@@ -43,7 +43,7 @@ def as_table(model: Any, y: Values, is_dated: bool) -> Values:
             raise InputError(
                 f"y must be a row with a value for each of the {model.channels} channels, or a table"
             )
-    model.check_names(y.shape[1], column_names(y) if isinstance(y, pd.DataFrame) else ())
+    model.check_names(y.shape[1], channel_names(y))
     return y
 
 

@@ -3,7 +3,7 @@
 import inspect
 import math
 import os
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, Self, TypedDict, Unpack
 
@@ -19,7 +19,7 @@ from jaxcp.core.keys import FILTER, PREDICT, key_for
 from jaxcp.core.pytree import replace
 from jaxcp.data.axis import Axis, Positions, Values
 from jaxcp.data.channels import refuse_extras
-from jaxcp.data.labelled import as_pandas
+from jaxcp.data.labelled import is_data_array, unlabelled
 from jaxcp.data.resolution import repeats
 from jaxcp.data.series import check_length, read_extras, read_values, without_empty_points
 from jaxcp.data.standardisation import Standardisation
@@ -242,19 +242,28 @@ class Stream:
             What the stream knew just after each point, and the alarms that fired.
         """
         given = {"covariates": covariates, "yerr": yerr, "exposure": exposure, "trials": trials}
-        y = y if isinstance(y, float) else as_pandas(y, is_row=self._is_joint)
-        if self._is_joint:
-            refuse_extras(given)
-            y = channels.as_table(self._model, y, is_dated=self._history.axis.kind != "number")
-        values = channels.read_rows(y) if self._is_joint else read_values(y)
-        if x is None and isinstance(y, pd.Series | pd.DataFrame):
-            x = y.index
+        values, own = self._read(y, given)
+        x = own if x is None else x
         numbers, axis = self._history.read_positions(x, len(values))
         check_length("x", numbers, values)
         if covariates is not None and len(values) == 1:
             given["covariates"] = np.reshape(covariates, (1, -1))
         values = without_empty_points(values, given)
         return self._take(values, numbers, read_extras(given, values), axis)
+
+    def _read(self, y: Values, extras: Mapping[str, Values | None]) -> tuple[np.ndarray, pd.Index | None]:
+        """The values, and any x that comes with them. If x is a number, a coordinate's dates are not it."""
+        takes_dates = not self._history.points or self._history.axis.kind != "number"
+        is_labelled = is_data_array(y)
+        y, x = unlabelled(y, is_row=self._is_joint) if is_labelled else (y, None)
+        if x is not None and not takes_dates and x.dtype.kind not in "iuf":
+            x = None
+        if self._is_joint:
+            refuse_extras(extras)
+            y = channels.as_table(self._model, y, takes_dates)
+        if not is_labelled and isinstance(y, pd.Series | pd.DataFrame):
+            x = y.index
+        return channels.read_rows(y) if self._is_joint else read_values(y), x
 
     def _take(self, y: PerPoint, x: PerPoint, extras: Extras, axis: Axis) -> Readings:
         if not len(y):

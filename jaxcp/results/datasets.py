@@ -75,9 +75,9 @@ def dataset(
         "probability": ((*others, dim), probability.reshape(shape + probability.shape[1:])),
         **{name: (tuple(others), values.reshape(shape)) for name, values in for_each.items()},
     }
-    if clash := variables.keys() & {*coordinates, *sizes}:
+    if clash := {*variables, *["channel"] * bool(channels)} & {*coordinates, *sizes}:
         raise InputError(
-            f"the results have a variable called {min(clash)!r}, and so has the input: rename that"
+            f"the results have a variable called {min(map(str, clash))!r}, and so has the input: rename that"
         )
     found = xarray.Dataset(variables, coordinates).transpose(*sizes, ...)
     return found.assign_coords(channel=channels) if channels else found
@@ -106,7 +106,9 @@ def _on_one_axis(
     else:
         x = np.unique(np.concatenate([own.x for own in series]))
         places = {number: np.searchsorted(x, fit._series.x) for number, fit in fitted.items()}
+    labels = labels.rename(columns=str)
     across = labels.columns[0] if labels.shape[1] == 1 else "series"
-    dim = next((own.x_name for own in series if own.x_name not in (None, *labels)), "x")
+    names = [*(own.x_name for own in series[:1]), "x", "point"]
+    dim = next(name for name in names if name not in (None, across, *labels))
     coordinates = {label: (across, column.to_numpy()) for label, column in labels.items()}
     return axis, {**coordinates, dim: _plain(axis, x)}, {across: len(labels), dim: len(x)}, dim, places

@@ -132,6 +132,7 @@ def test_a_batch_and_a_data_array_give_what_one_fit_does(fit, table, step):
     assert (single.channels, same.changepoints()) == ([], fit.changepoints())
     array = xarray.DataArray(table.T, dims=("sensor", "time"))
     assert jaxcp.fit(array).changepoints() == fit.changepoints()
+    assert jaxcp.fit(table.set_axis([2, 0, 1], axis=1), draws=100).changepoints()[0].channel == "2"
     np.testing.assert_array_equal(jaxcp.fit(step[:, None]).mean, single.mean)
 
 
@@ -155,6 +156,14 @@ def test_a_stream_watches_several_sensors_however_they_arrive(fit, table, tmp_pa
     assert alarms == whole.alarms
     np.testing.assert_array_equal(stream.level[0], whole.level[-1])
     np.testing.assert_allclose((stream.predict("2025-08-29").mean[0] - stream.level[0]) / UNITS, 0, atol=0.3)
+    for rows in (
+        [row for _, row in table[:9:2].iterrows()],
+        xarray.DataArray(table[:9:2], dims=("time", "c")),
+    ):
+        fresh = jaxcp.Stream(fit.model)
+        for row in rows:
+            fresh.update(row)
+        assert fresh._history.axis.label(fresh._history.last) == table.index[8]
     with pytest.raises(jaxcp.InputError, match="in that order"):
         stream.update(table[["load", "flow", "gap"]])
     with pytest.raises(jaxcp.InputError, match="2 columns, and the model has 3"):
@@ -186,6 +195,9 @@ def test_the_command_line(table, fit, tmp_path, capsys):
     records = json.loads(capsys.readouterr().out)
     assert [(own["name"], len(own["changepoints"])) for own in records] == [("east", 2), ("west", 1)]
     assert main(["fit", str(path), "--y", "flow", "--joint"]) == 2
+    fit.save(tmp_path / "fit.jaxcp")
+    assert main(["stream", str(path), "--model", str(tmp_path / "fit.jaxcp")]) == 2
+    assert "several channels" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(
@@ -236,7 +248,7 @@ def test_factors_recover_blocks_of_correlated_channels_through_changes_and_gaps(
 
 
 def test_the_estimator_takes_channels_as_ruptures_does():
-    signal, other = (noise(seed) + np.outer(T >= place, [4, 0, 4]) for seed, place in ((7, 90), (8, 150)))
+    signal, other = (noise(seed) + np.outer(place <= T, [4, 0, 4]) for seed, place in ((7, 90), (8, 150)))
     detector = jaxcp.Detector("steps", draws=200).fit(signal)
     assert (detector.predict(), detector.predict(signal), detector.n_features_in_) == (
         [90, 240],

@@ -1,6 +1,7 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
@@ -23,8 +24,9 @@ def test_it_is_fitted_only_once_it_has_been(step):
     for ask in (check_is_fitted, jaxcp.Detector.predict):
         with pytest.raises(NotFittedError):
             ask(detector)
-    with pytest.raises(jaxcp.InputError, match="call fit before predict"):
+    with pytest.raises(jaxcp.InputError, match="call fit before predict") as raised:
         detector.predict()
+    assert isinstance(pickle.loads(pickle.dumps(raised.value)), NotFittedError)
     check_is_fitted(detector.fit(X=X, y=step))
     assert pickle.loads(pickle.dumps(detector)).predict() == [120, 200]
     assert not hasattr(clone(detector), "result_")
@@ -47,3 +49,12 @@ def test_cross_validation_and_a_search(step):
     assert cross_val_score(quick(), step[:100, None], cv=2) == pytest.approx([-1.5, -1.5], abs=0.25)
     search = GridSearchCV(quick(), {"model": ["steps", "lines"]}, cv=folds).fit(X, step + X[:, 0] / 3)
     assert search.best_params_ == {"model": "lines"}
+
+
+def test_further_columns_are_covariates_and_must_keep_their_order(step):
+    table = pd.DataFrame({"t": X[:, 0], "u": np.cos(X[:, 0])})
+    y = step + 5 * table["u"]
+    detector = quick().fit(table, y)
+    assert detector.score(table, y) > 0.9
+    with pytest.raises(jaxcp.InputError, match="has the columns"):
+        detector.predict(table[["u", "t"]])

@@ -149,6 +149,26 @@ def test_a_list_that_was_changed_no_longer_claims_its_coordinates(fits):
     assert turned.to_xarray()["count"].dims == ("name",)
 
 
+def test_a_coordinate_of_text_is_read_and_with_none_the_points_are_counted(cube):
+    series = cube[:, 0, 1]
+    as_text = series.assign_coords(time=DATES.strftime("%Y-%m-%d").to_numpy())[::-1]
+    fit = jaxcp.fit(as_text, **QUICK)
+    assert fit.changepoints()[0].x == DATES[30]
+    stream = jaxcp.Stream(fit.model)
+    for part in (series[:20].drop_vars("time"), series[20:40].drop_vars("time"), series[40:]):
+        stream.update(part)
+    assert stream.count == 60
+    assert [fit.name for fit in jaxcp.fit_many(xarray.Dataset({"a": series}), **QUICK)] == ["a"]
+    lazy = jaxcp.fit_cube(series.chunk(), x=2.0 * np.arange(60), **QUICK)
+    assert lazy["largest_x"].compute() == 60
+
+
+@pytest.mark.parametrize("key", ["x", 0])
+def test_any_key_gives_a_dataset(cube, key):
+    table = cube[:, 0].to_dataframe("a").reset_index()[["x", "a"]].rename(columns={"x": key})
+    assert jaxcp.fit_many(table, by=key, **QUICK).to_xarray()["largest_index"].values.tolist() == [20, 30, 40]
+
+
 def test_a_climate_models_calendar_counts_in_years(cube):
     dates = xarray.date_range("2020-01-01", periods=60, freq="MS", calendar="360_day", use_cftime=True)
     assert jaxcp.fit(cube[:, 0, 1].assign_coords(time=dates), **QUICK).changepoints()[0].x == 2022.5
@@ -161,11 +181,15 @@ def test_a_climate_models_calendar_counts_in_years(cube):
         (lambda cube: jaxcp.fit_many(cube.drop_vars("time").rename(time="k")), "Give it as dim="),
         (lambda cube: jaxcp.fit_many(cube.drop_vars("time").rename(time="k").stack(p=("y", "x"))), "as dim="),
         (lambda cube: jaxcp.fit_many(cube.values), "give a cube as an xarray DataArray"),
-        (lambda cube: jaxcp.fit_many(cube.to_dataset(name="a")), "choose one of its variables, a"),
+        (lambda cube: jaxcp.fit_cube(cube.chunk(), model="stairs"), "unknown model"),
+        (lambda cube: jaxcp.fit_cube(cube.chunk(), yerr=cube[::-1, 0, 0]), "other coordinates"),
+        (lambda cube: jaxcp.fit_many(cube.to_dataframe("a"), by="x", y="a"), "the one that is x"),
+        (lambda cube: jaxcp.fit_many(cube.to_dataframe("a"), by=["x", "x"]), "each only once"),
+        (lambda cube: jaxcp.fit_many((t := cube.to_dataframe("a"))[::-1], by=t["height"]), "another order"),
         (lambda cube: jaxcp.fit_many(cube, yerr=cube.sortby("y")), "other coordinates"),
         (lambda cube: jaxcp.fit_many(cube.values[0], dim="time"), "dim= is for an xarray"),
         (lambda cube: jaxcp.fit_many(cube.to_dataframe("a"), by="site"), "by='site' must name one column"),
-        (lambda cube: jaxcp.fit_many(cube.to_dataframe("a"), by="x"), "as y="),
+        (lambda cube: jaxcp.fit_many(cube.to_dataframe("a"), by=["x", "y"]), "as y="),
         (lambda cube: jaxcp.fit_many(cube.to_dataframe("a"), y="a"), "by= to tell its series apart"),
     ],
 )

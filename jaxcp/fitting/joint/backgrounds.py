@@ -117,10 +117,7 @@ def look_at(backend: Backend, problems: Sequence[JointProblem], preset: Preset) 
             if left is not None and calm.all() and factors.loadings.size:
                 # Beside the common noise, a channel's own may have longer tails than their sum shows.
                 laws = looks.outlier_laws(list(left.residuals.T))
-                channels = [
-                    own._replace(outliers=Outliers(*law, heavy=True))
-                    for own, law in zip(channels, laws, strict=True)
-                ]
+                channels = [own._replace(outliers=law) for own, law in zip(channels, laws, strict=True)]
             seen[problem] = Look(channels, patterns, factors, left)
     return seen
 
@@ -137,14 +134,13 @@ def _screened(problem: JointProblem, preset: Preset) -> dict[Problem, Alone]:
     leftovers = {channel: looks.leftover(problem.x, column) for channel, column in columns.items()}
     laws = looks.outlier_laws([left.residuals[:, 0] for left in leftovers.values()])
 
-    def screened(channel: Problem, law: Float[np.ndarray, "2"]) -> Alone:
+    def screened(channel: Problem, law: Outliers) -> Alone:
         left = leftovers[channel]
         is_restless = left.is_restless(VISIBLE)
         if is_restless and not left.steps and 0 < len(shared) <= MANY_CHANGES:
             is_restless = looks.leftover(problem.x, columns[channel], shared).is_restless(SUSPICIOUS)
         patterns = seasons.estimated(channel, channel.outline(VARIANCE).model) if has_seasons else Seasons()
-        outliers = Outliers(*law, heavy=True)
-        return Alone(patterns, is_restless, is_restless or bool(left.steps), outliers)
+        return Alone(patterns, is_restless, is_restless or bool(left.steps), law)
 
     return each(screened, dict(zip(problem.channels, laws, strict=True)))
 

@@ -8,6 +8,7 @@ from jaxtyping import Float
 
 from jaxcp.core.numerics import MEDIAN_SIZE, chi_square_score
 from jaxcp.core.tuned import MANY_CHANGES, MOST_FACTORS, NEARBY, SLIGHT, SUSPICIOUS, VISIBLE
+from jaxcp.models.gaussian.outliers import Outliers
 from jaxcp.models.summary import tamed
 
 Table = Float[np.ndarray, "n channels"]
@@ -162,7 +163,7 @@ def _simplest(loadings: np.ndarray) -> np.ndarray:
     return turned.copy()
 
 
-def outlier_laws(residuals: Sequence[Float[np.ndarray, "n"]]) -> Float[np.ndarray, "channels 2"]:
+def outlier_laws(residuals: Sequence[Float[np.ndarray, "n"]]) -> list[Outliers]:
     """The most probable of `_TAILS` for each channel, under a prior that is learnt from them all.
 
     Tails that one channel hardly shows would otherwise pass, in one of many, for a change in its noise.
@@ -183,7 +184,8 @@ def outlier_laws(residuals: Sequence[Float[np.ndarray, "n"]]) -> Float[np.ndarra
     for _ in range(_ROUNDS):
         posterior = prior * likelihoods
         prior = first + (posterior / posterior.sum(axis=1, keepdims=True)).sum(axis=0)
-    return _TAILS[(prior * likelihoods).argmax(axis=1)]
+    chosen = _TAILS[(prior * likelihoods).argmax(axis=1)]
+    return [Outliers(chance, scale, heavy=True) for chance, scale in chosen]
 
 
 def leftover(x: Float[np.ndarray, "n"], y: Table, known: Sequence[int] = ()) -> Leftover:

@@ -46,7 +46,10 @@ def for_series(choice: Choice, series: Series) -> Choice:
     given = choice.model if isinstance(choice, GivenModel) else None
     if not isinstance(series, JointSeries):
         if is_joint(given):
-            raise InputError(f"the model is of channels, and y is one column: give it {given.channels}")
+            raise InputError(
+                "the model is a Channels, and y is one column: give a table with a column for each channel "
+                "(on the command line, add --joint), or a model of one series"
+            )
         return choice
     if isinstance(given, PiecewisePolynomial | Channels):
         return GivenChannels(given)

@@ -203,7 +203,7 @@ class ChannelStructure(Family):
         seasons = tuple(model.seasons for model in models[: self.channels])
         set_field(self, "seasons", seasons if any(seasons) else ())
         set_field(self, "names", tuple(map(str, self.names)))
-        if self.names and len(set(self.names)) != self.channels:
+        if self.names and not len(set(self.names)) == len(self.names) == self.channels:
             raise InputError(f"Channels: names must hold {self.channels} different names, or none")
 
     def check_names(self, count: int, names: Sequence[str]) -> None:
