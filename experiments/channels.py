@@ -121,9 +121,8 @@ def _shares(run: Run, name: str, setting: Setting, count: int) -> dict[str, np.n
 
 def _each(run: Run, settings: dict[str, Setting], many: int) -> list[tuple[str, int, dict[str, np.ndarray]]]:
     """The first `many` settings get more series than the others."""
-    settings = run.size(
-        settings, {"three": Setting(3, 3 * any(own.moving for own in settings.values()), 2.0)}
-    )
+    moving = 3 * (settings is CHANGING)
+    settings = run.size(settings, {f"{moving} of 3 move": Setting(3, moving, 2.0)})
     names = list(settings)
     counts = [run.size(200 if number < many else 40, 2) for number in range(len(names))]
     return [

@@ -1,6 +1,5 @@
 """The memory of a large cube, of which only the summaries are kept."""
 
-import resource
 import subprocess
 import sys
 import warnings
@@ -10,6 +9,7 @@ import xarray
 
 import jaxcp
 from experiments.harness import Arrays, Run
+from experiments.timing import peak_bytes
 
 _POINTS = 200
 
@@ -28,7 +28,7 @@ def _in_this_process(name: str, series: int) -> None:
     with warnings.catch_warnings(action="ignore", category=jaxcp.FitWarning):
         found = jaxcp.fit_cube(xarray.DataArray(values, dims=("time", "y", "x")), **_SETTINGS[name][1])
     right = (abs(found["largest_index"][::3] - _POINTS // 2) <= 2).mean()
-    print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024, float(right))
+    print(peak_bytes(), float(right))
 
 
 def _measured(name: str, series: int) -> Arrays:

@@ -143,7 +143,7 @@ def _skchange_channels(y: np.ndarray) -> list[int]:
 
 def _changeforest_channels(y: np.ndarray) -> list[int]:
     """Random forests and binary segmentation, at its defaults."""
-    return changeforest.changeforest(np.ascontiguousarray(y), "random_forest", "bs").split_points()
+    return changeforest.changeforest(np.ascontiguousarray(y, float), "random_forest", "bs").split_points()
 
 
 def _installed(

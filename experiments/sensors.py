@@ -18,11 +18,27 @@ def _ours(y: np.ndarray) -> Arrays:
     return {"listed": np.array([change.index for change in jaxcp.fit(y).changepoints()], int)}
 
 
+def _tuned(series: dict[str, np.ndarray], labels: dict[str, list[int]]) -> list[list[int]]:
+    """ruptures on standardised channels, with the one penalty that scores best."""
+    detectors = [
+        peers.ruptures.KernelCPD("linear").fit((y - y.mean(axis=0)) / y.std(axis=0)) for y in series.values()
+    ]
+    tried = ([each.predict(pen=penalty)[:-1] for each in detectors] for penalty in np.geomspace(20, 2000, 15))
+    return max(
+        tried,
+        key=lambda found: sum(
+            matched_f1(labels[name], own, _MARGIN) for name, own in zip(series, found, strict=True)
+        ),
+    )
+
+
 def _skab(run: Run, series: dict[str, np.ndarray], labels: dict[str, list[int]]) -> None:
     lists = {"jaxcp": [run.cached(f"skab {name}", _ours, y)["listed"] for name, y in series.items()]}
     lists |= {
         tool: list(map(method, series.values())) for tool, method in run.size(peers.CHANNELS, {}).items()
     }
+    if "ruptures" in lists:
+        lists["ruptures, tuned on these labels"] = _tuned(series, labels)
     marks = np.array([len(set(labels[name])) for name in series])
     rows = []
     for tool, found in lists.items():

@@ -28,7 +28,7 @@ def timed(work: Callable[[], Any], repeats: int = 5) -> dict[str, float]:
         start = time.perf_counter()
         jax.block_until_ready(work())
         seconds.append(time.perf_counter() - start)
-        peak = peak or _peak_bytes()
+        peak = peak or peak_bytes()
     return {"seconds": min(seconds[1:]), "compile": max(seconds[0] - min(seconds[1:]), 0), "peak": peak}
 
 
@@ -83,7 +83,7 @@ def in_own_process(task: str, n: int, particles: int = 128, count: int = 1) -> d
     return json.loads(subprocess.run(command, check=True, capture_output=True, **where).stdout)
 
 
-def _peak_bytes() -> float:
+def peak_bytes() -> float:
     status = Path("/proc/self/status")
     if status.exists():
         return next(
@@ -103,7 +103,7 @@ def _default_fit(x: np.ndarray, y: np.ndarray) -> dict[str, float]:
     seconds = time.perf_counter() - start
     with tempfile.TemporaryDirectory() as folder:
         fit.save(path := Path(folder, "fit"))
-        return {"seconds": seconds, "bytes": _peak_bytes(), "saved": path.stat().st_size}
+        return {"seconds": seconds, "bytes": peak_bytes(), "saved": path.stat().st_size}
 
 
 def _measure(task: str, n: int, particles: int, count: int) -> dict[str, float]:
@@ -113,7 +113,7 @@ def _measure(task: str, n: int, particles: int, count: int) -> dict[str, float]:
         return _default_fit(x, with_correlated_noise(ys[0]))
     if task == "many":
         fits = jaxcp.fit_many([ys[row % len(ys)] for row in range(count)], model="paper")
-        return {"bytes": _peak_bytes(), "fits": len(fits)}
+        return {"bytes": peak_bytes(), "fits": len(fits)}
 
     def evidence(model: Any, x: Any, y: Any) -> Any:
         return jaxcp.log_evidence(key, model, x, y, particles)

@@ -150,4 +150,7 @@ def fit(
 
 def warnings_for(fit: Fit) -> list[str]:
     """The doubts about a fit, and its misfit unless the model is one that is taken as it is given."""
-    return [*doubts(fit.diagnostics, fit._series.y.shape), *(() if fit._literal else fit.diagnostics.misfit)]
+    return [
+        *doubts(fit.diagnostics, len(fit._series.x), bool(fit.channels)),
+        *(() if fit._literal else fit.diagnostics.misfit),
+    ]

@@ -54,11 +54,10 @@ class Diagnostics:
     dropped: dict[str, str] = dataclasses.field(default_factory=dict)
 
 
-def doubts(found: Diagnostics, shape: tuple[int, ...]) -> list[str]:
-    """What went wrong in the computation on a y of this shape, and what to do about it."""
-    n, *channels = shape
+def doubts(found: Diagnostics, n: int, has_channels: bool = False) -> list[str]:
+    """What went wrong in the computation, and what to do about it."""
     # Each channel's weights multiply, and the product is too uneven to say anything unless it is used.
-    collapse_errs = not channels and found.ess < _LOW_ESS_EACH**found.changes
+    collapse_errs = not has_channels and found.ess < _LOW_ESS_EACH**found.changes
     checks = [
         (
             found.lost_precision,

@@ -118,7 +118,7 @@ def left_out(fit: "Fit", threshold: float, listed: int) -> int:
 
 def warnings_of(fit: "Fit") -> list[str]:
     """Every reason not to trust a fit as it stands."""
-    return [*doubts(fit.diagnostics, fit._series.y.shape), *fit.diagnostics.misfit]
+    return [*doubts(fit.diagnostics, len(fit._series.x), bool(fit.channels)), *fit.diagnostics.misfit]
 
 
 def _extent(series: Series) -> str:

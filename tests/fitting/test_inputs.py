@@ -183,7 +183,7 @@ def test_seeds(step, step_fit):
         ([1, -np.inf], {}, "infinite at position 1"),
         ([1, 2, "a"], {}, "text at position 2"),
         ([1, 2j], {}, "complex"),
-        (np.ones((3, 2)), {}, "fit_many"),
+        (np.ones((2, 3)), {}, "fit_many"),
         (3.0, {}, "sequence"),
         ([1, 2], {"x": [0, np.nan]}, "x is missing or infinite at position 1"),
         ([1, 2], {"x": ["2020-01-01", "soon"]}, "text at position 1"),

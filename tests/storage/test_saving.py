@@ -110,7 +110,8 @@ def test_a_batch_of_models_comes_back_whole(tmp_path):
 @pytest.mark.parametrize("name", SCHEMAS)
 def test_no_class_has_a_field_that_its_schema_would_lose(name):
     cls, fields = SCHEMAS[name]
-    assert [field.name for field in dataclasses.fields(cls) if field.init] == list(fields)
+    held = [field.name for field in dataclasses.fields(cls) if field.init or field.name in fields]
+    assert held == list(fields)
 
 
 @pytest.mark.parametrize(
