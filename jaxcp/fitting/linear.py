@@ -6,7 +6,6 @@ from collections.abc import Mapping
 import numpy as np
 
 from jaxcp.backend.calls import Backend
-from jaxcp.core.pytree import replace
 from jaxcp.core.tuned import HOPELESS
 from jaxcp.data.covariates import changing_columns, check_independent
 from jaxcp.data.series import Series
@@ -17,7 +16,6 @@ from jaxcp.fitting.penalties import PARAMETERS_OF_A_PERIOD
 from jaxcp.fitting.problem import NO_CHANGE_NAME, Candidate, Problem, each
 from jaxcp.learning import coordinates
 from jaxcp.models.gaussian.blocks.season import Seasons
-from jaxcp.models.lengths import with_hazard_at_most
 from jaxcp.models.linear import sizing
 from jaxcp.models.linear.presets import COUNTS
 from jaxcp.posterior.draws import rows_of
@@ -75,7 +73,7 @@ class LinearSearch(OnePreset):
             bars,
         )
         found = {problem: [level[problem], own] for problem, own in sloped.items()}
-        unchanging = _scored(backend, each(lambda _, own: _without_changes(best(own)), found))
+        unchanging = _scored(backend, each(lambda _, own: best(own).without_changes(), found))
         found = {problem: [*found[problem], own] for problem, own in unchanging.items()}
 
         searched = {
@@ -101,11 +99,6 @@ class LinearSearch(OnePreset):
 
 def best(candidates: list[Candidate]) -> Candidate:
     return max(candidates, key=lambda candidate: candidate.score)
-
-
-def _without_changes(candidate: Candidate) -> Candidate:
-    model = replace(candidate.model, lengths=with_hazard_at_most(candidate.model.lengths, 0.0))
-    return dataclasses.replace(candidate, model=model, variant=NO_CHANGE_NAME)
 
 
 def _penalty(problem: Problem, candidate: Candidate) -> float:

@@ -11,6 +11,7 @@ from jaxtyping import Float, PyTree, UInt32
 from jaxcp.backend.elastic import elastic
 from jaxcp.core.arrays import AnyArray
 from jaxcp.core.keys import key_for
+from jaxcp.core.pytree import replace
 from jaxcp.data.resolution import fineness, with_repeats
 from jaxcp.data.series import Series
 from jaxcp.data.standardisation import Standardisation, spread_of, within_range
@@ -31,6 +32,7 @@ from jaxcp.learning.coordinates import Free
 from jaxcp.learning.race import Progress
 from jaxcp.models.description import takes_wild_values
 from jaxcp.models.gaussian.blocks.season import Seasons
+from jaxcp.models.lengths import with_hazard_at_most
 from jaxcp.models.points import Data, deseasonalised
 from jaxcp.models.preset import Preset
 from jaxcp.models.protocols import Family
@@ -80,6 +82,11 @@ class Candidate:
     @property
     def hyperprior(self) -> Literal["weak", "sparse"]:
         return "weak" if self.preset is None else self.preset.hyperprior
+
+    def without_changes(self) -> "Candidate":
+        """The same model at a hazard of 0."""
+        model = replace(self.model, lengths=with_hazard_at_most(self.model.lengths, 0.0))
+        return dataclasses.replace(self, model=model, variant=NO_CHANGE_NAME)
 
     def free(self, fixed: str | Sequence[str]) -> Free:
         """The coordinates to learn, if the user has `fixed` these."""

@@ -107,11 +107,11 @@ def fit(
         literal=run.candidate.preset is None,
     )
     found = JointFit.of(saved, refit)
-    found.diagnostics = dataclasses.replace(diagnostics, misfit=_misfit(problem, found, choice))
+    found.diagnostics = dataclasses.replace(diagnostics, misfit=_misfit(found, choice))
     return found
 
 
-def _misfit(problem: JointProblem, fit: JointFit, choice: Choice) -> tuple[str, ...]:
+def _misfit(fit: JointFit, choice: Choice) -> tuple[str, ...]:
     """What the residuals of the first few channels that have any show, and what they still have in common."""
     found = []
     for label, part in zip(fit.channels, fit._parts, strict=True):

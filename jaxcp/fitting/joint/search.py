@@ -18,7 +18,7 @@ from jaxcp.fitting.joint import backgrounds
 from jaxcp.fitting.joint.backgrounds import Look
 from jaxcp.fitting.joint.problem import JointProblem
 from jaxcp.fitting.options import Options
-from jaxcp.fitting.problem import NO_CHANGE_NAME, Candidate, Problem, each
+from jaxcp.fitting.problem import Candidate, Problem, each
 from jaxcp.models.channels.family import Channels
 from jaxcp.models.channels.presets import (
     LEVEL_CHANNELS,
@@ -30,7 +30,6 @@ from jaxcp.models.channels.presets import (
 from jaxcp.models.description import is_joint
 from jaxcp.models.gaussian.polynomial import PiecewisePolynomial
 from jaxcp.models.kinds import normalised
-from jaxcp.models.lengths import with_hazard_at_most
 from jaxcp.models.preset import Preset
 from jaxcp.models.presets import AUTO, LINES, STEPS, VARIANCE, WANDER
 from jaxcp.models.protocols import Family
@@ -133,7 +132,7 @@ class ChannelSearch(_JointChoice):
             for problem, own in _learnt(backend, self._sized(backend, preset, wanting), found).items():
                 found[problem].append(own)
         best = {
-            problem: _without_changes(max(own, key=lambda each: each.score))
+            problem: max(own, key=lambda each: each.score).without_changes()
             for problem, own in found.items()
             if own and problem.options.learn
         }
@@ -182,11 +181,6 @@ class ChannelSearch(_JointChoice):
         for problem in seen:
             problem.take_errors()
         return each(sized, seen)  # type: ignore[arg-type]
-
-
-def _without_changes(candidate: Candidate) -> Candidate:
-    model = replace(candidate.model, lengths=with_hazard_at_most(candidate.model.lengths, 0.0))
-    return dataclasses.replace(candidate, model=model, variant=NO_CHANGE_NAME)
 
 
 def _learnt(backend: Backend, starts: Candidates, rivals: Mapping[Problem, list[Candidate]]) -> Candidates:
