@@ -8,7 +8,8 @@ from statsmodels.datasets import elnino, macrodata, sunspots
 
 import jaxcp
 from experiments.harness import Run
-from jaxcp.data.files.columns import Request, read_file
+from jaxcp.data.files.reading import read_file
+from jaxcp.data.files.request import Request
 
 
 def _series(run: Run) -> dict[str, pd.Series]:

@@ -1,6 +1,7 @@
 from .backend.cache import enable_cache as enable_cache
 from .backend.sharding import sharded as sharded
 from .core.pytree import hyperparameter as hyperparameter, pytree as pytree, static as static
+from .data.files.interface import read as read, read_many as read_many
 from .errors import FitWarning as FitWarning, InputError as InputError, NumericalError as NumericalError
 from .fitting.cubes import fit_cube as fit_cube
 from .fitting.estimator import Detector as Detector

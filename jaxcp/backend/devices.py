@@ -9,7 +9,7 @@ from typing import Any, Self
 
 import jax
 
-from jaxcp.backend import notices
+from jaxcp.backend import forks, notices
 from jaxcp.errors import InputError
 
 #: The settings that a `with` block can change. A new thread does not inherit them.
@@ -40,6 +40,7 @@ def choose(device: jax.Device | str | None, *, batch: bool = False) -> jax.Devic
     The steps of one series follow each other, and a CPU takes each sooner than an accelerator does.
     So only a `batch` goes to the accelerator unasked.
     """
+    forks.check()
     device = jax.default_device.value if device is None else device
     if device is None:
         return jax.local_devices()[0] if batch else host()

@@ -1,6 +1,7 @@
 """The command line's grammar. It imports nothing heavy, so that --help is instant."""
 
 import argparse
+from collections.abc import Sequence
 
 import jaxcp
 
@@ -15,13 +16,52 @@ _FIT_EXAMPLES = """examples:
   jaxcp fit pump.csv --y flow --y pressure --joint
   cat values.txt | jaxcp fit - --model steps --json"""
 
-_STREAM_EXAMPLES = """Each line of input is a value, or an x and a value.
+_STREAM_EXAMPLES = """Each line of input is a value, an x and a value, a row of a table or a JSON object.
 Each line of output is a JSON object.
 
 examples:
   tail -f sensor.log | jaxcp stream --state sensor.jaxcp
   jaxcp fit history.csv --out model.jaxcp
   jaxcp stream today.csv --model model.jaxcp --every 1"""
+
+
+def parse(words: Sequence[str]) -> argparse.Namespace:
+    """Codes such as -99,9 and -1e30 would be taken for flags, so each is joined to its --missing first."""
+    joined: list[str] = []
+    for word in words:
+        if joined[-1:] == ["--missing"] and not word.lstrip("-")[:1].isalpha():
+            joined[-1] += f"={word}"
+        else:
+            joined.append(word)
+    return parser().parse_args(joined)
+
+
+def _add_reading(command: argparse.ArgumentParser) -> None:
+    flags = command.add_argument_group(
+        "how the input is written", "Each is needed only where a message asks."
+    )
+    flags.add_argument("--sep", metavar="CHAR", help="the separator, or tab, space or none")
+    flags.add_argument("--decimal", choices=[".", ","], metavar="CHAR", help="the decimal mark: . or ,")
+    flags.add_argument("--dates", choices=["dmy", "mdy", "ymd"], help="the order of the day, month and year")
+    flags.add_argument(
+        "--date-format",
+        metavar="FORMAT",
+        help="a strftime format for x, such as %%d.%%m.%%Y; %%s for Unix time; none if x is a number",
+    )
+    flags.add_argument(
+        "--missing",
+        metavar="TEXT",
+        action="append",
+        default=[],
+        help="a code for a missing value; repeat it for several; none if far-out values are true",
+    )
+    flags.add_argument(
+        "--header", action="store_true", help="the first row names the columns, even if with numbers"
+    )
+    flags.add_argument("--across", action="store_true", help="time runs across the columns")
+    flags.add_argument(
+        "--sheet", metavar="NAME", help="the sheet of a workbook, or the key of a table in JSON"
+    )
 
 
 def parser() -> argparse.ArgumentParser:
@@ -47,7 +87,10 @@ def parser() -> argparse.ArgumentParser:
 
     source = fit.add_mutually_exclusive_group(required=True)
     source.add_argument(
-        "file", nargs="?", metavar="FILE", help="text, .xlsx, .parquet or .npy; - for standard input"
+        "file",
+        nargs="?",
+        metavar="FILE",
+        help="text, JSON, .xlsx, .parquet or .npy, perhaps compressed; - for standard input",
     )
     source.add_argument(
         "--example", action="store_true", help="use the simulated series that comes with jaxcp"
@@ -70,11 +113,6 @@ def parser() -> argparse.ArgumentParser:
         help="the --y columns are channels of one series, and share its changes",
     )
     fit.add_argument("--by", metavar="COLUMN", help="fit a series for each value in this column")
-    fit.add_argument("--sep", metavar="CHAR", help="the separator, or tab, space or none")
-    fit.add_argument(
-        "--header", action="store_true", help="the first row names the columns, even if with numbers"
-    )
-    fit.add_argument("--sheet", metavar="NAME", help="the sheet of a workbook")
     fit.add_argument(
         "--period",
         type=float,
@@ -106,7 +144,7 @@ def parser() -> argparse.ArgumentParser:
     )
 
     stream.add_argument(
-        "file", nargs="?", default="-", metavar="FILE", help="text; by default standard input"
+        "file", nargs="?", default="-", metavar="FILE", help="as for fit; by default standard input"
     )
     stream.add_argument(
         "--x",
@@ -168,10 +206,7 @@ def parser() -> argparse.ArgumentParser:
             default=[],
             help="likewise, for one whose effect may not change",
         )
-        command.add_argument("--decimal", choices=[".", ","], metavar="CHAR", help="the decimal mark: . or ,")
-        command.add_argument(
-            "--dates", choices=["dmy", "mdy", "ymd"], help="the order of the day, month and year"
-        )
+        _add_reading(command)
         command.add_argument(
             "--seed", type=int, default=0, metavar="N", help="the same seed gives the same result (default 0)"
         )

@@ -1,6 +1,7 @@
 """`jaxcp fit`."""
 
 import argparse
+import dataclasses
 import json
 import warnings
 from pathlib import Path
@@ -11,11 +12,13 @@ import pandas as pd
 
 import jaxcp
 from jaxcp.backend.machine import interruptible
-from jaxcp.cli.shared import covariates_in, model_in, say, start_engine
+from jaxcp.cli.output import say, show
+from jaxcp.cli.shared import covariates_in, model_in, request_of, start_engine
 from jaxcp.core.atomic import replacing
 from jaxcp.core.extras import optional
 from jaxcp.data.axis import to_json
-from jaxcp.data.files.columns import Beside, Request, read_with_extras
+from jaxcp.data.files.reading import Beside, read_with_extras
+from jaxcp.data.files.sources import name_of
 from jaxcp.errors import FitWarning, InputError
 from jaxcp.results.fit import FailedFit, Fit
 from jaxcp.results.report import left_out, warnings_of
@@ -63,7 +66,7 @@ def command(arguments: argparse.Namespace) -> int:
             messages = [f"warning: {text}" for text in warnings_of(result)] if arguments.json else []
         for message in messages:
             say(f"{message} ({result.name})" if batch else message)
-    print(document if arguments.json else "\n\n".join(fit.summary(**listing) for fit in fits))
+    show(document if arguments.json else "\n\n".join(fit.summary(**listing) for fit in fits))
     return 0 if len(fits) == len(results) else 2
 
 
@@ -84,22 +87,9 @@ def _check_flags(arguments: argparse.Namespace) -> None:
 
 
 def _read(arguments: argparse.Namespace) -> tuple[list[pd.Series], list[Beside]]:
-    request = Request(
-        x=arguments.x,
-        y=arguments.y,
-        by=arguments.by,
-        separator=arguments.sep,
-        decimal=arguments.decimal,
-        dates=arguments.dates,
-        sheet=arguments.sheet,
-        header=arguments.header,
-        exposure=arguments.exposure,
-        trials=arguments.trials,
-        covariates=covariates_in(arguments)[0],
-        joint=arguments.joint,
-    )
+    request = dataclasses.replace(request_of(arguments), by=arguments.by, joint=arguments.joint)
     (series, account), extras = read_with_extras(arguments.file, request)
-    say(f"read {'standard input' if arguments.file == '-' else Path(arguments.file).name}: {account}")
+    say(f"read {name_of(arguments.file)}: {account}")
     return series, extras
 
 

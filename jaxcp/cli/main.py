@@ -11,9 +11,13 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NoReturn
 
-from jaxcp.cli.arguments import parser
+from jaxcp.cli.arguments import parse
+from jaxcp.cli.output import OutputError, say
 from jaxcp.core.extras import MissingExtraError
 from jaxcp.errors import InputError, NumericalError
+
+#: EX_IOERR, of the BSD list that many programs follow.
+_CANNOT_WRITE = 74
 
 _SUFFIXES = {
     "out": (".csv", ".json", ".jaxcp"),
@@ -24,31 +28,34 @@ _SUFFIXES = {
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status: 2 for bad input, 1 for a numerical failure."""
-    arguments = parser().parse_args(argv)
+    arguments = parse(sys.argv[1:] if argv is None else argv)
     try:
         _check_paths(arguments)
         # tqdm's own lock is shared between processes, and `run` leaves too abruptly to release it.
         importlib.import_module("tqdm").tqdm.set_lock(threading.RLock())
         status = importlib.import_module(f"jaxcp.cli.{arguments.command}").command(arguments)
-        sys.stdout.flush()
     except (InputError, MissingExtraError, NumericalError) as error:
-        print(f"jaxcp: error: {error}", file=sys.stderr)
+        say(f"error: {error}")
         return 1 if isinstance(error, NumericalError) else 2
+    except OutputError as error:
+        say(f"error: {error}")
+        return _CANNOT_WRITE
     except BrokenPipeError:
         return 141
     except KeyboardInterrupt:
-        print("jaxcp: interrupted", file=sys.stderr)
+        say("interrupted")
         return 128 + signal.SIGINT
     return status
 
 
 def run() -> NoReturn:
     """The process's entry point. It leaves without waiting for threads that may be compiling."""
-    for stream in (sys.stdout, sys.stderr):
+    streams = [stream for stream in (sys.stdout, sys.stderr) if stream is not None]
+    for stream in streams:
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     status = main()
-    for stream in (sys.stdout, sys.stderr):
+    for stream in streams:
         with contextlib.suppress(OSError):
             stream.flush()
     os._exit(status)

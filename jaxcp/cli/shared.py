@@ -2,20 +2,37 @@
 
 import argparse
 import os
-import sys
 from pathlib import Path
 from typing import TypeAlias
 
 import jaxcp
+from jaxcp.data.files.request import Request
 from jaxcp.errors import InputError
 
 #: What --model names: a preset, or the content of a file.
 Chosen: TypeAlias = "str | jaxcp.Family | jaxcp.Fit | jaxcp.Stream"
 
 
-def say(message: str) -> None:
-    """Tell the user something, apart from the output."""
-    print(f"jaxcp: {message}", file=sys.stderr, flush=True)
+def request_of(arguments: argparse.Namespace) -> Request:
+    """What the flags that both commands have say about the input."""
+    same = (
+        "x",
+        "decimal",
+        "dates",
+        "date_format",
+        "missing",
+        "sheet",
+        "header",
+        "across",
+        "exposure",
+        "trials",
+    )
+    return Request(
+        y=[arguments.y] if isinstance(arguments.y, str) else arguments.y or [],
+        separator=arguments.sep,
+        covariates=covariates_in(arguments)[0],
+        **{name: getattr(arguments, name) for name in same},
+    )
 
 
 def start_engine(arguments: argparse.Namespace) -> Chosen:

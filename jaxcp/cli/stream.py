@@ -6,7 +6,6 @@ import dataclasses
 import json
 import math
 import sys
-import time
 import warnings
 from pathlib import Path
 from typing import Any
@@ -17,82 +16,73 @@ import numpy as np
 import jaxcp
 from jaxcp.backend import devices
 from jaxcp.backend.machine import interruptible
-from jaxcp.cli.shared import covariates_in, model_in, say, start_engine
+from jaxcp.cli.output import OutputError, say, show
+from jaxcp.cli.shared import covariates_in, model_in, request_of, start_engine
+from jaxcp.cli.state import Saver, locked
+from jaxcp.core.words import plural
 from jaxcp.data.axis import Label, read_axis, to_json, to_text
-from jaxcp.data.files.lines import LineReader
+from jaxcp.data.files.arrivals import Arrivals
+from jaxcp.data.files.lines import Point, points
 from jaxcp.data.series import Series, read_extras, without_empty_points
 from jaxcp.errors import FitWarning, InputError
 from jaxcp.models.description import check_data, is_joint, traits
 from jaxcp.models.presets import PRESETS, preset_for
 from jaxcp.models.records import Extras
+from jaxcp.online.readings import Readings
 from jaxcp.online.stream import Stream
 from jaxcp.storage import objects
-
-_SECONDS_BETWEEN_SAVES = 2.0
 
 
 def command(arguments: argparse.Namespace) -> int:
     if arguments.warmup < 5 or arguments.every < 0 or not 0 < arguments.threshold < 1:
         raise InputError("--warmup must be 5 or more, --every 0 or more, and --threshold between 0 and 1")
-    monitor = _Monitor(arguments)
-    beside = {
-        "--exposure": [arguments.exposure],
-        "--trials": [arguments.trials],
-        "--covariate": covariates_in(arguments)[0],
-    }
-    beside = {flag: columns for flag, columns in beside.items() if any(columns)}
-    reader = LineReader(arguments.x, arguments.y, arguments.decimal, arguments.dates, beside)
+    with locked(arguments.state), _opened(arguments.file) as file:
+        monitor = _Monitor(arguments)
+        try:
+            return _watch(monitor, Arrivals(file, monitor.waiting), arguments)
+        finally:
+            monitor.saver.save()
+
+
+def _opened(path: str) -> contextlib.AbstractContextManager[Any]:
+    try:
+        return contextlib.nullcontext(sys.stdin.buffer) if path == "-" else Path(path).open("rb")
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+
+
+def _watch(monitor: "_Monitor", arrivals: Arrivals, arguments: argparse.Namespace) -> int:
+    request = request_of(arguments)
+    if monitor.has_numeric_x and request.date_format is None:
+        request = dataclasses.replace(request, date_format="none")  # 202401 goes on as it began.
     seen = monitor.count * arguments.skip_seen
     last = None
     status = 0
-    with contextlib.ExitStack() as stack:
+    for point in points(arrivals, request, say):
         try:
-            source = (
-                sys.stdin.buffer
-                if arguments.file == "-"
-                else stack.enter_context(Path(arguments.file).open("rb"))
-            )
-        except OSError as error:
-            raise InputError(f"cannot read {arguments.file}: {error.strerror}") from None
-        stack.callback(monitor.save)
-        for number, line in enumerate(source, start=1):
-            try:
-                known = reader.account
-                point = reader.read(line.decode(errors="replace"), number)
-                if reader.account != known:
-                    say(f"reading {reader.account}")
-                if point is None:
-                    continue
-                if seen <= 0:
-                    monitor.take(*point, _extras(reader), number)
-                elif point[0] is None or last is None or point[0] >= last:  # Or else it was refused.
-                    seen -= 1
-                    last = point[0]
-            except InputError as error:
-                if not arguments.keep_going:
-                    raise
-                say(f"skipped {error}")
-                status = 2
-            monitor.keep_up()
-        monitor.finish()
+            if isinstance(point, InputError):
+                raise point
+            if seen <= 0:
+                monitor.take(point)
+            elif point.x is None or last is None or point.x >= last:  # Or else it was refused.
+                seen -= 1
+                last = point.x
+        except InputError as error:
+            if not arguments.keep_going:
+                raise
+            say(f"skipped {error}")
+            status = 2
+        monitor.keep_up()
+    monitor.keep_up()
+    monitor.finish()
     return status
-
-
-def _extras(reader: LineReader) -> Extras:
-    """Those of the last line, as for a series of one point."""
-    return {
-        "covariates" if flag == "--covariate" else flag[2:]: np.array(
-            [values] if flag == "--covariate" else values
-        )
-        for flag, values in reader.extras.items()
-    }
 
 
 def _emit(event: str, **fields: object) -> None:
     finite = {
         name: None if isinstance(v, float) and not math.isfinite(v) else v for name, v in fields.items()
     }
-    print(json.dumps({"event": event, **finite}), flush=True)
+    show(json.dumps({"event": event, **finite}))
 
 
 class _Monitor:
@@ -125,15 +115,24 @@ class _Monitor:
             raise InputError(
                 "the model is of several channels, and this command reads one: use jaxcp.Stream in Python"
             )
-        self._saved_at = time.monotonic()
-        self._saved = (self.count, type(self._held))
+        self.saver = Saver(self._write, lambda: (self.count, type(self._held)))
+        self.waiting = self.saver.waiting if arguments.state else contextlib.nullcontext
+
+    @property
+    def has_numeric_x(self) -> bool:
+        """Whether there are points already, and their x is no date."""
+        held = self._held
+        if held is None or not self.count:
+            return False
+        return (held._history if isinstance(held, Stream) else held).axis.kind == "number"
 
     @property
     def count(self) -> int:
         held = self._held
         return 0 if held is None else held.count if isinstance(held, Stream) else len(held.y)
 
-    def take(self, x: Label | None, y: float, extras: Extras, number: int) -> None:
+    def take(self, point: Point) -> None:
+        where, x, y, extras = point
         try:
             if x is None and self._needs_x:
                 raise InputError(f"the fit in {self._arguments.model} depends on x: give an x on each line")
@@ -142,7 +141,7 @@ class _Monitor:
             else:
                 self._held = _extended(self._held, x, self._checked(y, extras), extras)
         except InputError as error:
-            raise InputError(f"line {number}: {error}") from None
+            raise InputError(f"{where}: {error}") from None
 
     def _checked(self, y: float, extras: Extras) -> float:
         """A value that the warm-up could not be fitted with must be refused at its own line."""
@@ -160,11 +159,24 @@ class _Monitor:
         held = self._held
         if isinstance(held, Series) and self.count >= self._arguments.warmup and held.observed.sum() >= 5:
             self._learn(held)
-        if time.monotonic() - self._saved_at > _SECONDS_BETWEEN_SAVES:
-            self.save()
+        self.saver.save_if_due()
 
     def _report(self, stream: Stream, x: Label | None, y: float, extras: Extras) -> None:
-        readings = stream.update(y, x=x, **extras)
+        """A point whose alarm could not be written is taken back, so that the next run raises it again."""
+        checkpoint = stream._checkpoint()
+        may_owe_an_alarm = True
+        try:
+            readings = stream.update(y, x=x, **extras)
+            may_owe_an_alarm = bool(readings.alarms)
+            self._announce(stream, x, y, readings)
+        except BaseException as error:
+            if may_owe_an_alarm:
+                stream._go_back(checkpoint)
+            if isinstance(error, OutputError) and self._arguments.state:
+                say(f"stopping with {plural(stream.count, 'point')} for {self._arguments.state}")
+            raise
+
+    def _announce(self, stream: Stream, x: Label | None, y: float, readings: Readings) -> None:
         every = self._arguments.every
         if every and stream.count % every == 0:
             now = {name: float(values[0]) for name, values in vars(readings).items() if name != "alarms"}
@@ -179,7 +191,7 @@ class _Monitor:
             )
         for alarm in readings.alarms:
             fields = {name: value for name, value in vars(alarm).items() if name != "channels"}
-            _emit("alarm", **fields | {"x": to_json(alarm.x)})
+            _emit("alarm", id=alarm.id, **fields | {"x": to_json(alarm.x)})
 
     def _learn(self, warmup: Series) -> None:
         with warnings.catch_warnings(record=True, category=FitWarning, action="always") as caught:
@@ -214,20 +226,22 @@ class _Monitor:
             change_probability=recent,
         )
 
-    def save(self) -> None:
-        if self._arguments.state and self._saved != (self.count, type(self._held)):
-            if isinstance(self._held, Stream):
-                self._held.save(self._arguments.state)
-            else:
-                objects.write(self._arguments.state, self._held)
-        self._saved_at = time.monotonic()
-        self._saved = (self.count, type(self._held))
+    def _write(self) -> None:
+        if not self._arguments.state:
+            return
+        if isinstance(self._held, Stream):
+            self._held.save(self._arguments.state)
+        else:
+            objects.write(self._arguments.state, self._held)
 
 
 def _extended(series: Series | None, x: Label | None, y: float, extras: Extras) -> Series:
     if series is None:
         numbers, axis = read_axis([0.0 if x is None else x])
         return Series(numbers, np.array([y]), {name: np.asarray(own) for name, own in extras.items()}, axis)
+    if x is not None and series.x[0] == series.x[-1]:
+        axis, first = series.axis.fitted_to(series.x[0], x)
+        series = dataclasses.replace(series, x=np.full_like(series.x, first), axis=axis)
     place = series.x[-1] + series.spacing if x is None else series.axis.numbers(x)[0]
     if place < series.x[-1]:
         raise InputError(

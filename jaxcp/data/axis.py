@@ -1,8 +1,10 @@
 """The user's x, which may be dates, and the numbers that stand for it."""
 
+import contextlib
 import dataclasses
 import datetime
 import math
+import warnings
 from collections.abc import Sequence
 from typing import TypeAlias
 
@@ -11,6 +13,7 @@ import pandas as pd
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
+from jaxcp.data import zones
 from jaxcp.errors import InputError
 
 #: Numbers as a user holds them.
@@ -25,8 +28,15 @@ Labels: TypeAlias = np.ndarray | pd.DatetimeIndex
 
 Numbers: TypeAlias = Float[np.ndarray, "n"]
 
-_DAY = pd.Timedelta(days=1)
+_DAY = np.timedelta64(1, "D")
 _DATELIKE = ("date", "datetime", "datetime64", "string")
+
+
+#: A float64 count of days from 1970 is good to a third of a microsecond today. Dates closer together than
+#: this many nanoseconds would be unevenly spaced by that.
+_CLOSE = 10_000
+
+_NANOSECONDS_A_DAY = 86_400 * 10**9
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,20 +46,28 @@ class Axis:
     Attributes:
         kind: `"number"`, `"date"` (counted in days from 1970) or `"duration"` (in days).
         zone: The time zone of dates that have one.
+        origin: For times that need nanoseconds, the one that the days count from, in nanoseconds.
     """
 
     kind: str = "number"
     zone: str | None = None
+    origin: int | None = None
 
     def labels(self, numbers: Numbers | Sequence[float]) -> Labels:
         """Numbers in the user's own terms: an array, or an index if there is a time zone."""
         if self.kind == "number":
             return np.asarray(numbers)
-        # A float64 count of days holds whole microseconds for 179 years either side of 1970.
         fraction, days = np.modf(numbers)
-        tick = np.where(abs(days) < 2**16, 1, 100)
-        within = tick * np.round(fraction * 8.64e10 / tick).astype(np.int64)
-        spans = (days.astype(np.int64) * 86_400_000_000 + within).astype("timedelta64[us]")
+        if self.origin is None:
+            # A float64 count of days holds whole microseconds for 179 years either side of 1970.
+            tick = np.where(abs(days) < 2**16, 1, 100)
+            within = tick * np.round(fraction * 8.64e10 / tick).astype(np.int64)
+            spans = (days.astype(np.int64) * 86_400_000_000 + within).astype("timedelta64[us]")
+        else:
+            within = np.round(fraction * _NANOSECONDS_A_DAY).astype(np.int64)
+            spans = (self.origin + days.astype(np.int64) * _NANOSECONDS_A_DAY + within).astype(
+                "timedelta64[ns]"
+            )
         if self.kind == "duration":
             return spans
         dates = np.datetime64(0, "us") + spans
@@ -63,10 +81,38 @@ class Axis:
         """Positions that the user gives later on, which must be of the same kind."""
         if self.kind == "number" and isinstance(x, int | float) and math.isfinite(x):
             return np.array([x], float)
-        numbers, axis = read_axis([x] if is_single(x) else x, name, self.zone)
-        if axis.kind != self.kind:
-            raise InputError(f"{name} must hold {self.kind}s, as the data's x does, not {axis.kind}s")
+        return self._counted(self._alike(x, name), name)
+
+    def _alike(self, x: Positions, name: str) -> pd.Index:
+        index = _as_index([x] if is_single(x) else x, name, self.zone)
+        if (kind := _kind_of(index)) != self.kind:
+            raise InputError(f"{name} must hold {self.kind}s, as the data's x does, not {kind}s")
+        return index
+
+    def _counted(self, index: pd.Index, name: str) -> Numbers:
+        if self.kind == "number":
+            numbers = as_floats(index, name)
+        else:
+            numbers = (_spans(index) - np.timedelta64(self.origin or 0, "ns" if self.origin else "s")) / _DAY
+        if not np.isfinite(numbers).all():
+            position = np.flatnonzero(~np.isfinite(numbers))[0]
+            raise InputError(
+                f"{name} is missing or infinite at position {position}: drop that point, or give its {name}"
+            )
         return numbers
+
+    def fitted_to(self, first: float, x: Positions) -> tuple["Axis", float]:
+        """For a stream with only one x so far: the axis that suits some more too, and that x on it."""
+        if self.kind == "number" or self.origin is not None:
+            return self, first
+        start = _spans(pd.Index(self.labels([first])))
+        if _origin_for(np.concatenate([start, _spans(self._alike(x, "x"))])) is None:
+            return self, first
+        return dataclasses.replace(self, origin=_nanoseconds(start)[0].item()), 0.0
+
+    def converted(self, numbers: Numbers, other: "Axis") -> Numbers:
+        """Numbers on this axis as they are on another of its kind."""
+        return numbers if self.origin == other.origin else other.numbers(self.labels(numbers))
 
 
 def is_single(x: Positions) -> bool:
@@ -74,35 +120,72 @@ def is_single(x: Positions) -> bool:
     return np.ndim(x) == 0  # type: ignore[arg-type]
 
 
-def read_axis(x: Positions, name: str = "x", zone: str | None = None) -> tuple[Numbers, Axis]:
-    """Finite numbers for x, and how to write them again. Dates with no zone are taken in `zone`."""
+def read_axis(x: Positions, name: str = "x") -> tuple[Numbers, Axis]:
+    """Finite numbers for x, and how to write them again."""
+    index = _as_index(x, name)
+    if (kind := _kind_of(index)) == "number":
+        axis = Axis()
+    else:
+        zone = None if getattr(index, "tz", None) is None else zones.name_of(index)
+        axis = Axis(kind, zone, _origin_for(_spans(index)))
+    numbers = axis._counted(index, name)
+    is_rounded = index.dtype.kind in "iu" and abs(numbers).max(initial=0) > 2**53
+    if is_rounded and len(np.unique(numbers)) < index.nunique():
+        raise InputError(
+            f"{name} has more digits than a float holds, and distinct values would be tied: subtract its "
+            "first value, or convert it with pandas.to_datetime"
+        )
+    return numbers, axis
+
+
+def _as_index(x: Positions, name: str, zone: str | None = None) -> pd.Index:
+    """Numbers, dates or durations. Dates with no zone are taken in `zone`."""
     index = x if isinstance(x, pd.Index) else pd.Index(flat(x, name), tupleize_cols=False)
+    if isinstance(index.dtype, pd.ArrowDtype) and index.dtype.kind in "mM":
+        index = pd.Index(index.tolist())
     if isinstance(index, pd.MultiIndex):
         raise InputError(f"the index has several levels, so it cannot be {name}: pass {name}= yourself")
     if isinstance(index, pd.PeriodIndex):
         index = index.to_timestamp()
-    if index.inferred_type in _DATELIKE or index.dropna().inferred_type in _DATELIKE:
+    if index.dtype.kind != "M" and {index.inferred_type, index.dropna().inferred_type} & {*_DATELIKE}:
         index = _as_dates(index, name)
+    if not (isinstance(index, pd.DatetimeIndex) and index.tz is None and zone):
+        return index
+    # The error that pandas would raise where the clocks changed differs between its versions.
+    local = index.tz_localize(zone, ambiguous="NaT", nonexistent="NaT")
+    if (unclear := np.flatnonzero(local.isna() & index.notna())).size:
+        raise InputError(f"{name} is not one moment in {zone} ({index[unclear[0]]}): give it a time zone")
+    return local
+
+
+def _kind_of(index: pd.Index) -> str:
     if isinstance(index, pd.DatetimeIndex):
-        try:
-            index = index.tz_localize(zone) if index.tz is None and zone else index
-        except ValueError as error:
-            raise InputError(f"{name} is not one moment in {zone} ({error}): give it a time zone") from None
-        axis = Axis("date", None if index.tz is None else _zone_name(index))
-        naive = index if index.tz is None else index.tz_convert(None)
-        numbers = (naive.to_numpy() - np.datetime64(0, "s")) / np.timedelta64(1, "D")
-    elif isinstance(index, pd.TimedeltaIndex):
-        axis = Axis("duration")
-        numbers = np.asarray(index / _DAY)
-    else:
-        axis = Axis()
-        numbers = as_floats(index, name)
-    if not np.isfinite(numbers).all():
-        position = np.flatnonzero(~np.isfinite(numbers))[0]
-        raise InputError(
-            f"{name} is missing or infinite at position {position}: drop that point, or give its {name}"
-        )
-    return numbers, axis
+        return "date"
+    return "duration" if isinstance(index, pd.TimedeltaIndex) else "number"
+
+
+def _spans(index: pd.Index) -> np.ndarray:
+    """Durations as they are, and dates as the time since 1970 in UTC."""
+    if isinstance(index, pd.TimedeltaIndex):
+        return index.to_numpy()
+    naive = index if index.tz is None else index.tz_convert(None)
+    return naive.to_numpy() - np.datetime64(0, "s")
+
+
+def _nanoseconds(spans: np.ndarray) -> np.ndarray:
+    return spans.astype("timedelta64[ns]").astype(np.int64)
+
+
+def _origin_for(spans: np.ndarray) -> int | None:
+    """The first of some times, if most are close, two share a microsecond, or the only one needs more."""
+    distinct = np.unique(spans[~np.isnat(spans)])
+    # Nanoseconds reach 292 years either way, and the times' differences must be within that too.
+    if not len(distinct) or np.ptp(np.append(distinct[[0, -1]] / _DAY, 0)) > 100_000:
+        return None
+    counts = _nanoseconds(distinct)
+    gaps = np.diff(counts)
+    is_fine = gaps.min() < 1000 or np.median(gaps) < _CLOSE if len(gaps) else counts[0] % 1000 != 0
+    return int(counts[0]) if is_fine else None
 
 
 def _as_dates(index: pd.Index, name: str) -> pd.Index:
@@ -112,24 +195,21 @@ def _as_dates(index: pd.Index, name: str) -> pd.Index:
             "pandas.to_datetime"
         )
     try:
-        return pd.to_datetime(index, format="ISO8601")
-    except ValueError:
+        # pandas 2 only warns of offsets that differ, as they do across a summer.
+        with warnings.catch_warnings(action="error", category=FutureWarning):
+            return pd.to_datetime(index, format="ISO8601")
+    except (ValueError, FutureWarning):
         dates = pd.to_datetime(index, format="ISO8601", utc=True, errors="coerce")
+    if (dates.isna() & index.notna()).any():
+        # Nor does it reach before 1677 unless it is given microseconds.
+        with contextlib.suppress(ValueError, TypeError, UserWarning), warnings.catch_warnings(action="error"):
+            return pd.DatetimeIndex(index.to_numpy(object).astype("datetime64[us]"))
     if (wrong := np.flatnonzero(dates.isna() & index.notna())).size:
         raise InputError(
             f"{name} holds text at position {wrong[0]}, {index[wrong[0]]!r}: give numbers or dates, "
             "for example through pandas.to_datetime"
         )
     return dates
-
-
-def _zone_name(index: pd.DatetimeIndex) -> str:
-    """A name that pandas reads back; UTC for a zone that has none."""
-    try:
-        pd.Timestamp(0, tz=str(index.tz))
-    except (KeyError, ValueError):
-        return "UTC"
-    return str(index.tz)
 
 
 def flat(values: Positions, name: str) -> np.ndarray | pd.Series | pd.Index:
@@ -182,9 +262,7 @@ def as_floats(values: Values, name: str) -> Numbers:
 def to_text(label: Label) -> str:
     """One x for people: a date with no needless midnight, or a number with no needless digits."""
     if isinstance(label, pd.Timestamp):
-        return (
-            label.date().isoformat() if label == label.normalize() and label.tz is None else label.isoformat()
-        )
+        return label.isoformat().removesuffix("T00:00:00")
     if isinstance(label, pd.Timedelta):
         return str(label)
     return f"{label:.{6 if abs(label) < 1e3 else 10 if abs(label) < 1e8 else 15}g}"

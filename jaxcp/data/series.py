@@ -150,17 +150,22 @@ def read_extras(extras: Mapping[str, Values | None], y: PerPoint) -> dict[str, F
 
 def _read_covariates(given: Values, y: PerPoint) -> Float[np.ndarray, "n covariates"]:
     try:
-        table = pd.DataFrame(given if isinstance(given, pd.DataFrame | pd.Series) else np.asarray(given))
+        # A masked entry becomes NaN.
+        table = pd.DataFrame(given if isinstance(given, pd.DataFrame | pd.Series) else np.ma.asarray(given))
     except ValueError:
         table = pd.DataFrame()
     if not table.shape[1]:
         raise InputError("covariates must have shape (n,) or (n, columns)")
     array = np.stack([as_floats(table.iloc[:, i], "covariates") for i in range(table.shape[1])], axis=1)
     check_length("covariates", array, y)
+    # Where y is missing a covariate only places the curve, and its mean serves for that.
+    if (spared := np.isnan(array) & np.isnan(y)[:, None]).any():
+        array = np.where(spared, np.ma.masked_invalid(array).mean(axis=0).filled(0.0), array)
     if (wrong := np.argwhere(~np.isfinite(array))).size:
         place, column = wrong[0]
         raise InputError(
             f"covariates must be finite, and is not at position {place}, in column {table.columns[column]!r}"
+            ": fill it in, or mark y there as missing"
         )
     return array
 

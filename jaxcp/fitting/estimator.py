@@ -194,7 +194,7 @@ def _features(X: Any) -> dict[str, Any]:
     if np.ndim(X) != 2 or not np.shape(X)[1]:
         raise InputError("fit(X, y) takes x first, as a table with one column: pass x[:, None]")
     columns = columns_of(X)
-    others = X.iloc[:, 1:] if isinstance(X, pd.DataFrame) else np.asarray(X)[:, 1:]
+    others = X.iloc[:, 1:] if isinstance(X, pd.DataFrame) else np.ma.asarray(X)[:, 1:]
     return {"x": columns[0], "covariates": others if len(columns) > 1 else None}
 
 

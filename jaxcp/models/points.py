@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
+from jaxcp.backend import forks
 from jaxcp.core.arrays import (
     ArrayT,
     GivenFloats,
@@ -100,6 +101,7 @@ def check_arrays(
     x: GivenFloats, y: GivenFloats | None, mask: GivenMask, extras: Extras | None, model: object = None
 ) -> None:
     """Check the shapes of one series for a model, and its values where they are not traced."""
+    forks.check()
     shape = np.shape(x)
     extras = extras or {}
     if len(shape) != 1 or not shape[0]:

@@ -43,6 +43,13 @@ class History(NamedTuple):
         """The mean distance between distinct values of x."""
         return (self.last - self.first) / self.steps if self.steps else 1.0
 
+    def ready_for(self, x: Positions | None) -> "History":
+        """Until x has moved, there was no telling whether its dates need an origin of their own."""
+        if x is None or self.steps or not self.points:
+            return self
+        axis, first = self.axis.fitted_to(self.first, x)
+        return self._replace(axis=axis, first=first, last=first)
+
     def read_positions(self, x: Positions | None, count: int) -> tuple[PerPoint, Axis]:
         """Numbers for the user's x, and their axis. With no x, `count` more steps of the mean spacing."""
         if x is None:

@@ -26,6 +26,11 @@ class Alarm:
     probability: float
     channels: tuple[float, ...] = ()
 
+    @property
+    def id(self) -> str:
+        """Tells it from the stream's other alarms, and is the same if the same points raise it again."""
+        return f"{self.start}-{self.index}"
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Readings:

@@ -148,7 +148,7 @@ class Stream:
         """
         stream = cls(fit.model, **options)
         series = fit._series
-        stream._take(series.y, series.x, series.extras, series.axis)
+        stream._take(series.y, series.x, series.extras, series.axis, stream._history)
         return stream
 
     @classmethod
@@ -244,12 +244,13 @@ class Stream:
         given = {"covariates": covariates, "yerr": yerr, "exposure": exposure, "trials": trials}
         values, own = self._read(y, given)
         x = own if x is None else x
-        numbers, axis = self._history.read_positions(x, len(values))
+        history = self._history.ready_for(x)
+        numbers, axis = history.read_positions(x, len(values))
         check_length("x", numbers, values)
         if covariates is not None and len(values) == 1:
-            given["covariates"] = np.reshape(covariates, (1, -1))
+            given["covariates"] = np.ma.asanyarray(covariates).reshape(1, -1)
         values = without_empty_points(values, given)
-        return self._take(values, numbers, read_extras(given, values), axis)
+        return self._take(values, numbers, read_extras(given, values), axis, history)
 
     def _read(self, y: Values, extras: Mapping[str, Values | None]) -> tuple[np.ndarray, pd.Index | None]:
         """The values, and any x that comes with them. If x is a number, a coordinate's dates are not it."""
@@ -265,10 +266,9 @@ class Stream:
             x = y.index
         return channels.read_rows(y) if self._is_joint else read_values(y), x
 
-    def _take(self, y: PerPoint, x: PerPoint, extras: Extras, axis: Axis) -> Readings:
+    def _take(self, y: PerPoint, x: PerPoint, extras: Extras, axis: Axis, history: History) -> Readings:
         if not len(y):
             return Readings(x, y, y, y, y, [])
-        history = self._history
         check_data(self._model, y, extras)
         places = x.tolist()
         gaps = history.gaps(places, axis)
@@ -485,6 +485,13 @@ class Stream:
         return f"<Stream: {self.count:,} points, log evidence {self.log_evidence:.1f}>"
 
     # Saving and copying
+
+    def _checkpoint(self) -> tuple[Packed, History]:
+        """All that an update replaces. Neither is ever changed in place."""
+        return self._packed, self._history
+
+    def _go_back(self, checkpoint: tuple[Packed, History]) -> None:
+        self._packed, self._history = checkpoint
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the stream to a file from which `jaxcp.load` resumes it exactly.

@@ -54,7 +54,8 @@ def dataset(
     x = np.zeros(len(fits))
     index = np.full(len(fits), np.nan)
     for number, point in at:
-        x[number], index[number] = fits[number]._series.x[point], places[number][point]
+        own = fits[number]._series
+        x[number], index[number] = own.axis.converted(own.x[[point]], axis)[0], places[number][point]
     for_each = {
         "count": np.array(
             [len(own) if fit.ok else np.nan for fit, own in zip(fits, listed, strict=True)], float
@@ -85,7 +86,7 @@ def dataset(
 
 def _plain(axis: Axis, numbers: np.ndarray, is_missing: np.ndarray | bool = False) -> np.ndarray:
     """Values of x in an array. Dates with a time zone are given in UTC."""
-    labels = np.array(Axis(axis.kind).labels(numbers))
+    labels = np.array(Axis(axis.kind, origin=axis.origin).labels(numbers))
     labels[is_missing] = np.nan if axis.kind == "number" else "NaT"
     return labels
 
@@ -98,14 +99,15 @@ def _on_one_axis(
     axis = series[0].axis if series else Axis()
     if any(own.axis.kind != axis.kind for own in series):
         raise InputError("the series have different kinds of x, and so make no one Dataset: use to_frame")
-    if all(np.array_equal(own.x, series[0].x) for own in series):
-        x = series[0].x if series else np.zeros(0)
+    each_x = [own.axis.converted(own.x, axis) for own in series]
+    if all(np.array_equal(own, each_x[0]) for own in each_x):
+        x = each_x[0] if series else np.zeros(0)
         places = dict.fromkeys(fitted, np.arange(len(x)))
     elif any((np.diff(own.x) == 0).any() for own in series):
         raise InputError("the series differ in x and one has ties, so they make no one Dataset: use to_frame")
     else:
-        x = np.unique(np.concatenate([own.x for own in series]))
-        places = {number: np.searchsorted(x, fit._series.x) for number, fit in fitted.items()}
+        x = np.unique(np.concatenate(each_x))
+        places = {number: np.searchsorted(x, own) for number, own in zip(fitted, each_x, strict=True)}
     labels = labels.rename(columns=str)
     across = labels.columns[0] if labels.shape[1] == 1 else "series"
     names = [*(own.x_name for own in series[:1]), "x", "point"]

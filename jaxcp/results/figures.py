@@ -13,7 +13,7 @@ from jaxtyping import Float, Int
 from jaxcp.core.arrays import PerPoint
 from jaxcp.core.extras import optional
 from jaxcp.core.tuned import SLIGHT
-from jaxcp.data.axis import Labels, Numbers
+from jaxcp.data.axis import Labels, Numbers, to_text
 from jaxcp.data.series import Series
 from jaxcp.errors import InputError
 from jaxcp.models.description import traits
@@ -50,6 +50,8 @@ _STYLES = {
     "season": _Style("#332288", (0, (6, 2, 2, 2)), "*", "xxxx"),
 }
 _OTHER = _Style("#56B4E9", (0, (5, 1, 1, 1, 1, 1)), "P")
+_SECONDS_A_DAY = 86_400
+
 _CURVE = "#0072B2"
 _DATA = "0.55"
 
@@ -224,13 +226,24 @@ def _draw_coefficient(picture: Picture, column: int, ax: "Axes") -> None:
     ax.set_ylabel(f"coefficient\nof {picture.series.covariates[column]}", parse_math=False)
 
 
+def _is_too_fine(series: Series) -> bool:
+    """matplotlib's dates stop at microseconds, so what lasts under a second is drawn in seconds."""
+    return series.axis.origin is not None and (series.x[-1] - series.x[0]) * _SECONDS_A_DAY < 1
+
+
 def positions(series: Series, numbers: Numbers) -> Labels:
     """Values of x as matplotlib takes them: dates as dates, and all else as numbers."""
+    if _is_too_fine(series):
+        return numbers * _SECONDS_A_DAY
     return series.axis.labels(numbers) if series.axis.kind == "date" else numbers
 
 
 def label_x(series: Series, ax: "Axes") -> None:
     """Name the x axis, and write dates on it in their own time zone."""
+    if _is_too_fine(series) or (series.axis.kind == "duration" and series.axis.origin):
+        unit = "seconds" if _is_too_fine(series) else "days"
+        ax.set_xlabel(f"{unit} after {to_text(series.axis.label(0.0))}")
+        return
     default = {"number": "x", "date": "", "duration": "days"}[series.axis.kind]
     ax.set_xlabel(series.x_name or default, parse_math=False)
     if series.axis.kind == "date":

@@ -518,7 +518,7 @@ class Fit:
 
         Returns:
             The container of the ArviZ that is installed, with `curve`, `noise_sd` and the number of
-            `changes` as one chain.
+            `changes` as one chain. Dates with a time zone are given in UTC.
         """
         counts = np.diff(self._posterior.offsets) - 1
         draws = {"curve": self.curves(), "noise_sd": self.noise_sd, "changes": counts}

@@ -29,7 +29,10 @@ def draw(
     """See `Fits.plot`."""
     series = next(fit._series for fit in fits if fit.ok)
     when = np.array(
-        [np.nan if own is None else fit._series.x[own.index] for fit, own in zip(fits, largest, strict=True)]
+        [
+            np.nan if own is None else _places(fit, [own.index], series)[0]
+            for fit, own in zip(fits, largest, strict=True)
+        ]
     )
     # Sizes are shown only if they can be compared: those in the level, or else those of the commonest order.
     orders = [own.order for own in largest if own is not None]
@@ -77,10 +80,15 @@ def _map(cube: Cube, values: np.ndarray, fitted: np.ndarray, ax: "Axes", colours
     return ax.pcolormesh(*centres[::-1], values.reshape(shape), **look, **colours)
 
 
+def _places(fit: Any, points: list[int], shown: Series) -> np.ndarray:
+    """Some of a fit's x, on the axis that is shown."""
+    return fit._series.axis.converted(fit._series.x[points], shown.axis)
+
+
 def _map_when(cube: Cube, series: Series, when: np.ndarray, fitted: np.ndarray, ax: "Axes") -> None:
     mesh = _map(cube, when, fitted, ax, {"cmap": "viridis", "vmin": series.x[0], "vmax": series.x[-1]})
     bar = ax.figure.colorbar(mesh, ax=ax, label=series.x_name or "x")
-    if series.axis.kind == "date":
+    if series.axis.kind == "date" and series.axis.origin is None:
         # matplotlib counts days from 1970 too.
         dates = optional("matplotlib.dates", "plot")
         locator = dates.AutoDateLocator()
@@ -106,7 +114,7 @@ def _rows(
         "plotnonfinite": True,
     }
     marks = ax.scatter(positions(series, when[rows]), rows, c=sizes[rows], **look, **colours)
-    ends = np.array([fit._series.x[[0, -1]] for fit in fits if fit.ok])
+    ends = np.array([_places(fit, [0, -1], series) for fit in fits if fit.ok])
     ax.set(ylim=(len(fits) - 0.5, -0.5), ylabel="series")
     if ends.max() > ends.min():
         ax.set_xlim(*positions(series, np.array([ends.min(), ends.max()])))

@@ -53,6 +53,8 @@ def to_arviz(draws: Mapping[str, np.ndarray], x: Labels, y: PerPoint, channels: 
     """The container of whichever ArviZ is installed, with the draws as one chain."""
     arviz = optional("arviz", "arviz")
     groups = {"posterior": {name: values[None] for name, values in draws.items()}, "observed_data": {"y": y}}
+    if isinstance(x, pd.DatetimeIndex):
+        x = x.tz_convert(None).to_numpy()  # netCDF has no time zones.
     labels: dict[str, Any] = {"coords": {"x": x}, "dims": {"curve": ["x"], "y": ["x"]}}
     if channels:
         labels["coords"]["channel"] = channels

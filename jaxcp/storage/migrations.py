@@ -91,6 +91,7 @@ _STEPS: dict[int, Step] = {
         "Posterior": _gaining("Posterior", effects=None, offset_draws=None),
         "Wander": _gaining("Wander", hidden_mean=None),
     },
+    4: {"Axis": _gaining("Axis", origin=None)},
 }
 
 #: The version that is written.

@@ -1,7 +1,11 @@
+import contextlib
+import errno
+import io
 import json
 import signal
 import subprocess
 import sys
+import time
 
 import numpy as np
 import pandas as pd
@@ -9,6 +13,7 @@ import pytest
 
 import jaxcp
 from jaxcp.cli.main import main
+from tests.data.test_cases import CASES
 from tests.online.test_stream import MODEL
 
 COMMAND = [sys.executable, "-m", "jaxcp"]
@@ -169,3 +174,83 @@ def test_ctrl_c_and_a_closed_pipe_end_cleanly_with_the_state_saved(run, status, 
         assert process.wait(60) == status
         assert "Traceback" not in process.stderr.read()
     assert jaxcp.load("s.jaxcp").count == (2 if status == 130 else 3)
+
+
+@pytest.mark.parametrize(
+    ("line", "jumps"),
+    [
+        ("months_across_stars.csv", ["2013-05-01"]),
+        ("years_across.csv", [2005, 2012]),
+        ("sentinel.csv --missing -99,99 --missing -1e30", [2010.875]),
+        ("less_than_one.csv", ["2017-01-01"]),
+        ("fixed_width_stars.txt --y Mean", [2006]),
+    ],
+)
+def test_publishers_files_give_their_changes(run, line, jumps):
+    status, out, _ = run(f"fit {CASES}/{line} --json")
+    fits = json.loads(out) if out.startswith("[") else [json.loads(out)]
+    found = [change["x"] for fit in fits for change in fit["changepoints"] if change["kind"] == "jump"]
+    assert (status, found) == (0, jumps)
+
+
+def test_a_second_stream_on_one_state_is_refused_and_a_kill_loses_nothing(run, tmp_path):
+    (tmp_path / "link.jaxcp").symlink_to("s.jaxcp")
+    with subprocess.Popen(
+        [*COMMAND, "stream", "--model", "model.jaxcp", "--every", "1", "--state", "s.jaxcp"],
+        text=True,
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+    ) as first:
+        try:
+            print("1\n2\n3", file=first.stdin, flush=True)
+            assert [json.loads(first.stdout.readline())["y"] for _ in range(3)] == [1, 2, 3]
+            for name in ("s.jaxcp", "link.jaxcp"):
+                status, out, errors = run(f"stream y.txt --state {name}")
+                assert (status, out) == (2, "")
+                assert "in use by another" in errors
+            # No more points come, and the state is saved all the same.
+            deadline = time.monotonic() + 60
+            while not ((tmp_path / "s.jaxcp").exists() and jaxcp.load("s.jaxcp").count == 3):
+                assert time.monotonic() < deadline
+                time.sleep(0.1)
+        finally:
+            first.kill()
+    assert run("stream y.txt --state s.jaxcp")[0] == 0
+    assert jaxcp.load("s.jaxcp").count == 203
+
+
+def alarms(out):
+    return [event for event in map(json.loads, out.splitlines()) if event["event"] == "alarm"]
+
+
+def test_an_alarm_that_comes_again_has_the_same_id(run, step):
+    np.savetxt("two.txt", step + 20 * (np.arange(200) >= 160))
+    np.savetxt("start.txt", step[:110])
+    first, second = alarms(run("stream two.txt --model model.jaxcp")[1])
+    assert first["id"] != second["id"]
+    # A kill leaves the state of an earlier save.
+    run("stream start.txt --model model.jaxcp --state s.jaxcp")
+    assert alarms(run("stream two.txt --state s.jaxcp --skip-seen")[1]) == [first, second]
+
+
+class FullDisk(io.StringIO):
+    def write(self, text):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+
+def test_a_full_disk_has_its_own_status_and_loses_no_alarm(run):
+    (alarm,) = alarms(run("stream y.txt --model model.jaxcp")[1])
+    for line in ("fit y.txt", "stream y.txt --model model.jaxcp --state s.jaxcp"):
+        with contextlib.redirect_stdout(FullDisk()):
+            status, _, errors = run(line)
+        assert status == 74
+        assert "cannot write to standard output: No space left" in errors
+    assert jaxcp.load("s.jaxcp").count == alarm["index"]
+    assert alarms(run("stream y.txt --state s.jaxcp --skip-seen")[1]) == [alarm]
+
+
+def test_a_state_whose_x_is_numbers_goes_on_with_numbers(run, tmp_path):
+    (tmp_path / "a.csv").write_text("x,y\n202312312300,1\n")
+    (tmp_path / "b.csv").write_text("x,y\n202401010000,2\n")
+    run("stream a.csv --model model.jaxcp --state s.jaxcp --date-format none")
+    assert json.loads(run("stream b.csv --state s.jaxcp --every 1")[1].splitlines()[0])["x"] == 202401010000

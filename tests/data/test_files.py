@@ -8,9 +8,9 @@ import pandas as pd
 import pytest
 
 import jaxcp
-from jaxcp.data.files import cells
-from jaxcp.data.files.columns import Request, read_file
-from jaxcp.data.files.lines import LineReader
+from jaxcp.data.files import sources
+from jaxcp.data.files.reading import read_file
+from jaxcp.data.files.request import Request
 
 VALUES = [1234.5, -0.25, np.nan, 1e6]
 DAYS = pd.to_datetime(["2024-01-02", "2024-01-13", "2024-02-01", "2024-03-04"])
@@ -155,8 +155,8 @@ def test_a_doubt_names_the_flag_that_settles_it(read, content, message, flags, v
         ("x,y\nabout 0,5\n1,7\n2,3\n3,4\n", "line 2: 'about 0'"),
         ("x,y\n0,5\n1,7\n2,3\nabout 3,4\n", "line 5: 'about 3'"),
         ("t a b\n1 2 3\n2   4\n3 1 5\n", "line 3 lacks a cell"),
-        ("v\n1\n2\n3\n<0.1\n", "line 5: '<0.1'"),
-        ("<0.1\n1\n2\n3\n", "line 1: '<0.1'"),
+        ("v\n1\n2\n3\n0.1x\n", "line 5: '0.1x'"),
+        ("0.1x\n1\n2\n3\n", "line 1: '0.1x'"),
         ("x,y\n0,\n1,\n2,\n", "'y' has no values"),
         (PLAIN.replace("-0.25", "inf"), "line 3.*infinite"),
         (PLAIN.replace("01-13", "13-45"), "line 3.*not a date"),
@@ -175,7 +175,7 @@ def test_names_that_look_alike_are_not_taken_for_two_series(read):
 
 
 def test_a_huge_file_is_refused_unread(read, monkeypatch):
-    monkeypatch.setattr(cells, "MOST_BYTES", 10)
+    monkeypatch.setattr(sources, "MOST_BYTES", 10)
     with pytest.raises(jaxcp.InputError, match="larger than the limit"):
         read(PLAIN)
 
@@ -207,33 +207,3 @@ def test_public_files(public_data, name, flags, shapes, span):
     for flag in flags.keys() & {"y", "by"}:
         with pytest.raises(jaxcp.InputError, match=f"--{flag}"):
             read_file(str(public_data / name), Request())
-
-
-def test_lines_as_they_arrive():
-    reader = LineReader(None, None, None, None)
-    points = [
-        reader.read(line, number)
-        for number, line in enumerate(PLAIN.replace("2024-01-02", "20240102").splitlines(), 1)
-    ]
-    assert points[0] is None
-    assert [x for x, _ in points[1:]] == list(DAYS)
-    np.testing.assert_array_equal([y for _, y in points[1:]], VALUES)
-    with pytest.raises(jaxcp.InputError, match="line 9"):
-        reader.read("2024-05-05,oops", 9)
-
-
-@pytest.mark.parametrize(
-    ("header", "line", "x"),
-    [("date,time,v", "2024-01-02,10:30,3.5", pd.Timestamp("2024-01-02 10:30")), ("t,u,v", "7,1,3.5", 7)],
-)
-def test_lines_find_the_x_that_a_file_would(header, line, x):
-    reader = LineReader(None, "v", None, None)
-    assert [reader.read(text, 1) for text in ("ERR", header, line)] == [None, None, (x, 3.5)]
-    assert "'ERR'" in reader.account
-
-
-def test_lines_with_x_perhaps_second_are_refused():
-    reader = LineReader(None, None, None, None)
-    reader.read("value,time", 1)
-    with pytest.raises(jaxcp.InputError, match="either column could be x"):
-        reader.read("3.5,0", 2)

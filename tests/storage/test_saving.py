@@ -98,7 +98,7 @@ def test_the_json_is_strict_and_still_keeps_what_is_not_finite(tmp_path):
     assert document(path)["content"]["fields"]["reading"] == [{"float": "nan"}] * 4
     assert np.isnan(jaxcp.load(path).level).all()
     jaxcp.save(jax.tree.map(lambda leaf: -np.inf, MODEL), path)
-    assert (document(path)["version"], jaxcp.load(path).level) == (4, -np.inf)
+    assert (document(path)["version"], jaxcp.load(path).level) == (5, -np.inf)
 
 
 def test_a_batch_of_models_comes_back_whole(tmp_path):

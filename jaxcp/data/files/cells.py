@@ -1,207 +1,248 @@
-"""A file of any supported type as a grid of text cells, indexed by line number."""
+"""What one cell holds, and what a column of them does."""
 
-import codecs
 import collections
-import csv
-import io
+import dataclasses
+import datetime
+import functools
+import math
 import re
-import sys
-import zipfile
-from pathlib import Path
-from typing import NamedTuple
+import unicodedata
+from collections.abc import Iterable, Sequence
+from typing import Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from jaxcp.core.extras import optional
-from jaxcp.data.files.parsing import classify
+from jaxcp.data.files import calendars, quantities
 from jaxcp.errors import InputError
 
-#: Text takes some twenty times its size in memory while it is read.
-MOST_BYTES = 2**29
+#: Text, or a value that came with its type. An empty cell is "".
+Cell: TypeAlias = str | float | datetime.date | datetime.time | datetime.timedelta
 
-_SPACES = " "
-_NOTHING = "\x1f"
+#: A "measure" is a number with a unit, and a "time" is a time of day or an elapsed one.
+Kind: TypeAlias = Literal["missing", "number", "measure", "date", "time", "text"]
 
+#: The cells from which a column's kind and style are judged. All are checked when they are read.
+_SAMPLE = 400
 
-class Grid(NamedTuple):
-    """Cells, and how they were found. `separator` is None where the numbers were never text."""
+_MISSING = frozenset(
+    {"", "na", "n/a", "n.a.", "nan", "-nan", "nat", "null", "none", "nil", "missing"}
+    | {
+        "#n/a",
+        "#na",
+        "<na>",
+        "\\n",
+        ":",
+        ".",
+        "..",
+        "...",
+        "\u2026",
+        "-",
+        "--",
+        "---",
+        "\u2013",
+        "\u2014",
+        "?",
+    }
+)
 
-    cells: pd.DataFrame
-    separator: str | None
-    notes: list[str]
-    has_header: bool = False
+#: Stands for a workbook's formula whose result was never stored. It counts as a number that cannot be read.
+BARE_FORMULA = "=formula"
 
-
-def read_grid(path: str, separator: str | None, decimal: str | None, sheet: str | None) -> Grid:
-    """Read a file, or standard input for "-". The type is told from the content."""
-    try:
-        if path != "-" and Path(path).stat().st_size > MOST_BYTES:
-            content = None
-        else:
-            content = sys.stdin.buffer.read(MOST_BYTES + 1) if path == "-" else Path(path).read_bytes()
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from None
-    if content is None or len(content) > MOST_BYTES:
-        raise InputError(
-            f"{path} is larger than the limit of {MOST_BYTES >> 20} MB: load it in Python and call jaxcp.fit"
-        )
-    if not content.startswith((b"\x93NUMPY", b"PAR1", b"PK\x03\x04")):
-        return _read_text(content, separator, decimal)
-    try:
-        return _read_binary(content, sheet)
-    except InputError:
-        raise
-    except (ValueError, KeyError, OSError, EOFError, zipfile.BadZipFile) as error:
-        raise InputError(f"cannot read {path} as .npy, .parquet or .xlsx: {error}") from None
+TRUTH = {"true": 1.0, "false": 0.0}
+_PLAIN_NUMBER = re.compile(r"[+-]?(?:(?:\d++\.?\d*+|\.\d++)(?:e[+-]?\d++)?|inf(?:inity)?)", re.IGNORECASE)
 
 
-def _read_binary(content: bytes, sheet: str | None) -> Grid:
-    source = io.BytesIO(content)
-    if content.startswith(b"PK"):
-        optional("openpyxl", "files")
-        book = pd.ExcelFile(source, engine="openpyxl")
-        if sheet is not None and sheet not in book.sheet_names:
-            raise InputError(
-                f"there is no sheet {sheet!r}: the sheets are {', '.join(map(str, book.sheet_names))}"
-            )
-        sheets = {
-            n: pd.read_excel(book, n, header=None, dtype=object, keep_default_na=False)
-            for n in ([sheet] if sheet else book.sheet_names)
-        }
-        filled = [
-            name
-            for name, table in sheets.items()
-            if any(_as_text(table).map(classify).eq("number").sum() > 1)
-        ]
-        if len(filled) > 1:
-            raise InputError(
-                f"several sheets hold numbers ({', '.join(map(str, filled))}): choose one with --sheet"
-            )
-        name = filled[0] if filled else next(iter(sheets))
-        return Grid(_as_text(sheets[name]), None, [f"sheet {name!r}"])
-    if content.startswith(b"PAR1"):
-        optional("pyarrow", "files")
-        table = pd.read_parquet(source)
-        table = table.reset_index(drop=table.index.names == [None] and table.index.dtype.kind == "i")
-    else:
-        array = np.load(source, allow_pickle=False)
-        if array.ndim not in (1, 2):
-            raise InputError(f"the array has shape {array.shape}, and must have one or two axes")
-        table = pd.DataFrame(array)
-        if not array.dtype.names:
-            table.columns = [f"column {number + 1}" for number in range(table.shape[1])]
-    header = pd.DataFrame([[str(name) for name in table.columns]], index=[0])
-    return Grid(pd.concat([header, _as_text(table, missing="NA")]), None, [], has_header=True)
+class CellError(Exception):
+    """What is wrong with a cell, in words that follow its name. `Column.error` says where it is."""
 
 
-def _as_text(table: pd.DataFrame, missing: str = "") -> pd.DataFrame:
-    cells = table.astype(object).where(table.notna(), missing).map(lambda value: str(value).strip())
-    return pd.DataFrame(cells.to_numpy(object), index=range(1, len(table) + 1), dtype=object)
+def plain(label: str) -> str:
+    """A name without regard to its case and spacing."""
+    return " ".join(unicodedata.normalize("NFKC", label).casefold().split())
 
 
-def _decode(content: bytes) -> tuple[str, list[str]]:
-    encodings = ["utf-8-sig", "cp1252"]
-    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encodings = ["utf-32"]
-    elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encodings = ["utf-16"]
-    elif content[:200].count(0) > len(content[:200]) / 3:
-        encodings = ["utf-16-be" if content[0] == 0 else "utf-16-le"]
-    for encoding in encodings:
-        try:
-            text = content.decode(encoding).rstrip("\x1a\0")
-        except UnicodeDecodeError:
-            continue
-        if not re.search(r"[\x00-\x08]", text):
-            return text.replace("\ufeff", "").replace("\u200b", ""), [] if encoding == "utf-8-sig" else [
-                f"encoding {encoding}"
-            ]
-    raise InputError("the file is not text, .xlsx, .parquet or .npy: unpack it, or save it as CSV")
+def as_text(cell: Cell) -> str:
+    """A cell as a name, or as digits that may be a date's."""
+    if isinstance(cell, float) and cell.is_integer() and abs(cell) < 2**53:
+        return str(int(cell))
+    return str(cell).removesuffix(" 00:00:00") if isinstance(cell, datetime.date) else str(cell)
 
 
-def _read_text(content: bytes, separator: str | None, decimal: str | None) -> Grid:
-    text, notes = _decode(content)
-    lines = re.split(r"\r+\n|\r|\n", text.rstrip("\r\n"))
-    separator = {"tab": "\t", "\\t": "\t", "space": _SPACES, "none": _NOTHING}.get(separator or "", separator)
-    if separator is None:
-        separator = _find_separator(
-            [line for line in lines[:300] if line.strip() and not line.startswith("#")], decimal
-        )
-    elif len(separator) != 1 or separator in '\r\n"':
-        raise InputError(f"--sep must be one character, or tab, space or none, not {separator!r}")
-    # A quoted empty cell alone on a line is how a single column says "missing".
-    lines = ["NA" if line == '""' else line.strip() if separator == _SPACES else line for line in lines]
-    lines = ["#" if line.startswith("# ") else line for line in lines]
-    width = 1 + max(len(line.split()) if separator == _SPACES else line.count(separator) for line in lines)
-    if width * len(lines) > MOST_BYTES // 8:
-        raise InputError(
-            f"the table has {len(lines):,} rows of up to {width:,} cells, and the limit is "
-            f"{MOST_BYTES // 8:,} cells"
-        )
-    try:
-        cells = pd.read_csv(
-            io.StringIO("\n".join(lines) + "\n"),
-            sep=r"\s+" if separator == _SPACES else separator,
-            names=range(width),
-            dtype=object,
-            na_filter=False,
-            skip_blank_lines=False,
-            skipinitialspace=True,
-        )
-    except (pd.errors.ParserError, pd.errors.EmptyDataError) as error:
-        raise InputError(
-            f"cannot split the file into cells ({str(error).strip()}): look for an unclosed quote"
-        ) from None
-    cells.index += 1
-    return Grid(cells.map(str.strip), separator, notes)
+def shown(cell: Cell) -> str:
+    """A cell in a message."""
+    text = as_text(cell)
+    return repr(text if len(text) <= 40 else text[:37] + "...")
 
 
-def _split(lines: list[str], separator: str) -> list[list[str]]:
-    spaced = (" ".join(line.split()) if separator == _SPACES else line for line in lines)
-    return [
-        [
-            cell.strip()
-            for cell in next(csv.reader([line[:50_000]], delimiter=separator, skipinitialspace=True))
-        ]
-        for line in spaced
-    ]
+def is_missing(cell: Cell) -> bool:
+    if isinstance(cell, str):
+        return cell.lower() in _MISSING or not cell.strip("*")
+    return isinstance(cell, float) and math.isnan(cell)
 
 
-def _find_separator(lines: list[str], decimal: str | None) -> str:
-    """The separator that leaves the most cells readable, and a header as wide as the rest."""
-    scores = {}
-    tables = {}
-    for separator in ("\t", ";", "|", _NOTHING, ",", _SPACES):
-        rows = _split(lines, separator)
-        kinds = [[classify(cell) for cell in row] for row in rows]
-        filled = [row for row in kinds if "number" in row]
-        if not filled or separator == decimal:
-            continue
-        width = collections.Counter(map(len, filled)).most_common(1)[0][0]
-        if width == 1 and separator != _NOTHING:
-            continue
-        if separator in "\t;|" and len(filled) > len(lines) / 4:
-            return separator
-        first = next(number for number, row in enumerate(kinds) if "number" in row and len(row) == width)
-        headed = first > 0 and len(rows[first - 1]) == width and (width > 1 or "," not in lines[first - 1])
-        readable = sum(
-            np.mean([kind != "text" for kind in row]) for row in filled if len(row) == width
-        ) / len(lines)
-        scores[separator] = readable + headed * (0.7 if separator == "," else 0.3)
-        tables[separator] = rows[first:]
-    best = max(scores, key=scores.__getitem__, default=_NOTHING)
-    for rival, name in ((",", ","), (_SPACES, "space")):
-        if best == _NOTHING and scores.get(rival) == scores.get(_NOTHING, 0):
-            # "12,5" and "12 500" are one number or two. They are two if the first ones count:
-            # evenly, or for too long to be chance.
-            firsts = pd.to_numeric(pd.Series([row[0] for row in tables[rival]]), errors="coerce")
-            steps = firsts.diff().dropna()
-            in_order = firsts.is_unique and (firsts.is_monotonic_increasing or firsts.is_monotonic_decreasing)
-            if in_order and (steps.nunique() < 2 or len(steps) >= 20):
-                return rival
-            raise InputError(
-                f"{lines[-1]!r:.40} may be one number or two: pass --sep {name} for two columns, "
-                "or --sep none for one"
-            )
-    return best
+def classify(cell: Cell) -> Kind:
+    """What a cell looks like by itself."""
+    if is_missing(cell):
+        return "missing"
+    if isinstance(cell, str):
+        return "number" if _PLAIN_NUMBER.fullmatch(cell) else _classify_text(cell)
+    if isinstance(cell, datetime.date):
+        return "date"
+    return "time" if isinstance(cell, datetime.time | datetime.timedelta) else "number"
+
+
+@functools.lru_cache(maxsize=4096)
+def _classify_text(text: str) -> Kind:
+    if not re.search(r"\d", text):
+        is_number = text.lower() in TRUTH or text == BARE_FORMULA or quantities.is_accounting_zero(text)
+        return "number" if is_number else "text"
+    quantity = quantities.split(text)
+    if quantity and quantity.before and not quantities.is_currency(quantity.before):
+        quantity = None
+    if quantity:
+        unit = quantities.without_multiplier(quantity.after)[1]
+        if unit in ("", "%") or quantities.is_currency(unit):
+            return "number"
+    if calendars.moments(text) or calendars.may_lack_its_year(text):
+        return "date"
+    if calendars.clock_time(text) is not None:
+        return "time"
+    return "measure" if quantity else "text"
+
+
+def are_most(found: Iterable[object]) -> bool:
+    votes = list(map(bool, found))
+    return 2 * sum(votes) > len(votes)
+
+
+def spread(cells: Sequence[Cell], count: int = _SAMPLE) -> list[Cell]:
+    """Some of the cells, evenly from the first to the last."""
+    return [cells[row] for row in np.linspace(0, len(cells) - 1, min(len(cells), count)).astype(int)]
+
+
+def kind_of(cells: Sequence[Cell]) -> Kind:
+    """What a column holds, though a few of its cells be flawed or be its header."""
+    sample = spread([cell for cell in cells if not is_missing(cell)])
+    votes = collections.Counter(map(classify, sample))
+    distinct = collections.Counter(map(classify, set(sample)))
+    kinds: tuple[Kind, ...] = ("number", "date", "time", "measure")
+    kind = max(kinds, key=votes.__getitem__)
+    # One word that stands for many cells is more likely a code for a missing value than a label.
+    is_varied = distinct[kind] > 1 and (2 * distinct[kind] > votes[kind] or distinct[kind] > 10)
+    prevails = votes[kind] >= votes["text"] or (is_varied and distinct[kind] >= distinct["text"])
+    if votes[kind] and (prevails or (classify(sample[-1]) == kind and votes["text"] < 6)):
+        return kind
+    if _are_amounts_after_a_word(sample):
+        return "measure"
+    return "text" if votes["text"] > 1 or (votes["text"] and len(cells) < 3) else "missing"
+
+
+def may_be_an_amount(cell: Cell) -> bool:
+    """Whether text is a number after a word that may be a currency. Only its column can tell."""
+    found = quantities.split(cell) if isinstance(cell, str) else None
+    return bool(found and found.before and (found.is_spaced_before or not found.digits.isdecimal()))
+
+
+def _are_amounts_after_a_word(sample: list[Cell]) -> bool:
+    """Such as "TZS 1,200" and "R12.50", but not the labels "W17", or "Shop 1" and "Shop 2"."""
+    found = [each for cell in sample if (each := quantities.split(as_text(cell))) and each.before]
+    if len(found) < 2 or 2 * len(found) < len(sample) or len({each.before for each in found}) > 1:
+        return False
+    if any(not each.digits.isdecimal() for each in found):
+        return True
+    numbers = {int(each.digits) for each in found}
+    enumerates = max(numbers) - min(numbers) < len(numbers) or 2 * len(numbers) <= len(found)
+    is_currency_code = bool(re.fullmatch("[A-Z]{3}", found[0].before))
+    return found[0].is_spaced_before and (is_currency_code or not enumerates)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Column:
+    """One column of a table.
+
+    Attributes:
+        place: Its number from 0.
+        labels: The header cells above it, the one that names it first.
+        values: Its cells; or a typed column of numbers or dates, as it was stored.
+        lines: The number of each cell's line or row in the file.
+        noun: What those are called.
+        is_index: Whether the file stored it as the table's index.
+    """
+
+    place: int
+    labels: tuple[str, ...]
+    kind: Kind
+    values: Sequence[Cell] | pd.Series
+    lines: Sequence[int]
+    noun: str = "line"
+    is_index: bool = False
+
+    @property
+    def name(self) -> str:
+        return self.labels[0] if self.labels else f"column {self.place + 1}"
+
+    @property
+    def is_numeric(self) -> bool:
+        return self.kind in ("number", "measure")
+
+    @property
+    def is_typed(self) -> bool:
+        return isinstance(self.values, pd.Series)
+
+    @functools.cached_property
+    def cells(self) -> Sequence[Cell]:
+        return _boxed(self.values) if isinstance(self.values, pd.Series) else self.values
+
+    @functools.cached_property
+    def sample(self) -> list[Cell]:
+        """Some of the cells that are not missing."""
+        if isinstance(self.values, pd.Series):
+            present = self.values.dropna()
+            return _boxed(present.iloc[:: max(len(present) // _SAMPLE, 1)])
+        return spread([cell for cell in self.cells if not is_missing(cell)])
+
+    @functools.cached_property
+    def varies(self) -> bool:
+        if len(set(self.sample)) > 1 or not self.sample:
+            return bool(self.sample)
+        return any(cell != self.sample[0] and not is_missing(cell) for cell in self.cells)
+
+    @functools.cached_property
+    def names(self) -> np.ndarray:
+        """Each cell as the name of a series."""
+        return np.array([as_text(cell) for cell in self.cells], object)
+
+    def where(self, row: int) -> str:
+        return f"{self.noun} {self.lines[row]}"
+
+    def error(self, row: int, flaw: CellError | str) -> InputError:
+        """The error for a flaw in one cell."""
+        return self.error_at(self.lines[row], self.cells[row], flaw)
+
+    def error_at(self, line: int, cell: Cell, flaw: CellError | str) -> InputError:
+        """The same for a cell that came after the column's own, as in a stream."""
+        return InputError(f"{self.noun} {line}: {shown(cell)} in column {self.name!r} {flaw}")
+
+
+def _boxed(values: pd.Series) -> list[Cell]:
+    return values.astype(object).where(values.notna(), "").tolist()
+
+
+def listed(columns: Sequence[Column]) -> str:
+    return ", ".join(repr(column.name) for column in columns[:20]) + (", ..." if len(columns) > 20 else "")
+
+
+def named(columns: Sequence[Column], name: str, flag: str) -> Column:
+    """A column by its exact name, by its name loosely, or by its number from 1."""
+    for matches in (
+        [column for column in columns if column.name == name],
+        [column for column in columns if plain(name) in map(plain, (column.name, *column.labels))],
+        [column for column in columns if name == str(column.place + 1)],
+    ):
+        if len(matches) > 1:
+            numbers = " and ".join(str(column.place + 1) for column in matches[:20])
+            raise InputError(f"{flag} {name!r}: columns {numbers} share that name; give the number")
+        if matches:
+            return matches[0]
+    raise InputError(f"{flag} {name!r}: there is no such column; the columns are {listed(columns)}")

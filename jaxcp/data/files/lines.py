@@ -1,139 +1,209 @@
-"""Points from text that arrives a line at a time, when no later line can settle a doubt."""
+"""A stream's points. Their layout is decided as a file's is, from the lines that have come when it starts."""
 
-import csv
-import re
-from collections.abc import Mapping, Sequence
+import contextlib
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
-import pandas as pd
+import numpy as np
 
 from jaxcp.data.axis import Label
-from jaxcp.data.files import parsing
-from jaxcp.data.files.columns import X_NAMES, plain
+from jaxcp.data.files import across, documents, parts, reading, sentinels, sources, text
+from jaxcp.data.files.arrivals import Arrivals
+from jaxcp.data.files.cells import Cell, CellError, Column, classify, is_missing, listed
+from jaxcp.data.files.documents import RecordSplitter
+from jaxcp.data.files.grids import Grid, find_table
+from jaxcp.data.files.layout import Layout
+from jaxcp.data.files.request import Request
+from jaxcp.data.files.table import NoDataError, Table, without_codes, word_codes
+from jaxcp.data.files.text import Row, Splitter
 from jaxcp.errors import InputError
 
-_MOST_TITLES = 10
+#: Input that has no value in this many lines of text is not what was meant.
+_MOST_TITLES = 50
 
 
-class LineReader:
-    """Reads "y", "x, y", or chosen columns. The first line of data sets the layout.
+class Point(NamedTuple):
+    """One line's values. `extras` has the keywords of `Stream.update`, each with one row."""
 
-    Attributes:
-        account: The layout in words, once it is known.
-        extras: The numbers of the last line in each flag's `beside` columns.
+    where: str
+    x: Label | None
+    y: float
+    extras: dict[str, np.ndarray]
+
+
+def points(arrivals: Arrivals, request: Request, say: Callable[[str], None]) -> Iterator[Point | InputError]:
+    """Each point as it comes, or the error for a line that cannot be read. Other errors are raised.
+
+    Args:
+        arrivals: The input.
+        request: What the user said about it.
+        say: Is told the layout, and whatever is taken for granted later on.
     """
+    if arrivals.whole is not None:
+        yield from _all_at_once(reading.table_in(arrivals.whole, request), request, say)
+        return
+    head: list[str] = []
+    for batch in arrivals:
+        head += batch
+        if not any(map(str.strip, head)):
+            continue
+        is_json = request.separator is None and documents.is_json("\n".join(head[:100]))
+        if is_json and not documents.is_by_line(head):
+            break
+        splitter = RecordSplitter() if is_json else Splitter(text.separator_of(head, request, is_stream=True))
+        rows = list(splitter.rows(head, arrivals.has_ended))
+        if (table := _table_so_far(splitter, rows, request, arrivals.has_ended)) is None:
+            continue
+        if across.straightened(table, request)[0] is not table:
+            break
+        reader = _RowReader(Layout(table, request, is_stream=True), splitter, say)
+        yield from reader.points(row for row in rows if row.line >= table.columns[0].lines[0] or row.flaw)
+        for batch in arrivals:
+            yield from reader.points(splitter.rows(batch, arrivals.has_ended))
+        return
+    else:
+        return
+    # A document, or a table with time across it, is no series until it is complete.
+    size = 0
+    for batch in arrivals:
+        head += batch
+        sources.check_size(size := size + sum(map(len, batch)))
+    yield from _all_at_once(reading.table_of_lines(head, request), request, say)
+
+
+def _table_so_far(
+    splitter: Splitter | RecordSplitter, rows: list[Row], request: Request, has_ended: bool
+) -> Table | None:
+    """The table, or None if its first row of data may be yet to come."""
+    filled = [row for row in rows if not row.is_blank]
+    try:
+        if isinstance(splitter, RecordSplitter):
+            return splitter.table(rows, "line", request, is_stream=True)
+        table = find_table(Grid(rows, splitter.separator), request, is_stream=True)
+    except NoDataError:
+        # A header and no more is an input with no points yet.
+        if len(filled) > (1 if has_ended else _MOST_TITLES):
+            raise
+        return None
+    return table if has_ended or len(filled) > _MOST_TITLES or not _may_be_titles(table, request) else None
+
+
+def _may_be_titles(table: Table, request: Request) -> bool:
+    """Whether the rows so far are like "Report 2024", or like the "20d 14n" that gives columns' formats."""
+    kinds = [classify(column.cells[0]) for column in table.columns]
+    is_alone = len(table.columns[0].lines) == 1
+    if table.separator == text.SPACES and "text" in kinds and not request.y:
+        return is_alone or not table.header
+    return (
+        is_alone and bool(table.header) and kinds.count("measure") > 1 and set(kinds) <= {"measure", "text"}
+    )
+
+
+def _all_at_once(table: Table, request: Request, say: Callable[[str], None]) -> Iterator[Point]:
+    layout = reading.layout_of(table, request)
+    if len(layout.roles.ys) > 1:
+        raise InputError(f"the input holds several series ({listed(layout.roles.ys)}): choose one with --y")
+    ((series,), account), (beside,) = reading.read_all(layout)
+    say(f"reading {account.replace('; sorted by x', '')}")
+    for row, (x, y) in enumerate(zip(series.index.tolist(), series.tolist(), strict=True)):
+        extras = {name: np.asarray(values)[row : row + 1] for name, values in beside.items()}
+        yield Point(layout.roles.ys[0].where(row), None if layout.x is None else x, y, extras)
+
+
+class _RowReader:
+    """Applies a layout to each row in turn."""
 
     def __init__(
-        self,
-        x: str | None,
-        y: str | None,
-        decimal: str | None,
-        dates: str | None,
-        beside: Mapping[str, Sequence[str]] | None = None,
+        self, layout: Layout, splitter: Splitter | RecordSplitter, say: Callable[[str], None]
     ) -> None:
-        self._beside_names = beside or {}
-        self._beside: dict[str, list[int]] = {}
-        self.extras: dict[str, list[float]] = {}
-        self._x_name = x
-        self._y_name = y
-        self._decimal = decimal
-        self._dates = dates
-        self._separator = ""
-        self._width = 0
-        self._y = 0
-        self._dated = False
-        self._x: int | None = None
-        self._x_cells = 1
-        self._above: list[str] = []
-        self.account = ""
-
-    def read(self, line: str, number: int) -> tuple[Label | None, float] | None:
-        """(x or None, y), or None for a title, a header, a comment or an empty line."""
-        line = line.strip("\ufeff\r\n ")
-        if not line.strip() or line.startswith("# ") or not (self._width or self._start(line, number)):
-            return None
-        cells = self._split(line)
-        if len(cells) != self._width:
-            raise InputError(
-                f"line {number}: {line!r:.40} has {len(cells)} cells, and the first had {self._width}"
-            )
-        y = self._number(cells[self._y], number, "y")
-        self.extras = {
-            flag: [self._number(cells[i], number, flag) for i in places]
-            for flag, places in self._beside.items()
+        roles = layout.roles
+        self._layout = layout
+        self._splitter = splitter
+        self._say = say
+        self._codes = word_codes(layout.request)
+        self._valued = [*roles.ys, *roles.sizes.values(), *roles.covariates]
+        used = [*self._valued, *roles.x_parts.values(), *([] if roles.x is None else [roles.x])]
+        self._cells_needed = 1 + max(column.place for column in used)
+        self._last_known = roles.ys[0].lines[-1]
+        self._watches = {
+            column: sentinels.Watch(self._known(column)) for column in self._valued if layout.watches_codes
         }
-        return None if self._x is None else self._position(
-            " ".join(cells[self._x :][: self._x_cells]), number
-        ), y
+        self._said = set(notes := self._notes())
+        x = "counts the points" if roles.x is None else f"= {roles.x.name!r}"
+        facts = [
+            f"data from line {roles.ys[0].lines[0]}",
+            f"y = {listed(roles.ys)}",
+            f"x {x}",
+            *layout.facts(),
+        ]
+        say(f"reading {'; '.join([*facts, *notes])}")
 
-    def _position(self, cell: str, number: int) -> Label:
-        if not self._dated:
-            return self._number(cell, number, "x")
-        column = pd.Series([cell], [number], object)
-        if parsing.classify(cell) == "time":
-            return parsing.clock_times(column, "x")[0]
-        if self._dates is None and re.match(r"\d\d?[/.-] ?\d\d?[/.-]", cell):
-            raise InputError(f"line {number}: for a date like {cell!r}, pass --dates dmy, mdy or ymd")
-        return parsing.dates(column, self._dates, "x")[0][0]
+    def _known(self, column: Column) -> np.ndarray:
+        """The values that the first rows hold. Their flaws are named when their turn comes."""
+        values = []
+        for cell in column.cells:
+            with contextlib.suppress(CellError):
+                values.append(self._layout.numbers(column).read(cell))
+        return np.array(values, float)
 
-    def _number(self, cell: str, number: int, name: str) -> float:
-        if self._decimal != "," and re.fullmatch(r"-?\d{1,30}(\.\d*)?", cell):
-            return float(cell)
-        if self._decimal is None and "," in cell:
-            raise InputError(f"line {number}: for a number like {cell!r}, pass --decimal , or --decimal .")
-        return float(parsing.numbers(pd.Series([cell], [number], object), self._decimal or ".", name)[0])
+    def _notes(self) -> list[str]:
+        return [*self._splitter.notes.values(), *self._layout.notes()]
 
-    def _split(self, line: str) -> list[str]:
-        if self._separator == " ":
-            return line.split()
-        return [cell.strip() for cell in next(csv.reader([line[:50_000]], delimiter=self._separator))]
+    def _remark(self, note: str) -> None:
+        if note not in self._said:
+            self._said.add(note)
+            self._say(f"reading {note}")
 
-    def _start(self, line: str, number: int) -> bool:
-        """If this is the first line of data, learn the layout from it and the header above."""
-        self._separator = next((mark for mark in "\t;," if mark in line and mark != self._decimal), " ")
-        cells = self._split(line)
-        kinds = ["date" if parsing.is_compact_date(cell) else parsing.classify(cell) for cell in cells]
-        if "text" in kinds and ("number" not in kinds or (self._separator == " " and self._y_name is None)):
-            if len(self._above) >= _MOST_TITLES:
-                raise InputError(f"line {number}: {line!r:.40} is not a value, or an x and a value")
-            self._above.append(line)
-            return False
-        header = [plain(cell) for cell in self._split(self._above[-1])] if self._above else []
+    def points(self, rows: Iterator[Row]) -> Iterator[Point | InputError]:
+        for row in rows:
+            if row.is_blank and not row.flaw:
+                continue
+            if row.cells and row.cells == self._layout.table.header:
+                self._remark("past the header, which comes again")
+                continue
+            try:
+                point: Point | InputError = self._point(row)
+            except InputError as error:
+                point = error
+            for note in self._notes():
+                self._remark(note)
+            yield point
 
-        def place(name: str, flag: str) -> int:
-            if plain(name) in header[: len(cells)]:
-                return header.index(plain(name))
-            if name.isdigit() and 1 <= int(name) <= len(cells):
-                return int(name) - 1
-            raise InputError(f"{flag} {name}: there is no such column in {[*self._above, line][-2:]}")
-
-        self._beside = {
-            flag: [place(name, flag) for name in names] for flag, names in self._beside_names.items()
-        }
-        taken = [i for places in self._beside.values() for i in places]
-        if (len(cells) > 2 or taken) and self._y_name is None:
+    def _point(self, row: Row) -> Point:
+        layout = self._layout
+        roles = layout.roles
+        layout.table.check(row)
+        cells = without_codes(row.cells, self._codes)
+        if len(cells) < self._cells_needed:
             raise InputError(
-                f"line {number} has {len(cells)} columns ({line!r:.80}): choose with --y, and with --x"
+                f"line {row.line} has too few cells: {len(cells)}, where {self._cells_needed} are needed"
             )
-        self._y = len(cells) - 1 if self._y_name is None else place(self._y_name, "--y")
-        others = [i for i in range(len(cells)) if i != self._y and (len(cells) == 2 or kinds[i] == "date")]
-        named = [i for i, label in enumerate(header[: len(cells)]) if X_NAMES.fullmatch(label)]
-        if self._x_name is None:
-            if self._y_name is None and len(cells) == 2 and (named == [1] or kinds == ["number", "date"]):
-                raise InputError(f"line {number}: either column could be x: choose with --x or --y")
-            self._x = next((i for i in others + named if i not in (self._y, *taken)), None)
-        elif self._x_name != "none":
-            self._x = place(self._x_name, "--x")
-            self._y = 1 - self._x if len(cells) == 2 and self._y_name is None else self._y
-        self._width = len(cells)
-        self._dated = self._x is not None and kinds[self._x] in ("date", "time")
-        if self._x is not None and kinds[self._x :][:2] == ["date", "time"]:
-            self._x_cells = 2
-        x = "counts the points" if self._x is None else f"= column {self._x + 1}{', as dates' * self._dated}"
-        self.account = f"data from line {number}; y = column {self._y + 1}; x {x}"
-        for flag, places in self._beside.items():
-            self.account += f"; {flag} = column {', '.join(str(i + 1) for i in places)}"
-        if self._above:
-            self.account += (
-                f"; taken as titles or a header: {', '.join(f'{text!r:.30}' for text in self._above)}"
-            )
-        return True
+        x = None
+        if layout.x is not None and roles.x is not None:
+            own = {unit: cells[column.place] for unit, column in roles.x_parts.items()}
+            cell = parts.join(own) if own else cells[roles.x.place]
+            if is_missing(cell):
+                raise reading.missing_x(f"line {row.line}", roles.x)
+            try:
+                x = layout.x.read(cell)
+            except CellError as flaw:
+                raise roles.x.error_at(row.line, cell, flaw) from None
+        values = {column: self._value(column, cells[column.place], row.line) for column in self._valued}
+        extras = {name: np.array([values[column]]) for name, column in roles.sizes.items()}
+        if roles.covariates:
+            extras["covariates"] = np.array([[values[column] for column in roles.covariates]])
+        return Point(f"line {row.line}", x, values[roles.ys[0]], extras)
+
+    def _value(self, column: Column, cell: Cell, line: int) -> float:
+        try:
+            value = self._layout.numbers(column).read(cell)
+            if (watch := self._watches.get(column)) and not math.isnan(value):
+                if line > self._last_known:
+                    watch.add(value)
+                watch.check(value)
+                if watch.is_far(value):
+                    self._remark(sentinels.remark(f"line {line}", value))
+        except CellError as flaw:
+            raise column.error_at(line, cell, flaw) from None
+        return value

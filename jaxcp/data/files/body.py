@@ -1,0 +1,102 @@
+"""Where a table's data start and end."""
+
+import itertools
+import re
+from collections.abc import Mapping
+
+from jaxcp.data.files import headers
+from jaxcp.data.files.cells import Cell, Kind, as_text, classify, may_be_an_amount
+from jaxcp.data.files.text import SPACES
+
+#: The first row of data is looked for among this many.
+_MOST_TITLES = 1000
+
+_FLAWED = re.compile(r"[<>≤≥~]=? ?[+-]?[\d.,]+|[+-]?[\d.,]+\S*|#[A-Z/0]+[!?]")
+_TOTAL = re.compile(r"(grand )?(totals?|sum|mean|average) ?:?", re.IGNORECASE)
+
+
+class Judge:
+    """Tells rows of data from the titles, headers and footers around them.
+
+    A row that is partly data counts as data, so that its flaw is refused by name and not dropped.
+    """
+
+    def __init__(self, rows: list[list[Cell]], typed: Mapping[int, Kind], separator: str | None) -> None:
+        self._rows = rows
+        self._typed = typed
+        self._is_blank_separated = separator in (SPACES, "\t")
+
+    def _cell(self, row: int, place: int) -> Cell:
+        return self._rows[row][place] if place < len(self._rows[row]) else ""
+
+    def _filled(self, row: int) -> list[str]:
+        return [as_text(cell) for cell in self._rows[row] if cell != ""]
+
+    def _found(self, row: int) -> list[str]:
+        """For each column of values: "fits", or what the cell holds instead."""
+        return [_fit(self._cell(row, place), kind) for place, kind in self._typed.items()]
+
+    def _is_header(self, row: int) -> bool:
+        found = self._found(row)
+        # A header that is split at blanks may be one name short.
+        is_short = (
+            self._is_blank_separated and len(self._rows[row]) == max(self._typed) > 1 and "fits" not in found
+        )
+        is_wide = is_short or self._cell(row, max(self._typed)) != ""
+        return is_wide and ("text" in found or found[0] == "missing")
+
+    def headers(self, first: int) -> list[int]:
+        """The rows above the data that may name the columns, the nearest first."""
+        found = list(itertools.islice(filter(self._is_header, range(first - 1, -1, -1)), headers.MOST_ROWS))
+        # Under several rows of names, pandas gives the index's name a row of its own.
+        is_index_name = (
+            found and found[0] == first - 2 and self._filled(first - 1) == self._rows[first - 1][:1]
+        )
+        return [first - 1, *found] if is_index_name and len(self._rows[first - 1]) > 1 else found
+
+    def _starts_data(self, row: int) -> bool:
+        found = self._found(row)
+        if len(found) == 1:
+            cell = as_text(self._cell(row, min(self._typed)))
+            return bool(cell) and (found[0] != "text" or bool(_FLAWED.fullmatch(cell)))
+        if "fits" not in found:
+            return False
+        if found[0] != "fits":  # Columns may be named by numbers, but not under another header.
+            return row > 0 and self._is_header(row - 1) and "fits" not in self._found(row - 1)
+        # A title that is a date or a number stands alone, above more text.
+        is_lone = len(self._filled(row)) == 1
+        return not (is_lone and row + 1 < len(self._rows) and self._found(row + 1)[0] == "text")
+
+    def _is_gap(self, row: int) -> bool:
+        """Whether every value is missing. A row of nothing but dashes gives the units instead."""
+        return set(self._found(row)) == {"missing"} and not headers.is_unit("".join(self._filled(row)))
+
+    def first_of_data(self) -> int:
+        first = next(filter(self._starts_data, range(min(len(self._rows), _MOST_TITLES))), 0)
+        # Rows with no values between a header and the first value are data too.
+        above = first
+        while above > 0 and self._is_gap(above - 1):
+            above -= 1
+        return above if above > 0 and set(self._found(above - 1)) == {"text"} else first
+
+    def _is_footer(self, row: int) -> bool:
+        found = self._found(row)
+        filled = self._filled(row)
+        # A total has no x. A row with every value in place belongs to a series called "Total".
+        is_total = _TOTAL.fullmatch(filled[0]) and (len(found) == 1 or found[0] != "fits")
+        if is_total or (min(self._typed) > 0 and filled == self._rows[row][:1]):
+            return True
+        return "fits" not in found and "text" in found and not _FLAWED.fullmatch(filled[0])
+
+    def end_of_data(self, first: int) -> int:
+        last = len(self._rows)
+        while last > first + 1 and self._is_footer(last - 1):
+            last -= 1
+        return last
+
+
+def _fit(cell: Cell, kind: Kind) -> str:
+    found = classify(cell)
+    if found == kind or (kind == "measure" and (found == "number" or may_be_an_amount(cell))):
+        return "fits"
+    return "text" if found == "measure" else found

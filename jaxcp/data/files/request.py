@@ -1,0 +1,25 @@
+"""What the user said about a file."""
+
+import dataclasses
+from collections.abc import Sequence
+
+
+@dataclasses.dataclass(frozen=True)
+class Request:
+    """The flags of the commands. Everything left as None is worked out or asked for."""
+
+    x: str | None = None
+    y: Sequence[str] = ()
+    by: str | None = None
+    separator: str | None = None
+    decimal: str | None = None
+    dates: str | None = None
+    sheet: str | None = None
+    header: bool = False
+    exposure: str | None = None
+    trials: str | None = None
+    covariates: Sequence[str] = ()
+    joint: bool = False
+    missing: Sequence[str] = ()
+    date_format: str | None = None
+    across: bool = False

@@ -1,0 +1,103 @@
+"""Numbers such as -99.99 that may stand for a missing value. Taken as data, they would be false jumps."""
+
+import collections
+import functools
+import math
+import re
+
+import numpy as np
+
+from jaxcp.data.files.cells import CellError
+
+#: The ends of the integer types, and the fill values of netCDF and of climate models.
+_FILL_VALUES = (-1, -32767, -32768, 32767, 65535, -(2**31), 2**31 - 1, 2**32 - 1)
+_HUGE = 1e20
+_REPEATED_DIGIT = re.compile(
+    r"-?(9{2,}|9\.9{2,}|([678])\2{2,})(\.9+|\.\2+)?|-9(\.9+)?|-?9{2,}\.?9*[08]|-?9\.9+e\+\d+"
+)
+
+#: Fewer distinct values than this show no range to be far from, as in an exact step.
+_LEAST_DISTINCT = 3
+
+#: A value is far out if it lies beyond the others by this share of their range.
+_FAR = 0.5
+
+
+@functools.lru_cache(maxsize=1024)
+def looks_like_a_code(value: float) -> bool:
+    """Whether a number is one that people choose for the purpose. Seven digits is what float32 keeps."""
+    is_fill = value in _FILL_VALUES or abs(value) >= _HUGE
+    return is_fill or (abs(value) not in (90, 98) and bool(_REPEATED_DIGIT.fullmatch(f"{value:.7g}")))
+
+
+class Watch:
+    """Watches a column's values for one that looks like a code, lies far from the rest, and repeats.
+
+    Args:
+        values: Those that are known so far, in any order.
+    """
+
+    def __init__(self, values: np.ndarray) -> None:
+        distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
+        # Only a value at either end can be far out, so the rest need no look.
+        inner = 0
+        while inner < len(distinct) and looks_like_a_code(distinct[inner]):
+            inner += 1
+        outer = len(distinct)
+        while outer > inner and looks_like_a_code(distinct[outer - 1]):
+            outer -= 1
+        ends = [*range(inner), *range(outer, len(distinct))]
+        self._counts = collections.Counter({float(distinct[end]): int(counts[end]) for end in ends})
+        self._ordinary = set(distinct[inner:outer][:_LEAST_DISTINCT].tolist())
+        self._low = float(distinct[inner]) if self._ordinary else math.inf
+        self._high = float(distinct[outer - 1]) if self._ordinary else -math.inf
+
+    def add(self, value: float) -> None:
+        """Take in a value that came later."""
+        if looks_like_a_code(value):
+            # A column of huge numbers would otherwise fill the table.
+            if value in self._counts or len(self._counts) < 100:
+                self._counts[value] += 1
+        elif not math.isnan(value):
+            self._low = min(self._low, value)
+            self._high = max(self._high, value)
+            if len(self._ordinary) < _LEAST_DISTINCT:
+                self._ordinary.add(value)
+
+    def is_far(self, value: float) -> bool:
+        if value not in self._counts or len(self._ordinary) < _LEAST_DISTINCT:
+            return False
+        beyond = max(self._low - value, value - self._high)
+        # However wide the range, a negative code stands out among positive amounts, or if it is a long one.
+        stands_out = value < self._low and (
+            (value < -1 and self._low >= 0) or "9999" in f"{value:.7g}".replace(".", "")
+        )
+        return stands_out or beyond > _FAR * (self._high - self._low)
+
+    @property
+    def suspects(self) -> list[float]:
+        return [value for value in self._counts if self.is_far(value)]
+
+    def check(self, value: float) -> None:
+        """Raise if a value is in doubt."""
+        if self._counts[value] > 1 and self.is_far(value):
+            raise CellError(
+                f"comes {self._counts[value]:,} times, far from the other values ({self._low:g} to "
+                f"{self._high:g}), and looks like a code for a missing one: pass --missing {written(value)}, "
+                "or --missing none if it is a true value"
+            )
+
+
+def written(value: float) -> str:
+    """The shortest digits that give a value back, in float32 if that is where it came from."""
+    with np.errstate(over="ignore"):
+        single = np.float32(value)
+    return (str(single) if float(single) == value and not value.is_integer() else repr(value)).removesuffix(
+        ".0"
+    )
+
+
+def remark(where: str, value: float) -> str:
+    """What the account says of a suspect that has come only once."""
+    code = written(value)
+    return f"{code} on {where} as a true value, though --missing {code} would make it a missing one"

@@ -1,0 +1,284 @@
+"""Other forms of each kind: numbers, dates, headers, tables that run across, and JSON."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxcp
+from tests.data.reading import read, stream
+
+NAN = np.nan
+
+
+def column(cells, name="v"):
+    return f"t;{name}\n" + "".join(f"{row};{cell}\n" for row, cell in enumerate(cells))
+
+
+def dated(cells, name="date"):
+    return f"{name};v\n" + "".join(
+        f"{cell};{value}\n" for cell, value in zip(cells, [5, 3, 8, 1] * 9, strict=False)
+    )
+
+
+@pytest.mark.parametrize(
+    ("cells", "values", "note"),
+    [
+        (["900", "1.2K", "3.4M", "1.1B"], [900, 1200, 3.4e6, 1.1e9], "as 1,000,000,000"),
+        (["$5m", "$1.2bn", "$ -"], [5e6, 1.2e9, 0], "'$ -' as 0"),
+        (["5m", "7.5m", "0"], [5, 7.5, 0], "in m"),
+        (["293.1 K", "294.5 K"], [293.1, 294.5], "in K"),
+        (["900 ms", "1.2 s", "850 ms"], [900, 1200, 850], "1 s as 1000 ms"),
+        (["Rs.120", "Rs. 1,20,000.50"], [120, 120000.5], "in Rs."),
+        (["$.50", "$1.25"], [0.5, 1.25], "in $"),
+        (["R12.50", "R13.75"], [12.5, 13.75], "in R"),
+        (["<0.2", ">100", "~5", "≤1"], [0.1, 100, 5, 0.5], "half the limit"),
+        (["1.5", "2.5 p", "3.5*", "4.5 (r)", "5", "6", "7"], [1.5, 2.5, 3.5, 4.5, 5, 6, 7], "footnotes"),
+        (["1.25", "*", "*****", "2"], [1.25, NAN, NAN, 2], "2 missing"),
+        (["1.2万", "3亿"], [12000, 3e8], "multiplier"),
+        (["0." + "1" * 80, "2"], [1 / 9, 2], "0 missing"),
+        (["5", "7", "6", "-9999"], [5, 7, 6, -9999], "--missing -9999 would"),
+        (["99", "99", "0", "0"], [99, 99, 0, 0], "0 missing"),
+        (["9.99", "9.99", "12.5", "14", "19.99"], [9.99, 9.99, 12.5, 14, 19.99], "0 missing"),
+    ],
+)
+def test_numbers(cells, values, note):
+    (series,), account = read(column(cells))
+    np.testing.assert_array_equal(series, values)
+    np.testing.assert_array_equal(stream(column(cells))[1], values)
+    assert note in account
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (column(["5 kg", "7 kg", "3 lb"]), "line 4: '3 lb'.*not in kg"),
+        (column(["$5", "€7"]), "line 3: '€7'.*earlier ones in"),
+        (column(["5", "7", "12²", "4"]), "line 4: '12²'"),
+        (column(["5", "n.d.", "n.d.", "n.d.", "n.d.", "n.d.", "n.d.", "7", "n.d."]), "--missing n.d."),
+        (column(["5", "7", "6", "-1", "-1"]), "--missing -1"),
+        (column(["5", "700", "60", "-99", "-99"]), "--missing -99"),
+        (column(["5", "7", "6", "9.96921e36", "9.96921e36"]), r"--missing 9.96921e\+36"),
+        (
+            "date,wait,n\n2024-01-01,1h30,5\n2024-01-02,2h10m5,3\n2024-01-03,3 ± 1,4\n2024-01-04,2 ± 1,4",
+            "'wait'",
+        ),
+        ("year,price\n2001,ca.12/3\n2002,ca.14/3\n", "'price' seems to hold numbers"),
+        ("date,qty,price\n2024-01-01,5,₹3\n2024-01-02,4,₹7\n", "several columns could be y"),
+        (dated(["Spring 24", "Winter 23", "Fall 23"]), "'date' seems to hold dates.*--date-format"),
+        (dated(["x 2024 b", "x 2023 c", "x 2022 a"], "stamp"), "'stamp' seems to hold dates"),
+        (dated(["2024-31-01", "2024-30-01"]), "--date-format"),
+        (
+            dated(["1990", "1991", "1990 Q1", "1990 Q2", "1990 Q3"]),
+            "names a quarter, and the first date a year",
+        ),
+        (dated(["2024-01-01 10:00 IST", "2024-01-01 11:00 NPT"]), "not known"),
+        (dated(["20240130", "20240131", "20240231", "20240301"]), "line 4: '20240231'.*not a date"),
+    ],
+)
+@pytest.mark.parametrize("reader", [read, stream])
+def test_nothing_is_passed_over(reader, content, message):
+    with pytest.raises(jaxcp.InputError, match=message):
+        reader(content)
+
+
+@pytest.mark.parametrize(
+    ("cells", "name", "expected"),
+    [
+        (["3. März 2024", "1. Okt. 2024"], "Datum", ["2024-03-03", "2024-10-01"]),
+        (["1er févr. 2024", "15 août 2024"], "date", ["2024-02-01", "2024-08-15"]),
+        (["3 de enero de 2024", "4 dic 2024"], "fecha", ["2024-01-03", "2024-12-04"]),
+        (["2020-W53", "2021-W01"], "week", ["2020-12-28", "2021-01-04"]),
+        (["2020Q4", "2021 Q1"], "date", ["2020-10-01", "2021-01-01"]),
+        (["2020 H2", "2021-S1"], "date", ["2020-07-01", "2021-01-01"]),
+        (["FY2021", "FY 2022/23"], "date", ["2021-01-01", "2022-01-01"]),
+        (["1600-01-01", "2400-01-01"], "date", ["1600-01-01", "2400-01-01"]),
+        (["1 Jan 1600", "1 Jan 1601"], "date", ["1600-01-01", "1601-01-01"]),
+        (
+            ["1871.09", "1871.1", "1871.11", "1871.12", "1872.01"],
+            "Date",
+            ["1871-09", "1871-10", "1871-11", "1871-12", "1872-01"],
+        ),
+        (["31122023", "1012024", "2012024"], "date", ["2023-12-31", "2024-01-01", "2024-01-02"]),
+        (["13/01/24", "14/01/24"], "date", ["2024-01-13", "2024-01-14"]),
+        (["2024-01-01 23:00:01,250", "2024-01-01 24:00"], "date", ["2024-01-01 23:00:01.25", "2024-01-02"]),
+        (
+            ["2024-01-01 0:00:00.000000010", "2024-01-01 0:00:00.00000002"],
+            "t",
+            [f"2024-01-01 00:00:00.0000000{n}0" for n in (1, 2)],
+        ),
+        (
+            ["2024-03-10 01:00 EST", "2024-03-10 03:00 EDT"],
+            "date",
+            ["2024-03-10 06:00Z", "2024-03-10 07:00Z"],
+        ),
+        (
+            ["2024-03-31T01:00+01:00", "2024-03-31T03:00+02:00"],
+            "date",
+            ["2024-03-31 00:00Z", "2024-03-31 01:00Z"],
+        ),
+        (["Tue Mar 05 2024 09:00:00 GMT+0100 (Central European Time)"] * 2, "date", None),
+        (["2024-01-01 10:00 IST", "2024-01-01 11:00 IST"], "date", ["2024-01-01 10:00", "2024-01-01 11:00"]),
+    ],
+)
+def test_dates(cells, name, expected):
+    expected = [pd.Timestamp(each) for each in expected or ["2024-03-05 08:00Z"] * 2]
+    assert list(read(dated(cells, name), x=name).series[0].index) == expected
+    assert stream(dated(cells, name))[0] == expected
+
+
+@pytest.mark.parametrize(
+    ("cells", "name"),
+    [
+        (["2005.1", "2005.2", "2005.3"], "year"),
+        (["2000.5", "2001.5", "2002.5"], "date"),
+        (["202401", "202402", "202403"], "step"),
+        (["1700000000", "1700000060"], "time"),
+        (["65", "66", "70", "75"], "year"),
+        (["3", "1", "2"], "x"),
+        (["0 s", "10 s", "20 s"], "elapsed"),
+    ],
+)
+def test_numbers_that_are_no_dates(cells, name):
+    assert list(read(dated(cells, name)).series[0].index) == [float(cell.rstrip(" s")) for cell in cells]
+
+
+@pytest.mark.parametrize(
+    ("cells", "name", "flags", "first"),
+    [
+        (["30122023", "02012024", "29122023"], "date", {"date_format": "%d%m%Y"}, pd.Timestamp("2023-12-30")),
+        (["15/01/24", "13/02/23", "14/01/25"], "date", {"dates": "dmy"}, pd.Timestamp("2024-01-15")),
+        (["11", "12", "1", "2"], "month", {"date_format": "none"}, 11),
+        (["30.01", "31.01", "01.02"], "date", {"date_format": "%d.%m"}, pd.Timestamp("2000-01-30")),
+        (["12:30", "1:00", "1:30"], "time", {"x": "none"}, 0),
+        (["Dec 30", "Dec 31", "Jan 1"], "date", {"x": "none"}, 0),
+        (
+            ["1704067200000000010", "1704067200000000020"],
+            "t",
+            {"date_format": "%s"},
+            pd.Timestamp("2024-01-01 00:00:00.00000001Z"),
+        ),
+    ],
+)
+def test_a_guess_that_would_move_a_row_is_a_doubt(cells, name, flags, first):
+    with pytest.raises(jaxcp.InputError, match="--" + next(iter(flags)).replace("_", "-")):
+        read(dated(cells, name))
+    assert read(dated(cells, name), **flags).series[0].index[0] == first
+
+
+@pytest.mark.parametrize("form", ["", "dd/mm/yyyy", "%d %d", "%Q", "%"])
+def test_a_format_that_is_none_is_refused(form):
+    with pytest.raises(jaxcp.InputError, match="is not a format for dates"):
+        read(dated(["1", "2"]), date_format=form)
+
+
+MONTHS = ["Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"]
+TWO_YEARS = dict(zip(pd.date_range("2001", periods=24, freq="MS"), np.arange(24.0) % 7, strict=True))
+BY_YEAR = pd.DataFrame(
+    np.reshape([*TWO_YEARS.values()], (2, 12)), pd.Index([2001, 2002], name="Year"), MONTHS
+)
+LONG = [(day.year, day.month, value) for day, value in TWO_YEARS.items()]
+
+
+@pytest.mark.parametrize(
+    ("content", "flags"),
+    [
+        (BY_YEAR.assign(Annual=3).to_csv(), {}),
+        (BY_YEAR[::-1].reset_index().to_string(index=False), {}),
+        (BY_YEAR.T.rename_axis("Month").to_csv(), {"across": True}),
+        (BY_YEAR.set_axis(range(1, 13), axis=1).to_csv(), {"across": True}),
+        (BY_YEAR.to_csv(header=False), {"across": True}),
+        (pd.DataFrame([TWO_YEARS], ["sales"]).to_csv(), {}),
+        ("".join(f"{year} {month} {value}\n" for year, month, value in LONG), {}),
+        (
+            "an,luna,v\n" + "".join(f"{year},{month},{value}\n" for year, month, value in LONG),
+            {"x": "an,luna"},
+        ),
+        (
+            "#YY MM DD hh mm v\n#yr mo dy hr mn m\n"
+            + "".join(f"{y} {m:02} 01 00 00 {v}\n" for y, m, v in LONG),
+            {},
+        ),
+    ],
+)
+def test_a_monthly_series_in_many_shapes(content, flags):
+    (series,), _ = read(content, **flags)
+    assert series.to_dict() == TWO_YEARS
+
+
+@pytest.mark.parametrize(
+    ("content", "flags", "expected"),
+    [
+        ("5,3,8,1,9", {"across": True}, {"line 1": {0: 5, 1: 3, 2: 8, 3: 1, 4: 9}}),
+        ("a,5,3,8\nb,1,9,2\n", {"across": True}, {"a": {0: 5, 1: 3, 2: 8}, "b": {0: 1, 1: 9, 2: 2}}),
+        ("s,t1,t2\na,5,3\nb,1,9\n", {"across": True}, {"a": {0: 5, 1: 3}, "b": {0: 1, 1: 9}}),
+        ("s,0.5,1,4\na,5,3,8\n", {"across": True}, {"a": {0.5: 5, 1: 3, 4: 8}}),
+        ("id,X1990,X1991,X1992,X1993,Total\n7,5,3,8,1,17\n", {}, {"7": {1990: 5, 1991: 3, 1992: 8, 1993: 1}}),
+        (
+            "s,2001,2002,2003,2004\ngold,1800,1950,1900,2010\n",
+            {},
+            {"gold": {2001: 1800, 2002: 1950, 2003: 1900, 2004: 2010}},
+        ),
+        ("day,2001,2002,2003,2004\n1,5,3,8,1\n2,9,2,6,4\n", {"y": ["2002"]}, {"2002": {1: 3, 2: 2}}),
+        ('"t" "v"\n"1" 10 5.5\n"2" 20 3.5\n', {"y": ["v"]}, {"v": {10: 5.5, 20: 3.5}}),
+        ("P,Close,Close\nTicker,A,B\nt,,\n1,5,3\n2,8,1\n", {"y": ["Close B"]}, {"B": {1: 3, 2: 1}}),
+        ("t,temp,rh\ns,degC,pct\n1,5,3\n2,8,1\n", {"y": ["2"]}, {"temp": {1: 5, 2: 8}}),
+        ("t     a     b    c\n1    10    20    5\n2************    7\n", {"y": ["c"]}, {"c": {1: 5, 2: 7}}),
+        ("1,10.5,3;7;9\n2,11.5,2;8;9\n", {}, {None: {1: 10.5, 2: 11.5}}),
+    ],
+)
+def test_which_cells_make_each_series(content, flags, expected):
+    assert {each.name: each.to_dict() for each in read(content, **flags).series} == expected
+
+
+def test_one_long_row_asks_whether_time_runs_across():
+    values = np.random.default_rng(0).normal(size=5000).tolist()
+    with pytest.raises(jaxcp.InputError, match="--across"):
+        read(",".join(map(repr, values)))
+    assert read(",".join(map(repr, values)), across=True).series[0].tolist() == values
+
+
+def test_am_and_pm_in_a_column_of_their_own_are_part_of_the_time():
+    (series,), _ = read("1/13/2024 11:00 AM 5\n1/13/2024 1:00 PM 3\n")
+    assert [label.hour for label in series.index] == [11, 13]
+
+
+FRAME = pd.DataFrame({"v": [5.5, NAN, 8.25]}, pd.date_range("2024-01-01", periods=3, name="date"))
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        *(
+            FRAME.to_json(orient=orient, date_format="iso")
+            for orient in ("columns", "index", "split", "table")
+        ),
+        FRAME.v.to_json(date_format="iso"),
+        FRAME.reset_index().to_json(orient="values", date_format="iso"),
+        FRAME.reset_index().to_json(orient="records", date_format="iso", lines=True),
+        json.dumps([{"page": 1}, [{"date": f"{day:%F}", "v": {"avg": v}} for day, v in FRAME.v.items()]]),
+        '{"date": "2024-01-01", "v": 5.5}\n{"date": "2024-01-02"}\n\n{"v": "8.25", "date": "2024-01-03"}',
+    ],
+)
+def test_json(content):
+    (series,), _ = read(content)
+    assert list(series.index) == list(FRAME.index)
+    np.testing.assert_array_equal(series, FRAME.v)
+    np.testing.assert_array_equal(stream(content)[1], FRAME.v)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ('{"t": 0, "v": 1}\n{"t": 1, "v": }\n', "line 2 is not JSON"),
+        ('{"t": 0, "v": 1}\n{"t": 1, "v": 2, "v": 3}\n', "'v' comes twice"),
+        ('[{"t": 0, "v": 1},\n{"t": 1', "not valid JSON"),
+        ("[" * 100_000, "nested too deeply"),
+        ('{"a": [1, 2], "b": [1, 2, 3]}', "choose one with --sheet"),
+        ('t,v,note\n1,5,"a\n2,3,b\n', "line 2 has a quote that is never closed"),
+    ],
+)
+def test_broken_structure_is_named(content, message):
+    with pytest.raises(jaxcp.InputError, match=message):
+        read(content)
