@@ -27,6 +27,10 @@ def dated(cells, name="date"):
     [
         (["900", "1.2K", "3.4M", "1.1B"], [900, 1200, 3.4e6, 1.1e9], "as 1,000,000,000"),
         (["$5m", "$1.2bn", "$ -"], [5e6, 1.2e9, 0], "'$ -' as 0"),
+        (["120,-", "135,50", "12,00-"], [120, 135.5, -12], "decimal commas"),
+        (["900 KB", "1.1 MB", "800 KB"], [900, 1100, 800], "in KB"),
+        (["5 kg", "7", "6 kg"], [5, 7, 6], "'7', which has no unit"),
+        (["12.5", "13.5", "14", "9.99", "9.99"], [12.5, 13.5, 14, 9.99, 9.99], "0 missing"),
         (["5m", "7.5m", "0"], [5, 7.5, 0], "in m"),
         (["293.1 K", "294.5 K"], [293.1, 294.5], "in K"),
         (["900 ms", "1.2 s", "850 ms"], [900, 1200, 850], "1 s as 1000 ms"),
@@ -64,6 +68,14 @@ def test_numbers(cells, values, note):
             "date,wait,n\n2024-01-01,1h30,5\n2024-01-02,2h10m5,3\n2024-01-03,3 ± 1,4\n2024-01-04,2 ± 1,4",
             "'wait'",
         ),
+        (column(["1.5", "3.5 dr", "2.5"]), "'3.5 dr'"),
+        (column(["▼1.2%", "▼0.5%"]), "is not a number"),
+        ("date,v\n2024-01-01,Rp 13.418\n2024-01-02,Rp 14.951\n", "--decimal"),
+        ("date,v\n2024-01-01,1,483\n2024-01-02,1,524\n", "put quotes around numbers"),
+        ("year,month,v\n2024,Nov,1\n2024,Dec,5\n2024,Jan,2\n", "line 4.*fiscal"),
+        ("Year,Oct,Nov,Dec,Jan,Feb,Mar,Apr,May,Jun,Jul,Aug,Sep\n2024" + ",1,5" * 6, "fiscal"),
+        ("month,day,v\n1,30,5\n1,31,3\n2,1,4\n", "--x none"),
+        (dated(["Week 3", "Week 2", "Week 1"], "week"), "seems to hold dates"),
         ("year,price\n2001,ca.12/3\n2002,ca.14/3\n", "'price' seems to hold numbers"),
         ("date,qty,price\n2024-01-01,5,₹3\n2024-01-02,4,₹7\n", "several columns could be y"),
         (dated(["Spring 24", "Winter 23", "Fall 23"]), "'date' seems to hold dates.*--date-format"),
@@ -92,6 +104,8 @@ def test_nothing_is_passed_over(reader, content, message):
         (["2020-W53", "2021-W01"], "week", ["2020-12-28", "2021-01-04"]),
         (["2020Q4", "2021 Q1"], "date", ["2020-10-01", "2021-01-01"]),
         (["2020 H2", "2021-S1"], "date", ["2020-07-01", "2021-01-01"]),
+        (["2015KW04", "2016KW01"], "Perioden", ["2015-10-01", "2016-01-01"]),
+        (["13.01.2024 00:00 - 13.01.2024 01:00"], "MTU", ["2024-01-13"]),
         (["FY2021", "FY 2022/23"], "date", ["2021-01-01", "2022-01-01"]),
         (["1600-01-01", "2400-01-01"], "date", ["1600-01-01", "2400-01-01"]),
         (["1 Jan 1600", "1 Jan 1601"], "date", ["1600-01-01", "1601-01-01"]),
@@ -221,6 +235,17 @@ def test_a_monthly_series_in_many_shapes(content, flags):
             {"gold": {2001: 1800, 2002: 1950, 2003: 1900, 2004: 2010}},
         ),
         ("day,2001,2002,2003,2004\n1,5,3,8,1\n2,9,2,6,4\n", {"y": ["2002"]}, {"2002": {1: 3, 2: 2}}),
+        ("   year  v\n4  2001  5.5\n7  2002  3.5\n", {"y": ["v"]}, {"v": {2001: 5.5, 2002: 3.5}}),
+        ("seats\n1990 677\n1991 647\n", {}, {None: {1990: 677, 1991: 647}}),
+        ("Station,Oxford\nLatitude,51.76\n\nt,v\n1,5\n2,3\n", {}, {"v": {1: 5, 2: 3}}),
+        ("t,v\nTotal,8\n1,5\n2,3\n", {}, {"v": {1: 5, 2: 3}}),
+        ("+-----+\n| v |\n+-----+\n| 5 |\n| 3 |\n+-----+\n", {}, {"v": {0: 5, 1: 3}}),
+        ("| t | v |\n|---|--:|\n| 1 | 5 |\n| 2 | 3 |\n", {}, {"v": {1: 5, 2: 3}}),
+        ("# t u v\n1 9 5\n2 7 3\n", {"y": ["v"]}, {"v": {1: 5, 2: 3}}),
+        ("t u v\n1 9 5\n2 7 3 Provisional\n", {"y": ["v"]}, {"v": {1: 5, 2: 3}}),
+        ('"","x"\n"1",5\n"2",3\n"3",4\n', {}, {"x": {1: 5, 2: 3, 3: 4}}),
+        ("Month,v\nDecember,5\nJanuary,3\n", {}, {"v": {0: 5, 1: 3}}),
+        ("Week,v\nWeek 9,5\nWeek 10,3\n", {}, {"v": {0: 5, 1: 3}}),
         ('"t" "v"\n"1" 10 5.5\n"2" 20 3.5\n', {"y": ["v"]}, {"v": {10: 5.5, 20: 3.5}}),
         ("P,Close,Close\nTicker,A,B\nt,,\n1,5,3\n2,8,1\n", {"y": ["Close B"]}, {"B": {1: 3, 2: 1}}),
         ("t,temp,rh\ns,degC,pct\n1,5,3\n2,8,1\n", {"y": ["2"]}, {"temp": {1: 5, 2: 8}}),
@@ -239,9 +264,23 @@ def test_one_long_row_asks_whether_time_runs_across():
     assert read(",".join(map(repr, values)), across=True).series[0].tolist() == values
 
 
-def test_am_and_pm_in_a_column_of_their_own_are_part_of_the_time():
-    (series,), _ = read("1/13/2024 11:00 AM 5\n1/13/2024 1:00 PM 3\n")
-    assert [label.hour for label in series.index] == [11, 13]
+@pytest.mark.parametrize(
+    ("content", "times"),
+    [
+        ("1/13/2024 11:00 AM 5\n1/13/2024 1:00 PM 3\n", ["11:00", "13:00"]),
+        ("Year,DOY,Hour,v\n2024,13,0,5\n2024,13,15,3\n2024,13,100,4\n", ["00:00", "00:15", "01:00"]),
+        ("Date,Time,v\n20240113,0000,5\n20240113,0030,3\n", ["00:00", "00:30"]),
+        ("Date,Time,v\n2024-01-13 00:00:00,9:30,5\n2024-01-13 00:00:00,10:30,3\n", ["09:30", "10:30"]),
+        ("Date,Time,v\n2024-01-13 09:00,0:40,5\n2024-01-13 11:00,0:35,3\n", ["09:00", "11:00"]),
+        ("Date,Duration,v\n2024-01-13,9:40,5\n2024-01-13,9:55,3\n", ["00:00", "00:00"]),
+        ("Date,HR,v\n2024-01-13,12,5\n2024-01-13,15,3\n", ["00:00", "00:00"]),
+    ],
+)
+def test_which_columns_are_part_of_the_time(content, times):
+    flags = {"x": "1", "y": ["v" if "v" in content else "4"]}
+    expected = [pd.Timestamp(f"2024-01-13 {time}") for time in times]
+    assert list(read(content, **flags).series[0].index) == expected
+    assert stream(content, **flags)[0] == expected
 
 
 FRAME = pd.DataFrame({"v": [5.5, NAN, 8.25]}, pd.date_range("2024-01-01", periods=3, name="date"))

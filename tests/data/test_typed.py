@@ -114,6 +114,12 @@ def test_day_numbers_count_from_the_workbooks_own_start(epoch, day):
     ]
 
 
+def test_a_workbooks_errors_are_missing():
+    (series,), account = read(workbook([["t", "v"], [1, 5], [2, "#DIV/0!"], [3, 4]]))
+    np.testing.assert_array_equal(series, [5, np.nan, 4])
+    assert "#DIV/0! in row 3 as missing" in account
+
+
 def test_a_formula_with_no_result_is_not_taken_for_missing():
     with pytest.raises(jaxcp.InputError, match=r"row 3.*no result stored"):
         read(workbook([["t", "v"], [1, 5], [2, "=B2*2"], [3, 4]]))

@@ -1,6 +1,7 @@
 """Tables in which time runs across the columns, turned so that it runs down."""
 
 import dataclasses
+import itertools
 from typing import NamedTuple
 
 from jaxcp.data.files import headers, names, parts
@@ -160,6 +161,8 @@ def _unrolled(table: Table, calendar: _Calendar, request: Request) -> Table:
         Column(outer.place, ("date", *outer.labels), "date", times, lines, outer.noun),
         Column(first.place, ("value",), kind_of(values), values, lines, outer.noun),
     ]
+    if unit == "month" and request.x != "none":
+        parts.check_calendar_years(columns[0], list(itertools.product(outer.cells[:1], within.values())))
     others = [column for column in table.columns if column is not outer and column not in within]
     labels = [column for column in others if _is_label(column, request)]
     for column in labels:

@@ -4,7 +4,7 @@ import itertools
 import re
 from collections.abc import Mapping
 
-from jaxcp.data.files import headers
+from jaxcp.data.files import headers, names
 from jaxcp.data.files.cells import Cell, Kind, as_text, classify, may_be_an_amount
 from jaxcp.data.files.text import SPACES
 
@@ -38,12 +38,11 @@ class Judge:
 
     def _is_header(self, row: int) -> bool:
         found = self._found(row)
-        # A header that is split at blanks may be one name short.
-        is_short = (
-            self._is_blank_separated and len(self._rows[row]) == max(self._typed) > 1 and "fits" not in found
-        )
+        # A header may be one name short: by custom between blanks, or else because numbers hold commas.
+        may_be_short = self._is_blank_separated or names.is_position(as_text(self._rows[row][0]))
+        is_short = may_be_short and len(self._rows[row]) == max(self._typed) > 1 and "fits" not in found
         is_wide = is_short or self._cell(row, max(self._typed)) != ""
-        return is_wide and ("text" in found or found[0] == "missing")
+        return is_wide and not self._is_total(row) and ("text" in found or found[0] == "missing")
 
     def headers(self, first: int) -> list[int]:
         """The rows above the data that may name the columns, the nearest first."""
@@ -59,7 +58,7 @@ class Judge:
         if len(found) == 1:
             cell = as_text(self._cell(row, min(self._typed)))
             return bool(cell) and (found[0] != "text" or bool(_FLAWED.fullmatch(cell)))
-        if "fits" not in found:
+        if "fits" not in found or self._is_total(row):
             return False
         if found[0] != "fits":  # Columns may be named by numbers, but not under another header.
             return row > 0 and self._is_header(row - 1) and "fits" not in self._found(row - 1)
@@ -73,18 +72,33 @@ class Judge:
 
     def first_of_data(self) -> int:
         first = next(filter(self._starts_data, range(min(len(self._rows), _MOST_TITLES))), 0)
+        first = self._after_any_preamble(first)
         # Rows with no values between a header and the first value are data too.
         above = first
         while above > 0 and self._is_gap(above - 1):
             above -= 1
         return above if above > 0 and set(self._found(above - 1)) == {"text"} else first
 
+    def _after_any_preamble(self, first: int) -> int:
+        """A line such as "Latitude, 51.8" is partly data, but not if a header comes before the first x."""
+        if len(self._typed) == 1 or self._found(first)[0] == "fits":
+            return first
+        later = range(first + 1, min(len(self._rows), _MOST_TITLES))
+        start = next(
+            (row for row in later if self._found(row)[0] == "fits" and self._starts_data(row)), first
+        )
+        return start if start > first + 1 and set(self._found(start - 1)) == {"text"} else first
+
+    def _is_total(self, row: int) -> bool:
+        """A total has no x. A row with every value in place belongs to a series called "Total"."""
+        found = self._found(row)
+        has_no_x = len(found) == 1 or found[0] != "fits"
+        return has_no_x and "fits" in found and bool(_TOTAL.fullmatch(self._filled(row)[0]))
+
     def _is_footer(self, row: int) -> bool:
         found = self._found(row)
         filled = self._filled(row)
-        # A total has no x. A row with every value in place belongs to a series called "Total".
-        is_total = _TOTAL.fullmatch(filled[0]) and (len(found) == 1 or found[0] != "fits")
-        if is_total or (min(self._typed) > 0 and filled == self._rows[row][:1]):
+        if self._is_total(row) or (min(self._typed) > 0 and filled == self._rows[row][:1]):
             return True
         return "fits" not in found and "text" in found and not _FLAWED.fullmatch(filled[0])
 

@@ -118,9 +118,11 @@ _PLAIN_FORMS = _forms(
     ("day", r"<<N>><<_>><<D>>(?!\d)<<_>><<y>>"),
     ("day", r"<<Y>>-?w(?P<week>\d\d)-?(?P<weekday>\d)"),
     ("day", r"<<Y>>-(?P<ordinal>\d{3})"),
+    # The Dutch "KW" is a quarter, and the German one a week. A column with a fifth is refused as mixed.
+    ("quarter", r"<<Y>>kw0(?P<quarter>[1-4])"),
     ("week", r"<<Y>>[ /-]?(?:w|wk|cw|kw|week) ?(?P<week>\d\d?)"),
     ("week", r"(?:w|wk|cw|kw|week) ?(?P<week>\d\d?)(?!\d)<<_>><<Y>>"),
-    ("month", r"<<Y>>(?:[ -]?m|[/年년-] ?)<<M>>[月월]?"),
+    ("month", r"<<Y>>(?:[ -]?mm?|[/年년-] ?)<<M>>[月월]?"),
     ("month", r"<<M>>[/-]<<Y>>"),
     ("month", r"<<Y>><<_>><<N>>"),
     ("month", r"<<N>><<_>><<y>>"),
@@ -295,6 +297,9 @@ def moments(text: str) -> dict[str, Moment]:
     if len(text) > _LONGEST:
         return {}
     text = _simplified(text)
+    start, dash, end = text.partition(" - ")
+    if dash and len(start) == len(end) and (first := moments(start)) and moments(end):
+        return first  # An interval is placed at its start.
     if ":" not in text and (days := _days(text)):
         return days
     for date, parts in _with_clock(text):
@@ -322,5 +327,5 @@ def resembles_a_date(text: str) -> bool:
     text = _simplified(text[:_LONGEST])
     if not re.search(r"\d", text) or len(text.split()) > 8:
         return False
-    marks = r"(?<![\d.])(1[89]|20)\d\d(?!\d)|\d:\d\d|^\d\d?[/.-]\d\d?([/.-]\d+)?\.?$|^(q|w|wk|week|day) ?\d"
+    marks = r"(?<![\d.])(1[89]|20)\d\d(?!\d)|\d:\d\d|^\d\d?[/.-]\d\d?([/.-]\d\d)?\.?$|^(q|w|wk|week|day) ?\d"
     return bool(re.search(marks, text)) or any(word in _MONTHS for word in re.findall("[a-z]+", text))

@@ -50,7 +50,7 @@ _MISSING = frozenset(
 BARE_FORMULA = "=formula"
 
 TRUTH = {"true": 1.0, "false": 0.0}
-_PLAIN_NUMBER = re.compile(r"[+-]?(?:(?:\d++\.?\d*+|\.\d++)(?:e[+-]?\d++)?|inf(?:inity)?)", re.IGNORECASE)
+PLAIN_NUMBER = re.compile(r"[+-]?(?:(?:\d++\.?\d*+|\.\d++)(?:e[+-]?\d++)?|inf(?:inity)?)", re.IGNORECASE)
 
 
 class CellError(Exception):
@@ -86,7 +86,7 @@ def classify(cell: Cell) -> Kind:
     if is_missing(cell):
         return "missing"
     if isinstance(cell, str):
-        return "number" if _PLAIN_NUMBER.fullmatch(cell) else _classify_text(cell)
+        return "number" if PLAIN_NUMBER.fullmatch(cell) else _classify_text(cell)
     if isinstance(cell, datetime.date):
         return "date"
     return "time" if isinstance(cell, datetime.time | datetime.timedelta) else "number"
@@ -121,9 +121,17 @@ def spread(cells: Sequence[Cell], count: int = _SAMPLE) -> list[Cell]:
     return [cells[row] for row in np.linspace(0, len(cells) - 1, min(len(cells), count)).astype(int)]
 
 
+def _present(cells: Sequence[Cell]) -> list[Cell]:
+    """A sample of the cells that are not missing. Only a column with many gaps needs a look at them all."""
+    sample = [cell for cell in spread(cells) if not is_missing(cell)]
+    if len(cells) > _SAMPLE and len(sample) > _SAMPLE / 2:
+        return sample
+    return spread([cell for cell in cells if not is_missing(cell)])
+
+
 def kind_of(cells: Sequence[Cell]) -> Kind:
     """What a column holds, though a few of its cells be flawed or be its header."""
-    sample = spread([cell for cell in cells if not is_missing(cell)])
+    sample = _present(cells)
     votes = collections.Counter(map(classify, sample))
     distinct = collections.Counter(map(classify, set(sample)))
     kinds: tuple[Kind, ...] = ("number", "date", "time", "measure")
@@ -200,7 +208,7 @@ class Column:
         if isinstance(self.values, pd.Series):
             present = self.values.dropna()
             return _boxed(present.iloc[:: max(len(present) // _SAMPLE, 1)])
-        return spread([cell for cell in self.cells if not is_missing(cell)])
+        return _present(self.cells)
 
     @functools.cached_property
     def varies(self) -> bool:

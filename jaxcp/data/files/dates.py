@@ -3,7 +3,7 @@
 import datetime
 import functools
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +20,10 @@ Groups = Sequence[np.ndarray]
 
 _ORDER_WORDS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 _ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,6})?)?)?", re.ASCII)
+_PLAINLY_CLOCKED = re.compile(
+    r"(?P<day>[\d/.-]{8,10})[T ](?P<clock>(?:[01]\d|2[0-3]):[0-5]\d(?::[0-5]\d(?:\.\d{1,9})?)?)"
+    r"(?P<zone>Z?|[+-]\d\d:\d\d)"
+)
 _YEAR = 365.25 * DAY
 
 
@@ -178,7 +182,7 @@ class DateFormat:
             flag = self._spellings[0].flag
             how = f" under {flag}" if len(self._spellings) == 1 else ""
             raise CellError(
-                f"is not a date{how}: correct it, or say how dates are written with --date-format"
+                f"is not a date{how}: correct it, give its --date-format, or pass --x none to count rows"
             )
         spelling, moment = found[0]
         if any(other.clock != moment.clock for _, other in found):
@@ -235,19 +239,29 @@ class DateFormat:
         column = self.column
         if (index := self._read_iso()) is not None:
             return index
-        moments: list[Moment] = []
+        found: list[tuple[Moment, int]] = []
         instants: list[int] = []
         try:
-            moments.extend(map(self._moment, column.cells))
-            instants.extend(self._placed(moment).instant for moment in moments)
+            found.extend(self._days_and_clocks())
+            instants.extend(self._placed(day).instant + clock for day, clock in found)
         except CellError as flaw:
-            raise column.error(
-                len(instants if len(moments) == len(column.cells) else moments), flaw
-            ) from None
+            raise column.error(len(instants if len(found) == len(column.cells) else found), flaw) from None
         self._check_guesses(np.array(instants, float))
         return _index(
             instants, None if not self._offsets else min(self._offsets) if len(self._offsets) == 1 else 0
         )
+
+    def _days_and_clocks(self) -> Iterator[tuple[Moment, int]]:
+        """Each cell as a moment and the nanoseconds after it. A long file has each day many times over."""
+        is_written = self._spellings[0] in WRITTEN.values()
+        moment = functools.cache(self._moment)
+        clock_time = functools.cache(calendars.clock_time)
+        for cell in self.column.cells:
+            found = _PLAINLY_CLOCKED.fullmatch(cell) if is_written and isinstance(cell, str) else None
+            if found:
+                yield moment(f"{found['day']} 00:00{found['zone']}"), clock_time(found["clock"]) or 0
+            else:
+                yield moment(cell), 0
 
     def _read_iso(self) -> pd.DatetimeIndex | None:
         """The commonest form, all at once."""

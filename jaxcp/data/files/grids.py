@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxcp.data.files import headers
 from jaxcp.data.files.body import Judge
-from jaxcp.data.files.cells import Cell, Column, Kind, as_text, classify, kind_of, spread
+from jaxcp.data.files.cells import Cell, Column, Kind, as_text, classify, kind_of, plain, spread
 from jaxcp.data.files.request import Request
 from jaxcp.data.files.table import USUAL_EPOCH, NoDataError, Table, check_cells, without_codes, word_codes
 from jaxcp.data.files.text import SPACES, Row
@@ -56,12 +56,13 @@ def find_table(grid: Grid, request: Request, is_stream: bool = False) -> Table:
 
     body = [rows[row] for row in found.body]
     lines = [filled[row].line for row in found.body]
-    names = headers.Names([rows[row] for row in found.headers], found.kinds, body[0], grid.separator)
-    naming = [found.headers[row] for row in names.used]
+    above = [rows[row] for row in found.headers] or _commented_header(grid, lines[0], len(body[0]), request)
+    names = headers.Names(above, found.kinds, body[0], grid.separator)
+    naming = [found.headers[row] for row in names.used if found.headers]
     blank = [row for row in grid.rows if row.is_blank and not row.flaw]
     skipped = {
-        "empty": [row for row in blank if not row.is_comment],
-        "comment": [row for row in blank if row.is_comment],
+        "empty": [row for row in blank if not row.comment],
+        "comment": [row for row in blank if row.comment],
         "repeated header": [filled[row] for row in found.repeated],
         "title": [filled[row] for row in range(found.body[0]) if row not in naming],
         "footer": [filled[row] for row in found.footer],
@@ -87,6 +88,19 @@ def find_table(grid: Grid, request: Request, is_stream: bool = False) -> Table:
         if len(row) != width and not is_stream:
             table.check(Row(line, row))
     return table
+
+
+def _commented_header(grid: Grid, start: int, width: int, request: Request) -> list[list[Cell]]:
+    """The last comment above the data, as NumPy writes a header, if it has a name that the user gave."""
+    comments = [
+        row.comment for row in itertools.takewhile(lambda row: row.line < start, grid.rows) if row.comment
+    ]
+    if not comments:
+        return []
+    text = comments[-1].removeprefix("#")
+    cells = [cell.strip() for cell in text.split(None if grid.separator == SPACES else grid.separator)]
+    wanted = {plain(name) for name in (request.x, request.by, *request.y) if name}
+    return [[*cells]] if len(cells) == width and wanted.intersection(map(plain, cells)) else []
 
 
 def _divided(rows: list[list[Cell]], request: Request, separator: str | None, is_stream: bool) -> _Division:
@@ -154,6 +168,10 @@ def _width(rows: list[list[Cell]], named: int, separator: str | None) -> int:
         return named
     counts = np.bincount(list(map(len, rows)))
     if separator == SPACES:
+        # Some rows may end in a remark.
+        beyond = spread([cell for row in rows for cell in row[named:]]) if named else [0]
+        if len(counts) > named and all(classify(cell) == "text" for cell in beyond):
+            return named
         return int(np.flatnonzero(counts == counts.max())[-1])
     if separator != ",":
         return len(counts) - 1

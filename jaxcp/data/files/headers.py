@@ -133,7 +133,12 @@ class Names:
         for place, pair in enumerate(itertools.pairwise(kinds), start=1):
             if pair == ("date", "time"):
                 return [*row[:place], "", *row[place:]]
-        return ["", *row] if first[0] == "1" and (len(row) > 1 or not names.is_position(row[0])) else row
+        # R and pandas give none to the column of row names.
+        is_row_name = kinds[0] == "text" or as_text(first[0]).isdecimal()
+        if is_row_name and kinds[-1] != "text" and (len(row) > 1 or not names.is_position(row[0])):
+            self.notes = ["the header as one name short, with none for the first column"]
+            return ["", *row]
+        return row
 
     def _label(self, row: int, place: int) -> str:
         return self._rows[row][place] if place < len(self._rows[row]) else ""

@@ -22,7 +22,7 @@ _UNITS = {
     "week": "week wk yyyyww yearweek isoweek woche kw semaine semana",
     "day": "day dy dd tag jour día dia giorno dag 日",
     "day of the year": "doy yday dayofyear",
-    "hour": "hour hr hh stunde",
+    "hour": "hour hh stunde",
     "minute": "minute mn",
     "second": "second sec ss",
 }

@@ -13,12 +13,12 @@ import pandas as pd
 from jaxcp.data.files import quantities
 from jaxcp.data.files.cells import (
     BARE_FORMULA,
+    PLAIN_NUMBER,
     TRUTH,
     Cell,
     CellError,
     Column,
     as_text,
-    classify,
     is_missing,
     shown,
 )
@@ -27,7 +27,7 @@ from jaxcp.data.files.quantities import Quantity
 BOTH_MARKS = frozenset(".,")
 
 #: Marks that send the reader to a footnote, such as Eurostat's "p" for provisional.
-_FOOTNOTE = re.compile(r"[*†‡]+|[(\[][a-z]{1,3}[)\]]|[bdepru]{1,2}")
+_FOOTNOTE = re.compile(r"[*†‡]+|[(\[][a-z]{1,3}[)\]]|(?!dr)[bdepru]{1,2}")
 
 #: Letters that are multipliers of money, but otherwise as likely to be units or flags.
 _LOOSE_MULTIPLIERS = re.compile(r"[mb]| [A-Za-z]")
@@ -107,8 +107,13 @@ class NumberFormat:
         ]
         self._multiplies_loosely = _multiplies_loosely(written)
         self._unit = self._usual_unit(written)
-        words = (each.before for each in written if each.before and column.kind in ("measure", "text"))
+        words = (
+            each.before
+            for each in written
+            if each.before[:1].isalpha() and column.kind in ("measure", "text")
+        )
         self._word = next(words, "")
+        self._has_words = bool(self._unit) and self._unit != "%" and not quantities.is_currency(self._unit)
 
     def _consult(self, others: frozenset[str]) -> None:
         """No cell of the column shows its mark. The other columns may, and so may the numbers' sizes."""
@@ -173,9 +178,13 @@ class NumberFormat:
         return value
 
     def _from_text(self, text: str) -> float:
-        if "_" not in text and ("." not in text or self._marks == {"."}):
+        if not self._has_words and "_" not in text:
+            # Nearly every cell is a bare number, which needs no taking apart.
             try:
-                return float(text)
+                if "." not in text and self._marks == {","} and "comma" in self.notes:
+                    return float(text.replace(",", "."))
+                if "." not in text or self._marks == {"."}:
+                    return float(text)
             except ValueError:
                 pass
         if is_missing(text):
@@ -189,8 +198,8 @@ class NumberFormat:
             return TRUTH[text.lower()]
         if text == BARE_FORMULA:
             raise CellError("has no result stored: open the workbook in a spreadsheet, and save it")
-        if classify(text) == "number" and "." in self._marks:
-            return float(text)  # It has more digits than any quantity.
+        if PLAIN_NUMBER.fullmatch(text) and "." in self._marks:
+            return float(text)  # It is infinite, or has more digits than any quantity.
         raise _not_a_number(text)
 
     def _from_quantity(self, quantity: Quantity, text: str) -> float:
@@ -234,6 +243,8 @@ class NumberFormat:
             if sign != self._currency:
                 raise CellError(f"is in {sign}, and earlier ones in {self._currency}: use one unit for all")
             self.notes.setdefault("sign", f"{self.column.name!r} in {sign}")
+        if self._has_words and not unit and quantity.digits.strip("0.,"):
+            self.notes.setdefault("bare", f"{shown(text)}, which has no unit, as in {self._unit}")
         if not unit or is_sign:
             return power
         if (step := quantities.power_between(unit, self._unit)) is not None:
@@ -261,8 +272,14 @@ def _multiplies_loosely(written: list[Quantity]) -> bool:
 
 
 def _seem_grouped(sample: list[Cell]) -> bool:
-    """Whether the marked numbers are nearer to the others as thousands, as 1.200 is to 900."""
+    """Whether the marked numbers are nearer to the others as thousands, as 1.200 is to 900; or are money.
+
+    Prices seldom have three decimals, except those of fuel and of other currencies, in dollars or pounds.
+    """
     written = [each for cell in sample if isinstance(cell, str) and (each := quantities.split(cell))]
+    signs = {word for each in written for word in (each.before, each.after) if quantities.is_currency(word)}
+    if signs - {"$", "£", "USD", "GBP"}:
+        return True
     # 1.200K and 900 are not to be compared.
     suffixes = {each.after for each in written if "." in each.digits}
     sizes: dict[bool, list[float]] = {True: [], False: []}

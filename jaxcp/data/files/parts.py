@@ -7,13 +7,15 @@ from collections.abc import Mapping, Sequence
 from jaxcp.data.files import calendars, headers, names
 from jaxcp.data.files.cells import Cell, Column, are_most, as_text, is_missing
 
+_WITHIN_A_DAY = ("clock", "hhmm", "hour")
+
 #: The parts that may follow each one, the likeliest first.
 _FINER = {
     "year": ("month", "day of the year", "week", "quarter"),
     "month": ("day",),
-    "day": ("clock", "hour"),
-    "day of the year": ("clock", "hour"),
-    "date": ("clock", "hour"),
+    "day": _WITHIN_A_DAY,
+    "day of the year": _WITHIN_A_DAY,
+    "date": _WITHIN_A_DAY,
     "hour": ("minute",),
     "minute": ("second",),
     "clock": ("suffix",),
@@ -23,9 +25,13 @@ _FINER = {
 _WRITTEN = ("date", "clock", "suffix", "zone")
 _SUFFIX = re.compile(rf"[ap]\.?m\.?|[+-]\d\d:\d\d|{'|'.join(calendars.ZONES)}")
 
-#: An hour may be written 2330.
 _GREATEST = {"quarter": 4, "month": 12, "week": 53, "day": 31, "day of the year": 366}
-_GREATEST |= {"hour": 2400, "minute": 59, "second": 60}
+_GREATEST |= {"hhmm": 2400, "hour": 24, "minute": 59, "second": 60}
+
+#: Names that mean a part only straight after another. Elsewhere "HR" is a heart rate, and "min" a minimum.
+_AFTER_A_PART = {"day": {"date"}, "hour": {"hr"}, "minute": {"mm", "min"}}
+
+_DURATION = re.compile("duration|elapsed|pace|lap|length|dauer|durée", re.IGNORECASE)
 
 #: The columns that are tried as the coarsest part. A wide table may have thousands.
 _MOST_TRIED = 10
@@ -50,11 +56,12 @@ def join(parts: Mapping[str, Cell]) -> Cell:
     if len(number) < len(found):
         return " | ".join(texts.values())
     date = texts.get("date") or _date(number, len(texts["year"]) <= 2)
-    if "hour" not in number:
+    date = re.sub("[ T]00:00(:00)?$", "", date)
+    if not number.keys() & {"hour", "hhmm"}:
         return " ".join([date, *(texts[unit] for unit in _WRITTEN[1:] if texts.get(unit))])
-    hour, minute = number["hour"], number.get("minute", 0)
-    if hour > 24 or re.fullmatch(r"\d{4}", texts["hour"]):
-        hour, minute = divmod(hour, 100)
+    hour, minute = (
+        divmod(number["hhmm"], 100) if "hhmm" in number else (number["hour"], number.get("minute", 0))
+    )
     return f"{date} {hour}:{minute:02}:{number.get('second', 0):02}"
 
 
@@ -79,7 +86,10 @@ def joined(parts: Mapping[str, Column]) -> Column:
     labels = [label for each in (first, *others) for label in each.labels]
     if "date" not in parts and labels:
         labels.insert(0, ", ".join(each.name for each in parts.values()))
-    return Column(first.place, tuple(labels), "date", cells, first.lines, first.noun)
+    column = Column(first.place, tuple(labels), "date", cells, first.lines, first.noun)
+    if "month" in parts:
+        check_calendar_years(column, list(zip(first.cells, parts["month"].cells, strict=True)))
+    return column
 
 
 def _units_named(column: Column) -> set[str]:
@@ -103,7 +113,8 @@ def _holds(column: Column, unit: str, before: Column) -> bool:
     named = _units_named(column)
     texts = [as_text(cell).lower() for cell in column.sample]
     if unit == "clock":
-        return column.kind == "time" and (is_next or bool(named & {"time", "hour"}))
+        is_placed = is_next or (bool(named & {"time", "hour"}) and _repeats(before))
+        return column.kind == "time" and is_placed and not _DURATION.search(column.name)
     if unit in ("suffix", "zone"):
         return is_next and are_most(map(_SUFFIX.fullmatch, texts))
     if are_most(part and part[0] == unit for part in map(headers.month_or_quarter, texts)):
@@ -114,12 +125,23 @@ def _holds(column: Column, unit: str, before: Column) -> bool:
         return False
     if not column.labels:
         return is_next and _goes_round(column, unit)
-    if unit == "minute" and is_next and {"mm", "min"} & {label.lower() for label in column.labels}:
-        return True  # Elsewhere these are a month and a minimum.
-    is_beyond_a_month = any(number and number > _GREATEST["day"] for number in numbers)
-    return (unit in named and not (unit == "day" and is_beyond_a_month)) or (
-        unit == "day of the year" and "day" in named and is_beyond_a_month
-    )
+    greatest = max(number or 0 for number in numbers)
+    if unit == "hhmm":
+        is_shown = greatest >= 100 or all(len(text) == 4 for text in texts)
+        return (
+            bool(named & {"hour", "time"})
+            and is_shown
+            and all((number or 0) % 100 < 60 for number in numbers)
+        )
+    if (
+        is_next
+        and before.kind != "date"
+        and {label.lower() for label in column.labels} & _AFTER_A_PART.get(unit, set())
+    ):
+        return True
+    if "day" in named:
+        return unit == ("day of the year" if greatest > _GREATEST["day"] else "day")
+    return unit in named
 
 
 def _goes_round(column: Column, unit: str) -> bool:
@@ -129,10 +151,37 @@ def _goes_round(column: Column, unit: str) -> bool:
     return least is not None and {*range(1, least + 1)} <= numbers <= {*range(1, _GREATEST[unit] + 1)}
 
 
+def _is_coded_date(column: Column) -> bool:
+    """Such as 20240131, under a name that says so."""
+    is_named = names.unit_of(column.name) == "date"
+    return is_named and are_most(re.fullmatch(r"\d{5,8}", as_text(cell)) for cell in column.sample)
+
+
+def _has_a_clock(column: Column) -> bool:
+    found = (moment for cell in column.sample for moment in calendars.moments(as_text(cell)).values())
+    return any(moment.clock % calendars.DAY for moment in found)
+
+
+def check_calendar_years(column: Column, parts: Sequence[tuple[Cell, Cell]]) -> None:
+    """A year in which January follows December is a fiscal one, and its months would be put out of order.
+
+    Args:
+        column: The joined dates.
+        parts: The year and the month of each.
+    """
+    months = [_number(month, "month") or 0 for _, month in parts]
+    if not are_most((later - earlier) % 12 <= 1 for earlier, later in itertools.pairwise(months)):
+        return
+    for row in range(1, len(parts)):
+        if months[row - 1 : row + 1] == [12, 1] and parts[row][0] == parts[row - 1][0]:
+            flaw = "follows December of its own year, as in a fiscal one: mend the years, or pass --x none"
+            raise column.error(row, flaw)
+
+
 def find(columns: Sequence[Column], is_stream: bool) -> dict[str, Column]:
     """The columns that make one time between them, by their units; or none."""
-    dated = [column for column in columns if column.kind == "date" or names.unit_of(column.name) == "date"]
-    starts = [("date", column) for column in dated[:_MOST_TRIED]]
+    dated = [column for column in columns if column.kind == "date" or _is_coded_date(column)]
+    starts = [("date", column) for column in dated[:_MOST_TRIED] if not _has_a_clock(column)]
     if not any(column.varies for column in dated):
         years = [column for column in columns if "year" in _units_named(column) or not column.labels]
         starts += [("year", column) for column in years[:_MOST_TRIED] if are_years(column)]

@@ -25,7 +25,20 @@ _MULTIPLIED = re.compile(
     rf"({'|'.join(sorted(_MULTIPLIERS, key=len, reverse=True))})(?![A-Za-z/^\d])\.? ?(.*)"
 )
 
-_SI_PREFIXES = {"n": -9, "u": -6, "µ": -6, "μ": -6, "m": -3, "c": -2, "h": 2, "k": 3, "M": 6, "G": 9, "T": 12}
+_SI_PREFIXES = {
+    "n": -9,
+    "u": -6,
+    "µ": -6,
+    "μ": -6,
+    "m": -3,
+    "c": -2,
+    "h": 2,
+    "k": 3,
+    "K": 3,
+    "M": 6,
+    "G": 9,
+    "T": 12,
+}
 _SI_UNIT = re.compile(rf"([{''.join(_SI_PREFIXES)}]?)((?:s|g|m|[lL]|Wh?|V|Ah?|Hz|Pa|J|N|B|bps|bar)(?:/.+)?)")
 
 _QUANTITY = re.compile(
@@ -44,6 +57,9 @@ _QUANTITY = re.compile(
     """,
     re.VERBOSE,
 )
+#: The dash of "120,-" and "500/-" is no minus sign.
+_NO_CENTS = re.compile(r"(?<=\d)[.,/]--?(?= |$)")
+_TWO_NUMBERS = re.compile(r"\d{4,} ")
 _ALIKE = str.maketrans(
     dict.fromkeys("\u2212\u2013\u2010\u2011", "-")
     | dict.fromkeys("\u00a0\u202f\u2009", " ")
@@ -92,7 +108,8 @@ def split(text: str) -> Quantity | None:
     if not text.isascii():
         is_full_width = re.search("[\uff01-\uff5e]", text)
         text = (unicodedata.normalize("NFKC", text) if is_full_width else text).translate(_ALIKE)
-    if not (found := _QUANTITY.fullmatch(text)):
+    found = _QUANTITY.fullmatch(_NO_CENTS.sub("", text) if "-" in text else text)
+    if not found or _TWO_NUMBERS.match(found["digits"]):
         return None
     digits = re.sub("[ ']", "", found["digits"]).lower().replace("d", "e")
     marks = frozenset(mark for mark, pattern in _DIGITS.items() if pattern.fullmatch(digits))

@@ -1,6 +1,8 @@
 """A whole file as series."""
 
-from collections.abc import Sequence
+import contextlib
+import gc
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -61,7 +63,21 @@ def read_file(source: sources.Source, request: Request) -> Reading:
 
 def read_with_extras(source: sources.Source, request: Request) -> tuple[Reading, list[Beside]]:
     """And for each, the other columns that it names."""
-    return read_all(layout_of(table_in(sources.unpacked(sources.read_bytes(source)), request), request))
+    content = sources.unpacked(sources.read_bytes(source))
+    with _collector_paused():
+        return read_all(layout_of(table_in(content, request), request))
+
+
+@contextlib.contextmanager
+def _collector_paused() -> Iterator[None]:
+    """A long file makes millions of lists, none in a cycle. Looking them over would take most of the time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def read_all(layout: Layout) -> tuple[Reading, list[Beside]]:

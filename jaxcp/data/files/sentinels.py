@@ -67,7 +67,8 @@ class Watch:
     def is_far(self, value: float) -> bool:
         if value not in self._counts or len(self._ordinary) < _LEAST_DISTINCT:
             return False
-        beyond = max(self._low - value, value - self._high)
+        # A code lies further from 0 than the data do. A price that falls to 9.99 is none.
+        beyond = self._low - value if value < 0 else value - self._high
         # However wide the range, a negative code stands out among positive amounts, or if it is a long one.
         stands_out = value < self._low and (
             (value < -1 and self._low >= 0) or "9999" in f"{value:.7g}".replace(".", "")

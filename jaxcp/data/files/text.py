@@ -1,5 +1,6 @@
 """Lines of text as rows of cells. What is inside quotes is one cell, whatever it holds (RFC 4180)."""
 
+import bisect
 import collections
 import csv
 import itertools
@@ -25,7 +26,13 @@ _CELLS_JUDGED = 50
 #: A quote that is still open after this many lines was never meant as one.
 _MOST_LINES_IN_A_CELL = 200
 
-_COMMENT_OR_QUOTED = re.compile(r'^#(?: .*)?$|(?<![^\t;|, \n])"((?:[^"]|"")*+)"(?![^\t;|, \n])', re.MULTILINE)
+#: The rules that a database's console or Markdown draws count as comments.
+_COMMENT = re.compile(
+    r"#(?: .*)?|(?=[-=+|: \u2500-\u257f]{0,20}?(?:[-=]{4}|[+|] ?:?--|\u2500))[-=+|: \u2500-\u257f]++"
+)
+_COMMENT_OR_QUOTED = re.compile(
+    rf'^(?:{_COMMENT.pattern})$|(?<![^\t;|, \n])"((?:[^"]|"")*+)"(?![^\t;|, \n])', re.MULTILINE
+)
 _STAND_INS = {
     "missing": "NA",
     "number": "0",
@@ -46,7 +53,7 @@ class Row(NamedTuple):
     line: int
     cells: list[Cell]
     flaw: str = ""
-    is_comment: bool = False
+    comment: str = ""
 
     @property
     def is_blank(self) -> bool:
@@ -54,7 +61,7 @@ class Row(NamedTuple):
 
 
 def is_comment(line: str) -> bool:
-    return line.startswith("# ") or line == "#"
+    return bool(_COMMENT.fullmatch(line))
 
 
 class Splitter:
@@ -69,7 +76,7 @@ class Splitter:
         self.notes: dict[str, str] = {}
         self._open: list[str] = []
         self._count = 0
-        self._field_ends: list[int] = []
+        self._without_stars = ""
 
     def rows(self, lines: Sequence[str], is_last: bool) -> Iterator[Row]:
         """The rows that some more lines complete."""
@@ -87,18 +94,20 @@ class Splitter:
             if self._open or ('"' in line and self.separator != SPACES and not is_comment(line)):
                 yield from self._quoted(line)
             elif is_comment(line):
-                yield Row(self._count, [], is_comment=True)
+                yield Row(self._count, [], comment=line)
             elif self.separator == SPACES:
                 yield Row(self._count, self._words(line))
             else:
                 yield Row(self._count, [cell.strip() for cell in line.split(self.separator)])
 
     def _quoted(self, line: str) -> Iterator[Row]:
-        self._open.append(line + "\n" * (not line.endswith("\n")))
+        self._open.append(line)
         if '"' not in line:
             return
         first = self._count + 1 - len(self._open)
-        reader = csv.reader([*self._open, ""], delimiter=self.separator, skipinitialspace=True)
+        reader = csv.reader(
+            [*(each + "\n" for each in self._open), ""], delimiter=self.separator, skipinitialspace=True
+        )
         try:
             cells: list[Cell] = [cell.strip() for cell in next(reader)]
         except csv.Error as error:
@@ -114,14 +123,15 @@ class Splitter:
 
     def _words(self, line: str) -> list[Cell]:
         """Stars that fill a field of fixed width may touch its neighbours, or run over several fields."""
-        words = list(_WORD.finditer(line))
         if "***" not in line:
-            self._field_ends = [word.end() for word in words] or self._field_ends
+            self._without_stars = line if line.strip() else self._without_stars
+            if '"' not in line:
+                return [*line.split()]
+        field_ends = [word.end() for word in _WORD.finditer(self._without_stars)] if "***" in line else []
         cells: list[Cell] = []
-        for word in words:
-            fields = (
-                sum(word.start() < end <= word.end() for end in self._field_ends) if "***" in word[0] else 1
-            )
+        for word in _WORD.finditer(line):
+            covered = bisect.bisect(field_ends, word.end()) - bisect.bisect(field_ends, word.start())
+            fields = covered if "***" in word[0] else 1
             cells += [word[2] or word[1].replace('""', '"').strip() or "NA"] * max(fields, 1)
         return cells
 
@@ -136,7 +146,7 @@ def separator_of(lines: Sequence[str], request: Request, is_stream: bool = False
     masked = _masked(lines)
     trials = {
         separator: trial
-        for separator in ("\t", ";", "|", _NOTHING, ",", SPACES)
+        for separator in ("\t", ";", "|", "\u2502", _NOTHING, ",", SPACES)
         if (trial := _try(masked, separator, request))
     }
     order = sorted(trials, key=lambda separator: separator == request.decimal)

@@ -23,6 +23,9 @@ _KINDS: dict[str, Kind] = {**dict.fromkeys("biuf", "number"), "M": "date", "m": 
 
 _DAYS_FROM_1900_TO_1904 = 1462
 
+#: What a workbook's cell holds if its formula has no value.
+_ERRORS = frozenset({"#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#NULL!"})
+
 
 @contextlib.contextmanager
 def _damage_named(suffix: str) -> Iterator[None]:
@@ -97,7 +100,7 @@ def read_parquet(content: bytes, request: Request) -> Table:
     with _damage_named(".parquet"):
         stored = parquet.ParquetFile(io.BytesIO(content))
         check_cells(stored.metadata.num_rows, stored.metadata.num_columns)
-        frame = stored.read().to_pandas()
+        frame = pd.read_parquet(io.BytesIO(content))
         index = frame.index
         if index.names == [None] and index.equals(pd.RangeIndex(len(frame))):
             return _table_of(frame, request)
@@ -121,7 +124,12 @@ def read_workbook(content: bytes, sheet: str | None) -> Grid:
             formulas = openpyxl.load_workbook(io.BytesIO(content), read_only=True)[title]
             sheets[title] = _with_bare_formulas(sheets[title], formulas, book[title])
     epoch = USUAL_EPOCH + _DAYS_FROM_1900_TO_1904 * (book.epoch.year == 1904)
-    return Grid(sheets[title], None, [f"sheet {title!r}"], "row", epoch)
+    notes = [f"sheet {title!r}"]
+    for row in sheets[title]:
+        if errors := _ERRORS.intersection(row.cells):
+            notes[1:] = notes[1:] or [f"errors such as {min(errors)} in row {row.line} as missing"]
+            row.cells[:] = ["NA" if cell in errors else cell for cell in row.cells]
+    return Grid(sheets[title], None, notes, "row", epoch)
 
 
 def _rows_of(sheet: Any) -> list[Row]:

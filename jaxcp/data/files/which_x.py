@@ -1,5 +1,6 @@
 """Which column is x."""
 
+import itertools
 import re
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -15,6 +16,8 @@ from jaxcp.errors import InputError
 
 #: A column that has each value this many times over in each series labels groups of rows.
 _REPEATS_OF_A_LABEL = 4
+
+_WEEKDAYS = {name: number for number, name in enumerate(("mon", "tue", "wed", "thu", "fri", "sat", "sun"), 1)}
 
 
 class X(NamedTuple):
@@ -32,6 +35,25 @@ def only_numbers_rows(column: Column) -> bool:
         return False
     first = list(map(as_text, column.cells[:50]))
     return any(first == [str(row + start) for row in range(len(first))] for start in (0, 1))
+
+
+def counts_forward(column: Column) -> bool:
+    """Whether labels such as "Jan", "Mon" or "Week 1" go on by even steps, so that the row numbers serve."""
+    texts = [as_text(cell).lower() for cell in column.cells]
+    if len(texts) < 2:
+        return False
+    for places, cycle in (
+        (map(calendars.month_named, texts), 12),
+        ((_WEEKDAYS.get(text[:3]) for text in texts), 7),
+        ((int(text[1]) if re.fullmatch("q[1-4]", text) else None for text in texts), 4),
+    ):
+        known = list(itertools.takewhile(bool, places))
+        if len(known) == len(texts):
+            return bool((np.diff(np.array(known)) % cycle == 1).all())
+    if len({re.sub(r"\d{1,9}", "0", text) for text in texts}) > 1:
+        return False
+    steps = np.diff([list(map(int, re.findall(r"\d{1,9}", text))) for text in texts], axis=0)
+    return bool(steps.size and steps[0, 0] > 0 and (steps == steps[0, 0]).all())
 
 
 class Finder:
@@ -108,6 +130,8 @@ class Finder:
             column.varies or (self._is_stream and column.sample)
         ):
             return False
+        if self._request.date_format is None and counts_forward(column):
+            return False
         texts = list(map(as_text, column.sample))
         if x is not None and self._sounds_like_x(x) and not self._repeats(x):
             return names.unit_of(column.name) == "date" and are_most(re.search(r"\d", text) for text in texts)
@@ -148,6 +172,8 @@ class Finder:
                 len(numeric) == 2 and needed_for_y and running and not all(map(self._is_ordered, sounding))
             )
             is_shuffled = any(only_numbers_rows(each) and not self._is_ordered(each) for each in sounding)
+            if is_swapped and not numeric[0].labels and only_numbers_rows(numeric[0]):
+                return numeric[0]  # R calls a lone column "x".
             if len(sounding) > 1 or is_swapped or is_shuffled:
                 raise InputError(
                     f"several columns could be x: {listed(sounding if len(sounding) > 1 else numeric)}. "
@@ -171,6 +197,10 @@ class Finder:
             for column in numeric
             if names.is_position(column.name) or names.is_calendar(column.name) or codes.may_be_dates(column)
         ]
+        if sum(names.unit_of(column.name) not in ("", "time", "date") for column in sounding) > 1:
+            raise InputError(
+                f"several columns could be x: {listed(sounding)}. Choose with --x, or pass --x none"
+            )
         if len(self._columns) > 2:
             return min(sounding, key=only_numbers_rows, default=None)
         if not self._request.y and sounding == numeric[1:]:

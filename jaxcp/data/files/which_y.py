@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 
 from jaxcp.data.files import names
 from jaxcp.data.files.cells import Column, are_most, as_text, classify, listed, shown
-from jaxcp.data.files.which_x import only_numbers_rows
+from jaxcp.data.files.which_x import counts_forward, only_numbers_rows
 from jaxcp.errors import InputError
 
 #: One or two numbers with a little around them, such as "12-15", "1h30" or "3 ± 1"; but no list of numbers.
@@ -60,7 +60,7 @@ def find(
 
 
 def _seems_numeric(column: Column, any_digits: bool) -> bool:
-    if names.is_temporal(column.name):
+    if names.is_temporal(column.name) or (column.place == 0 and counts_forward(column)):
         return False
     texts = [as_text(cell)[:100] for cell in column.sample]
     if any_digits:
