@@ -8,13 +8,12 @@ call's shapes, the devices, JAX's settings, our source and the versions of the l
 
 import contextlib
 import dataclasses
-import gc
 import hashlib
 import os
 import pickle
 import platform
 import threading
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -29,6 +28,7 @@ from jaxcp.backend.elastic import Length, fixed
 from jaxcp.backend.native import llvm
 from jaxcp.backend.native.executable import Executable
 from jaxcp.backend.native.graph import UntranslatableError
+from jaxcp.core import collector
 
 #: The environment variables with which a user picks how our loops are compiled.
 _SWITCHES = ("JAXCP_FUSED", "JAXCP_SINGLE_KERNEL")
@@ -186,7 +186,7 @@ def _load(key: _Key, entry: str) -> Program | None:
 def _compile(key: _Key, request: Request, entry: str | None) -> Program | None:
     program, arguments, static, _ = request
     executable: Executable | jax.stages.Compiled
-    with notices.compiling(program.__name__), _collector_paused():
+    with notices.compiling(program.__name__), collector.paused():
         if not key.is_native:
             executable, kernel, code = xla.compile_for(
                 key.devices[0], program, arguments, static, bool(entry)
@@ -201,18 +201,6 @@ def _compile(key: _Key, request: Request, entry: str | None) -> Program | None:
     if entry and code:
         cache.write(entry, pickle.dumps((code, kernel)))
     return Program(executable, kernel, {})
-
-
-@contextlib.contextmanager
-def _collector_paused() -> Iterator[None]:
-    """Tracing makes many objects that all stay alive, and looking them over would add a fifth to its time."""
-    was_on = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_on:
-            gc.enable()
 
 
 def _entry(key: _Key) -> str | None:

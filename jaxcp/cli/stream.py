@@ -58,6 +58,7 @@ def _watch(monitor: "_Monitor", arrivals: Arrivals, arguments: argparse.Namespac
     seen = monitor.count * arguments.skip_seen
     last = None
     status = 0
+    monitor.keep_up()  # The last run may have ended while it learnt.
     for point in points(arrivals, request, say):
         try:
             if isinstance(point, InputError):
@@ -73,7 +74,6 @@ def _watch(monitor: "_Monitor", arrivals: Arrivals, arguments: argparse.Namespac
             say(f"skipped {error}")
             status = 2
         monitor.keep_up()
-    monitor.keep_up()
     monitor.finish()
     return status
 
@@ -158,6 +158,7 @@ class _Monitor:
         """End the warm-up if it is complete, and save if that is due."""
         held = self._held
         if isinstance(held, Series) and self.count >= self._arguments.warmup and held.observed.sum() >= 5:
+            self.saver.save()  # Learning may take a while.
             self._learn(held)
         self.saver.save_if_due()
 

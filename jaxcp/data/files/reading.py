@@ -1,13 +1,12 @@
 """A whole file as series."""
 
-import contextlib
-import gc
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from jaxcp.core import collector
 from jaxcp.data.axis import to_text
 from jaxcp.data.files import across, documents, positions, sentinels, sources, text, typed
 from jaxcp.data.files.cells import CellError, Column, is_missing, listed
@@ -64,20 +63,8 @@ def read_file(source: sources.Source, request: Request) -> Reading:
 def read_with_extras(source: sources.Source, request: Request) -> tuple[Reading, list[Beside]]:
     """And for each, the other columns that it names."""
     content = sources.unpacked(sources.read_bytes(source))
-    with _collector_paused():
+    with collector.paused():
         return read_all(layout_of(table_in(content, request), request))
-
-
-@contextlib.contextmanager
-def _collector_paused() -> Iterator[None]:
-    """A long file makes millions of lists, none in a cycle. Looking them over would take most of the time."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
 
 
 def read_all(layout: Layout) -> tuple[Reading, list[Beside]]:
