@@ -12,7 +12,7 @@ from jaxcp.online.stream import Stream
 from jaxcp.results.fit import Fit
 from jaxcp.results.joint import JointFit
 from jaxcp.storage import objects
-from jaxcp.storage.saved import SavedFit, SavedJointFit, SavedStream
+from jaxcp.storage.saved import Bookmark, Bookmarked, SavedFit, SavedJointFit, SavedStream
 
 
 def save(value: Fit | Family | Stream, path: str | os.PathLike[str]) -> None:
@@ -54,7 +54,20 @@ def load(path: str | os.PathLike[str], *, classes: Iterable[type] = ()) -> Any:
         >>> jaxcp.load("model.jaxcp").lengths
         Geometric(p=0.01)
     """
+    return load_with_bookmark(path, classes)[0]
+
+
+def load_with_bookmark(
+    path: str | os.PathLike[str], classes: Iterable[type] = ()
+) -> tuple[Any, Bookmark | None]:
+    """And where `jaxcp stream` was in its input, if that wrote the file."""
     value = objects.read(path, classes)
+    if isinstance(value, Bookmarked):
+        return _restored(value.content, path), value.bookmark
+    return _restored(value, path), None
+
+
+def _restored(value: object, path: str | os.PathLike[str]) -> Any:
     if isinstance(value, SavedFit):
         return Fit._from_saved(value, given_change)
     if isinstance(value, SavedJointFit):

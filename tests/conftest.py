@@ -2,6 +2,7 @@ import gc
 import os
 import shutil
 import tempfile
+from pathlib import Path
 
 import jax
 import matplotlib
@@ -10,6 +11,7 @@ import pytest
 from hypothesis import settings
 
 import jaxcp
+from jaxcp.backend.native import llvm
 
 pytest.register_assert_rewrite("tests.experiments.expectations", "tests.helpers")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=15, database=None)
@@ -24,9 +26,11 @@ def pytest_configure(config):
     if "JAXCP_CACHE_DIR" not in os.environ:
         folder = os.environ["JAXCP_CACHE_DIR"] = tempfile.mkdtemp(prefix="jaxcp-tests-")
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+    elif not hasattr(config, "workerinput"):
+        # Apart from the user's own entries, since `_quickly_compiled` makes slower code.
+        os.environ["JAXCP_CACHE_DIR"] = str(Path(os.environ["JAXCP_CACHE_DIR"], "tests"))
     jaxcp.enable_cache()
     # Most programs here run once on a few points, so optimising them costs more than it saves.
-    # Those behind `fit` set their own level, and keep it here.
     jax.config.update("jax_disable_most_optimizations", True)
     # The processes that tests start find the cache's entries only if their settings are the same.
     os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
@@ -49,6 +53,19 @@ def pytest_collection_modifyitems(items):
         )
         own = item.path.parent.name if item.path.parent.name in ("families", "channels") else item.path.stem
         item.add_marker(pytest.mark.xdist_group("fit" if through_fit else own))
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _quickly_compiled(request):
+    """Spare LLVM its optimiser for the programs behind `fit` too, which set their own level.
+
+    The compiler's own tests keep that level, and so do the processes that tests start.
+    """
+    compile_text = llvm.compile_text
+    with pytest.MonkeyPatch.context() as patch:
+        if request.path.parent.name not in ("native", "backend", "core", "inference", "models"):
+            patch.setattr(llvm, "compile_text", lambda text, optimise: compile_text(text, False))
+        yield
 
 
 @pytest.fixture

@@ -20,7 +20,9 @@ PAGES = [
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
-def test_page(page, tmp_path, monkeypatch, optimised):
+def test_page(page, tmp_path, monkeypatch, request):
+    if page.stem == "learning":  # Its sampler runs for longer than it compiles.
+        request.getfixturevalue("optimised")
     monkeypatch.chdir(tmp_path)
     shutil.copy(Path(jaxcp.__file__).parent / "data" / "example.csv", "demand.csv")
     namespace = {"__name__": "__main__"}

@@ -17,6 +17,7 @@ import jaxcp
 from jaxcp.backend import devices
 from jaxcp.backend.machine import interruptible
 from jaxcp.cli.output import OutputError, say, show
+from jaxcp.cli.resuming import fingerprint, unseen
 from jaxcp.cli.shared import covariates_in, model_in, request_of, start_engine
 from jaxcp.cli.state import Saver, locked
 from jaxcp.core.words import plural
@@ -30,7 +31,9 @@ from jaxcp.models.presets import PRESETS, preset_for
 from jaxcp.models.records import Extras
 from jaxcp.online.readings import Readings
 from jaxcp.online.stream import Stream
+from jaxcp.saving import load_with_bookmark
 from jaxcp.storage import objects
+from jaxcp.storage.saved import Bookmark, Bookmarked
 
 
 def command(arguments: argparse.Namespace) -> int:
@@ -55,20 +58,20 @@ def _watch(monitor: "_Monitor", arrivals: Arrivals, arguments: argparse.Namespac
     request = request_of(arguments)
     if monitor.has_numeric_x and request.date_format is None:
         request = dataclasses.replace(request, date_format="none")  # 202401 goes on as it began.
-    seen = monitor.count * arguments.skip_seen
-    last = None
-    status = 0
     monitor.keep_up()  # The last run may have ended while it learnt.
-    for point in points(arrivals, request, say):
+    items = points(arrivals, request, say, monitor.bookmark.units)
+    if arguments.skip_seen:
+        rows, items = unseen(items, monitor.count, monitor.bookmark if monitor.was_bookmarked else None)
+    else:
+        rows = monitor.bookmark.rows + monitor.bookmark.refused
+    status = 0
+    for row, item in enumerate(items, start=rows + 1):
         try:
-            if isinstance(point, InputError):
-                raise point
-            if seen <= 0:
-                monitor.take(point)
-            elif point.x is None or last is None or point.x >= last:  # Or else it was refused.
-                seen -= 1
-                last = point.x
+            if isinstance(item, InputError):
+                raise item
+            monitor.take(item, row)
         except InputError as error:
+            monitor.refuse(row)
             if not arguments.keep_going:
                 raise
             say(f"skipped {error}")
@@ -101,9 +104,10 @@ class _Monitor:
             name: getattr(arguments, name) for name in ("particles", "seed", "threshold", "device")
         }
         self._held: Stream | Series | None = None
+        bookmark = None
         if arguments.state and Path(arguments.state).exists():
             with jax.default_device(device):
-                self._held = jaxcp.load(arguments.state)
+                self._held, bookmark = load_with_bookmark(arguments.state)
             if not isinstance(self._held, Stream | Series):
                 raise InputError(
                     f"--state {arguments.state} holds no stream: pass a saved fit or model as --model"
@@ -115,7 +119,9 @@ class _Monitor:
             raise InputError(
                 "the model is of several channels, and this command reads one: use jaxcp.Stream in Python"
             )
-        self.saver = Saver(self._write, lambda: (self.count, type(self._held)))
+        self.was_bookmarked = bookmark is not None
+        self.bookmark = bookmark or Bookmark(rows=self.count)
+        self.saver = Saver(self._write, lambda: (self.count, type(self._held), self.bookmark))
         self.waiting = self.saver.waiting if arguments.state else contextlib.nullcontext
 
     @property
@@ -131,8 +137,12 @@ class _Monitor:
         held = self._held
         return 0 if held is None else held.count if isinstance(held, Stream) else len(held.y)
 
-    def take(self, point: Point) -> None:
-        where, x, y, extras = point
+    def refuse(self, row: int) -> None:
+        self.bookmark = dataclasses.replace(self.bookmark, refused=max(row - self.bookmark.rows, 0))
+
+    def take(self, point: Point, row: int) -> None:
+        where, x, y, extras, units = point
+        count = self.count
         try:
             if x is None and self._needs_x:
                 raise InputError(f"the fit in {self._arguments.model} depends on x: give an x on each line")
@@ -142,6 +152,9 @@ class _Monitor:
                 self._held = _extended(self._held, x, self._checked(y, extras), extras)
         except InputError as error:
             raise InputError(f"{where}: {error}") from None
+        finally:
+            if self.count > count:
+                self.bookmark = Bookmark(row, 0, fingerprint(point), units)
 
     def _checked(self, y: float, extras: Extras) -> float:
         """A value that the warm-up could not be fitted with must be refused at its own line."""
@@ -228,12 +241,9 @@ class _Monitor:
         )
 
     def _write(self) -> None:
-        if not self._arguments.state:
-            return
-        if isinstance(self._held, Stream):
-            self._held.save(self._arguments.state)
-        else:
-            objects.write(self._arguments.state, self._held)
+        if self._arguments.state and (held := self._held) is not None:
+            content = held._as_saved() if isinstance(held, Stream) else held
+            objects.write(self._arguments.state, Bookmarked(content, self.bookmark))
 
 
 def _extended(series: Series | None, x: Label | None, y: float, extras: Extras) -> Series:

@@ -14,7 +14,7 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from jaxcp.data import zones
-from jaxcp.errors import InputError
+from jaxcp.errors import FitWarning, InputError
 
 #: Numbers as a user holds them.
 Values: TypeAlias = ArrayLike | pd.Series | pd.DataFrame | pd.Index
@@ -92,6 +92,8 @@ class Axis:
     def _counted(self, index: pd.Index, name: str) -> Numbers:
         if self.kind == "number":
             numbers = as_floats(index, name)
+        elif self.origin is not None and _is_beyond_nanoseconds(_spans(index), self.origin):
+            raise InputError(f"{name} is too far from the data to be counted in nanoseconds, as they are")
         else:
             numbers = (_spans(index) - np.timedelta64(self.origin or 0, "ns" if self.origin else "s")) / _DAY
         if not np.isfinite(numbers).all():
@@ -135,6 +137,9 @@ def read_axis(x: Positions, name: str = "x") -> tuple[Numbers, Axis]:
             f"{name} has more digits than a float holds, and distinct values would be tied: subtract its "
             "first value, or convert it with pandas.to_datetime"
         )
+    if axis.origin is not None and len(np.unique(numbers)) < index.nunique():
+        message = f"{name} spans too long for all its nanoseconds to be kept, and some close times are tied"
+        warnings.warn(message, FitWarning, stacklevel=2)
     return numbers, axis
 
 
@@ -176,11 +181,16 @@ def _nanoseconds(spans: np.ndarray) -> np.ndarray:
     return spans.astype("timedelta64[ns]").astype(np.int64)
 
 
+def _is_beyond_nanoseconds(spans: np.ndarray, origin: int = 0) -> bool:
+    """They reach 292 years either way, and must also hold the differences between the times."""
+    days = spans[~np.isnat(spans)] / _DAY
+    return bool(np.ptp(np.append(days, [0, origin / _NANOSECONDS_A_DAY])) > 100_000)
+
+
 def _origin_for(spans: np.ndarray) -> int | None:
     """The first of some times, if most are close, two share a microsecond, or the only one needs more."""
     distinct = np.unique(spans[~np.isnat(spans)])
-    # Nanoseconds reach 292 years either way, and the times' differences must be within that too.
-    if not len(distinct) or np.ptp(np.append(distinct[[0, -1]] / _DAY, 0)) > 100_000:
+    if not len(distinct) or _is_beyond_nanoseconds(distinct[[0, -1]]):
         return None
     counts = _nanoseconds(distinct)
     gaps = np.diff(counts)

@@ -499,9 +499,12 @@ class Stream:
         Args:
             path: The file. It appears whole or not at all.
         """
+        objects.write(path, self._as_saved())
+
+    def _as_saved(self) -> SavedStream:
         now = self._packed.on_host()
         particles = now.state.particles
-        saved = SavedStream(
+        return SavedStream(
             model=self._model,
             particles=self._capacity,
             seed=self._seed,
@@ -523,7 +526,6 @@ class Stream:
             kinds=np.asarray(particles.kinds),
             belief=tuple(jax.tree.leaves(particles.belief)),
         )
-        objects.write(path, saved)
 
     @classmethod
     def _from_saved(cls, saved: SavedStream) -> Self:

@@ -96,7 +96,7 @@ def _on_one_axis(
 ) -> tuple[Axis, dict[Hashable, Any], dict[Hashable, int], Hashable, dict[int, np.ndarray]]:
     """For series that came as no cube: the axis, coordinates, sizes, x's dimension, and each one's places."""
     series = [fit._series for fit in fitted.values()]
-    axis = series[0].axis if series else Axis()
+    axis = min((own.axis for own in series), key=lambda own: own.origin is None, default=Axis())
     if any(own.axis.kind != axis.kind for own in series):
         raise InputError("the series have different kinds of x, and so make no one Dataset: use to_frame")
     each_x = [own.axis.converted(own.x, axis) for own in series]

@@ -86,3 +86,28 @@ class SavedStream:
     starts: Int[np.ndarray, "slots"]
     kinds: Int[np.ndarray, "slots"]
     belief: tuple[Float[np.ndarray, "... slots"], ...]
+
+
+@dataclasses.dataclass(frozen=True)
+class Bookmark:
+    """Where `jaxcp stream` is in its input.
+
+    Attributes:
+        rows: The rows of data up to the last point, with those that were refused.
+        refused: The rows that were refused after it.
+        last: That point's x and y, as text.
+        units: That of y, and of each other column that is read; "" for none.
+    """
+
+    rows: int = 0
+    refused: int = 0
+    last: str = ""
+    units: tuple[str, ...] = ()
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Bookmarked:
+    """The state of `jaxcp stream`: a stream, or the points of its warm-up."""
+
+    content: SavedStream | Series
+    bookmark: Bookmark

@@ -40,7 +40,7 @@ from jaxcp.storage.field_types import (
     optional,
     sequence,
 )
-from jaxcp.storage.saved import SavedChannel, SavedFit, SavedJointFit, SavedStream
+from jaxcp.storage.saved import Bookmark, Bookmarked, SavedChannel, SavedFit, SavedJointFit, SavedStream
 
 
 class Schema(NamedTuple):
@@ -267,5 +267,11 @@ SCHEMAS = {
         starts=INTEGERS,
         kinds=INTEGERS,
         belief=sequence(NUMBERS),
+    ),
+    "Bookmark": _schema(Bookmark, rows=INTEGER, refused=INTEGER, last=TEXT, units=sequence(TEXT)),
+    "Bookmarked": _schema(
+        Bookmarked,
+        content=FieldType("a Stream or a Series", lambda value: isinstance(value, SavedStream | Series)),
+        bookmark=instance(Bookmark),
     ),
 }

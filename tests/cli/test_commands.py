@@ -254,3 +254,39 @@ def test_a_state_whose_x_is_numbers_goes_on_with_numbers(run, tmp_path):
     (tmp_path / "b.csv").write_text("x,y\n202401010000,2\n")
     run("stream a.csv --model model.jaxcp --state s.jaxcp --date-format none")
     assert json.loads(run("stream b.csv --state s.jaxcp --every 1")[1].splitlines()[0])["x"] == 202401010000
+
+
+def taken(out):
+    return [event["y"] for event in map(json.loads, out.splitlines()) if event["event"] == "point"]
+
+
+@pytest.mark.parametrize(
+    ("first", "again", "rest"),
+    [
+        ("1 2 3 -999 4", "1 2 3 -999 4 5 -999 6", [5, 6]),
+        ("1 oops 3 4", "1 oops 3 4 5", [5]),
+        ("1 oops 3 4", "1 2 3 4 5", [5]),
+        ("1 oops 3 4", "1 3 4 5 6", [5, 6]),
+        ("1 2 3 oops", "1 2 3 4 5", [4, 5]),
+        ("2005-06,1 2006-07,2", "2005-06,1 2006-07,2 2007-08,3", [3]),
+    ],
+)
+def test_skip_seen_takes_each_point_once_whatever_became_of_the_bad_lines(run, tmp_path, first, again, rest):
+    for lines in (first, again):
+        (tmp_path / "in.txt").write_text(lines.replace(" ", "\n"))
+        out = run("stream in.txt --model model.jaxcp --state s.jaxcp --skip-seen --keep-going --every 1")[1]
+    assert taken(out) == rest
+
+
+def test_a_stream_keeps_its_unit_from_run_to_run(run, tmp_path):
+    for lines in ("0,900ms\n1,950ms\n", "2,1.3s\n3,1.2s\n"):
+        (tmp_path / "in.txt").write_text(lines)
+        out = run("stream in.txt --model model.jaxcp --state s.jaxcp --every 1")[1]
+    assert taken(out) == [1300, 1200]
+
+
+def test_a_state_saved_in_python_skips_by_its_count(run, step):
+    stream = jaxcp.Stream(MODEL)
+    stream.update(step[:198])
+    stream.save("s.jaxcp")
+    assert taken(run("stream y.txt --state s.jaxcp --skip-seen --every 1")[1]) == step[198:].tolist()

@@ -27,17 +27,20 @@ class Pipe:
 
     read = read1
 
+    def seekable(self):
+        return False
+
 
 def arrive(pieces, said=None, **request):
     """A stream's points and errors, each when its line has come."""
-    pipe = pieces if isinstance(pieces, Pipe) else Pipe(pieces)
+    pipe = Pipe(pieces) if isinstance(pieces, list) else pieces
     return points(Arrivals(pipe), Request(**request), ([] if said is None else said).append)
 
 
 def stream(content, **request):
     """The x and the y of a stream whose input is all there at the start."""
     found = []
-    for point in arrive([content], **request):
+    for point in arrive(io.BytesIO(as_bytes(content)), **request):
         if isinstance(point, Exception):
             raise point
         found.append(point)

@@ -321,3 +321,21 @@ def test_json(content):
 def test_broken_structure_is_named(content, message):
     with pytest.raises(jaxcp.InputError, match=message):
         read(content)
+
+
+@pytest.mark.parametrize(
+    ("usual", "rare", "message"),
+    [
+        (["900", "950", "985"], ["1.200"], "--decimal"),
+        (["905 m", "910 m"], ["1.2 b"], "not in m"),
+        (["0", "1"], ["-999", "-999"], "--missing -999"),
+        (["20", "23", "26"], ["-99.99", "-99.99", "-120"], "--missing -99.99"),
+        (["20", "23", "26"], ["999.9", "999.9", "700"], "--missing 999.9"),
+        (["ND"], ["1.5", "2.5"], "--missing ND"),
+    ],
+)
+def test_a_rare_cell_in_a_long_file_is_not_overlooked(usual, rare, message):
+    cells = (usual * 4000)[:4000]
+    cells[123 : 123 + len(rare)] = rare
+    with pytest.raises(jaxcp.InputError, match=message):
+        read(column(cells).replace(";", "\t"))

@@ -2,6 +2,7 @@
 
 import contextlib
 import faulthandler
+import io
 import random
 import sys
 
@@ -95,7 +96,7 @@ def survive(content, flags):
         gave += 1
     if not flags.keys() & {"by", "joint"}:
         with contextlib.suppress(jaxcp.InputError):
-            for pieces in ([content], content.splitlines(keepends=True)):
+            for pieces in (io.BytesIO(content), content.splitlines(keepends=True)):
                 assert not any(np.isinf(getattr(point, "y", 0)) for point in arrive(pieces, **flags))
             gave += 1
     return gave

@@ -27,8 +27,13 @@ DAY = pd.Timestamp("2024-01-02")
         (["t,u,v", "7,1,NA"], {"y": ["v"]}, (7, np.nan)),
         (["date;price", "2024-01-02;R$ 12,13"], {}, (DAY, 12.13)),
         (["year,month,day,v", "2024,1,2,3.5"], {}, (DAY, 3.5)),
-        (["id\tdate\tv", "8s\t20d\t14n", "W17\t2024-01-02\t3.5"], {}, (DAY, 3.5)),
-        (["date,v,note", '2024-01-02,3.5,"a', '# b"'], {}, (DAY, 3.5)),
+        (["id\tdate\tv", "8s\t20d\t14n", "W17\t2024-01-02\t3.5"], {"y": ["v"]}, (DAY, 3.5)),
+        (["date,v,note", '2024-01-02,3.5,"a', '# b"'], {"y": ["v"]}, (DAY, 3.5)),
+        (["2024-01-02,,1"], {"y": ["2"]}, (DAY, np.nan)),
+        (["1801010100,3.5"], {}, (1801010100, 3.5)),
+        (["year,doy", "2024,95"], {}, (2024, 95)),
+        (['"7","3.5"'], {}, (7, 3.5)),
+        (['{"t": 7, "v": null}'], {}, (7, np.nan)),
         (['{"t": 7, "v": 3.5}'], {}, (7, 3.5)),
     ],
 )
@@ -89,3 +94,32 @@ def test_an_unclear_layout_is_refused(content, message):
 @pytest.mark.parametrize("content", ["", "\n", "t,v\n"])
 def test_no_points_yet_is_no_error(content):
     assert stream(content) == ([], [])
+
+
+@pytest.mark.parametrize(
+    "first",
+    ["date,temp,batt\n2024-01-01,,90\n", "date,temp,batt\n2024-01-01,ERR,90\n", '{"t":1,"v":null,"b":9}\n'],
+)
+def test_a_first_value_that_is_absent_does_not_hand_y_to_its_neighbour(first):
+    with pytest.raises(jaxcp.InputError, match="could be y"):
+        next(arrive([first, "more\n"]))
+
+
+def test_a_flawed_first_line_does_not_spoil_the_layout():
+    flaw, point = arrive(["4,ERR\n", "5,1.5\n"])
+    assert ("'ERR'" in str(flaw), point.x, point.y) == (True, 5, 1.5)
+
+
+def test_a_record_that_may_be_a_document_waits_for_one_line_only():
+    pipe = Pipe(["[1,2.5]\n", "[2,3.5]\n", "[3,4.5]\n"])
+    assert (next(arrive(pipe)).y, len(pipe.pieces)) == (2.5, 1)
+
+
+def test_a_jump_to_99_does_not_stop_a_monitor():
+    values = [20, 21, 22, 99, 99, 98]
+    assert [point.y for point in arrive([f"{value}\n" for value in values])] == values
+
+
+def test_pairs_of_years_that_come_one_by_one_do_not_pass_for_months():
+    assert "pair of years" in str([*arrive(["2005-06,1\n", "2006-07,2\n"])][1])
+    assert [point.x.month for point in arrive(["2005-06,1\n", "2005-07,2\n"])] == [6, 7]

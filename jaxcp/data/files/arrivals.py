@@ -61,8 +61,16 @@ class Arrivals:
                 piece = self._file.read1(_BATCH_BYTES)
         except OSError as error:
             raise InputError(f"cannot read the input: {error.strerror or error}") from None
-        self.has_ended = not piece
+        self.has_ended = not piece or self._is_at_its_end()
         return piece
+
+    def _is_at_its_end(self) -> bool:
+        """A file on a disk shows that without a wait, so its last line needs no line end to be seen."""
+        if not self._file.seekable():
+            return False
+        place = self._file.tell()
+        end = self._file.seek(0, io.SEEK_END)
+        return self._file.seek(place) >= end
 
     def __iter__(self) -> Iterator[list[str]]:
         return self._batches
@@ -70,17 +78,19 @@ class Arrivals:
     def _split(self, piece: bytes) -> Iterator[list[str]]:
         partial = ""
         follows_return = False
-        while piece:
-            text = sources.without_invisibles(self._decoder.decode(piece))
+        while True:
+            text = sources.without_invisibles(self._decoder.decode(piece, final=self.has_ended))
             # A line that ends in a return is given at once, and the line feed may come later.
             if text:
                 text, follows_return = text.removeprefix("\n" * follows_return), text.endswith("\r")
-            *lines, last = sources.LINE_END.split(text)
-            if lines:
-                lines[0], partial = partial + lines[0], ""
-                yield lines
-            if len(partial := partial + last) > _LONGEST_LINE:
+            lines = sources.LINE_END.split(text)
+            lines[0] = partial + lines[0]
+            partial = lines.pop()
+            if self.has_ended:
+                yield [*lines, last] if (last := partial.rstrip("\x1a\0")) else lines
+                return
+            if len(partial) > _LONGEST_LINE:
                 raise InputError(f"a line is longer than the limit of {_LONGEST_LINE >> 20} MB")
+            if lines:
+                yield lines
             piece = self._read()
-        partial = (partial + self._decoder.decode(b"", final=True)).rstrip("\x1a\0")
-        yield [partial] if partial else []

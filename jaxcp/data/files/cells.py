@@ -141,6 +141,12 @@ def kind_of(cells: Sequence[Cell]) -> Kind:
     prevails = votes[kind] >= votes["text"] or (is_varied and distinct[kind] >= distinct["text"])
     if votes[kind] and (prevails or (classify(sample[-1]) == kind and votes["text"] < 6)):
         return kind
+    # A header and one word, such as "ND", may hide the few numbers from the sample.
+    if (
+        distinct["text"] <= 2
+        and sum(classify(cell) == "number" for cell in spread([*dict.fromkeys(cells)])) > 1
+    ):
+        return "number"
     if _are_amounts_after_a_word(sample):
         return "measure"
     return "text" if votes["text"] > 1 or (votes["text"] and len(cells) < 3) else "missing"

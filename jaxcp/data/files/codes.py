@@ -69,7 +69,8 @@ _YEAR_POINT_MONTH = _code(rf"{_Y}\.\d\d?", "%Y.%m", "year.month", "month")
 _MONTHS = _code(rf"{_Y}\d\d", "%Y%m", "year and month", "month")
 _CODES = (
     _code(rf"{_Y}\d{{4}}", "%Y%m%d", "year, month and day", evident=True),
-    _code(rf"{_Y}\d{{6}}", "%Y%m%d%H", "year to hour", evident=True),
+    # Unix time starts with 18 from 2027 to 2030.
+    _code(r"(?:19|20)\d{8}", "%Y%m%d%H", "year to hour", evident=True),
     _code(rf"{_Y}\d{{8}}", "%Y%m%d%H%M", "year to minute", evident=True),
     _code(rf"{_Y}\d{{10}}", "%Y%m%d%H%M%S", "year to second", evident=True),
     _MONTHS,

@@ -1,6 +1,7 @@
 """JSON and JSON lines: records, columns, rows, or values by their dates."""
 
 import collections
+import dataclasses
 import json
 import re
 from collections.abc import Iterator, Sequence
@@ -123,6 +124,8 @@ class RecordSplitter:
             )
             for key, place in self.keys.items()
         ]
+        if is_stream and 0 < len(columns) <= 2 and not columns[-1].sample:
+            columns[-1] = dataclasses.replace(columns[-1], kind="number")  # The first values are missing.
         if not any(column.is_numeric for column in columns):
             raise NoDataError("the file holds no column of numbers")
         return Table(columns)

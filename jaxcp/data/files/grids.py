@@ -11,7 +11,15 @@ from jaxcp.data.files import headers
 from jaxcp.data.files.body import Judge
 from jaxcp.data.files.cells import Cell, Column, Kind, as_text, classify, kind_of, plain, spread
 from jaxcp.data.files.request import Request
-from jaxcp.data.files.table import USUAL_EPOCH, NoDataError, Table, check_cells, without_codes, word_codes
+from jaxcp.data.files.table import (
+    FEW_ROWS,
+    USUAL_EPOCH,
+    NoDataError,
+    Table,
+    check_cells,
+    without_codes,
+    word_codes,
+)
 from jaxcp.data.files.text import SPACES, Row
 from jaxcp.errors import InputError
 
@@ -78,7 +86,7 @@ def find_table(grid: Grid, request: Request, is_stream: bool = False) -> Table:
     for place, (kind, cells) in enumerate(zip(found.kinds, _columns(body, len(found.kinds)), strict=True)):
         labels = names.labels(place)
         is_present = labels or cells.count("") < len(cells) or kind in _VALUES
-        if is_present and (place < width or not is_stream):
+        if place < width if is_stream else is_present:
             columns.append(
                 Column(place, labels, kind_of(cells) if kind == "text" else kind, cells, lines, grid.noun)
             )
@@ -131,7 +139,8 @@ def _kinds(rows: list[list[Cell]], is_stream: bool) -> list[Kind]:
         for place, cells in enumerate(columns if not _has_numbers(kinds) else ()):
             kinds[place] = "number" if "number" in map(classify, spread(cells)) else kinds[place]
         latest = list(map(classify, rows[-1]))
-        is_gap = len(latest) <= 2 and latest[-1] == "missing" and latest[0] != "text"
+        is_unread = latest[-1] == "missing" or (latest[-1] == "text" and len(rows) <= FEW_ROWS)
+        is_gap = len(latest) <= 2 and is_unread and latest[0] != "text"
         if is_gap and kinds[len(latest) - 1] not in _VALUES:
             kinds[len(latest) - 1] = "number"
     if not _has_numbers(kinds):

@@ -30,7 +30,7 @@ class ReadOptions(TypedDict, total=False):
     dates: Literal["dmy", "mdy", "ymd"] | None
     date_format: str | None
     missing: str | float | Sequence[str | float]
-    sheet: str | None
+    sheet: Name | None
     header: bool
     across: bool
     quiet: bool
@@ -46,7 +46,7 @@ def read(
     dates: Literal["dmy", "mdy", "ymd"] | None = None,
     date_format: str | None = None,
     missing: str | float | Sequence[str | float] = (),
-    sheet: str | None = None,
+    sheet: Name | None = None,
     header: bool = False,
     across: bool = False,
     quiet: bool = False,
@@ -65,7 +65,7 @@ def read(
         date_format: A `strftime` format for x, in which `%q` is a quarter. `"%s"` is Unix time, and `"none"`
             takes x as a number.
         missing: A code for a missing value, or several. `"none"` says that a far-out value is no such code.
-        sheet: The sheet of a workbook, or the key of a table in JSON.
+        sheet: The sheet of a workbook, by its name or its number from 1; or the key of a table in JSON.
         header: Whether the first row names the columns, even if with numbers.
         across: Whether time runs across the columns, where that cannot be seen.
         quiet: Whether to keep the line on how the file was read from standard error.
@@ -95,7 +95,10 @@ def read(
         across=across,
         quiet=quiet,
     )
-    found = _read(source, x, y, None, len(_texts(y)) > 1, options)
+    try:
+        found = _read(source, x, y, None, len(_texts(y)) > 1, options)
+    except InputError as error:
+        raise InputError(f"{error}{' (by= is for read_many)' * (' by=' in str(error))}") from None
     if len(found) > 1:
         names = ", ".join(repr(each.name) for each in found[:5]) + ", ..." * (len(found) > 5)
         raise InputError(f"the file holds {len(found):,} series ({names}): choose with y=, or use read_many")
@@ -152,6 +155,8 @@ def _read(
             raise InputError(
                 f"{name} must be one of {', '.join(map(repr, allowed))}, not {options.get(name)!r}"
             )
+    if not isinstance(options.get("header", False), bool):
+        raise InputError("header must be True or False: the header's row is found by itself")
     if not (isinstance(source, str) or hasattr(source, "__fspath__") or hasattr(source, "read")):
         raise InputError(f"source must be a path or an open file, not a {type(source).__name__}")
     request = Request(
@@ -164,7 +169,7 @@ def _read(
         dates=options.get("dates"),
         date_format=options.get("date_format"),
         missing=_texts(options.get("missing", ())),
-        sheet=options.get("sheet"),
+        sheet=None if (sheet := options.get("sheet")) is None else str(sheet),
         header=options.get("header", False),
         across=options.get("across", False),
     )
@@ -189,7 +194,6 @@ def _with_keywords(message: str) -> str:
             return f"{found[1]}=True"
         value = found[3] or ""
         value = value if value.startswith(("'", '"')) or not value else repr(value)
-        written = f"{found[2].replace('-', '_')}={value}"
-        return written + " to read_many" * (found[2] == "by" and bool(value) and found.start() > 0)
+        return f"{found[2].replace('-', '_')}={value}"
 
     return _FLAG.sub(keyword, message)

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+from collections.abc import Sequence
 
 from jaxcp.data.files import numbers, positions
 from jaxcp.data.files.cells import Column, listed
@@ -47,6 +48,15 @@ class Layout:
                 column, request.decimal, self.table.separator, self._marks, request.missing
             )
         return self._formats[column]
+
+    @property
+    def units(self) -> tuple[str, ...]:
+        return tuple(self.numbers(column).unit for column in self.roles.valued)
+
+    def keep_units(self, units: Sequence[str]) -> None:
+        """Convert to the units of an earlier piece of the input."""
+        for column, unit in zip(self.roles.valued, units, strict=False):
+            self.numbers(column).unit = unit or self.numbers(column).unit
 
     def _marks(self) -> frozenset[str]:
         return self._table_marks

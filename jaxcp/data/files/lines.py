@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -22,26 +22,38 @@ from jaxcp.errors import InputError
 #: Input that has no value in this many lines of text is not what was meant.
 _MOST_TITLES = 50
 
+#: A stray quote holds back this many lines, and their alarms.
+_MOST_LINES_IN_A_CELL = 20
+
 
 class Point(NamedTuple):
-    """One line's values. `extras` has the keywords of `Stream.update`, each with one row."""
+    """One line's values.
+
+    Attributes:
+        extras: The keywords of `Stream.update`, each with one row.
+        units: Those that y and the extras are in.
+    """
 
     where: str
     x: Label | None
     y: float
     extras: dict[str, np.ndarray]
+    units: tuple[str, ...]
 
 
-def points(arrivals: Arrivals, request: Request, say: Callable[[str], None]) -> Iterator[Point | InputError]:
+def points(
+    arrivals: Arrivals, request: Request, say: Callable[[str], None], units: Sequence[str] = ()
+) -> Iterator[Point | InputError]:
     """Each point as it comes, or the error for a line that cannot be read. Other errors are raised.
 
     Args:
         arrivals: The input.
         request: What the user said about it.
         say: Is told the layout, and whatever is taken for granted later on.
+        units: Those of the stream's earlier points, to which these are converted.
     """
     if arrivals.whole is not None:
-        yield from _all_at_once(reading.table_in(arrivals.whole, request), request, say)
+        yield from _all_at_once(reading.table_in(arrivals.whole, request), request, say, units)
         return
     head: list[str] = []
     for batch in arrivals:
@@ -50,14 +62,22 @@ def points(arrivals: Arrivals, request: Request, say: Callable[[str], None]) -> 
             continue
         is_json = request.separator is None and documents.is_json("\n".join(head[:100]))
         if is_json and not documents.is_by_line(head):
+            if sum(map(bool, head)) == 1 and not arrivals.has_ended:
+                continue  # A second line would show that the first is a record.
             break
-        splitter = RecordSplitter() if is_json else Splitter(text.separator_of(head, request, is_stream=True))
+        splitter = (
+            RecordSplitter()
+            if is_json
+            else Splitter(text.separator_of(head, request, is_stream=True), _MOST_LINES_IN_A_CELL)
+        )
         rows = list(splitter.rows(head, arrivals.has_ended))
         if (table := _table_so_far(splitter, rows, request, arrivals.has_ended)) is None:
             continue
         if across.straightened(table, request)[0] is not table:
             break
-        reader = _RowReader(Layout(table, request, is_stream=True), splitter, say)
+        layout = Layout(table, request, is_stream=True)
+        layout.keep_units(units)
+        reader = _RowReader(layout, splitter, say)
         yield from reader.points(row for row in rows if row.line >= table.columns[0].lines[0] or row.flaw)
         for batch in arrivals:
             yield from reader.points(splitter.rows(batch, arrivals.has_ended))
@@ -69,7 +89,7 @@ def points(arrivals: Arrivals, request: Request, say: Callable[[str], None]) -> 
     for batch in arrivals:
         head += batch
         sources.check_size(size := size + sum(map(len, batch)))
-    yield from _all_at_once(reading.table_of_lines(head, request), request, say)
+    yield from _all_at_once(reading.table_of_lines(head, request), request, say, units)
 
 
 def _table_so_far(
@@ -100,15 +120,18 @@ def _may_be_titles(table: Table, request: Request) -> bool:
     )
 
 
-def _all_at_once(table: Table, request: Request, say: Callable[[str], None]) -> Iterator[Point]:
+def _all_at_once(
+    table: Table, request: Request, say: Callable[[str], None], units: Sequence[str]
+) -> Iterator[Point]:
     layout = reading.layout_of(table, request)
     if len(layout.roles.ys) > 1:
         raise InputError(f"the input holds several series ({listed(layout.roles.ys)}): choose one with --y")
+    layout.keep_units(units)
     ((series,), account), (beside,) = reading.read_all(layout)
     say(f"reading {account.replace('; sorted by x', '')}")
     for row, (x, y) in enumerate(zip(series.index.tolist(), series.tolist(), strict=True)):
         extras = {name: np.asarray(values)[row : row + 1] for name, values in beside.items()}
-        yield Point(layout.roles.ys[0].where(row), None if layout.x is None else x, y, extras)
+        yield Point(layout.roles.ys[0].where(row), None if layout.x is None else x, y, extras, layout.units)
 
 
 class _RowReader:
@@ -122,7 +145,7 @@ class _RowReader:
         self._splitter = splitter
         self._say = say
         self._codes = word_codes(layout.request)
-        self._valued = [*roles.ys, *roles.sizes.values(), *roles.covariates]
+        self._valued = roles.valued
         used = [*self._valued, *roles.x_parts.values(), *([] if roles.x is None else [roles.x])]
         self._cells_needed = 1 + max(column.place for column in used)
         self._last_known = roles.ys[0].lines[-1]
@@ -193,7 +216,7 @@ class _RowReader:
         extras = {name: np.array([values[column]]) for name, column in roles.sizes.items()}
         if roles.covariates:
             extras["covariates"] = np.array([[values[column] for column in roles.covariates]])
-        return Point(f"line {row.line}", x, values[roles.ys[0]], extras)
+        return Point(f"line {row.line}", x, values[roles.ys[0]], extras, layout.units)
 
     def _value(self, column: Column, cell: Cell, line: int) -> float:
         try:
@@ -201,7 +224,9 @@ class _RowReader:
             if (watch := self._watches.get(column)) and not math.isnan(value):
                 if line > self._last_known:
                     watch.add(value)
-                watch.check(value)
+                # The next points may show 99 to be the start of a new level, and a monitor must go on.
+                if line <= self._last_known or sentinels.is_unmistakable(value):
+                    watch.check(value)
                 if watch.is_far(value):
                     self._remark(sentinels.remark(f"line {line}", value))
         except CellError as flaw:

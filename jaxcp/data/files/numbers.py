@@ -21,6 +21,7 @@ from jaxcp.data.files.cells import (
     as_text,
     is_missing,
     shown,
+    spread,
 )
 from jaxcp.data.files.quantities import Quantity
 
@@ -80,6 +81,7 @@ class NumberFormat:
         missing: The user's codes for a missing value.
 
     Attributes:
+        unit: The one that the numbers are given in; "" for none.
         notes: What was taken for granted in the cells read so far, by its topic.
     """
 
@@ -95,25 +97,25 @@ class NumberFormat:
         self.notes: dict[str, str] = {}
         self._separator = separator
         self._currency = ""
-        self._codes = {value for code in missing for value in _values_of(code)}
         texts = [] if column.is_typed else column.cells
         self._marks = frozenset(decimal) if decimal else possible_marks(texts)
         self._is_hinted_comma = False
         self._seems_grouped = False
         if len(self._marks) == 2 and not column.is_typed:
             self._consult(table_marks())
+        self._codes = {value for code in missing for value in _values_of(code, self._marks)}
         written = [
             each for cell in column.sample if isinstance(cell, str) and (each := quantities.split(cell))
         ]
         self._multiplies_loosely = _multiplies_loosely(written)
-        self._unit = self._usual_unit(written)
+        self.unit = self._usual_unit(written)
         words = (
             each.before
             for each in written
             if each.before[:1].isalpha() and column.kind in ("measure", "text")
         )
         self._word = next(words, "")
-        self._has_words = bool(self._unit) and self._unit != "%" and not quantities.is_currency(self._unit)
+        self._has_words = bool(self.unit) and self.unit != "%" and not quantities.is_currency(self.unit)
 
     def _consult(self, others: frozenset[str]) -> None:
         """No cell of the column shows its mark. The other columns may, and so may the numbers' sizes."""
@@ -122,7 +124,8 @@ class NumberFormat:
             self._is_hinted_comma = others == {","}
         elif len(others) == 1:
             self._marks = others
-        self._seems_grouped = _seem_grouped(self.column.sample)
+        pointed = [cell for cell in self.column.cells if isinstance(cell, str) and "." in cell]
+        self._seems_grouped = _seem_grouped([*self.column.sample, *spread(pointed)])
 
     def _usual_unit(self, written: list[Quantity]) -> str:
         """The unit that most of the numbers have. One that only a few have is a flaw."""
@@ -244,19 +247,20 @@ class NumberFormat:
                 raise CellError(f"is in {sign}, and earlier ones in {self._currency}: use one unit for all")
             self.notes.setdefault("sign", f"{self.column.name!r} in {sign}")
         if self._has_words and not unit and quantity.digits.strip("0.,"):
-            self.notes.setdefault("bare", f"{shown(text)}, which has no unit, as in {self._unit}")
+            self.notes.setdefault("bare", f"{shown(text)}, which has no unit, as in {self.unit}")
         if not unit or is_sign:
             return power
-        if (step := quantities.power_between(unit, self._unit)) is not None:
-            self.notes.setdefault("unit", f"{self.column.name!r} in {self._unit}")
+        if (step := quantities.power_between(unit, self.unit)) is not None:
+            self.notes.setdefault("unit", f"{self.column.name!r} in {self.unit}")
             if step:
-                self.notes.setdefault(unit, f"1 {unit} as {10.0**step:g} {self._unit}")
+                self.notes.setdefault(unit, f"1 {unit} as {10.0**step:g} {self.unit}")
             return power + step
-        if _FOOTNOTE.fullmatch(unit) and (quantity.is_spaced_after or not unit.isalpha()):
+        is_flag = quantity.is_spaced_after and not self._has_words
+        if _FOOTNOTE.fullmatch(unit) and (is_flag or not unit.isalpha()):
             self.notes.setdefault("footnote", f"marks such as that in {shown(text)} as footnotes")
             return power
-        if self._unit:
-            raise CellError(f"is not in {self._unit}, as the others are: use one unit for all")
+        if self.unit:
+            raise CellError(f"is not in {self.unit}, as the others are: use one unit for all")
         raise _not_a_number(text)
 
 
@@ -268,7 +272,8 @@ def _multiplies_loosely(written: list[Quantity]) -> bool:
     """Whether "5m" and "5 K" are millions and thousands: in money, or among other multipliers."""
     if any(quantities.is_currency(each.before) for each in written):
         return True
-    return len({power for each in written if (power := quantities.without_multiplier(each.after)[0])}) > 1
+    multiplied = [each for each in written if quantities.without_multiplier(each.after)[0]]
+    return len({each.after for each in multiplied}) > 1 or not all(map(_is_loose, multiplied))
 
 
 def _seem_grouped(sample: list[Cell]) -> bool:
@@ -292,12 +297,13 @@ def _seem_grouped(sample: list[Cell]) -> bool:
     return statistics.median(sizes[False]) - statistics.median(sizes[True]) > 1.5
 
 
-def _values_of(code: str) -> list[float]:
+def _values_of(code: str, marks: frozenset[str] = BOTH_MARKS) -> list[float]:
     """The number that a code for a missing value is, if it is one."""
     quantity = quantities.split(code)
     if not quantity or quantity.before or quantity.after or quantity.bound:
         return []
-    return [quantity.magnitude(max(quantity.marks)) * (-1 if quantity.is_negative else 1)]
+    mark = "," if "," in code and quantity.marks & marks == {","} else max(quantity.marks)
+    return [quantity.magnitude(mark) * (-1 if quantity.is_negative else 1)]
 
 
 def is_numeric_code(code: str) -> bool:

@@ -40,9 +40,9 @@ def format_of(
     """Decide how x is written, from the column or from as much of it as has arrived."""
     if column.is_typed and not column.is_numeric:
         return _Stored(column)
-    if request.date_format == "none":
+    if request.date_format == "none" and column.is_numeric:
         return as_numbers()
-    if request.date_format is not None:
+    if request.date_format is not None and request.date_format != "none":
         pattern = Pattern(request.date_format)
         if pattern.has_date:
             return DateFormat(column, [dates.by_pattern(pattern)], groups)
@@ -52,7 +52,8 @@ def format_of(
     if column.varies and all(map(_split_year, column.sample)):
         return _SplitYears(column)
     if not column.is_numeric:
-        return DateFormat(column, dates.written_spellings(column, request.dates, groups), groups)
+        chosen = _MonthsSoFar if column.sample and all(map(_split_year, column.sample)) else DateFormat
+        return chosen(column, dates.written_spellings(column, request.dates, groups), groups)
     if spellings := codes.spellings_of(column, request.dates, groups, epoch):
         return DateFormat(column, spellings, groups)
     return as_numbers()
@@ -105,6 +106,21 @@ def _split_year(cell: Cell) -> int | None:
     """The first year of 2005-06, which would pass for a month."""
     found = _SPLIT_YEAR.fullmatch(as_text(cell))
     return int(found[1]) if found and str(int(found[1]) + 1).endswith(found[2]) else None
+
+
+class _MonthsSoFar(DateFormat):
+    """A stream that began with a month which may be a pair of years. Its next x shows which."""
+
+    _is_settled = False
+
+    def read(self, cell: Cell) -> pd.Timestamp:
+        if not self._is_settled and cell != self.column.sample[0]:
+            if _split_year(cell):
+                raise CellError(
+                    "seems to be a pair of years, and the first was taken as a month: write one year"
+                )
+            self._is_settled = True
+        return super().read(cell)
 
 
 class _SplitYears:

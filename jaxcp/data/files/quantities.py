@@ -111,6 +111,8 @@ def split(text: str) -> Quantity | None:
     found = _QUANTITY.fullmatch(_NO_CENTS.sub("", text) if "-" in text else text)
     if not found or _TWO_NUMBERS.match(found["digits"]):
         return None
+    if found["digits"].endswith(",") and found["after"]:
+        return None  # The comma of "4,ERR" is a separator.
     digits = re.sub("[ ']", "", found["digits"]).lower().replace("d", "e")
     marks = frozenset(mark for mark, pattern in _DIGITS.items() if pattern.fullmatch(digits))
     signs = found["lead"] + found["sign"] + found["close"] + found["tail"]

@@ -64,6 +64,11 @@ class Roles:
     def rows(self) -> Groups:
         return list(self.groups.values())
 
+    @property
+    def valued(self) -> list[Column]:
+        """The columns that are read as numbers, besides x."""
+        return [*self.ys, *self.sizes.values(), *self.covariates]
+
     def _find_groups(self, rows: int) -> dict[str, np.ndarray]:
         if self.by is None:
             return {"": np.arange(rows)}

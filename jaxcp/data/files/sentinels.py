@@ -30,6 +30,22 @@ def looks_like_a_code(value: float) -> bool:
     return is_fill or (abs(value) not in (90, 98) and bool(_REPEATED_DIGIT.fullmatch(f"{value:.7g}")))
 
 
+def is_unmistakable(code: float) -> bool:
+    """Whether a code is one that data seldom hold, as they do 99 and -1."""
+    return code <= -99 or code >= 999
+
+
+def _isolated(values: np.ndarray, distinct: np.ndarray, counts: np.ndarray) -> dict[float, int]:
+    """Codes that outnumber all the values near them, even if an outlier lies further out."""
+    found = {}
+    for code, count in zip(distinct[counts > 1].tolist(), counts[counts > 1].tolist(), strict=True):
+        if is_unmistakable(code) and abs(code) < _HUGE and looks_like_a_code(code):
+            others = values[values != code]
+            if len(others) > count > np.count_nonzero(abs(others - code) < _FAR * abs(code)):
+                found[code] = count
+    return found
+
+
 class Watch:
     """Watches a column's values for one that looks like a code, lies far from the rest, and repeats.
 
@@ -38,8 +54,8 @@ class Watch:
     """
 
     def __init__(self, values: np.ndarray) -> None:
-        distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
-        # Only a value at either end can be far out, so the rest need no look.
+        values = values[~np.isnan(values)]
+        distinct, counts = np.unique(values, return_counts=True)
         inner = 0
         while inner < len(distinct) and looks_like_a_code(distinct[inner]):
             inner += 1
@@ -48,6 +64,8 @@ class Watch:
             outer -= 1
         ends = [*range(inner), *range(outer, len(distinct))]
         self._counts = collections.Counter({float(distinct[end]): int(counts[end]) for end in ends})
+        self._isolated = _isolated(values, distinct, counts) if len(distinct) > 2 else {}
+        self._counts |= collections.Counter(self._isolated)
         self._ordinary = set(distinct[inner:outer][:_LEAST_DISTINCT].tolist())
         self._low = float(distinct[inner]) if self._ordinary else math.inf
         self._high = float(distinct[outer - 1]) if self._ordinary else -math.inf
@@ -65,6 +83,8 @@ class Watch:
                 self._ordinary.add(value)
 
     def is_far(self, value: float) -> bool:
+        if value in self._isolated:
+            return True
         if value not in self._counts or len(self._ordinary) < _LEAST_DISTINCT:
             return False
         # A code lies further from 0 than the data do. A price that falls to 9.99 is none.
@@ -83,9 +103,8 @@ class Watch:
         """Raise if a value is in doubt."""
         if self._counts[value] > 1 and self.is_far(value):
             raise CellError(
-                f"comes {self._counts[value]:,} times, far from the other values ({self._low:g} to "
-                f"{self._high:g}), and looks like a code for a missing one: pass --missing {written(value)}, "
-                "or --missing none if it is a true value"
+                f"comes {self._counts[value]:,} times, far from the other values, and looks like a code for "
+                f"a missing one: pass --missing {written(value)}, or --missing none if it is a true value"
             )
 
 

@@ -51,6 +51,10 @@ def read_bytes(source: Source) -> bytes:
             with path.open("rb") as file:
                 return read_rest(file)
         return read_rest(sys.stdin.buffer if isinstance(source, str | os.PathLike) else source)
+    except UnicodeDecodeError as error:
+        raise InputError(
+            f'the file is not in {error.encoding}: pass its path, or open it with "rb"'
+        ) from None
     except OSError as error:
         raise InputError(f"cannot read {source}: {error.strerror or error}") from None
 

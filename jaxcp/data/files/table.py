@@ -14,6 +14,10 @@ from jaxcp.errors import InputError
 USUAL_EPOCH = -25_569
 
 
+#: In no more of a stream's rows than this, a column's words may be flaws and its numbers yet to come.
+FEW_ROWS = 2
+
+
 class NoDataError(InputError):
     """There are no numbers, though in a stream they may yet come."""
 

@@ -35,8 +35,8 @@ _COMMENT_OR_QUOTED = re.compile(
 )
 _STAND_INS = {
     "missing": "NA",
-    "number": "0",
-    "measure": "0",
+    "number": "0e0",
+    "measure": "0e0",
     "date": "2000-01-01",
     "time": "0:00",
     "text": "a",
@@ -71,7 +71,8 @@ class Splitter:
         notes: Anything that a reader of the file might not expect, by its topic.
     """
 
-    def __init__(self, separator: str) -> None:
+    def __init__(self, separator: str, most_lines: int = _MOST_LINES_IN_A_CELL) -> None:
+        self._most_lines = most_lines
         self.separator = separator
         self.notes: dict[str, str] = {}
         self._open: list[str] = []
@@ -82,7 +83,7 @@ class Splitter:
         """The rows that some more lines complete."""
         waiting = collections.deque(lines)
         while waiting or (is_last and self._open):
-            if not waiting or len(self._open) > _MOST_LINES_IN_A_CELL:
+            if not waiting or len(self._open) > self._most_lines:
                 # The lines that the quote swallowed are rows after all.
                 waiting.extendleft(reversed(self._open[1:]))
                 self._count -= len(self._open) - 1
@@ -250,13 +251,14 @@ def _units(lines: list[str]) -> list[str]:
 def _counts(firsts: list[str], is_stream: bool) -> bool:
     """Lines like "12,5" hold two numbers if the first ones count: evenly, or for too long to be chance.
 
-    A stream cannot wait to see that, and its x goes forward: there it is enough that half the steps do.
+    A stream cannot wait to see that, and its x goes forward: there it is enough that they rise, or mostly do.
     """
     try:
         steps = np.diff([float(first) for first in firsts])
     except ValueError:
         return False
     if is_stream:
-        return bool(2 * np.count_nonzero(steps > 0) >= len(steps))
+        is_rising = steps.any() and (steps >= 0).all()
+        return bool(is_rising or 2 * np.count_nonzero(steps > 0) >= len(steps))
     in_order = (steps > 0).all() or (steps < 0).all()
     return bool(in_order and (len(set(steps)) < 2 or len(steps) >= 20))

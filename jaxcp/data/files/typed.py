@@ -113,6 +113,8 @@ def read_workbook(content: bytes, sheet: str | None) -> Grid:
     with _damage_named(".xlsx"):
         book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
         titles = [each.title for each in book.worksheets]
+        numbered = {str(number): title for number, title in enumerate(titles, start=1)}
+        sheet = sheet if sheet is None or sheet in titles else numbered.get(sheet, sheet)
         if sheet is not None and sheet not in titles:
             raise InputError(f"there is no sheet {sheet!r}: the sheets are {', '.join(titles)}")
         sheets = {title: _rows_of(book[title]) for title in (titles if sheet is None else [sheet])}

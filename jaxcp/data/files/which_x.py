@@ -86,6 +86,9 @@ class Finder:
         if name == "none":
             return X(None, {})
         found = parts.find(self._free, self._is_stream)
+        others = [column for column in self._free if column not in found.values()]
+        if not (self._request.y or any(column.kind not in ("date", "time", "text") for column in others)):
+            found = {}  # In "year, day" the day is what was measured.
         return self._unnamed(found) if name is None else self._named(name, found)
 
     def _named(self, name: str, found: dict[str, Column]) -> X:
@@ -130,7 +133,7 @@ class Finder:
             column.varies or (self._is_stream and column.sample)
         ):
             return False
-        if self._request.date_format is None and counts_forward(column):
+        if self._request.date_format in (None, "none") and counts_forward(column):
             return False
         texts = list(map(as_text, column.sample))
         if x is not None and self._sounds_like_x(x) and not self._repeats(x):
@@ -197,7 +200,8 @@ class Finder:
             for column in numeric
             if names.is_position(column.name) or names.is_calendar(column.name) or codes.may_be_dates(column)
         ]
-        if sum(names.unit_of(column.name) not in ("", "time", "date") for column in sounding) > 1:
+        units = [column for column in sounding if names.unit_of(column.name) not in ("", "time", "date")]
+        if len(units) > 1 and len(self._columns) > 2:
             raise InputError(
                 f"several columns could be x: {listed(sounding)}. Choose with --x, or pass --x none"
             )

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 
 from jaxcp.data.files import names
 from jaxcp.data.files.cells import Column, are_most, as_text, classify, listed, shown
+from jaxcp.data.files.table import FEW_ROWS
 from jaxcp.data.files.which_x import counts_forward, only_numbers_rows
 from jaxcp.errors import InputError
 
@@ -29,6 +30,8 @@ def find(
         is_stream: Whether more rows are to come, so that a constant column may yet vary.
     """
     numeric = [column for column in free if column.is_numeric and not column.is_index]
+    if is_stream and len(columns) > 2:
+        numeric = [column for column in free if column in numeric or _may_yet_be_numeric(column)]
     options = [column for column in numeric if is_stream or column.varies] or numeric
     options = [column for column in options if not only_numbers_rows(column)] or options
     # Beside a column that can only be x, any digits are more likely what was measured.
@@ -57,6 +60,10 @@ def find(
             f"if one of them is x or names the series{across}"
         )
     return first
+
+
+def _may_yet_be_numeric(column: Column) -> bool:
+    return column.kind == "missing" or (column.kind == "text" and len(column.lines) <= FEW_ROWS)
 
 
 def _seems_numeric(column: Column, any_digits: bool) -> bool:
