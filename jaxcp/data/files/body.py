@@ -61,10 +61,17 @@ class Judge:
         if "fits" not in found or self._is_total(row):
             return False
         if found[0] != "fits":  # Columns may be named by numbers, but not under another header.
-            return row > 0 and self._is_header(row - 1) and "fits" not in self._found(row - 1)
+            above = (each for each in range(row - 1, -1, -1) if not self._gives_units(each))
+            return any(
+                self._is_header(each) and "fits" not in self._found(each)
+                for each in itertools.islice(above, 1)
+            )
         # A title that is a date or a number stands alone, above more text.
         is_lone = len(self._filled(row)) == 1
         return not (is_lone and row + 1 < len(self._rows) and self._found(row + 1)[0] == "text")
+
+    def _gives_units(self, row: int) -> bool:
+        return all(map(headers.is_unit, self._filled(row)))
 
     def _is_gap(self, row: int) -> bool:
         """Whether every value is missing. A row of nothing but dashes gives the units instead."""

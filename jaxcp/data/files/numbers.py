@@ -119,13 +119,13 @@ class NumberFormat:
 
     def _consult(self, others: frozenset[str]) -> None:
         """No cell of the column shows its mark. The other columns may, and so may the numbers' sizes."""
+        pointed = [cell for cell in self.column.cells if isinstance(cell, str) and "." in cell]
+        self._seems_grouped = _seem_grouped([*self.column.sample, *spread(pointed)])
         if self._separator in (",", None):
             # A decimal point is the rule here, and another column's comma only casts doubt on it.
             self._is_hinted_comma = others == {","}
-        elif len(others) == 1:
+        elif others == {","} or (others == {"."} and not self._seems_grouped):
             self._marks = others
-        pointed = [cell for cell in self.column.cells if isinstance(cell, str) and "." in cell]
-        self._seems_grouped = _seem_grouped([*self.column.sample, *spread(pointed)])
 
     def _usual_unit(self, written: list[Quantity]) -> str:
         """The unit that most of the numbers have. One that only a few have is a flaw."""
