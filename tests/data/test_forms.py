@@ -69,6 +69,7 @@ def test_numbers(cells, values, note):
             "'wait'",
         ),
         ("month|v\n2002.09|560\n2002.10|1.145\n2002.11|430\n", "--decimal"),
+        ("lot,v\nab-c1,5\nab-c2,3\nab-c3,4\nab-c4,void\n", "line 5: 'void'"),
         (column(["1.5", "3.5 dr", "2.5"]), "'3.5 dr'"),
         (column(["▼1.2%", "▼0.5%"]), "is not a number"),
         ("date,v\n2024-01-01,Rp 13.418\n2024-01-02,Rp 14.951\n", "--decimal"),
@@ -240,6 +241,8 @@ def test_a_monthly_series_in_many_shapes(content, flags):
         ("seats\n1990 677\n1991 647\n", {}, {None: {1990: 677, 1991: 647}}),
         ("Station,Oxford\nLatitude,51.76\n\nt,v\n1,5\n2,3\n", {}, {"v": {1: 5, 2: 3}}),
         ("id;v;n\n;(kg);\na;..;7\nb;5;4\n", {"y": ["n"], "x": "none"}, {"n": {0: 7, 1: 4}}),
+        ("version,ms\n1.1.0,5\n1.2.0,3\n1.10.0,4\n", {}, {"ms": {0: 5, 1: 3, 2: 4}}),
+        ("t\tv\n1\t1,200,000[1]\n2\t900\n3\t950[2]\n", {}, {"v": {1: 1.2e6, 2: 900, 3: 950}}),
         ("t,v\nTotal,8\n1,5\n2,3\n", {}, {"v": {1: 5, 2: 3}}),
         ("+-----+\n| v |\n+-----+\n| 5 |\n| 3 |\n+-----+\n", {}, {"v": {0: 5, 1: 3}}),
         ("| t | v |\n|---|--:|\n| 1 | 5 |\n| 2 | 3 |\n", {}, {"v": {1: 5, 2: 3}}),
@@ -283,6 +286,8 @@ def test_which_columns_are_part_of_the_time(content, times):
     expected = [pd.Timestamp(f"2024-01-13 {time}") for time in times]
     assert list(read(content, **flags).series[0].index) == expected
     assert stream(content, **flags)[0] == expected
+    if len(set(times)) > 1:
+        assert list(read(content, y=flags["y"]).series[0].index) == expected
 
 
 FRAME = pd.DataFrame({"v": [5.5, NAN, 8.25]}, pd.date_range("2024-01-01", periods=3, name="date"))

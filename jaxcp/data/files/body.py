@@ -4,7 +4,7 @@ import itertools
 import re
 from collections.abc import Mapping
 
-from jaxcp.data.files import headers, names
+from jaxcp.data.files import headers
 from jaxcp.data.files.cells import Cell, Kind, as_text, classify, may_be_an_amount
 from jaxcp.data.files.text import SPACES
 
@@ -39,7 +39,7 @@ class Judge:
     def _is_header(self, row: int) -> bool:
         found = self._found(row)
         # A header may be one name short: by custom between blanks, or else because numbers hold commas.
-        may_be_short = self._is_blank_separated or names.is_position(as_text(self._rows[row][0]))
+        may_be_short = self._is_blank_separated or self._typed.get(0) == "date"
         is_short = may_be_short and len(self._rows[row]) == max(self._typed) > 1 and "fits" not in found
         is_wide = is_short or self._cell(row, max(self._typed)) != ""
         return is_wide and not self._is_total(row) and ("text" in found or found[0] == "missing")
@@ -73,6 +73,13 @@ class Judge:
     def _gives_units(self, row: int) -> bool:
         return all(map(headers.is_unit, self._filled(row)))
 
+    def _is_labelled_like(self, row: int, data: int) -> bool:
+        """Whether a row's label differs only in its digits from that of a row of data."""
+        if 0 in self._typed or len(self._rows[row]) != len(self._rows[data]):
+            return False
+        own, known = (re.sub(r"\d+", "0", as_text(self._rows[each][0])) for each in (row, data))
+        return own == known and "0" in own
+
     def _is_gap(self, row: int) -> bool:
         """Whether every value is missing. A row of nothing but dashes gives the units instead."""
         return set(self._found(row)) == {"missing"} and not headers.is_unit("".join(self._filled(row)))
@@ -82,9 +89,10 @@ class Judge:
         first = self._after_any_preamble(first)
         # Rows with no values between a header and the first value are data too.
         above = first
-        while above > 0 and self._is_gap(above - 1):
+        while above > 0 and (self._is_gap(above - 1) or self._is_labelled_like(above - 1, first)):
             above -= 1
-        return above if above > 0 and set(self._found(above - 1)) == {"text"} else first
+        is_headed = above > 0 and (set(self._found(above - 1)) == {"text"} or self._gives_units(above - 1))
+        return above if is_headed else first
 
     def _after_any_preamble(self, first: int) -> int:
         """A line such as "Latitude, 51.8" is partly data, but not if a header comes before the first x."""
@@ -111,7 +119,7 @@ class Judge:
 
     def end_of_data(self, first: int) -> int:
         last = len(self._rows)
-        while last > first + 1 and self._is_footer(last - 1):
+        while last > first + 1 and self._is_footer(last - 1) and not self._is_labelled_like(last - 1, first):
             last -= 1
         return last
 

@@ -72,7 +72,7 @@ _CLOCK = rf"(?P<hour>\d\d?)[:h](?P<minute>\d\d)(?::{_SECONDS})?(?:{_HALF_DAY})?"
 _CLOCKS = [
     re.compile(pattern)
     for pattern in (
-        rf"(?P<date>.+?)(?:(?<=\d)[t_]|(?<=\d{{4}}):|,? (?:at |- )?){_CLOCK}{_ZONE}(?P<year> \d{{4}})?",
+        rf"(?P<date>.+?)(?:(?<=\d)[t_]|(?<=\d{{4}}):|,? (?:at |- |@ )?){_CLOCK}{_ZONE}(?P<year> \d{{4}})?",
         rf"(?P<date>.+?),? (?:at )?(?P<hour>\d\d?){_HALF_DAY}{_ZONE}",
         rf"(?P<date>.{{8,10}})[t_ ](?P<hour>\d\d)(?:[.-]?(?P<minute>\d\d)(?:[.-]?{_SECONDS})?)?{_ZONE}",
         rf"{_CLOCK},? (?P<date>.+)",

@@ -28,7 +28,7 @@ from jaxcp.data.files.quantities import Quantity
 BOTH_MARKS = frozenset(".,")
 
 #: Marks that send the reader to a footnote, such as Eurostat's "p" for provisional.
-_FOOTNOTE = re.compile(r"[*†‡]+|[(\[][a-z]{1,3}[)\]]|(?!dr)[bdepru]{1,2}")
+_FOOTNOTE = re.compile(r"[*†‡]+|[(\[][a-z]{1,3}[)\]]|\[\d+\]|(?!dr)[bdepru]{1,2}")
 
 #: Letters that are multipliers of money, but otherwise as likely to be units or flags.
 _LOOSE_MULTIPLIERS = re.compile(r"[mb]| [A-Za-z]")
@@ -131,7 +131,7 @@ class NumberFormat:
         """The unit that most of the numbers have. One that only a few have is a flaw."""
         counted = [each for each in written if each.after or each.digits.strip("0.,")]
         units = collections.Counter(self._power_and_unit(each)[1] for each in counted)
-        bare = units.pop("", 0)
+        bare = sum(units.pop(unit) for unit in [*units] if not unit or unit[0] in "[*†‡")
         return units.most_common(1)[0][0] if units.total() > bare else ""
 
     def _power_and_unit(self, quantity: Quantity) -> tuple[int, str]:

@@ -110,6 +110,8 @@ class Finder:
         dated = [X(parts.joined(found), found)] if found else []
         dated += [X(column, {}) for column in others if column.kind in ("date", "time")]
         varying = [each for each in dated if each.column and each.column.varies]
+        # Beside dates that vary, a column of times that is no part of them holds durations.
+        varying = [each for each in varying if each.column and each.column.kind == "date"] or varying
         if self._is_stream and dated:
             return (varying or dated)[0]
         if len(varying) > 1:

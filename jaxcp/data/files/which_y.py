@@ -1,12 +1,13 @@
 """Which column is y, when the user has not said."""
 
+import itertools
 import re
 from collections.abc import Callable, Sequence
 
 from jaxcp.data.files import names
 from jaxcp.data.files.cells import Column, are_most, as_text, classify, listed, shown
 from jaxcp.data.files.table import FEW_ROWS
-from jaxcp.data.files.which_x import counts_forward, only_numbers_rows
+from jaxcp.data.files.which_x import only_numbers_rows
 from jaxcp.errors import InputError
 
 #: One or two numbers with a little around them, such as "12-15", "1h30" or "3 ± 1"; but no list of numbers.
@@ -66,8 +67,14 @@ def _may_yet_be_numeric(column: Column) -> bool:
     return column.kind == "missing" or (column.kind == "text" and len(column.lines) <= FEW_ROWS)
 
 
+def _ascends(column: Column) -> bool:
+    """As the numbers of lots or of versions do, which label the rows."""
+    keys = [list(map(int, re.findall(r"\d{1,9}", as_text(cell)))) for cell in column.sample]
+    return len(keys) > 2 and all(earlier < later for earlier, later in itertools.pairwise(keys))
+
+
 def _seems_numeric(column: Column, any_digits: bool) -> bool:
-    if names.is_temporal(column.name) or (column.place == 0 and counts_forward(column)):
+    if names.is_temporal(column.name) or (column.place == 0 and not any_digits and _ascends(column)):
         return False
     texts = [as_text(cell)[:100] for cell in column.sample]
     if any_digits:
