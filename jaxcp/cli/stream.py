@@ -43,6 +43,10 @@ def command(arguments: argparse.Namespace) -> int:
         monitor = _Monitor(arguments)
         try:
             return _watch(monitor, Arrivals(file, monitor.waiting), arguments)
+        except OutputError:
+            if arguments.state:
+                say(f"stopping after {plural(monitor.count, 'point')}: the next run must be given the rest")
+            raise
         finally:
             monitor.saver.save()
 
@@ -183,11 +187,9 @@ class _Monitor:
             readings = stream.update(y, x=x, **extras)
             may_owe_an_alarm = bool(readings.alarms)
             self._announce(stream, x, y, readings)
-        except BaseException as error:
+        except BaseException:
             if may_owe_an_alarm:
                 stream._go_back(checkpoint)
-            if isinstance(error, OutputError) and self._arguments.state:
-                say(f"stopping with {plural(stream.count, 'point')} for {self._arguments.state}")
             raise
 
     def _announce(self, stream: Stream, x: Label | None, y: float, readings: Readings) -> None:
