@@ -152,6 +152,10 @@ class _RowReader:
         self._watches = {
             column: sentinels.Watch(self._known(column)) for column in self._valued if layout.watches_codes
         }
+        self._units = layout.units
+        self._by_topic = [splitter.notes, *(layout.numbers(column).notes for column in self._valued)]
+        self._by_topic += [] if layout.x is None else [layout.x.notes]
+        self._noted = 0
         self._said = set(notes := self._notes())
         x = "counts the points" if roles.x is None else f"= {roles.x.name!r}"
         facts = [
@@ -189,8 +193,10 @@ class _RowReader:
                 point: Point | InputError = self._point(row)
             except InputError as error:
                 point = error
-            for note in self._notes():
-                self._remark(note)
+            if (count := sum(map(len, self._by_topic))) != self._noted:
+                self._noted = count
+                for note in self._notes():
+                    self._remark(note)
             yield point
 
     def _point(self, row: Row) -> Point:
@@ -216,7 +222,7 @@ class _RowReader:
         extras = {name: np.array([values[column]]) for name, column in roles.sizes.items()}
         if roles.covariates:
             extras["covariates"] = np.array([[values[column] for column in roles.covariates]])
-        return Point(f"line {row.line}", x, values[roles.ys[0]], extras, layout.units)
+        return Point(f"line {row.line}", x, values[roles.ys[0]], extras, self._units)
 
     def _value(self, column: Column, cell: Cell, line: int) -> float:
         try:

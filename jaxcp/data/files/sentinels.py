@@ -72,6 +72,9 @@ class Watch:
 
     def add(self, value: float) -> None:
         """Take in a value that came later."""
+        is_usual = self._low < value < self._high and value not in self._counts
+        if is_usual and len(self._ordinary) >= _LEAST_DISTINCT:
+            return
         if looks_like_a_code(value):
             # A column of huge numbers would otherwise fill the table.
             if value in self._counts or len(self._counts) < 100:
