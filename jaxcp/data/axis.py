@@ -92,10 +92,11 @@ class Axis:
     def _counted(self, index: pd.Index, name: str) -> Numbers:
         if self.kind == "number":
             numbers = as_floats(index, name)
-        elif self.origin is not None and _is_beyond_nanoseconds(_spans(index), self.origin):
-            raise InputError(f"{name} is too far from the data to be counted in nanoseconds, as they are")
         else:
-            numbers = (_spans(index) - np.timedelta64(self.origin or 0, "ns" if self.origin else "s")) / _DAY
+            spans = _spans(index)
+            if self.origin is not None and _is_beyond_nanoseconds(spans, self.origin):
+                raise InputError(f"{name} is too far from the data to be counted in nanoseconds, as they are")
+            numbers = (spans - np.timedelta64(self.origin or 0, "ns" if self.origin else "s")) / _DAY
         if not np.isfinite(numbers).all():
             position = np.flatnonzero(~np.isfinite(numbers))[0]
             raise InputError(

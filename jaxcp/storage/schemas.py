@@ -143,7 +143,7 @@ SCHEMAS = {
     "Tabulated": _schema(Tabulated, probabilities=NUMBERS),
     "PerUnit": _schema(PerUnit, rate=NUMBERS),
     "Constrained": _schema(Constrained, law=MODEL, min_length=NUMBERS, required=NUMBERS, forbidden=NUMBERS),
-    # Data. A series stands alone in the state of a `jaxcp stream` that is still warming up.
+    # Data. A series is also the state of a `jaxcp stream` that is still warming up.
     "Axis": _schema(Axis, kind=TEXT, zone=optional(TEXT), origin=optional(INTEGER)),
     "Series": _schema(
         Series,

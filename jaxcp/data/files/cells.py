@@ -7,7 +7,7 @@ import functools
 import math
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -226,6 +226,15 @@ class Column:
     def names(self) -> np.ndarray:
         """Each cell as the name of a series."""
         return np.array([as_text(cell) for cell in self.cells], object)
+
+    def read_by(self, read: Callable[[Cell], float]) -> list[float]:
+        """Every cell in turn. A `CellError` becomes the error that says where it is."""
+        found: list[float] = []
+        try:
+            found.extend(map(read, self.cells))
+        except CellError as flaw:
+            raise self.error(len(found), flaw) from None
+        return found
 
     def where(self, row: int) -> str:
         return f"{self.noun} {self.lines[row]}"

@@ -11,7 +11,7 @@ from jaxcp.data.files.cells import classify, may_be_an_amount
 from jaxcp.data.files.grids import Grid, find_table
 from jaxcp.data.files.request import Request
 from jaxcp.data.files.table import NoDataError, Table, check_cells
-from jaxcp.data.files.text import Row
+from jaxcp.data.files.text import Row, refuse_flaws
 from jaxcp.data.files.typed import as_cell, column_of
 from jaxcp.errors import InputError
 
@@ -26,9 +26,9 @@ _DEEPEST = 6
 _MOST_FIELDS = 10_000
 
 
-def is_json(text: str) -> bool:
-    """Whether text begins as an object or a list does, and not as "[2024-01-01] 5" does."""
-    return bool(_OPENING.match(text[:10_000]))
+def is_json(lines: Sequence[str], request: Request) -> bool:
+    """Whether text begins as an object or a list does, unlike "[2024-01-01] 5", and has no separator."""
+    return request.separator is None and bool(_OPENING.match("\n".join(lines[:100])[:10_000]))
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -111,8 +111,8 @@ class RecordSplitter:
 
     def table(self, rows: list[Row], noun: str, request: Request, is_stream: bool = False) -> Table:
         """The table of the rows that it gave."""
-        if not is_stream and (flawed := next((row for row in rows if row.flaw), None)):
-            raise InputError(f"{noun} {flawed.line} {flawed.flaw}")
+        if not is_stream:
+            refuse_flaws(rows, noun)
         if not self.keys:
             return find_table(Grid(rows, noun=noun), request, is_stream)
         records = [row.cells for row in rows if row.cells]

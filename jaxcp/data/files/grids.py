@@ -20,7 +20,7 @@ from jaxcp.data.files.table import (
     without_codes,
     word_codes,
 )
-from jaxcp.data.files.text import SPACES, Row
+from jaxcp.data.files.text import SPACES, Row, refuse_flaws
 from jaxcp.errors import InputError
 
 _VALUES = ("number", "measure", "date", "time")
@@ -48,8 +48,8 @@ class _Division(NamedTuple):
 
 def find_table(grid: Grid, request: Request, is_stream: bool = False) -> Table:
     """The table in a file. A stream's first rows have no footer, and their flaws wait until each is read."""
-    if not is_stream and (flawed := next((row for row in grid.rows if row.flaw), None)):
-        raise InputError(f"{grid.noun} {flawed.line} {flawed.flaw}")
+    if not is_stream:
+        refuse_flaws(grid.rows, grid.noun)
     filled = [row for row in grid.rows if not row.is_blank]
     if not filled:
         raise NoDataError("the file is empty")

@@ -8,6 +8,7 @@ from typing import Literal, TypeAlias, TypedDict, Unpack
 import pandas as pd
 
 from jaxcp.data.files import sources
+from jaxcp.data.files.calendars import ORDERS
 from jaxcp.data.files.reading import read_file
 from jaxcp.data.files.request import Request
 from jaxcp.errors import InputError
@@ -150,7 +151,7 @@ def _read(
     joint: bool,
     options: ReadOptions,
 ) -> list[pd.Series | pd.DataFrame]:
-    for name, allowed in (("decimal", (".", ",")), ("dates", ("dmy", "mdy", "ymd"))):
+    for name, allowed in (("decimal", (".", ",")), ("dates", ORDERS)):
         if options.get(name) not in (None, *allowed):
             raise InputError(
                 f"{name} must be one of {', '.join(map(repr, allowed))}, not {options.get(name)!r}"

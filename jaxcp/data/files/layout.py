@@ -1,5 +1,6 @@
 """How a table is to be read. It is decided once, for a whole file or from the first lines of a stream."""
 
+import collections
 import functools
 import itertools
 from collections.abc import Sequence
@@ -29,6 +30,7 @@ class Layout:
         self.request = request
         self.watches_codes = "none" not in request.missing
         self._formats: dict[Column, NumberFormat] = {}
+        self._marks = functools.cache(self._table_marks)
         self.roles = Roles(table, request, lambda column: self.numbers(column).has_unit, is_stream)
         self.x: positions.PositionFormat | None = None
         if (column := self.roles.x) is not None:
@@ -58,10 +60,6 @@ class Layout:
         for column, unit in zip(self.roles.valued, units, strict=False):
             self.numbers(column).unit = unit or self.numbers(column).unit
 
-    def _marks(self) -> frozenset[str]:
-        return self._table_marks
-
-    @functools.cached_property
     def _table_marks(self) -> frozenset[str]:
         texts = (column.cells for column in self.table.columns if column.is_numeric and not column.is_typed)
         own = (numbers.possible_marks(itertools.islice(cells, _CELLS_CONSULTED)) for cells in texts)
@@ -83,9 +81,6 @@ class Layout:
 
     def notes(self) -> list[str]:
         """All that was left out or taken for granted, in the cells read so far."""
-        formats = [*[self.x] * (self.x is not None), *self._formats.values()]
-        by_topic: dict[str, str] = {}
-        for each in formats:
-            by_topic = each.notes | by_topic if each else by_topic
+        by_topic = collections.ChainMap(*(each.notes for each in (self.x, *self._formats.values()) if each))
         notes = [*self.table.notes, *by_topic.values()]
         return notes + [f"not used: {listed(self.roles.unused)}"] * bool(self.roles.unused)

@@ -60,7 +60,7 @@ def points(
         head += batch
         if not any(map(str.strip, head)):
             continue
-        is_json = request.separator is None and documents.is_json("\n".join(head[:100]))
+        is_json = documents.is_json(head, request)
         if is_json and not documents.is_by_line(head):
             if sum(map(bool, head)) == 1 and not arrivals.has_ended:
                 continue  # A second line would show that the first is a record.
@@ -129,9 +129,11 @@ def _all_at_once(
     layout.keep_units(units)
     ((series,), account), (beside,) = reading.read_all(layout)
     say(f"reading {account.replace('; sorted by x', '')}")
+    arrays = {name: np.asarray(values) for name, values in beside.items()}
+    units = layout.units
     for row, (x, y) in enumerate(zip(series.index.tolist(), series.tolist(), strict=True)):
-        extras = {name: np.asarray(values)[row : row + 1] for name, values in beside.items()}
-        yield Point(layout.roles.ys[0].where(row), None if layout.x is None else x, y, extras, layout.units)
+        extras = {name: values[row : row + 1] for name, values in arrays.items()}
+        yield Point(layout.roles.ys[0].where(row), None if layout.x is None else x, y, extras, units)
 
 
 class _RowReader:

@@ -54,6 +54,10 @@ def _marked(cell: Cell) -> Quantity | None:
     return None
 
 
+def _quantities_in(cells: Iterable[Cell]) -> list[Quantity]:
+    return [each for cell in cells if isinstance(cell, str) and (each := quantities.split(cell))]
+
+
 def roughly(column: Column) -> np.ndarray:
     """The numbers of a column well enough to tell whether they are in order; NaN for any other cell."""
     if isinstance(column.values, pd.Series):
@@ -65,7 +69,7 @@ def roughly(column: Column) -> np.ndarray:
         except (TypeError, ValueError):
             if not (quantity := quantities.split(as_text(cell))):
                 return math.nan
-            return quantity.magnitude(min(quantity.marks)) * (-1 if quantity.is_negative else 1)
+            return quantity.value(min(quantity.marks))
 
     return np.fromiter(map(number, column.cells), float, len(column.cells))
 
@@ -81,6 +85,7 @@ class NumberFormat:
         missing: The user's codes for a missing value.
 
     Attributes:
+        has_unit: Whether the numbers are marked as amounts, by a currency, a multiplier or any unit but %.
         unit: The one that the numbers are given in; "" for none.
         notes: What was taken for granted in the cells read so far, by its topic.
     """
@@ -104,9 +109,9 @@ class NumberFormat:
         if len(self._marks) == 2 and not column.is_typed:
             self._consult(table_marks())
         self._codes = {value for code in missing for value in _values_of(code, self._marks)}
-        written = [
-            each for cell in column.sample if isinstance(cell, str) and (each := quantities.split(cell))
-        ]
+        written = _quantities_in(column.sample)
+        marked = [each for each in written if each.before or each.after not in ("", "%")]
+        self.has_unit = 2 * len(marked) > len(column.sample)
         self._multiplies_loosely = _multiplies_loosely(written)
         self.unit = self._usual_unit(written)
         words = (
@@ -139,13 +144,6 @@ class NumberFormat:
             return 0, quantity.after
         return quantities.without_multiplier(quantity.after)
 
-    @property
-    def has_unit(self) -> bool:
-        """Whether the numbers are marked as amounts, by a currency, a multiplier or a unit other than %."""
-        written = (quantities.split(cell) for cell in self.column.sample if isinstance(cell, str))
-        marked = [each for each in written if each and (each.before or each.after not in ("", "%"))]
-        return 2 * len(marked) > len(self.column.sample)
-
     def read_all(self) -> np.ndarray:
         """The column's own numbers."""
         column = self.column
@@ -159,12 +157,7 @@ class NumberFormat:
             if (infinite := np.flatnonzero(np.isinf(values))).size:
                 raise column.error(infinite[0], _infinite(values[infinite[0]]))
             return values
-        found: list[float] = []
-        try:
-            found.extend(map(self.read, column.cells))
-        except CellError as flaw:
-            raise column.error(len(found), flaw) from None
-        return np.array(found, float)
+        return np.array(column.read_by(self.read), float)
 
     def read(self, cell: Cell) -> float:
         """One number, or NaN if it is missing."""
@@ -207,7 +200,7 @@ class NumberFormat:
 
     def _from_quantity(self, quantity: Quantity, text: str) -> float:
         power = self._power(quantity, text)
-        value = quantity.magnitude(self._mark(quantity), power) * (-1 if quantity.is_negative else 1)
+        value = quantity.value(self._mark(quantity), power)
         if quantity.bound:
             # An amount below a limit of detection lies between 0 and the limit.
             is_halved = quantity.bound[0] in "<≤" and value > 0
@@ -281,7 +274,7 @@ def _seem_grouped(sample: list[Cell]) -> bool:
 
     Prices seldom have three decimals, except those of fuel and of other currencies, in dollars or pounds.
     """
-    written = [each for cell in sample if isinstance(cell, str) and (each := quantities.split(cell))]
+    written = _quantities_in(sample)
     signs = {word for each in written for word in (each.before, each.after) if quantities.is_currency(word)}
     if signs - {"$", "£", "USD", "GBP"}:
         return True
@@ -303,7 +296,7 @@ def _values_of(code: str, marks: frozenset[str] = BOTH_MARKS) -> list[float]:
     if not quantity or quantity.before or quantity.after or quantity.bound:
         return []
     mark = "," if "," in code and quantity.marks & marks == {","} else max(quantity.marks)
-    return [quantity.magnitude(mark) * (-1 if quantity.is_negative else 1)]
+    return [quantity.value(mark)]
 
 
 def is_numeric_code(code: str) -> bool:

@@ -49,10 +49,11 @@ def format_of(
         return _Clock(column, request, groups, pattern)
     if column.kind == "time":
         return _Clock(column, request, groups)
-    if column.varies and all(map(_split_year, column.sample)):
+    may_be_split = bool(column.sample) and all(map(_split_year, column.sample))
+    if may_be_split and column.varies:
         return _SplitYears(column)
     if not column.is_numeric:
-        chosen = _MonthsSoFar if column.sample and all(map(_split_year, column.sample)) else DateFormat
+        chosen = _MonthsSoFar if may_be_split else DateFormat
         return chosen(column, dates.written_spellings(column, request.dates, groups), groups)
     if spellings := codes.spellings_of(column, request.dates, groups, epoch):
         return DateFormat(column, spellings, groups)
@@ -77,15 +78,6 @@ def check_distinct(column: Column, x: pd.Index) -> None:
     if abs(x).max() > 2**53 and x.nunique() < len(set(column.cells)):
         flaw = "has more digits than a float holds: pass --date-format %s for Unix time, or subtract a start"
         raise column.error(int(np.argmax(x.duplicated())), flaw)
-
-
-def _each(column: Column, read: Callable[[Cell], float]) -> list[float]:
-    found: list[float] = []
-    try:
-        found.extend(map(read, column.cells))
-    except CellError as flaw:
-        raise column.error(len(found), flaw) from None
-    return found
 
 
 class _Stored:
@@ -134,7 +126,7 @@ class _SplitYears:
         return float(year)
 
     def read_all(self) -> np.ndarray:
-        return np.array(_each(self._column, self.read))
+        return np.array(self._column.read_by(self.read))
 
 
 class _Clock:
@@ -166,7 +158,7 @@ class _Clock:
         return pd.Timedelta(self._nanoseconds(cell), "ns")
 
     def read_all(self) -> pd.TimedeltaIndex:
-        times = np.array(_each(self._column, self._nanoseconds), np.int64)
+        times = np.array(self._column.read_by(self._nanoseconds), np.int64)
         for rows in self._groups:
             steps = np.diff(times[rows])
             wraps = np.flatnonzero(abs(steps) > calendars.DAY / 2)

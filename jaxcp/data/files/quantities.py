@@ -100,6 +100,11 @@ class Quantity(NamedTuple):
         mantissa, _, exponent = self.digits.replace("," if mark == "." else ".", "").partition("e")
         return float(f"{mantissa.replace(',', '.')}e{int(exponent or 0) + power}")
 
+    def value(self, mark: str, power: int = 0) -> float:
+        """The same with its sign."""
+        magnitude = self.magnitude(mark, power)
+        return -magnitude if self.is_negative else magnitude
+
 
 def split(text: str) -> Quantity | None:
     """The parts of a cell, if it is one number with or without words around it."""

@@ -44,7 +44,7 @@ def table_in(content: bytes, request: Request) -> Table:
 
 
 def table_of_lines(lines: Sequence[str], request: Request, notes: Sequence[str] = ()) -> Table:
-    if request.separator is None and documents.is_json("\n".join(lines[:100])):
+    if documents.is_json(lines, request):
         return documents.read_json(lines, request)
     splitter = text.Splitter(text.separator_of(lines, request))
     rows = list(splitter.rows(lines, is_last=True))

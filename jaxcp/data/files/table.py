@@ -7,7 +7,7 @@ from jaxcp.data.files import sources
 from jaxcp.data.files.cells import Cell, Column, classify
 from jaxcp.data.files.numbers import is_numeric_code
 from jaxcp.data.files.request import Request
-from jaxcp.data.files.text import SPACES, Row
+from jaxcp.data.files.text import SPACES, Row, refuse_flaws
 from jaxcp.errors import InputError
 
 #: Day 0 of a spreadsheet's day numbers, in days from 1970. Some workbooks count from 1904 instead.
@@ -43,9 +43,8 @@ class Table:
 
     def check(self, row: Row) -> None:
         """Refuse a row whose cells may be in the wrong columns."""
+        refuse_flaws([row])
         cells = row.cells
-        if row.flaw:
-            raise InputError(f"line {row.line} {row.flaw}")
         if len(cells) == self.width:
             return
         beyond = [cell for cell in cells[self.width :] if classify(cell) not in ("missing", "text")]

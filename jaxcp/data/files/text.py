@@ -5,7 +5,7 @@ import collections
 import csv
 import itertools
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -58,6 +58,12 @@ class Row(NamedTuple):
     @property
     def is_blank(self) -> bool:
         return not self.cells or (self.cells[0] == "" and self.cells.count("") == len(self.cells))
+
+
+def refuse_flaws(rows: Iterable[Row], noun: str = "line") -> None:
+    for row in rows:
+        if row.flaw:
+            raise InputError(f"{noun} {row.line} {row.flaw}")
 
 
 def is_comment(line: str) -> bool:

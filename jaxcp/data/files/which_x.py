@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcp.data.files import calendars, codes, names, parts
-from jaxcp.data.files.cells import Column, are_most, as_text, listed, named, plain, shown
+from jaxcp.data.files.cells import Cell, Column, are_most, as_text, listed, named, plain, shown
 from jaxcp.data.files.dates import Groups, runs_one_way
 from jaxcp.data.files.numbers import roughly
 from jaxcp.data.files.request import Request
@@ -140,10 +140,12 @@ class Finder:
         texts = list(map(as_text, column.sample))
         if x is not None and self._sounds_like_x(x) and not self._repeats(x):
             return names.unit_of(column.name) == "date" and are_most(re.search(r"\d", text) for text in texts)
-        is_label = len(set(texts)) * _REPEATS_OF_A_LABEL * len(self._groups) <= len(texts)
         return names.is_temporal(column.name) or (
-            not is_label and are_most(map(calendars.resembles_a_date, texts))
+            not self._labels_groups(texts) and are_most(map(calendars.resembles_a_date, texts))
         )
+
+    def _labels_groups(self, cells: Sequence[Cell]) -> bool:
+        return len(set(cells)) * _REPEATS_OF_A_LABEL * len(self._groups) <= len(cells)
 
     def _repeats(self, column: Column) -> bool:
         return any(len({column.cells[row] for row in rows}) < len(rows) for rows in self._groups)
@@ -192,8 +194,7 @@ class Finder:
         return next(iter(sounding + leading), None)
 
     def _could_lead(self, column: Column) -> bool:
-        is_label = len(set(column.cells)) * _REPEATS_OF_A_LABEL * len(self._groups) <= len(column.cells)
-        return column.varies and not is_label and self._is_ordered(column)
+        return column.varies and not self._labels_groups(column.cells) and self._is_ordered(column)
 
     def _of_a_stream(self, numeric: list[Column]) -> Column | None:
         """By names and places alone, so that it is the same however many lines have come."""
