@@ -133,6 +133,7 @@ class Summary(NamedTuple):
         spread: The standard deviation of y.
         noise: A robust estimate of the noise's standard deviation.
         exposure: The mean exposure, or number of trials; 1 if none is given.
+        variogram: Half the variance of the differences at lags 1, 3 and 5, estimated robustly.
     """
 
     n: Scalar
@@ -141,6 +142,7 @@ class Summary(NamedTuple):
     spread: Scalar
     noise: Scalar
     exposure: Scalar
+    variogram: tuple[Scalar, ...] = ()
 
 
 class Units(NamedTuple):

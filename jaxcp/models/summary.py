@@ -2,13 +2,13 @@
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxcp.core.arrays import ArrayT, Index, Scalar
 from jaxcp.core.tuned import WILD
 from jaxcp.models.records import Point, Summary
 
-#: The noise is estimated from the second differences that lie within this many of its standard deviations.
+#: The noise is estimated from the differences that lie within this many of its standard deviations.
 _TRIM = 2.5
 
 #: For Gaussian noise, their mean size in standard deviations.
@@ -16,6 +16,9 @@ _TRIMMED_MEAN = 0.7726
 
 #: Rounds in which the estimate and the trimming are made to agree.
 _TRIMMINGS = 6
+
+#: Evenly spaced, so that under AR(1) noise the ratio of the variogram's rises is a power of the coefficient.
+VARIOGRAM_LAGS = (1, 3, 5)
 
 
 def summarise(points: Point, tame: bool = False) -> Summary:
@@ -47,6 +50,7 @@ def summarise(points: Point, tame: bool = False) -> Summary:
         spread=spread,
         noise=jnp.maximum(noise, spread * jnp.finfo(dtype).eps ** 0.5),
         exposure=jnp.where(seen, exposure, 0).sum(dtype=dtype) / count,
+        variogram=tuple(_semivariance(values, count, lag) for lag in VARIOGRAM_LAGS),
     )
 
 
@@ -71,9 +75,20 @@ def tamed(values: ArrayT, count: Index | int) -> ArrayT:
 
 def _robust_noise(packed: Float[Array, "padded"], count: Scalar) -> Scalar:
     """The noise's standard deviation, from the second differences of the first `count` values."""
-    dtype = packed.dtype
     differences = abs(packed[2:] - 2 * packed[1:-1] + packed[:-2]) / 6**0.5
-    usable = jnp.arange(differences.size) + 2 < count
+    return _trimmed_sd(differences, jnp.arange(differences.size) + 2 < count)
+
+
+def _semivariance(packed: Float[Array, "padded"], count: Scalar, lag: int) -> Scalar:
+    """Half the variance of the differences at a lag, among the first `count` values."""
+    later = jnp.arange(packed.size) + lag
+    differences = abs(packed[jnp.minimum(later, packed.size - 1)] - packed)
+    return _trimmed_sd(differences, later < count) ** 2 / 2
+
+
+def _trimmed_sd(differences: Float[Array, "sizes"], usable: Bool[Array, "sizes"]) -> Scalar:
+    """The standard deviation of centred normal values, from their sizes. Jumps and outliers are left out."""
+    dtype = differences.dtype
 
     def trim(_: Index, sd: Scalar) -> Scalar:
         inside = usable & (differences <= _TRIM * sd)

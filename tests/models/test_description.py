@@ -4,9 +4,12 @@ import dataclasses
 
 import numpy as np
 import pytest
+from scipy import signal
 
 import jaxcp
 from jaxcp.models import description
+from jaxcp.models.points import as_points
+from jaxcp.models.summary import summarise
 from tests.helpers import KEY, PROPER, paper_model, uneven
 from tests.staircase import Staircase
 
@@ -87,3 +90,15 @@ def test_a_users_family_with_a_level_keeps_its_digits_in_a_float32_stream_and_th
     resumed = jaxcp.load(tmp_path / "stream", classes=[Raised])
     resumed.update(1e9 + y[10:])
     assert resumed.log_evidence == pytest.approx(low.log_evidence, abs=1e-4)
+
+
+@pytest.mark.parametrize(("correlation", "share"), [(0.4, 0.9), (0.6, 0.4), (0.8, 0.7)])
+def test_one_start_has_the_autoregression_that_made_the_series_despite_jumps(correlation, share):
+    random = np.random.default_rng(0)
+    n = 200_000
+    correlated = signal.lfilter([(1 - correlation**2) ** 0.5], [1, -correlation], random.normal(size=n))
+    y = share**0.5 * correlated + (1 - share) ** 0.5 * random.normal(size=n)
+    y += np.repeat(30 * random.normal(size=n // 500), 500)
+    summary = summarise(as_points(np.arange(float(n)), y, None, None)[0])
+    start = paper_model(0.1, autoregression=jaxcp.Autoregression()).starts(summary)[-1].autoregression
+    assert (start.correlation, start.share) == pytest.approx((correlation, share), abs=0.05)

@@ -14,6 +14,7 @@ from jaxcp.models.kinds import Kind, rescaled
 from jaxcp.models.lengths import geometric_hazard
 from jaxcp.models.protocols import ChangePrior
 from jaxcp.models.records import Summary
+from jaxcp.models.summary import VARIOGRAM_LAGS
 
 if TYPE_CHECKING:
     from jaxcp.models.gaussian.polynomial import PiecewisePolynomial
@@ -25,6 +26,11 @@ _SEGMENTS = 3.0
 
 #: Drift for each point, in noise sds, of the level and of each higher coefficient.
 _DRIFT = (0.1, 0.01)
+
+#: No start has AR noise with a larger coefficient, which would compete with the starts that drift; or with
+#: a larger share, at which the gradient in its logit fades.
+_MOST_CORRELATION = 0.85
+_MOST_SHARE = 0.95
 
 
 def noise_of(model: Model, summary: Summary) -> Scalar:
@@ -84,11 +90,31 @@ def starts(model: Model, summary: Summary) -> list[Model]:
     if (noise := model.autoregression) is not None:
         # Frequent small jumps imitate correlated noise, and from such a start learning does not
         # find its way back. So the grid also holds strong correlation with hardly anything else.
-        for correlation in (0.6, 0.85):
-            strong = replace(noise, correlation=correlation, share=jnp.where(noise.share > 0, 0.95, 0))
+        pairs: list[tuple[Scalar | float, Scalar | float]] = [
+            (0.6, _MOST_SHARE),
+            (_MOST_CORRELATION, _MOST_SHARE),
+            _autoregression_by_moments(summary),
+        ]
+        for correlation, share in pairs:
+            strong = replace(noise, correlation=correlation, share=jnp.where(noise.share > 0, share, 0))
             nearly_flat = _sized(model, summary, 1, steepness=0.3, drift=(0.01, 0.0003))
             grid.append(replace(nearly_flat, autoregression=strong))
     return grid
+
+
+def _autoregression_by_moments(summary: Summary) -> tuple[Scalar, Scalar]:
+    """The coefficient and the share of the AR(1) noise that, with white noise, would give the variogram.
+
+    The two lie on a narrow ridge of the evidence, along which learning is slow.
+    """
+    near, middle, far = summary.variogram
+    first, second, _ = VARIOGRAM_LAGS
+    rise = jnp.maximum(middle - near, jnp.finfo(near.dtype).eps * summary.noise**2)
+    ratio = jnp.maximum(far - middle, 0) / rise
+    correlation = jnp.clip(ratio ** (1 / (second - first)), 1 - _MOST_CORRELATION, _MOST_CORRELATION)
+    correlated = rise / (correlation**first - correlation**second)
+    share = correlated / (near + correlated * correlation**first)
+    return correlation, jnp.clip(share, 1 - _MOST_SHARE, _MOST_SHARE)
 
 
 def _sized(
