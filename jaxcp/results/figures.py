@@ -21,6 +21,7 @@ from jaxcp.posterior.changes import Changepoint
 from jaxcp.posterior.draws import tails
 from jaxcp.posterior.forecast import Prediction
 from jaxcp.posterior.readout import Readout
+from jaxcp.results import labels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -61,6 +62,12 @@ _COLUMNS = 2500
 #: With more changes than these, their intervals are left out, and then their lines are cut short.
 _MOST_INTERVALS = 20
 _MOST_LINES = 60
+
+#: Outliers set the scale of y unless they would stretch it by more than this factor.
+_MOST_STRETCH = 3
+
+#: The inches across that an entry of the legend usually takes.
+_LEGEND_ENTRY = 0.95
 
 #: The most coefficients that get a panel each.
 _MOST_COEFFICIENTS = 4
@@ -129,7 +136,7 @@ def draw_fit(
     moved = _moved_columns(picture) if ax is None else []
     heights[-1:-1] = [1.2] * len(moved)
     if ax is None:
-        size = (10, 1.25 * sum(heights))
+        size = (10, 0.4 + 1.25 * sum(heights))
         _, ax = pyplot().subplots(
             len(heights), sharex=True, figsize=size, height_ratios=heights, layout="constrained"
         )
@@ -140,7 +147,7 @@ def draw_fit(
     draw_curve(picture, main)
     if prediction is not None:
         _draw_prediction(prediction, picture.coverage, main)
-    _head([main], title)
+    _head([main], picture, title)
     main.set_ylabel(_y_label(picture.series), parse_math=False)
     if parts and len(panels) > 1:
         _draw_parts(picture, panels[1:3])
@@ -152,28 +159,53 @@ def draw_fit(
     return ax
 
 
-def _head(panels: Sequence["Axes"], title: str | None) -> None:
-    """Put the legend of some panels, and any title, above the first."""
+def _head(panels: Sequence["Axes"], picture: Picture, title: str | None) -> None:
+    """Above the first panel put the dates of the changes, the legend of all the panels, and any title."""
+    top = panels[0]
+    height, labelled = label_changes(picture, top)
     entries = {
         label: handle for ax in panels for handle, label in zip(*ax.get_legend_handles_labels(), strict=True)
     }
-    panels[0].legend(
+    if labelled < len(picture.changes):
+        (blank,) = top.plot([], [], linestyle="none")
+        entries[f"labelled: the {labelled} most prominent of {len(picture.changes):,}"] = blank
+    columns = max(int(top.bbox.width / top.figure.dpi / _LEGEND_ENTRY), 1)
+    rows = -(-len(entries) // columns)
+    raised = optional("matplotlib.transforms", "plot").offset_copy(
+        top.transAxes, top.figure, y=height + 3, units="points"
+    )
+    top.legend(
         entries.values(),
         entries,
         loc="lower left",
-        bbox_to_anchor=(0, 1.02),
-        ncols=9,
+        bbox_to_anchor=(0, 1),
+        bbox_transform=raised,
+        ncols=-(-len(entries) // rows),
         frameon=False,
         fontsize="small",
         borderaxespad=0,
     )
     if title is not None:
-        panels[0].set_title(title, loc="left", pad=26, parse_math=False)  # Above the legend.
+        top.set_title(title, loc="left", pad=height + 12 + 13 * rows, parse_math=False)  # Above the legend.
+
+
+def label_changes(picture: Picture, ax: "Axes", may_turn: bool = True) -> labels.Headroom:
+    """Write the x of each change above the axes, as `labels.write` does."""
+    series = picture.series
+    places = positions(series, series.x[[change.index for change in picture.changes]])
+    tags = [
+        labels.Tag(
+            place, labels.short_text(change.x), _STYLES.get(change.kind, _OTHER).colour, change.prominence
+        )
+        for place, change in zip(ax.convert_xunits(places), picture.changes, strict=True)
+    ]
+    return labels.write(tags, ax, may_turn)
 
 
 def draw_channels(
     pictures: Sequence[Picture],
     predictions: Sequence[Prediction],
+    changes: Sequence[Changepoint],
     probabilities: dict[str, PerPoint],
     ax: "Panels | None",
     title: str | None,
@@ -181,7 +213,7 @@ def draw_channels(
     """A row for each channel, with any forecast, and below them the probability of a change in any."""
     heights = [2.0 if len(pictures) < 4 else 1.1] * len(pictures) + [0.9]
     if ax is None:
-        size = (10, 0.8 + sum(heights))
+        size = (10, 1.2 + sum(heights))
         _, ax = pyplot().subplots(
             len(heights), sharex=True, figsize=size, height_ratios=heights, layout="constrained"
         )
@@ -191,9 +223,10 @@ def draw_channels(
         panel.set_ylabel(textwrap.fill(_y_label(picture.series), 14), parse_math=False)
     for prediction, panel in zip(predictions, panels, strict=False):
         _draw_prediction(prediction, pictures[0].coverage, panel)
-    _head(panels[: len(pictures)], title)
+    shared = pictures[0]._replace(changes=changes, probabilities=probabilities)
+    _head(panels[: len(pictures)], shared, title)
     if len(panels) > len(pictures):
-        _draw_probabilities(pictures[0]._replace(probabilities=probabilities), panels[-1])
+        _draw_probabilities(shared, panels[-1])
     label_x(pictures[0].series, panels[-1])
     return ax
 
@@ -207,11 +240,11 @@ def _y_label(series: Series) -> str:
 
 def _moved_columns(picture: Picture) -> list[int]:
     """The covariates whose coefficients the changes move: the most prominent that there is room for."""
-    labels = picture.series.covariates
+    names = picture.series.covariates
     columns = []
     for change in sorted(picture.changes, key=lambda change: -change.prominence):
         if change.covariate is not None:
-            columns += [labels.index(change.covariate), *np.flatnonzero(np.array(change.covariates) > 0.5)]
+            columns += [names.index(change.covariate), *np.flatnonzero(np.array(change.covariates) > 0.5)]
     return sorted([*dict.fromkeys(columns)][:_MOST_COEFFICIENTS])
 
 
@@ -272,11 +305,12 @@ def draw_curve(picture: Picture, ax: "Axes") -> None:
     ax.plot(x, trend + season, color=_CURVE, linewidth=width, label="mean", zorder=2.2)
     if season.any():
         ax.plot(x, trend, color="k", linewidth=1.1, label="trend", zorder=2.3)
+    _draw_outliers(picture, ax)
     _draw_changes(picture, ax)
 
 
 def _draw_data(picture: Picture, ax: "Axes") -> None:
-    """Each point, or in a long series the range in each column of pixels; and the outliers."""
+    """Each point that is no outlier, or in a long series their range in each column of pixels."""
     series = picture.series
     n = len(series.x)
     outlying = picture.outliers > 0.5
@@ -291,9 +325,27 @@ def _draw_data(picture: Picture, ax: "Axes") -> None:
         high = np.fmax.reduceat(usual, firsts)
         x = positions(series, series.x[firsts])
         ax.fill_between(x, low, high, color="0.8", linewidth=0, step="post", label="data (range)")
-    if outlying.any():
-        x = positions(series, series.x[outlying])
-        ax.plot(x, series.rates[outlying], "x", color="k", markersize=4, markeredgewidth=0.7, label="outlier")
+
+
+def _draw_outliers(picture: Picture, ax: "Axes") -> None:
+    """Those that the summary counts. Any that would flatten the rest of the figure are marked at its edge."""
+    series = picture.series
+    outlying = np.flatnonzero(picture.outliers > 0.5)
+    values = series.rates[outlying]
+    low, high = ax.dataLim.intervaly
+    reach = (_MOST_STRETCH - 1) / 2 * (high - low)
+    above = values > high + reach
+    below = values < low - reach
+    # Thousands of crosses at full size would hide the data.
+    look: dict[str, Any] = {"color": "k", "markersize": float(np.clip(60 / np.sqrt(len(values) or 1), 1, 5))}
+    if (near := ~above & ~below).any():
+        x = positions(series, series.x[outlying[near]])
+        ax.plot(x, values[near], "x", markeredgewidth=look["markersize"] / 6, label="outlier", **look)
+    for far, edge, marker, side in ((above, 0.975, "^", "above"), (below, 0.025, "v", "below")):
+        if far.any():
+            x = positions(series, series.x[outlying[far]])
+            transform = ax.get_xaxis_transform()
+            ax.plot(x, np.full(len(x), edge), marker, transform=transform, label=f"outlier {side}", **look)
 
 
 def _draw_changes(picture: Picture, ax: "Axes") -> None:
@@ -309,12 +361,15 @@ def _draw_changes(picture: Picture, ax: "Axes") -> None:
         ends = positions(series, series.x[[change.index, change.end]])
         ax.axvspan(*ends, color=_STYLES[change.kind].colour, alpha=0.2, linewidth=0, zorder=0.5)
     crowded = len(changes) > _MOST_LINES
+    transforms = optional("matplotlib.transforms", "plot")
+    open_topped = transforms.TransformedBbox(transforms.Bbox([[0, 0], [1, 2]]), ax.transAxes)
     for kind in dict.fromkeys(change.kind for change in changes):
         colour, line, marker, _ = _STYLES.get(kind, _OTHER)
         places = positions(series, series.x[[change.index for change in changes if change.kind == kind]])
         look: dict[str, Any] = {"transform": ax.get_xaxis_transform(), "color": colour}
         ax.vlines(places, 0.96 if crowded else 0, 1, linestyle=line, linewidth=0.9, zorder=1.5, **look)
-        ax.plot(places, np.ones(len(places)), marker, markersize=3 if crowded else 5, clip_on=False, **look)
+        (heads,) = ax.plot(places, np.ones(len(places)), marker, markersize=3 if crowded else 5, **look)
+        heads.set(clip_box=open_topped, in_layout=False)
         # For the legend alone.
         ax.plot([], [], marker=marker, linestyle=line, color=colour, linewidth=0.9, markersize=5, label=kind)
 

@@ -553,6 +553,9 @@ class Fit:
     ) -> "figures.Panels":
         """Draw the data, the curve with its band, the changes with their intervals, and their probability.
 
+        Each change is labelled with its x. Of more than 30, the most prominent in view are, so zooming in
+        shows the others. The outliers that `summary` counts are marked, at the edge if they are far out.
+
         Args:
             ax: One matplotlib axes, for the curve alone, or one for each panel. Channels have a panel each,
                 up to the 12 that change most plainly.

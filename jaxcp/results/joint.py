@@ -214,7 +214,7 @@ class JointFit(Fit):
         pictures = [figures.Picture.of(self._parts[own], level, _in_channel(changes, own)) for own in shown]
         predictions = [] if forecast is None else [forecast._in_channel(own) for own in shown]
         probabilities: dict[str, PerPoint] = {name: self.probability(name) for name in self._kind_names}
-        return figures.draw_channels(pictures, predictions, probabilities, ax, title)
+        return figures.draw_channels(pictures, predictions, changes, probabilities, ax, title)
 
 
 def _side_by_side(columns: Iterable[np.ndarray | tuple[np.ndarray, ...]]) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxcp.errors import InputError
 from jaxcp.results.brief import FitSummary
-from jaxcp.results.figures import Panels, Picture, draw_curve, label_x, positions, pyplot
+from jaxcp.results.figures import Panels, Picture, draw_curve, label_changes, label_x, positions, pyplot
 from jaxcp.results.fit import FailedFit, Fit
 
 if TYPE_CHECKING:
@@ -49,20 +49,24 @@ def plot_many(
     columns = 1 if len(fits) <= 4 else 2
     rows = -(-len(fits) // columns)
     figure, grid = pyplot().subplots(
-        rows, columns, figsize=(10, 0.6 + 2 * rows), layout="constrained", squeeze=False
+        rows, columns, figsize=(10, 0.6 + 2.3 * rows), layout="constrained", squeeze=False
     )
     axes = grid.ravel()
     legend: dict[str, object] = {}
     for panel, name, fit in zip(axes, names, fits, strict=False):
         title = name if fit.ok else f"{name}: not fitted"
-        panel.set_title(title, loc="left", fontsize="medium", parse_math=False)
+        height = 0.0
         if isinstance(fit, Fit):
-            draw_curve(
-                Picture.of(fit, 0.9, fit.changepoints(None, threshold, prominence=prominence, top=top)), panel
-            )
+            changes = fit.changepoints(None, threshold, prominence=prominence, top=top)
+            picture = Picture.of(fit, 0.9, changes)
+            draw_curve(picture, panel)
+            height, labelled = label_changes(picture, panel, may_turn=False)
+            if labelled < len(changes):
+                title += f" (labelled: the {labelled} most prominent of {len(changes):,})"
             label_x(fit._series, panel)
             handles, labels = panel.get_legend_handles_labels()
             legend.update(zip(labels, handles, strict=True))
+        panel.set_title(title, loc="left", fontsize="medium", pad=height + 5, parse_math=False)
     for panel in axes[len(fits) :]:
         panel.remove()
     figure.legend(legend.values(), legend, loc="outside upper left", ncols=8, frameon=False, fontsize="small")
