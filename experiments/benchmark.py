@@ -25,29 +25,36 @@ Timings = dict[str, dict[str, float]]
 _BATCH, _BATCH32 = "`log_evidence`, `vmap` over 64 series, each", "the same in float32"
 _ONE, _GRADIENT, _FLOOR = "`log_evidence`, one series", "value and gradient", "the C floor"
 _GIVEN, _PAPER = "`fit(learn=False)`", '`fit(model="paper")`'
-_AUTO, _AUTO_AR = "`fit()`, mean over 16 series", "the same with AR noise"
+_AUTO, _AUTO_AR = "`fit()`, mean over 16 series", "`fit()`, mean over those with AR noise added"
 _BEAST_AUTO, _BEAST_AR = "Rbeast, mean", "Rbeast, mean with AR noise"
 _MANY, _BEAST_MANY = '`fit_many(model="paper")`, 256 series of 512', "Rbeast on them, on every core"
 _STREAM, _BOCPD = "`Stream.update`, each of 4,096 points", "`Bocpd.step`"
 _PELT, _KERNEL = "ruptures `Pelt`, quadratic cost", "ruptures `KernelCPD`, mean shifts"
+_SKCHANGE, _FASTCPD = "skchange `PELT`, mean shifts", "fastcpd `mean`"
 
-#: (work, yardstick)
-_ROWS = [
-    (_BATCH, _FLOOR),
-    (_BATCH32, _FLOOR),
-    (_ONE, _FLOOR),
-    (_GRADIENT, _ONE),
-    (_GIVEN, "Rbeast"),
-    (_PAPER, "Rbeast"),
-    (_AUTO, _BEAST_AUTO),
-    (_AUTO_AR, _BEAST_AR),
-    (_MANY, _BEAST_MANY),
-    (_STREAM, _BOCPD),
-    ("fit at n = 1,000,000", "fit at n = 100,000"),
-    ("gradient at n = 1,000,000", "gradient at n = 100,000"),
-    (_PAPER, _PELT),
-    (_PAPER, _KERNEL),
-]
+#: The rows of each table, as (work, yardstick).
+_TABLES = {
+    "speed": [
+        (_BATCH, _FLOOR),
+        (_BATCH32, _FLOOR),
+        (_ONE, _FLOOR),
+        (_GRADIENT, _ONE),
+        (_STREAM, _BOCPD),
+        ("fit at n = 1,000,000", "fit at n = 100,000"),
+        ("gradient at n = 1,000,000", "gradient at n = 100,000"),
+    ],
+    "speed_peers": [
+        (_AUTO, _BEAST_AUTO),
+        (_AUTO_AR, _BEAST_AR),
+        (_PAPER, "Rbeast"),
+        (_GIVEN, "Rbeast"),
+        (_MANY, _BEAST_MANY),
+        (_PAPER, _PELT),
+        (_PAPER, _KERNEL),
+        (_PAPER, _SKCHANGE),
+        (_PAPER, _FASTCPD),
+    ],
+}
 
 
 def _core(n: int, count: int) -> Timings:
@@ -119,6 +126,10 @@ def _fits(n: int, count: int) -> Timings:
             lambda: peers.ruptures.Pelt("linear", min_size=10).fit(design).predict(4 * np.log(n)), 1
         )
         results[_KERNEL] = timed(lambda: peers.ruptures.KernelCPD("linear").fit(y).predict(pen=3 * np.log(n)))
+    if peers.skchange:
+        results[_SKCHANGE] = timed(lambda: peers.skchange_means(y))
+    if peers.fastcpd:
+        results[_FASTCPD] = timed(lambda: peers.fastcpd_means(y))
     return results
 
 
@@ -134,6 +145,14 @@ def _streams(n: int) -> Timings:
     if peers.changepoint:
         results[_BOCPD] = timed(lambda: feed(peers.bocpd(np.array(y)).step), 3)
     return {name: result | {"seconds": result["seconds"] / n} for name, result in results.items()}
+
+
+def _row(results: Timings, work: str, yardstick: str) -> list[str]:
+    ours = results[work]
+    theirs = results[yardstick]["seconds"]
+    memory = f", {ours['bytes'] / 1e9:.2f} GB" if "bytes" in ours else ""
+    ratio = ours["seconds"] / theirs
+    return [work, duration(ours["seconds"]) + memory, f"{yardstick}: {duration(theirs)}", f"**{ratio:.3g}**"]
 
 
 def main(run: Run) -> None:
@@ -156,23 +175,9 @@ def main(run: Run) -> None:
         )
     (run.work / "benchmark.json").write_text(json.dumps({"machine": machine(), "timings": results}, indent=2))
 
-    rows = []
-    for work, yardstick in _ROWS:
-        if work in results and yardstick in results:
-            ours, theirs = results[work], results[yardstick]["seconds"]
-            ratio = ours["seconds"] / theirs
-            memory = f", {ours['bytes'] / 1e9:.2f} GB" if "bytes" in ours else ""
-            compiling = f"{ours['compile']:.0f} s" if ours.get("compile", 0) > 1 else ""
-            rows.append(
-                [
-                    work,
-                    duration(ours["seconds"]) + memory,
-                    f"{yardstick}: {duration(theirs)}",
-                    f"**{ratio:.3g}**",
-                    compiling,
-                ]
-            )
-    run.table("speed", ["Work", "Time", "Yardstick", "Ratio", "First call, extra"], rows)
+    for table, pairs in _TABLES.items():
+        if rows := [_row(results, *pair) for pair in pairs if set(pair) <= set(results)]:
+            run.table(table, ["Work", "Time", "Compared with", "Ratio"], rows)
     single = results[_BATCH32]
     run.table(
         "float32",

@@ -28,15 +28,17 @@ def _verdicts(true: Case, fit: jaxcp.Fit) -> dict[str, list]:
     named = [(said, real, column) for said, real, column in found if said.kind == real.kind]
     return {
         "Precision": [number in pairs for number in range(len(listed))],
-        "Plain ones found": [
+        "Recall if clear": [
             k in pairs.values() for k, real in enumerate(true.changes) if real.score >= PLAIN
         ],
         "Kind right": [said.kind == real.kind for said, real, _ in found],
         "Covariate right": [said.covariate == column for said, _, column in named if column >= 0],
-        "Place held": [said.interval[0] <= real.index <= said.interval[1] for said, real, _ in found],
-        "Size held": [said.size_interval[0] <= real.size <= said.size_interval[1] for said, real, _ in named],
-        "Curve held": _covered(fit.band(), true.curve),
-        "Coefficients held": _covered(fit.coefficient_band(), true.coefficients),
+        "Place covered": [said.interval[0] <= real.index <= said.interval[1] for said, real, _ in found],
+        "Size covered": [
+            said.size_interval[0] <= real.size <= said.size_interval[1] for said, real, _ in named
+        ],
+        "Curve covered": _covered(fit.band(), true.curve),
+        "Coefficients covered": _covered(fit.coefficient_band(), true.coefficients),
     }
 
 

@@ -94,7 +94,16 @@ def report(run: Run, table: pd.DataFrame) -> None:
     for low, high in ((20, 99), (100, 999), (1000, 5000)):
         parts = (part[part["n"].between(low, high)] for part in (listed, true))
         rows.append([f"{low:,} to {high:,} points", *_scores(*parts)])
-    header = ["", "Changes", "Precision", "Recall", "Of plain ones", "Kind right", "Place held", "Size held"]
+    header = [
+        "",
+        "Changes",
+        "Precision",
+        "Recall",
+        "Recall if clear",
+        "Kind right",
+        "Place covered",
+        "Size covered",
+    ]
     run.table("scenarios", header, rows)
 
     series = table[table["is"] == "series"]

@@ -49,6 +49,17 @@ def mean_shifts(y: np.ndarray, method: str) -> list[int]:
     return detector.fit((y - y.mean()) / y.std()).predict(pen=3 * np.log(len(y)))[:-1]
 
 
+def fastcpd_means(y: np.ndarray) -> list[int]:
+    """Its detector of changes in the mean, at its defaults."""
+    return [int(index) for index in fastcpd.mean(bridged(y), cp_only=True).cp_set]
+
+
+def skchange_means(y: np.ndarray) -> list[int]:
+    """PELT with the squared-error cost and its own penalty, on the standardised series."""
+    column = ((y - y.mean()) / y.std())[:, None]
+    return list(skchange.PELT().fit(column).predict(column))
+
+
 def bridged(y: np.ndarray) -> np.ndarray:
     """A series, or each column of a table, with any gaps filled by straight lines."""
     if y.ndim > 1:
@@ -164,6 +175,7 @@ LEVEL = _installed(
     (ruptures, "ruptures", _ruptures_levels),
     (skchange, "skchange", _skchange_levels),
     (rbeast, "Rbeast", lambda y: _probable(beast_curve(y))),
+    (fastcpd, "fastcpd", fastcpd_means),
 )
 
 

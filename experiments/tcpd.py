@@ -31,11 +31,15 @@ def main(run: Run) -> None:
     rivals = {"No change": lambda y: []}
     if peers.ruptures:
         rivals |= {
-            "Binary segmentation": lambda y: peers.mean_shifts(y, "Binseg"),
-            "PELT": lambda y: peers.mean_shifts(y, "Pelt"),
+            "ruptures `Binseg`": lambda y: peers.mean_shifts(y, "Binseg"),
+            "ruptures `Pelt`": lambda y: peers.mean_shifts(y, "Pelt"),
         }
     if peers.rbeast:
         rivals["Rbeast"] = peers.beast_changes
+    if peers.skchange:
+        rivals["skchange"] = peers.skchange_means
+    if peers.fastcpd:
+        rivals["fastcpd"] = peers.fastcpd_means
     paths = sorted(run.data.glob("datasets/*/*.json"))[: run.size(None, 1)]
     figure, axes = plt.subplots(
         -(-len(paths) // 3), 3, figsize=(14, 0.62 * len(paths) + 1), layout="constrained"

@@ -54,8 +54,17 @@ def with_correlated_noise(y: np.ndarray, seed: int = 0) -> np.ndarray:
 
 
 def machine() -> dict[str, Any]:
-    versions = {}
-    for package in ("jaxcp", "jax", "jaxlib", "numpy", "Rbeast", "ruptures", "changepoint"):
+    versions = {"jaxcp": jaxcp.__version__}
+    for package in (
+        "jax",
+        "numpy",
+        "Rbeast",
+        "ruptures",
+        "skchange",
+        "fastcpd",
+        "changeforest",
+        "changepoint",
+    ):
         try:
             versions[package] = importlib.metadata.version(package)
         except importlib.metadata.PackageNotFoundError:

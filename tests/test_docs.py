@@ -12,11 +12,9 @@ import jaxcp
 from jaxcp.cli.main import main
 
 BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
-PAGES = [
-    page
-    for page in sorted((Path(__file__).parents[1] / "docs").glob("*.md"))
-    if BLOCK.search(page.read_text())
-]
+ROOT = Path(__file__).parents[1]
+MANUAL = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [page for page in MANUAL if BLOCK.search(page.read_text())]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
@@ -34,3 +32,26 @@ def test_page(page, tmp_path, monkeypatch, request):
                 command, *arguments = shlex.split(line)
                 assert (command, main(arguments)) == ("jaxcp", 0)
     plt.close("all")
+
+
+def anchors(page):
+    text = re.sub(r"```.*?```", "", page.read_text(), flags=re.DOTALL)
+    headings = re.findall(r"^#+ (.*)", text, re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings} | set(
+        re.findall(r'<a id="(.*?)"', text)
+    )
+
+
+def test_every_link_leads_somewhere_and_the_readme_leads_to_every_page():
+    links = [
+        (page, (page.parent / path).resolve() if path else page, anchor)
+        for page in MANUAL
+        for path, anchor in re.findall(r"\]\((?!https:)([\w./]*)#?([\w.-]*)\)", page.read_text())
+    ]
+    broken = [
+        (page.name, target.name, anchor)
+        for page, target, anchor in links
+        if not target.exists() or (anchor and anchor not in anchors(target))
+    ]
+    assert not broken
+    assert {target for page, target, _ in links if page == MANUAL[0]} >= set(MANUAL[1:])

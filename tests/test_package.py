@@ -1,4 +1,3 @@
-import dataclasses
 import inspect
 import re
 import subprocess
@@ -10,42 +9,12 @@ import numpy as np
 import pytest
 
 import jaxcp
+from experiments import reference
+from experiments.reference import ALIASES, BUILT_BY_USERS, is_method, members, signature
 from jaxcp.backend.native import llvm
 from tests.helpers import KEY, paper_model
 
 PINNED = Path(__file__).with_name("public_api.txt")
-ALIASES = {"Belief", "Value", "NO_CHANGE"}
-PARTS = {
-    *("PiecewisePolynomial", "PiecewiseRate", "NoisePrior", "Season", "Outliers", "Autoregression"),
-    *("Geometric", "NegativeBinomial", "Tabulated", "PerUnit", "Constrained", "Resolution", "SOR", "SRC"),
-    *("PiecewiseRegression", "PiecewiseCounts", "PiecewiseProportions", "Cycle", "Channels"),
-}
-BUILT_BY_USERS = {
-    *PARTS,
-    *("Kind", "Point", "Segments", "Curves", "Simulated", "Summary", "Units", "Traits", "Stream", "Detector"),
-}
-
-
-def signature(function):
-    found = inspect.signature(function)
-    bare = [parameter.replace(annotation=parameter.empty) for parameter in found.parameters.values()]
-    return str(found.replace(parameters=bare, return_annotation=found.empty))
-
-
-def members(name):
-    """A public class's fields and methods. A model's methods are those of its protocol, or private."""
-    cls = getattr(jaxcp, name)
-    fields = (
-        [field.name for field in dataclasses.fields(cls) if field.repr]
-        if dataclasses.is_dataclass(cls)
-        else []
-    )
-    if name in PARTS:
-        return sorted(fields)
-    bases = [base for base in cls.__mro__ if base.__module__.startswith("jaxcp")]
-    return sorted(
-        member for member in {*fields, *(key for base in bases for key in vars(base))} if member[0] != "_"
-    )
 
 
 def public_interface():
@@ -58,11 +27,9 @@ def public_interface():
             yield name + signature(thing)
         else:
             yield name + (signature(thing) if name in BUILT_BY_USERS else "")
-            for member in members(name):
+            for member in sorted(members(name)):
                 value = getattr(thing, member, None)
-                yield f"{name}.{member}" + (
-                    signature(value) if inspect.isroutine(value) and callable(value) else ""
-                )
+                yield f"{name}.{member}" + (signature(value) if is_method(value) else "")
 
 
 def documented(thing, *sections):
@@ -95,7 +62,7 @@ def test_every_public_name_documents_its_arguments_results_and_fields():
             described |= documented(jaxcp.PiecewiseRegression, "Attributes")
         for member in members(name):
             value = getattr(thing, member, None)
-            if inspect.isroutine(value) and callable(value):
+            if is_method(value):
                 missing += undocumented(f"{name}.{member}", value)
             elif member not in described and not (isinstance(value, property) and value.__doc__):
                 missing.append(f"{name}.{member}")
@@ -106,11 +73,16 @@ def test_the_public_names_and_signatures_are_pinned():
     assert list(public_interface()) == PINNED.read_text().splitlines()
 
 
-def test_the_reference_lists_every_public_name():
-    page = (Path(__file__).parents[1] / "docs" / "api.md").read_text()
-    assert sorted(
-        line.removeprefix("::: jaxcp.") for line in page.splitlines() if line.startswith(":::")
-    ) == sorted(jaxcp.__all__)
+def test_the_reference_is_that_of_the_docstrings_and_has_every_public_name():
+    page = reference.PAGE.read_text()
+    assert page == reference.page(), "run python -m experiments.reference"
+    assert sorted(re.findall(r"^### `(\w+)`", page, re.MULTILINE)) == sorted(jaxcp.__all__)
+
+
+def test_the_citation_and_the_page_of_changes_name_this_version():
+    root = Path(__file__).parents[1]
+    assert f"\nversion: {jaxcp.__version__}\n" in (root / "CITATION.cff").read_text()
+    assert f"\n## {jaxcp.__version__}\n" in (root / "docs" / "changes.md").read_text()
 
 
 def test_importing_changes_no_jax_setting():

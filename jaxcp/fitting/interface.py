@@ -80,15 +80,17 @@ def fit(
             `"lines"`, `"curves"`, `"variance"`, `"wander"`, `"counts"`, `"proportions"` or `"regression"`.
             Channels take `"auto"`, `"steps"`, `"variance"`, `"lines"` or `"wander"`.
         learn: Whether to learn the hyperparameters, or use them as given.
-        particles: The filter's capacity. None picks one, and raises it once if pruning is noisy.
+        particles: The number of particles that the filter keeps. By default it is chosen from the model, and
+            raised once if the log evidence varies too much between random keys.
         draws: The number of posterior draws.
-        reweight: Whether to remove the collapse's error from the draws and the evidence.
+        reweight: Whether to correct the draws and the evidence for the filter's moment matching, by
+            importance sampling.
         seed: The same seed gives the same result.
         dtype: `"float64"` or `"float32"`.
         period: For a preset, the period of a season or a list of them, in units of x. By default
-            `"auto"` and the last three look for them, and `[]` tells them not to.
+            `"auto"`, `"counts"`, `"proportions"` and `"regression"` look for them; `[]` tells them not to.
         covariates: Values with a linear effect on y, shape (n,) or (n, columns); a DataFrame names them.
-            The effects may change under `"auto"` and the last three presets. For counts they act on the log
+            The effects may change under those same four presets. For counts they act on the log
             of the rate, and for proportions on the log odds.
         yerr: Error bars. The noise at each point is σ times its bar, and σ is learnt. An infinite bar
             marks a missing value.

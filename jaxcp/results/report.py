@@ -128,7 +128,9 @@ def _extent(series: Series) -> str:
 
 
 def _figures(fit: "Fit") -> str:
-    evidence = f"evidence {fit.log_evidence:.1f}; effective share of the draws {fit.diagnostics.ess:.2g}."
+    evidence = (
+        f"evidence {fit.log_evidence:.1f}; effective sample size {fit.diagnostics.ess:.0%} of the draws."
+    )
     if not traits(fit.model).has_noise_scale or fit.channels:
         return f"Log {evidence}"
     factor = " times the error bars" if "yerr" in fit._series.extras else ""

@@ -102,7 +102,7 @@ def tcpd(tcpd):
 
 def judge(scenarios, odds):
     assert float(scenarios["Precision"][0]) > 0.6
-    assert float(scenarios["Of plain ones"][0]) > 0.6
+    assert float(scenarios["Recall if clear"][0]) > 0.6
     assert numbers(odds["Cases"])[np.array(odds["Claim"]) == "no change at all"].sum() == 8
 
 
@@ -135,13 +135,12 @@ def online(online):
     assert numbers(online["Alarms after the change, at 0.95"])[ours] == pytest.approx(1, abs=0.5)
 
 
-def benchmark(speed, float32, machine):
+def benchmark(float32, machine, **speeds):
     """How long anything took is not judged, only that each ratio is that of its row's times."""
-    rows = zip(speed["Time"], speed["Yardstick"], speed["Ratio"], strict=True)
-    compared = [row for row in rows if row[2].startswith("**")]
-    assert compared
-    for time, yardstick, ratio in compared:
-        assert numbers([ratio])[0] == pytest.approx(seconds(time) / seconds(yardstick), rel=0.02)
+    assert "speed" in speeds
+    for table in speeds.values():
+        for time, yardstick, ratio in zip(table["Time"], table["Compared with"], table["Ratio"], strict=True):
+            assert numbers([ratio])[0] == pytest.approx(seconds(time) / seconds(yardstick), rel=0.02)
     assert numbers(float32["float32 against float64"])[0] < 0.1
     assert machine["device"] == ["cpu"]
 
@@ -185,7 +184,7 @@ def count_grid(count_grid):
 
 
 def families(families, family_alarms, family_calibration):
-    assert numbers(families["Curve held"]).min() > 0.65
+    assert numbers(families["Curve covered"]).min() > 0.65
     assert numbers([cell for cell in families["Precision"] if cell]).mean() > 0.7
     assert numbers(family_alarms["`auto`"]).mean() < 30
     assert numbers(family_calibration["90% band"]) > 0.65
