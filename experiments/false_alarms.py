@@ -6,6 +6,8 @@ import jaxcp
 from experiments.backgrounds import BACKGROUNDS
 from experiments.harness import Arrays, Run
 
+_LENGTHS = (500, 100)
+
 
 def _reports(name: str, seeds: range, n: int, stepped: bool) -> Arrays:
     background, randoms = BACKGROUNDS[name], [np.random.default_rng([seed, stepped]) for seed in seeds]
@@ -23,21 +25,25 @@ def _reports(name: str, seeds: range, n: int, stepped: bool) -> Arrays:
 
 
 def main(run: Run) -> None:
-    rows, piece = [], run.size(50, 1)
+    rows = []
+    lengths = run.size(_LENGTHS, _LENGTHS[-1:])
+    piece = run.size(50, 1)
     for name in BACKGROUNDS:
         shares = []
-        for stepped, measure in ((False, "any"), (True, "hit")):
-            pieces = [
-                run.cached(
-                    f"alarms {name} {stepped} {first}",
-                    _reports,
-                    name,
-                    range(first, first + piece),
-                    run.size(500, 100),
-                    stepped,
-                )
-                for first in range(0, run.size(100, 1), piece)
-            ]
-            shares.append(f"{np.mean([each[measure] for each in pieces]):.1%}")
+        for n in lengths:
+            for stepped, measure in ((False, "any"), (True, "hit")):
+                pieces = [
+                    run.cached(
+                        f"alarms {name} {n} {stepped} {first}",
+                        _reports,
+                        name,
+                        range(first, first + piece),
+                        n,
+                        stepped,
+                    )
+                    for first in range(0, run.size(100, 1), piece)
+                ]
+                shares.append(f"{np.mean([each[measure] for each in pieces]):.0%}")
         rows.append([name, *shares])
-    run.table("false_alarms", ["Background", "Any change reported", "An added step found"], rows)
+    columns = [f"{what}, n = {n}" for n in lengths for what in ("False alarm", "Step found")]
+    run.table("false_alarms", ["Background", *columns], rows)

@@ -5,6 +5,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from pathlib import Path
 
 import numpy as np
 
@@ -16,6 +17,9 @@ _FIT = (
     "import jaxcp, numpy as np; e = np.random.default_rng({seed}).normal(size={n}); jaxcp.fit({y}).summary()"
 )
 _STEP, _WALK = "e + 5 * (np.arange(len(e)) >= len(e) // 2)", "e.cumsum()"
+
+#: `auto` tries most of its models on these: counts with a season, whose rate drifts.
+_COUNTS = "np.round(1000 * np.exp(0.2 * np.sin(np.arange(len(e)) * np.pi / 6) + 0.03 * e.cumsum()))"
 
 
 def _seconds(cache: str, *arguments: str) -> float:
@@ -29,7 +33,8 @@ def _one_seed(seed: int, quick: bool) -> dict[str, float]:
     def fit(cache: str, y: str, n: int) -> float:
         return _seconds(cache, "-c", _FIT.format(seed=seed, n=n, y=y))
 
-    with tempfile.TemporaryDirectory() as cache, tempfile.TemporaryDirectory() as other:
+    with tempfile.TemporaryDirectory() as folder:
+        cache, other, third = (str(Path(folder, name)) for name in "abc")
         bare = {"bare": min(_seconds(cache, "-c", _BARE) for _ in range(1 if quick else 3))}
         if quick:
             return bare | {"the next process": fit(os.environ.get("JAXCP_CACHE_DIR", cache), _STEP, 400)}
@@ -38,6 +43,7 @@ def _one_seed(seed: int, quick: bool) -> dict[str, float]:
             "the next process": fit(cache, _STEP, 400),
             "then one with 5,000 points": fit(cache, _STEP, 5000),
             "400 points of a random walk, empty cache": fit(other, _WALK, 400),
+            "400 drifting, seasonal counts, empty cache": fit(third, _COUNTS, 400),
         }
 
 

@@ -112,8 +112,8 @@ def step_fit(step):
 
 @pytest.fixture(scope="session")
 def mixed_fit(step):
-    """A level stretch, too short to rule out slopes: `steps` wins, and others have a share of the draws."""
-    fit = jaxcp.fit(step[:100])
+    """Two level stretches, too short to rule out slopes: `steps` wins, and others have a share of the draws."""
+    fit = jaxcp.fit(step[100:160], x=np.arange(40, 100))
     shares = fit.diagnostics.candidates
     assert next(iter(shares)) == "steps"
     assert 0.1 < shares["lines"] + shares["paper"] < 0.5

@@ -164,8 +164,8 @@ def _read_covariates(given: Values, y: PerPoint) -> Float[np.ndarray, "n covaria
     if (wrong := np.argwhere(~np.isfinite(array))).size:
         place, column = wrong[0]
         raise InputError(
-            f"covariates must be finite, and is not at position {place}, in column {table.columns[column]!r}"
-            ": fill it in, or mark y there as missing"
+            f"covariates must be finite, but one is {array[place, column]} at position {place}, in column "
+            f"{table.columns[column]!r}: fill it in, or mark y there as missing"
         )
     return array
 
@@ -177,7 +177,8 @@ def _read_positive(name: str, given: Values, y: PerPoint) -> PerPoint:
     usable = np.isfinite(array) & (array > 0)
     if (wrong := np.flatnonzero(~usable & ~np.isnan(y))).size:
         raise InputError(
-            f"{name} must be positive and finite wherever y is known, and is not at position {wrong[0]}"
+            f"{name} must be positive and finite wherever y is known, but is {array[wrong[0]]:g} at position "
+            f"{wrong[0]}: correct it, or mark y there as missing"
         )
     if name == "trials" and (wrong := np.flatnonzero(usable & (np.floor(array) != array))).size:
         raise InputError(f"trials must be whole numbers, and is {array[wrong[0]]} at position {wrong[0]}")

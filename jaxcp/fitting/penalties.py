@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from jaxcp.core.tuned import BRIEF, BUSY
+from jaxcp.core.tuned import BRIEF, BUSY, HOPELESS, MANY_CHANGES, NEARBY
 from jaxcp.fitting.problem import NO_CHANGE_NAME, Candidate, Problem
 from jaxcp.learning import coordinates
 from jaxcp.models.description import traits
@@ -18,7 +18,7 @@ _PARAMETERS_OF_A_CHANGE = 2
 
 
 def penalty(problem: Problem, candidate: Candidate) -> float:
-    """Prior odds that fall as 1 / hyperparameters, and the BIC penalty on those that have no hyperprior."""
+    """Prior odds of 1 / hyperparameters, BIC's penalty on those with no hyperprior, and `_crowding`."""
     n = problem.n
     model = candidate.model
     # The hazard that a variant holds at 0 still counts, so that it has the prior weight of its source.
@@ -33,7 +33,23 @@ def penalty(problem: Problem, candidate: Candidate) -> float:
     found = traits(model)
     parameters += _PARAMETERS_OF_A_CHANGE * np.count_nonzero([*found.drift_rates[1:], found.noise_drift])
     # BIC is asymptotic. On a short series each parameter also takes from the noise's estimate.
-    return np.log(hyperparameters) + 0.5 * parameters * np.log(n) * n / max(n - parameters, 1)
+    bic = 0.5 * parameters * np.log(n) * n / max(n - parameters, 1)
+    return np.log(hyperparameters) + bic + _crowding(n, candidate)
+
+
+def _crowding(n: int, candidate: Candidate) -> float:
+    """Minus the log of a prior against many short segments: a power of their mean length.
+
+    A fresh level every few points has the autocorrelation of AR(1) noise. On a few hundred points the
+    evidence can hardly tell them apart, and correlated noise is by far the commoner. The prior starts where
+    changes are both many and near, and costs `HOPELESS` where segments are too `BRIEF` for a level.
+    """
+    model = candidate.model
+    # Steps from the old level are kept too large to imitate noise; see `log_walls`.
+    if candidate.variant == NO_CHANGE_NAME or any(kind.step is not None for kind in model.kinds):
+        return 0.0
+    shortness = min(NEARBY, n / MANY_CHANGES) / variants.segment_length(model)
+    return HOPELESS * np.log(max(shortness, 1)) / np.log(NEARBY / BRIEF)
 
 
 def least_penalty(problem: Problem, candidate: Candidate) -> float:

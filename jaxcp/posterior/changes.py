@@ -223,13 +223,26 @@ def _windows(draws: PerChange, starts: PerChange, total: int, n: int) -> Iterato
     forwards = origins[draws] + starts
     backwards = np.sort(origins[draws] + n - 1 - starts)
 
-    def far_edge(line: PerChange, near: int, least: int, most: int) -> int:
+    def far_edge(line: PerChange, near: int, least: int, most: int) -> tuple[int, float]:
+        """The best other edge for a window, from `least` to `most`, and that window's score."""
         following = np.searchsorted(line, origins + near)[None] + np.array([[0], [1]])
         beyond_all = 2 * n * total * (following >= len(line))
         firsts, seconds = np.sort(line.take(following, mode="clip") - origins + beyond_all, axis=1)
         edges = np.append(least, firsts[(firsts > least) & (firsts <= most)])
         singles = np.searchsorted(firsts, edges, side="right") - np.searchsorted(seconds, edges, side="right")
-        return int(edges[np.argmax(singles / total - penalty * edges)])
+        scores = singles / total - penalty * (edges - near)
+        return int(edges[scores.argmax()]), scores.max()
+
+    def grown(floor: int, peak: int, ceiling: int, later_first: bool) -> tuple[float, int, int]:
+        """The score and the edges of a window, once each edge has been moved twice."""
+        low = high = peak
+        for later in (later_first, not later_first) * 2:
+            if later:
+                high, score = far_edge(forwards, low, peak, ceiling)
+            else:
+                mirrored, score = far_edge(backwards, n - 1 - high, n - 1 - peak, n - 1 - floor)
+                low = n - 1 - mirrored
+        return score, low, high
 
     height = np.convolve(density, [1, 2, 1])[1:-1] * (density > 0)
     open_ranges = [(0, n - 1)]
@@ -237,10 +250,9 @@ def _windows(draws: PerChange, starts: PerChange, total: int, n: int) -> Iterato
         floor, ceiling = open_ranges.pop()
         if floor > ceiling or mass[ceiling + 1] - mass[floor] < FAINT:
             continue
-        low = high = peak = floor + int(height[floor : ceiling + 1].argmax())
-        for _ in range(2):
-            high = far_edge(forwards, low, peak, ceiling)
-            low = n - 1 - far_edge(backwards, n - 1 - high, n - 1 - peak, n - 1 - floor)
+        peak = floor + int(height[floor : ceiling + 1].argmax())
+        # If it grows first on the side where little of its change lies, it takes in the next change instead.
+        _, low, high = max(grown(floor, peak, ceiling, later) for later in (True, False))
         yield low, high
         open_ranges += [(floor, low - 1), (high + 1, ceiling)]
 

@@ -67,8 +67,12 @@ def doubts(found: Diagnostics, n: int, has_channels: bool = False) -> list[str]:
         (not found.converged, "learning did not converge: pass fit.model back to fit to go on from there"),
         (
             found.ess < _LOW_ESS and (found.reweighted or collapse_errs),
-            f"the effective share of the draws is {found.ess:.1%}, so the collapse's error may matter: "
-            + ("take more draws" if found.reweighted else "compare with reweight=True and more draws"),
+            f"the effective share of the draws is {found.ess:.1%}, so "
+            + (
+                "few distinct draws are left: take more draws, or do without reweight"
+                if found.reweighted
+                else "the filter's approximation may matter: compare with reweight=True and more draws"
+            ),
         ),
         (
             found.evidence_sd > tolerable_evidence_sd(n),

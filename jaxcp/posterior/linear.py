@@ -63,7 +63,8 @@ class _CountedBackground(Background):
             name: np.where(seen > 0, (running[high] - running[low]) / np.maximum(seen, 1), 1)
             for name, running in self._running.items()
         }
-        return model.scatter(pooled, sizes) / np.maximum(rise, 1e-100)
+        # Where one side's rate is lost beside the other's, the pooled rate and its scatter may round to 0.
+        return np.maximum(model.scatter(pooled, sizes) / np.maximum(rise, 1e-100), 1e-100)
 
     def errors(self, stretches: Stretches) -> Errors:
         level, slope, noise = super().errors(stretches)

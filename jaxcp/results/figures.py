@@ -72,6 +72,9 @@ _LEGEND_ENTRY = 0.95
 #: The most coefficients that get a panel each.
 _MOST_COEFFICIENTS = 4
 
+#: A bar of probability lower than this is a small part of a pixel, and only its outline would show.
+_LEAST_BAR = 0.003
+
 #: The most bars of probability that can be seen side by side.
 _MOST_BARS = 400
 
@@ -304,9 +307,18 @@ def draw_curve(picture: Picture, ax: "Axes") -> None:
     width = 0.8 if season.any() else 1.4
     ax.plot(x, trend + season, color=_CURVE, linewidth=width, label="mean", zorder=2.2)
     if season.any():
-        ax.plot(x, trend, color="k", linewidth=1.1, label="trend", zorder=2.3)
+        central = trend + _at_mean_covariates(picture)
+        ax.plot(x, central, color="k", linewidth=1.1, label="trend", zorder=2.3)
     _draw_outliers(picture, ax)
     _draw_changes(picture, ax)
+
+
+def _at_mean_covariates(picture: Picture) -> Float[np.ndarray, "shown"] | float:
+    """What puts a trend among the data. With the covariates at 0 it may lie far from them."""
+    covariates = picture.series.extras.get("covariates")
+    if covariates is None or not traits(picture.readout.posterior.sources[0].model).has_noise_scale:
+        return 0.0  # A rate's trend has them at their means already.
+    return picture.readout.effects[picture.shown] @ covariates.mean(axis=0)
 
 
 def _draw_data(picture: Picture, ax: "Axes") -> None:
@@ -419,17 +431,17 @@ def _draw_probabilities(picture: Picture, ax: "Axes") -> None:
     firsts = np.arange(0, n, width)
     bounds = np.concatenate([series.x[:1], (series.x[1:] + series.x[:-1]) / 2, series.x[-1:]])
     edges = positions(series, bounds[np.append(firsts, n)])
-    below = np.zeros(len(firsts) + 1)
+    below = np.zeros(len(firsts))
     for kind, chances in picture.probabilities.items():
-        if not chances.any():
+        above = np.minimum(below + np.add.reduceat(chances, firsts), 1)
+        if not (shows := above - below > _LEAST_BAR).any():
             continue
         style = _STYLES.get(kind, _OTHER)
-        above = np.minimum(below + np.append(np.add.reduceat(chances, firsts), 0), 1)
         ax.fill_between(
-            edges,
-            below,
-            above,
-            step="post",
+            edges.repeat(2)[1:-1],
+            below.repeat(2),
+            above.repeat(2),
+            where=shows.repeat(2),
             label=kind,
             facecolor=(style.colour, 0.3) if style.hatch else style.colour,
             hatch=style.hatch,
@@ -444,7 +456,7 @@ def _draw_probabilities(picture: Picture, ax: "Axes") -> None:
         ax.legend(
             loc="lower left",
             bbox_to_anchor=(0, 1),
-            ncols=4,
+            ncols=8,
             frameon=False,
             fontsize="x-small",
             borderaxespad=0,

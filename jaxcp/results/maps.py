@@ -120,6 +120,7 @@ def _rows(
         ax.set_xlim(*positions(series, np.array([ends.min(), ends.max()])))
     if is_few:
         names = [str(number if fit.name is None else fit.name) for number, fit in enumerate(fits)]
+        names = [name if fit.ok else f"{name} (not fitted)" for name, fit in zip(names, fits, strict=True)]
         ax.set_yticks(range(len(fits)), names, parse_math=False, fontsize="small")
     label_x(series, ax)
     return marks

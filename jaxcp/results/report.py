@@ -15,6 +15,7 @@ from jaxcp.models.description import in_words, traits
 from jaxcp.models.kinds import EFFECT, SEASON
 from jaxcp.posterior.changes import Changepoint
 from jaxcp.posterior.diagnostics import doubts
+from jaxcp.posterior.draws import tails
 
 if TYPE_CHECKING:
     from jaxcp.results.fit import Fit
@@ -93,13 +94,18 @@ def describe(
     series = fit._series
     in_days = series.axis.kind != "number"
     parts = in_words(fit.model, "days" if in_days else "", int(np.count_nonzero(fit.outliers > 0.5)))
-    facts = [_extent(series), f"Model: {'; '.join(parts)}.", _figures(fit), *_effects(fit)]
+    facts = [_extent(series), f"Model: {'; '.join(parts)}.", *_shares(fit), _figures(fit), *_effects(fit)]
     changes = fit.changepoints(None, threshold, prominence=prominence)
     shown = fit.changepoints(None, threshold, prominence=prominence, top=_MOST_ROWS if top is None else top)
     if more := len(changes) - len(shown):
         facts.append(f"Shown: the most prominent {len(shown):,}. Not shown: {more:,} more.")
     if slight := left_out(fit, threshold, len(changes)):
-        facts.append(f"Left out: {plural(slight, 'slight change')}, which a prominence of 0 lists.")
+        facts.append(
+            f"Left out: {plural(slight, 'slight change')}, small beside the drift or the other changes. "
+            "A prominence of 0 lists all."
+        )
+    elif not changes and (chance := 1 - fit.count_probabilities(slight=False)[0]) > 0.5:
+        facts.append(f"No one change is probable enough to list, but the probability of any is {chance:.2f}.")
     facts += [f"The {name} model was dropped: {reason}." for name, reason in fit.diagnostics.dropped.items()]
     rows = [_row(change, series, getattr(fit.model, "quantity", "level")) for change in shown]
     if fit.channels:
@@ -127,9 +133,15 @@ def _extent(series: Series) -> str:
     return f"x from {first} to {last}" + (f"; {plural(missing, 'value')} missing." if missing else ".")
 
 
+def _shares(fit: "Fit") -> list[str]:
+    """The model in words is only the best, so any others that have draws are named."""
+    shares = [f"{name} {share:.0%}" for name, share in fit.diagnostics.candidates.items() if share]
+    return [f"Averaged over these models: {', '.join(shares)}."] if len(shares) > 1 else []
+
+
 def _figures(fit: "Fit") -> str:
     evidence = (
-        f"evidence {fit.log_evidence:.1f}; effective sample size {fit.diagnostics.ess:.0%} of the draws."
+        f"evidence {fit.log_evidence:.1f}; effective sample size {fit.diagnostics.ess:.1%} of the draws."
     )
     if not traits(fit.model).has_noise_scale or fit.channels:
         return f"Log {evidence}"
@@ -144,11 +156,11 @@ def _effects(fit: "Fit") -> list[str]:
     labels = fit._series.covariates
     if not labels:
         return []
-    moved = {change.covariate for change in fit.changepoints()}
+    moved = {label for change in fit.changepoints() for label in _moved(change, labels)}
     tables = np.array([fit.coefficients, *fit.coefficient_band()])
 
     def at(point: int, column: int) -> str:
-        return "{} ({} to {})".format(*map(signed, tables[:, point, column]))
+        return _with_interval(*tables[:, point, column])
 
     parts = [
         f"{label} from {at(0, column)} to {at(-1, column)}"
@@ -156,14 +168,32 @@ def _effects(fit: "Fit") -> list[str]:
         else f"{label} {at(len(fit.y) // 2, column)}"
         for column, label in enumerate(labels)
     ]
+    if moved and traits(fit.model).has_noise_scale:
+        ends = np.array([0, len(fit.y) - 1])
+        band = fit._readout.quantiles(fit._readout.trends, tails(0.9), ends)
+        parts.append("the intercept from {} to {}".format(*map(_with_interval, fit.trend[ends], *band)))
     return [f"Coefficients by covariate, with 90% intervals: {'; '.join(parts)}."]
 
 
+def _with_interval(estimate: float, low: float, high: float) -> str:
+    return f"{signed(estimate)} ({signed(low)} to {signed(high)})"
+
+
+def _moved(change: Changepoint, labels: Sequence[str | int]) -> list[str | int]:
+    """The covariates whose coefficients a change probably moved, the plainest first."""
+    if change.covariate is None:
+        return []
+    others = [label for label, chance in zip(labels, change.covariates, strict=True) if chance > 0.5]
+    return [*dict.fromkeys([change.covariate, *others])]
+
+
 def _in_channels(size: str, change: Changepoint, labels: Sequence[str | int]) -> str:
-    """The size in the plainest channel, and the others that probably took part."""
+    """The size in the plainest channel, and in the others that probably took part."""
     others = [
-        repr(label)
-        for label, chance in zip(labels, change.channels, strict=True)
+        f"{label!r} ({kind} {signed(own)})"
+        for label, chance, kind, own in zip(
+            labels, change.channels, change.channel_kinds, change.channel_sizes, strict=True
+        )
         if chance > 0.5 and label != change.channel
     ]
     if len(others) > _MOST_NAMED:
@@ -183,10 +213,7 @@ def _row(change: Changepoint, series: Series, level: str) -> tuple[str, ...]:
         quantity = "amplitude of the added pattern"
     if change.covariate is not None:
         quantity = f"coefficient of {change.covariate!r}"
-        others = [
-            label for label, chance in zip(series.covariates, change.covariates, strict=True) if chance > 0.5
-        ]
-        until = "".join(f"; also {label!r}" for label in others if label != change.covariate)
+        until = "".join(f"; also {label!r}" for label in _moved(change, series.covariates)[1:])
     per = f" per {unit}" if change.order > 0 else ""
     power = f"^{change.order}" if change.order > 1 else ""
     low, high = map(signed, change.size_interval)

@@ -123,8 +123,8 @@ def known_answers(known_answers):
 
 
 def false_alarms(false_alarms):
-    assert numbers(false_alarms["Any change reported"]).mean() < 30
-    assert numbers(false_alarms["An added step found"]).mean() > 70
+    assert numbers(false_alarms["False alarm, n = 100"]).mean() < 30
+    assert numbers(false_alarms["Step found, n = 100"]).mean() > 70
 
 
 def online(online):

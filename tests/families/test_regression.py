@@ -1,5 +1,8 @@
 """Coefficients and seasons that change, and the intervals of those that do not."""
 
+import re
+
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -48,6 +51,18 @@ def test_the_change_is_put_down_to_the_coefficient_that_moved_in_any_units():
     np.testing.assert_allclose(fit.coefficients[[0, -1]], [[2, 1, 0], [2, -1, 0]], atol=0.15)
     other = jaxcp.fit(1e4 * y - 7, model="regression", covariates=Z * [1e-3, 50, 1])
     np.testing.assert_allclose(other.coefficients * [1e-3, 50, 1] / 1e4, fit.coefficients, atol=0.01)
+
+
+def test_the_summary_has_all_that_moved_and_the_figures_trend_stays_among_the_data():
+    z = Z + 10
+    y = np.where(T < 150, 5 + z.to_numpy() @ [2, 1, 0], 45 + z.to_numpy() @ [0, -1, 0]) + 0.2 * NOISE
+    fit = jaxcp.fit(y, model="regression", covariates=z)
+    ends = re.findall(r"(\w+) from (\S+) \(.*?\) to (\S+)", fit.summary())
+    assert [name for name, *_ in ends] == ["price", "spend", "intercept"]
+    np.testing.assert_allclose(np.array(ends)[:, 1:].astype(float), [[2, 0], [1, -1], [5, 45]], atol=1)
+    trend = next(line for line in fit.plot()[0].lines if line.get_label() == "trend")
+    np.testing.assert_allclose(trend.get_ydata(), 35, atol=1)
+    plt.close("all")
 
 
 def test_a_fixed_effect_does_not_change():

@@ -24,6 +24,15 @@ def test_backgrounds_seldom_give_a_change_and_a_step_on_them_is_found(name):
     )
 
 
+@pytest.mark.filterwarnings("ignore::jaxcp.FitWarning")
+def test_short_correlated_noise_is_not_taken_for_crowded_steps_but_crowded_steps_are():
+    random = np.random.default_rng(0)
+    noise = [BACKGROUNDS["AR(1) at 0.7"].draw(random, 100) for _ in range(20)]
+    assert sum(bool(found(fit)) for fit in jaxcp.fit_many(noise, draws=200)) <= 3
+    teeth = 8 * (np.arange(100) // 6 % 2) + random.normal(size=100)
+    assert [index for index, _ in found(jaxcp.fit(teeth, period=[]))] == list(range(6, 100, 6))
+
+
 def test_correlated_noise_is_not_imitated_by_jumps():
     noise = [BACKGROUNDS["AR(1) at 0.7"].draw(np.random.default_rng(seed), 500) for seed in range(10)]
     fits = jaxcp.fit_many(noise, draws=200)
