@@ -5,6 +5,7 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxcp
 from tests.oracle import Exact
@@ -56,3 +57,8 @@ def assert_matches(found, exact, tolerance=0.01):
 
 def found(fit, **options):
     return [(change.index, change.kind) for change in fit.changepoints(**options)]
+
+
+def with_thorough(names, slow):
+    """Parameters for a test, of which the `slow` ones run only in a thorough run."""
+    return [pytest.param(name, marks=[pytest.mark.thorough] * (name in slow)) for name in names]

@@ -9,6 +9,7 @@ import pytest
 from experiments.__main__ import GROUPS, main
 from experiments.harness import DOCS, Run
 from tests.experiments import expectations
+from tests.helpers import with_thorough
 
 NOTEBOOKS = sorted((Path(__file__).parents[2] / "experiments").glob("*.ipynb"))
 
@@ -29,7 +30,13 @@ def data(tmp_path_factory, step):
     return folder
 
 
-@pytest.mark.parametrize("part", [part for group in GROUPS.values() for part in group if part != "gpu"])
+#: These time the library, or repeat on a larger scale what its own tests do.
+SLOW_PARTS = {*GROUPS["speed"], "families", "contest"}
+
+
+@pytest.mark.parametrize(
+    "part", with_thorough([part for group in GROUPS.values() for part in group if part != "gpu"], SLOW_PARTS)
+)
 def test_part(part, tmp_path, data):
     folders = {"--work": tmp_path, "--data": data, "--latency": data, "--skab": data / "pump"}
     main([part, "--quick", *(f"{flag}={folder}" for flag, folder in folders.items())])
@@ -55,6 +62,7 @@ def test_a_finished_piece_is_not_computed_again(tmp_path):
     assert [Run(tmp_path).cached("a piece", compute)["value"].tolist() for _ in range(2)] == [[1], [1]]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_notebook(path, tmp_path):
     nbclient = pytest.importorskip("nbclient", reason="the notebooks need the dev extra")

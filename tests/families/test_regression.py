@@ -106,6 +106,7 @@ def test_a_season_that_grows_is_followed_with_no_change_and_no_outliers():
     np.testing.assert_allclose(fit.predict(ahead).mean, 16.3 * np.sin(2 * np.pi * ahead / 12), atol=1.5)
 
 
+@pytest.mark.thorough
 def test_faint_seasons_that_grow_are_seldom_said_to_change_at_once():
     noise = np.random.default_rng(0).normal(size=(12, len(T)))
     fits = jaxcp.fit_many(1.5 * 2.5 ** (T / len(T)) * WAVE + noise)

@@ -9,7 +9,7 @@ from jaxcp.core.pytree import cast
 from jaxcp.inference import filtering
 from jaxcp.models.presets import PRESETS
 from tests.fused.compare import assert_paths_agree
-from tests.helpers import KEY, PROPER, paper_model, uneven
+from tests.helpers import KEY, PROPER, paper_model, uneven, with_thorough
 from tests.staircase import Staircase
 
 pytestmark = pytest.mark.usefixtures("fused_device", "x64")
@@ -76,7 +76,8 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("name", CASES)
+# The slow ones have the operations of paper, wander and counts.
+@pytest.mark.parametrize("name", with_thorough(CASES, {"lines", "variance", "proportions"}))
 def test_value_gradient_and_survivors(name):
     model, particles, options = CASES[name]
     function = gradient_and_particles(particles, **options)
