@@ -112,7 +112,7 @@ def step_fit(step):
 
 @pytest.fixture(scope="session")
 def mixed_fit(step):
-    """Two level stretches, too short to rule out slopes: `steps` wins, and others have a share of the draws."""
+    """Two level stretches, too short to rule out slopes: `steps` wins, and others have some draws."""
     fit = jaxcp.fit(step[100:160], x=np.arange(40, 100))
     shares = fit.diagnostics.candidates
     assert next(iter(shares)) == "steps"
