@@ -23,7 +23,7 @@ from jaxcp.backend.machine import cores
 Timings = dict[str, dict[str, float]]
 
 _BATCH, _BATCH32 = "`log_evidence`, `vmap` over 64 series, each", "the same in float32"
-_ONE, _GRADIENT, _FLOOR = "`log_evidence`, one series", "value and gradient", "the C floor"
+_ONE, _GRADIENT, _FLOOR = "`log_evidence`, one series", "value and gradient", "a bare C loop"
 _GIVEN, _PAPER = "`fit(learn=False)`", '`fit(model="paper")`'
 _AUTO, _AUTO_AR = "`fit()`, mean over 16 series", "`fit()`, mean over those with AR noise added"
 _BEAST_AUTO, _BEAST_AR = "Rbeast, mean", "Rbeast, mean with AR noise"
