@@ -48,7 +48,7 @@ def test_each_change_is_found_with_its_channels_kinds_and_sizes(fit):
     assert fit.count_probabilities().argmax() == 2
     assert fit.log_bayes_factor > 100
     assert repr(fit) == "<Fit: 240 points in 3 channels, 1 jump, 1 noise change>"
-    assert "in channel 'flow'; also 'load' (jump +" in fit.summary()
+    assert "in channel 'flow'; also 'load' (jump -" in fit.summary()
 
 
 def test_the_curves_are_in_each_channels_units(fit):

@@ -39,7 +39,7 @@ def test_a_cube_comes_back_on_its_own_coordinates(cube, fits):
     xarray.testing.assert_identical(found.coords.to_dataset(), cube.coords.to_dataset())
     np.testing.assert_array_equal(found["count"], [[1, 1, 1], [1, 0, np.nan]])
     np.testing.assert_array_equal(
-        found["largest_x"], np.where(PLACES, DATES.values[PLACES], np.datetime64("NaT"))
+        found["largest_x"], np.where(PLACES, DATES.values[PLACES], np.datetime64("NaT", "ns"))
     )
     np.testing.assert_allclose(found["largest_size"], np.where(PLACES, SIZES, np.nan), atol=1)
     assert found["status"][1].values.tolist() == ["fitted", "fitted", "empty"]

@@ -29,6 +29,7 @@ def test_a_change_is_told_drawn_and_saved_in_the_users_own_time(step, x, tmp_pat
         assert [change.x.isoformat() for change in each.changepoints()] == [x[120].isoformat()]
         assert x[120].isoformat() in each.summary()
     assert len(np.unique(fit.plot()[0].lines[0].get_xydata()[:, 0])) > 100
+    pytest.importorskip("h5netcdf", reason="this ArviZ brings nothing with which to write netCDF")
     fit.to_arviz().to_netcdf(tmp_path / "fit.nc")
     with xarray.open_dataset(tmp_path / "fit.nc", group="posterior") as written:
         np.testing.assert_array_equal(written.x, x.tz_convert(None) if x.tz else x)

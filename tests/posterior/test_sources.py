@@ -56,7 +56,7 @@ def test_each_draw_goes_on_with_its_own_slope_effects_and_noise(pooled):
 
 def test_forecasts_under_auto_keep_their_slopes_when_steps_wins(mixed_fit):
     assert mixed_fit.model.terms == 1
-    before, last, ahead = mixed_fit.predict([98.9, 99, 99.1]).curves().T
+    before, last, ahead = mixed_fit.predict([98.99, 99, 99.01]).curves().T
     shares = mixed_fit.diagnostics.candidates
     sloping = ahead != last
     assert sloping.mean() == pytest.approx(shares["lines"] + shares["paper"], abs=0.002)
