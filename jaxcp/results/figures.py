@@ -66,8 +66,9 @@ _MOST_LINES = 60
 #: Outliers set the scale of y unless they would stretch it by more than this factor.
 _MOST_STRETCH = 3
 
-#: The inches across that an entry of the legend usually takes.
+#: The inches across that an entry of the legend usually takes, and the points that a row is high.
 _LEGEND_ENTRY = 0.95
+_LEGEND_ROW = 13
 
 #: The most coefficients that get a panel each.
 _MOST_COEFFICIENTS = 4
@@ -174,6 +175,7 @@ def _head(panels: Sequence["Axes"], picture: Picture, title: str | None) -> None
         entries[f"labelled: the {labelled} most prominent of {len(picture.changes):,}"] = blank
     columns = max(int(top.bbox.width / top.figure.dpi / _LEGEND_ENTRY), 1)
     rows = -(-len(entries) // columns)
+    _make_room(top, height + _LEGEND_ROW * (rows - 1))
     raised = optional("matplotlib.transforms", "plot").offset_copy(
         top.transAxes, top.figure, y=height + 3, units="points"
     )
@@ -189,7 +191,16 @@ def _head(panels: Sequence["Axes"], picture: Picture, title: str | None) -> None
         borderaxespad=0,
     )
     if title is not None:
-        top.set_title(title, loc="left", pad=height + 12 + 13 * rows, parse_math=False)  # Above the legend.
+        top.set_title(title, loc="left", pad=height + _LEGEND_ROW * (rows + 1), parse_math=False)
+
+
+def _make_room(ax: "Axes", points: float) -> None:
+    """Lower the top of the user's own axes, if their figure has no layout that would do so."""
+    if ax.figure.get_layout_engine() is None:
+        left, bottom, width, height = ax.get_position().bounds
+        taken = points / 72 * ax.figure.dpi / ax.bbox.height
+        ax.set_position((left, bottom, width, height * max(1 - taken, 0.5)))
+        ax.set_in_layout(True)  # So that `tight_layout` still works.
 
 
 def label_changes(picture: Picture, ax: "Axes", may_turn: bool = True) -> labels.Headroom:

@@ -87,6 +87,12 @@ def test_changes_that_are_close_together_each_get_their_date():
     assert written(main) == ["2025-03-09 08:00", "2025-03-09 14:00", "2025-03-09 20:00"]
 
 
+def test_the_labels_and_the_legend_fit_above_the_users_own_axes(step):
+    _, ax = plt.subplots(figsize=(4, 3))
+    jaxcp.fit(pd.Series(step, pd.date_range("2025", periods=200))).plot(ax)
+    assert written(ax) == ["2025-05-01"]
+
+
 def test_of_200_changes_the_most_prominent_are_labelled_and_zooming_shows_the_rest():
     random = np.random.default_rng(0)
     levels = np.cumsum(random.choice([-1, 1], 201) * random.uniform(10, 20, 201))
