@@ -139,3 +139,19 @@ def test_a_users_class_may_gain_a_field_that_has_a_default(tmp_path):
     assert vars(jaxcp.load(tmp_path / "model", classes=[law(q=[2.0])]).lengths) == {"p": 0.25, "q": 2.0}
     with pytest.raises(jaxcp.InputError, match="Mine has no q: give that field a default"):
         jaxcp.load(tmp_path / "model", classes=[law(q=[])])
+
+
+@pytest.mark.parametrize("name", ["wander", "regression", "counts", "channels"])
+def test_fits_of_version_5_open_with_the_answers_that_they_had(name):
+    had = json.loads((FIXTURES / "answers-v5.json").read_text())[name]
+    fit = jaxcp.load(FIXTURES / f"{name}-v5.jaxcp")
+    assert fit.log_evidence == had["log_evidence"]
+    assert [[change.index, change.kind] for change in fit.changepoints()] == had["changes"]
+    np.testing.assert_allclose(fit.curves()[0], had["first_curve"], atol=1e-7)
+
+
+def test_a_stream_of_version_5_goes_on_as_it_would_have():
+    had = json.loads((FIXTURES / "answers-v5.json").read_text())["stream"]
+    stream = jaxcp.load(FIXTURES / "stream-v5.jaxcp")
+    stream.update([0.5, 9.0, 9.2, 8.8])
+    assert stream.log_evidence == pytest.approx(had["log_evidence"], abs=1e-8)
