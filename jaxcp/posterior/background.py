@@ -76,6 +76,12 @@ class Runs(NamedTuple):
         return cls(np.where(counts, firsts, -1)[run], (firsts + lengths - 1)[run], moves[run])
 
 
+def less_rounding(sd: np.ndarray, rounding_sd: float) -> np.ndarray:
+    """Take from σ the variance that a `Resolution` adds, which leaves the scatter of the recorded values."""
+    share = np.minimum(rounding_sd / np.maximum(sd, np.finfo(float).tiny ** 0.5), 1)
+    return sd * np.sqrt(1 - share**2)
+
+
 class Background:
     """The noise, its correlation and the drift, each draw's from its own model.
 
@@ -99,6 +105,7 @@ class Background:
         self._ends = posterior.ends
         self._y = series.y - posterior.mean_regression(series.x, series.extras)
         sources = [traits(source.model) for source in posterior.sources]
+        self._rounding_sd = sources[0].rounding_sd / series.error_bar
         self.runs = Runs.of(np.where((outliers < 0.5) & (not sources[0].swings), self._y, np.nan))
         self.breaks = posterior.breaks()
         self._opening = posterior.coefficients[:, 0]
@@ -167,6 +174,10 @@ class Background:
         """The standard deviation of the noise on the quieter side of each change."""
         sd = np.minimum(self._closing_sd[stretches.first - 1], self._opening_sd[stretches.last])
         return np.maximum(sd * self._error_bar, np.finfo(float).tiny ** 0.5)
+
+    def change_in_noise(self, before: Values, after: Values) -> Values:
+        """From one σ to another, with any rounding left out of both."""
+        return less_rounding(after, self._rounding_sd) - less_rounding(before, self._rounding_sd)
 
     def errors(self, stretches: Stretches) -> Errors:
         """What the background would do at each change, over the stretches that it is seen from."""

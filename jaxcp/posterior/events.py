@@ -357,7 +357,8 @@ class Measured(NamedTuple):
 def measure(posterior: Posterior, background: Background) -> Measured:
     """Hold each change against the background, with none dissolved or joined."""
     table = _Table.of(posterior, background, np.arange(len(posterior.starts)))
-    sizes = np.array([*table.breaks[:2], posterior.noise_sd - np.roll(posterior.closing_noise_sd, 1)])
+    in_noise = background.change_in_noise(np.roll(posterior.closing_noise_sd, 1), posterior.noise_sd)
+    sizes = np.array([*table.breaks[:2], in_noise])
     found = table.first, table.scores(), sizes, table.heights
     return Measured(*(column[..., table.is_change] for column in found))
 
@@ -369,7 +370,9 @@ def _as_drawn(table: _Table) -> _Described:
     names = np.array([*posterior.names, ""])[posterior.kinds[rows]]
     orders = np.array([*posterior.orders, 0])[posterior.kinds[rows]]
     derivatives = table.background.breaks[rows] * [math.factorial(order) for order in range(posterior.terms)]
-    in_noise = posterior.noise_sd[rows] - posterior.closing_noise_sd[rows - 1]
+    in_noise = table.background.change_in_noise(
+        posterior.closing_noise_sd[rows - 1], posterior.noise_sd[rows]
+    )
     return (
         starts,
         starts,
@@ -384,7 +387,8 @@ def _as_seen(table: _Table, scores: Float[np.ndarray, "3 changes"]) -> _Describe
     kinds = _kinds(table, scores)
     names = np.array(list(_KINDS))[kinds]
     orders = np.array(list(_KINDS.values()))[kinds]
-    in_noise = posterior.closing_noise_sd[table.first - 1] * np.expm1(table.breaks[2])
+    sd_before = posterior.closing_noise_sd[table.first - 1]
+    in_noise = table.background.change_in_noise(sd_before, sd_before * np.exp(table.breaks[2]))
     sizes = np.choose(orders + 1, [in_noise, table.moves, table.breaks[1]])
 
     # A jump that was drawn in parts lies at the part that does most of it. A kink shows a point later.

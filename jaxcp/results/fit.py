@@ -18,6 +18,7 @@ from jaxcp.errors import InputError
 from jaxcp.models.description import traits
 from jaxcp.models.kinds import RAMP, check_kind, stepping_kinds
 from jaxcp.posterior import changes, evidence, forecast, listing
+from jaxcp.posterior.background import less_rounding
 from jaxcp.posterior.changes import Changepoint, Cluster
 from jaxcp.posterior.diagnostics import Diagnostics
 from jaxcp.posterior.draws import Posterior, check_table_size, tails
@@ -158,9 +159,7 @@ class Fit:
         return self._less_rounding(self._readout.noise)
 
     def _less_rounding(self, sd: np.ndarray) -> np.ndarray:
-        """A model with a `Resolution` counts the rounding in σ. It is no part of the noise."""
-        share = np.minimum(traits(self.model).rounding_sd / self._series.error_bar / sd, 1)
-        return sd * np.sqrt(1 - share**2)
+        return less_rounding(sd, traits(self.model).rounding_sd / self._series.error_bar)
 
     def band(self, level: float = 0.9) -> tuple[PerPoint, PerPoint]:
         """A pointwise credible band for the curve, with the uncertainty of any seasons and effects.

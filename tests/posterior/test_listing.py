@@ -90,3 +90,14 @@ def test_the_summary_tells_of_a_probable_change_that_is_not_listed(step_fit, mix
     assert "the probability of any is 1.00" in jaxcp.fit(NOISE + 1.5 * (T >= 100), model="steps").summary(1.0)
     assert "the probability of any" not in step_fit.summary() + mixed_fit.summary()
     assert re.search(r"Averaged over these models: steps \d+%, ", mixed_fit.summary())
+
+
+def test_a_change_in_the_noise_of_rounded_values_is_that_in_their_standard_deviation():
+    y = 4 * np.round(np.repeat([1.5, 4.0], 2000) * np.random.default_rng(0).normal(size=4000) / 4)
+    kinds = {"noise": 1.0}
+    model = jaxcp.PiecewisePolynomial(
+        (1.0,), jaxcp.Geometric(1e-4), kinds, noise=jaxcp.NoisePrior(2, 10), resolution=jaxcp.Resolution(4.0)
+    )
+    (change,) = jaxcp.fit(y, model=model, learn=False).changepoints()
+    # The variance that the model adds to each squared error would make it 0.2 less.
+    assert change.size == pytest.approx(y[2000:].std() - y[:2000].std(), abs=0.05)
