@@ -27,7 +27,7 @@ def _analyse(raw: np.ndarray, cleaned: np.ndarray, x: np.ndarray) -> Arrays:
         results[f"{name} evidence"] = fit.log_evidence
     for name, y in (("raw", raw), ("cleaned", cleaned)):
         fit = jaxcp.fit(y)
-        results[name] = [change.index for change in fit.changepoints("jump")]
+        results[name] = [change.index for change in fit.changepoints() if change.order == 0]
         results[f"{name} outliers"] = fit.outliers
     return results
 
@@ -110,8 +110,8 @@ def main(run: Run) -> None:
     run.table("well_log", ["Model", "Posterior mean number of jumps", "Jumps marked", "Log evidence"], rows)
     shared = sum(abs(results["cleaned"] - index).min(initial=99) <= 5 for index in results["raw"])
     header = [
-        "Jumps, raw",
-        "Jumps, cleaned",
+        "Jumps and ramps, raw",
+        "Jumps and ramps, cleaned",
         "Shared, within 5 points",
         "Outliers found",
         "Of the points that cleaning drops",

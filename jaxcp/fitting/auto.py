@@ -21,7 +21,7 @@ from jaxcp.fitting.choices import OnePreset
 from jaxcp.fitting.comparing import compare
 from jaxcp.fitting.linear import LinearSearch
 from jaxcp.fitting.options import Options
-from jaxcp.fitting.penalties import is_busy
+from jaxcp.fitting.penalties import crowding, is_busy
 from jaxcp.fitting.problem import Candidate, Problem, each
 from jaxcp.fitting.racing import Tried, alive, enter, forgiving, leaders, race
 from jaxcp.fitting.screening import Verdict, mean_changes, screen
@@ -235,7 +235,10 @@ def _try_curves(backend: Backend, tried: Mapping[Problem, Tried]) -> dict[Proble
     leading = {problem: own for problem, own in leaders(tried).items() if own.preset is CURVES}
     # How often it changes depends on how it moves among its tiers, which only its draws show.
     for problem, changes in forgiving(mean_changes, backend, leading).items():
-        if is_busy(leading[problem], problem.n / (changes + 1)):
+        own = leading[problem]
+        length = problem.n / (changes + 1)
+        tried[problem].mark_down(CURVES.name, crowding(problem.n, own, length) - crowding(problem.n, own))
+        if is_busy(own, length):
             tried[problem].set_aside(CURVES.name)
     return {problem: tried[problem] for problem in leading if tried[problem].best.preset is CURVES}
 

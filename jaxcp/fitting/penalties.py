@@ -18,7 +18,7 @@ _PARAMETERS_OF_A_CHANGE = 2
 
 
 def penalty(problem: Problem, candidate: Candidate) -> float:
-    """Prior odds of 1 / hyperparameters, BIC's penalty on those with no hyperprior, and `_crowding`."""
+    """Prior odds of 1 / hyperparameters, BIC's penalty on those with no hyperprior, and `crowding`."""
     n = problem.n
     model = candidate.model
     # The hazard that a variant holds at 0 still counts, so that it has the prior weight of its source.
@@ -34,21 +34,23 @@ def penalty(problem: Problem, candidate: Candidate) -> float:
     parameters += _PARAMETERS_OF_A_CHANGE * np.count_nonzero([*found.drift_rates[1:], found.noise_drift])
     # BIC is asymptotic. On a short series each parameter also takes from the noise's estimate.
     bic = 0.5 * parameters * np.log(n) * n / max(n - parameters, 1)
-    return np.log(hyperparameters) + bic + _crowding(n, candidate)
+    return np.log(hyperparameters) + bic + crowding(n, candidate)
 
 
-def _crowding(n: int, candidate: Candidate) -> float:
+def crowding(n: int, candidate: Candidate, length: float | None = None) -> float:
     """Minus the log of a prior against many short segments: a power of their mean length.
 
     A fresh level every few points has the autocorrelation of AR(1) noise. On a few hundred points the
     evidence can hardly tell them apart, and correlated noise is by far the commoner. The prior starts where
-    changes are both many and near, and costs `HOPELESS` where segments are too `BRIEF` for a level.
+    changes are both many and near, and costs `HOPELESS` where segments are too `BRIEF` for a level. `length` is as for
+    `is_busy`.
     """
     model = candidate.model
     # Steps from the old level are kept too large to imitate noise; see `log_walls`.
     if candidate.variant == NO_CHANGE_NAME or any(kind.step is not None for kind in model.kinds):
         return 0.0
-    shortness = min(NEARBY, n / MANY_CHANGES) / variants.segment_length(model)
+    length = variants.segment_length(model) if length is None else length
+    shortness = min(NEARBY, n / MANY_CHANGES) / length
     return HOPELESS * np.log(max(shortness, 1)) / np.log(NEARBY / BRIEF)
 
 
