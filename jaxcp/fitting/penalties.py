@@ -42,8 +42,8 @@ def crowding(n: int, candidate: Candidate, length: float | None = None) -> float
 
     A fresh level every few points has the autocorrelation of AR(1) noise. On a few hundred points the
     evidence can hardly tell them apart, and correlated noise is by far the commoner. The prior starts where
-    changes are both many and near, and costs `HOPELESS` where segments are too `BRIEF` for a level. `length` is as for
-    `is_busy`.
+    changes are both many and near, and costs `HOPELESS` where segments are too `BRIEF` for a level.
+    `length` is as for `is_busy`.
     """
     model = candidate.model
     # Steps from the old level are kept too large to imitate noise; see `log_walls`.
