@@ -22,6 +22,7 @@ from jaxcp.posterior.draws import tails
 from jaxcp.posterior.forecast import Prediction
 from jaxcp.posterior.readout import Readout
 from jaxcp.results import labels
+from jaxcp.results.report import moved_covariates
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -65,10 +66,6 @@ _MOST_LINES = 60
 
 #: Outliers set the scale of y unless they would stretch it by more than this factor.
 _MOST_STRETCH = 3
-
-#: The inches across that an entry of the legend usually takes, and the points that a row is high.
-_LEGEND_ENTRY = 0.95
-_LEGEND_ROW = 13
 
 #: The most coefficients that get a panel each.
 _MOST_COEFFICIENTS = 4
@@ -151,7 +148,7 @@ def draw_fit(
     draw_curve(picture, main)
     if prediction is not None:
         _draw_prediction(prediction, picture.coverage, main)
-    _head([main], picture, title)
+    labels.head([main], label_changes(picture, main), title)
     main.set_ylabel(_y_label(picture.series), parse_math=False)
     if parts and len(panels) > 1:
         _draw_parts(picture, panels[1:3])
@@ -161,46 +158,6 @@ def draw_fit(
         _draw_probabilities(picture, panels[-1])
     label_x(picture.series, panels[-1])
     return ax
-
-
-def _head(panels: Sequence["Axes"], picture: Picture, title: str | None) -> None:
-    """Above the first panel put the dates of the changes, the legend of all the panels, and any title."""
-    top = panels[0]
-    height, labelled = label_changes(picture, top)
-    entries = {
-        label: handle for ax in panels for handle, label in zip(*ax.get_legend_handles_labels(), strict=True)
-    }
-    if labelled < len(picture.changes):
-        (blank,) = top.plot([], [], linestyle="none")
-        entries[f"labelled: the {labelled} most prominent of {len(picture.changes):,}"] = blank
-    columns = max(int(top.bbox.width / top.figure.dpi / _LEGEND_ENTRY), 1)
-    rows = -(-len(entries) // columns)
-    _make_room(top, height + _LEGEND_ROW * (rows - 1))
-    raised = optional("matplotlib.transforms", "plot").offset_copy(
-        top.transAxes, top.figure, y=height + 3, units="points"
-    )
-    top.legend(
-        entries.values(),
-        entries,
-        loc="lower left",
-        bbox_to_anchor=(0, 1),
-        bbox_transform=raised,
-        ncols=-(-len(entries) // rows),
-        frameon=False,
-        fontsize="small",
-        borderaxespad=0,
-    )
-    if title is not None:
-        top.set_title(title, loc="left", pad=height + _LEGEND_ROW * (rows + 1), parse_math=False)
-
-
-def _make_room(ax: "Axes", points: float) -> None:
-    """Lower the top of the user's own axes, if their figure has no layout that would do so."""
-    if ax.figure.get_layout_engine() is None:
-        left, bottom, width, height = ax.get_position().bounds
-        taken = points / 72 * ax.figure.dpi / ax.bbox.height
-        ax.set_position((left, bottom, width, height * max(1 - taken, 0.5)))
-        ax.set_in_layout(True)  # So that `tight_layout` still works.
 
 
 def label_changes(picture: Picture, ax: "Axes", may_turn: bool = True) -> labels.Headroom:
@@ -238,7 +195,7 @@ def draw_channels(
     for prediction, panel in zip(predictions, panels, strict=False):
         _draw_prediction(prediction, pictures[0].coverage, panel)
     shared = pictures[0]._replace(changes=changes, probabilities=probabilities)
-    _head(panels[: len(pictures)], shared, title)
+    labels.head(panels[: len(pictures)], label_changes(shared, panels[0]), title)
     if len(panels) > len(pictures):
         _draw_probabilities(shared, panels[-1])
     label_x(pictures[0].series, panels[-1])
@@ -255,10 +212,8 @@ def _y_label(series: Series) -> str:
 def _moved_columns(picture: Picture) -> list[int]:
     """The covariates whose coefficients the changes move: the most prominent that there is room for."""
     names = picture.series.covariates
-    columns = []
-    for change in sorted(picture.changes, key=lambda change: -change.prominence):
-        if change.covariate is not None:
-            columns += [names.index(change.covariate), *np.flatnonzero(np.array(change.covariates) > 0.5)]
+    changes = sorted(picture.changes, key=lambda change: -change.prominence)
+    columns = [names.index(name) for change in changes for name in moved_covariates(change, names)]
     return sorted([*dict.fromkeys(columns)][:_MOST_COEFFICIENTS])
 
 

@@ -1,4 +1,4 @@
-"""The dates of the changes, written above a figure so that none covers another."""
+"""What is written above a figure: the dates of the changes, none covering another, and the legend."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from jaxcp.core.extras import optional
 from jaxcp.data.axis import Label, to_text
 
 if TYPE_CHECKING:
@@ -24,6 +25,10 @@ _LEADER = 11.0
 #: More labels than this are a wall of text, even where they would fit.
 _MOST_LABELS = 30
 
+#: The inches across that an entry of the legend usually takes, and the points that a row is high.
+_LEGEND_ENTRY = 0.95
+_LEGEND_ROW = 13
+
 
 class Tag(NamedTuple):
     """One change's label. `place` is in the coordinates of the axes' data."""
@@ -35,10 +40,10 @@ class Tag(NamedTuple):
 
 
 class Headroom(NamedTuple):
-    """The points that the labels take above the axes, and how many of the changes have one."""
+    """The points that the labels take above the axes, and what to say if some changes have none."""
 
     height: float
-    labelled: int
+    caption: str = ""
 
 
 def short_text(label: Label) -> str:
@@ -61,7 +66,7 @@ def write(tags: Sequence[Tag], ax: "Axes", may_turn: bool = True) -> Headroom:
         What the legend above them needs to know.
     """
     if not tags:
-        return Headroom(0.0, 0)
+        return Headroom(0.0)
     length = _LETTER * max(len(tag.text) for tag in tags)
     room = ax.bbox.width * 72 / ax.figure.dpi
     turned = may_turn and len(tags) * (length + _GAP) > room
@@ -101,7 +106,8 @@ def write(tags: Sequence[Tag], ax: "Axes", may_turn: bool = True) -> Headroom:
 
     arrange(ax)
     ax.callbacks.connect("xlim_changed", arrange)
-    return Headroom(_LEADER + (length if turned else _LINE), min(most, len(tags)))
+    caption = f"labelled: the {most} most prominent of {len(tags):,}" if most < len(tags) else ""
+    return Headroom(_LEADER + (length if turned else _LINE), caption)
 
 
 def spread(wanted: Float[np.ndarray, "labels"], width: float) -> Float[np.ndarray, "labels"]:
@@ -117,3 +123,43 @@ def spread(wanted: Float[np.ndarray, "labels"], width: float) -> Float[np.ndarra
             pools[-2:] = [pools[-2] + pools[-1]]
     fitted = np.array([np.mean(pool) for pool in pools for _ in pool])
     return taken + np.clip(fitted, width / 2, 1 - width * (len(wanted) - 0.5))
+
+
+def head(panels: Sequence["Axes"], headroom: Headroom, title: str | None) -> None:
+    """Above the labels of the first panel, put the legend of all the panels and any title."""
+    top = panels[0]
+    height = headroom.height
+    entries = {
+        label: handle for ax in panels for handle, label in zip(*ax.get_legend_handles_labels(), strict=True)
+    }
+    if headroom.caption:
+        (blank,) = top.plot([], [], linestyle="none")
+        entries[headroom.caption] = blank
+    columns = max(int(top.bbox.width / top.figure.dpi / _LEGEND_ENTRY), 1)
+    rows = -(-len(entries) // columns)
+    _make_room(top, height + _LEGEND_ROW * (rows - 1))
+    raised = optional("matplotlib.transforms", "plot").offset_copy(
+        top.transAxes, top.figure, y=height + 3, units="points"
+    )
+    top.legend(
+        entries.values(),
+        entries,
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
+        bbox_transform=raised,
+        ncols=-(-len(entries) // rows),
+        frameon=False,
+        fontsize="small",
+        borderaxespad=0,
+    )
+    if title is not None:
+        top.set_title(title, loc="left", pad=height + _LEGEND_ROW * (rows + 1), parse_math=False)
+
+
+def _make_room(ax: "Axes", points: float) -> None:
+    """Lower the top of the user's own axes, if their figure has no layout that would do so."""
+    if ax.figure.get_layout_engine() is None:
+        left, bottom, width, height = ax.get_position().bounds
+        taken = points / 72 * ax.figure.dpi / ax.bbox.height
+        ax.set_position((left, bottom, width, height * max(1 - taken, 0.5)))
+        ax.set_in_layout(True)  # So that `tight_layout` still works.

@@ -60,9 +60,9 @@ def plot_many(
             changes = fit.changepoints(None, threshold, prominence=prominence, top=top)
             picture = Picture.of(fit, 0.9, changes)
             draw_curve(picture, panel)
-            height, labelled = label_changes(picture, panel, may_turn=False)
-            if labelled < len(changes):
-                title += f" (labelled: the {labelled} most prominent of {len(changes):,})"
+            height, caption = label_changes(picture, panel, may_turn=False)
+            if caption:
+                title += f" ({caption})"
             label_x(fit._series, panel)
             handles, labels = panel.get_legend_handles_labels()
             legend.update(zip(labels, handles, strict=True))

@@ -156,7 +156,7 @@ def _effects(fit: "Fit") -> list[str]:
     labels = fit._series.covariates
     if not labels:
         return []
-    moved = {label for change in fit.changepoints() for label in _moved(change, labels)}
+    moved = {label for change in fit.changepoints() for label in moved_covariates(change, labels)}
     tables = np.array([fit.coefficients, *fit.coefficient_band()])
 
     def at(point: int, column: int) -> str:
@@ -179,7 +179,7 @@ def _with_interval(estimate: float, low: float, high: float) -> str:
     return f"{signed(estimate)} ({signed(low)} to {signed(high)})"
 
 
-def _moved(change: Changepoint, labels: Sequence[str | int]) -> list[str | int]:
+def moved_covariates(change: Changepoint, labels: Sequence[str | int]) -> list[str | int]:
     """The covariates whose coefficients a change probably moved, the plainest first."""
     if change.covariate is None:
         return []
@@ -213,7 +213,7 @@ def _row(change: Changepoint, series: Series, level: str) -> tuple[str, ...]:
         quantity = "amplitude of the added pattern"
     if change.covariate is not None:
         quantity = f"coefficient of {change.covariate!r}"
-        until = "".join(f"; also {label!r}" for label in _moved(change, series.covariates)[1:])
+        until = "".join(f"; also {label!r}" for label in moved_covariates(change, series.covariates)[1:])
     per = f" per {unit}" if change.order > 0 else ""
     power = f"^{change.order}" if change.order > 1 else ""
     low, high = map(signed, change.size_interval)
