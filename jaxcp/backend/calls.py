@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
@@ -71,6 +71,11 @@ class Backend:
         self.helpers = helpers
         self.announce = announce
         self.device = devices.describe([context.device])
+        self._ahead: Future[None] | None = None
+
+    @property
+    def is_compiling_ahead(self) -> bool:
+        return self._ahead is not None and not self._ahead.done()
 
     def run(self, calls: Sequence[Call]) -> Iterator[Reply]:
         """Make calls that do not depend on each other. The replies may come in any order."""
@@ -85,7 +90,7 @@ class Backend:
         raise NotImplementedError
 
     def compile_ahead(self, now: Call, first: Call, then: Callable[[Kept], Call]) -> None:
-        """While `now` compiles, let a spare core compile a call and one that reads what it keeps."""
+        """If `now` has yet to compile, let a spare core compile a call and one that reads what it keeps."""
 
         def compile_both() -> None:
             # This passes over any fault, which the call itself will then meet.
@@ -96,7 +101,7 @@ class Backend:
 
         with self.context.entered():
             if self.helpers and not programs.is_compiled(self._signature(now)):
-                self.helpers.submit(compile_both)
+                self._ahead = self.helpers.submit(compile_both)
 
     def _too_large(self, call: Call, remedy: str = "") -> InputError:
         return InputError(

@@ -198,6 +198,9 @@ def _explore(backend: Backend, tried: Mapping[Problem, Tried]) -> None:
         found.is_doubtful = True
         for name in [name for name, own in found.items() if _is_plain(own) and is_busy(own)]:
             found.set_aside(name)
+    # Of the flexible ones, `wander` is the likeliest to be drawn from, and the slowest to compile.
+    if first := next((problem for problem in doubtful if problem.error is None), None):
+        stages.compile_drawing_ahead(backend, first, first.outline(WANDER, doubtful[first].seasons))
     for entry in _FLEXIBLE:
         _enter(backend, entry, doubtful)
 

@@ -269,15 +269,24 @@ def learn(
     if not calls:
         return {}
     problem = next(iter(calls))
-    start = starts[problem]
-    capacity = problem.capacity(start.model)
-    sizes = sizes_for(backend, start.model)
+    # Our own compiler is mostly Python, so a second guess at what will be needed would only slow the first.
+    if not (backend.is_compiling_ahead and backend.leaves_open(starts[problem].model)):
+        compile_drawing_ahead(backend, problem, starts[problem], calls[problem][0])
+    return run_stage(backend, f"learning {starts[problem].name}", calls, read)
+
+
+def compile_drawing_ahead(
+    backend: Backend, problem: Problem, candidate: Candidate, now: Call | None = None
+) -> None:
+    """Let a spare core compile a candidate's filter and smoother: at once, or only while `now` compiles."""
+    capacity = problem.capacity(candidate.model)
+    sizes = sizes_for(backend, candidate.model)
+    filtering = _filter_call(problem, candidate, capacity, sizes)
     backend.compile_ahead(
-        calls[problem][0],
-        _filter_call(problem, start, capacity, sizes),
-        lambda kept: _smooth_call(problem, start.model, capacity, kept, 1, 0, 1, sizes),
+        now or filtering,
+        filtering,
+        lambda kept: _smooth_call(problem, candidate.model, capacity, kept, 1, 0, 1, sizes),
     )
-    return run_stage(backend, f"learning {start.name}", calls, read)
 
 
 # Filter

@@ -6,6 +6,10 @@ import pytest
 import jaxcp
 from experiments.backgrounds import BACKGROUNDS
 from experiments.signals import signals
+from jaxcp.backend import programs
+from jaxcp.backend.calls import OneAtATime
+from jaxcp.core.tuned import HOPELESS
+from jaxcp.fitting.racing import Tried
 from tests.helpers import found
 
 
@@ -82,6 +86,39 @@ def test_smooth_curves_are_not_news():
     assert max(doppler.diagnostics.candidates, key=doppler.diagnostics.candidates.get) == "curves"
     assert len(found(doppler)) <= 3 < 30 < doppler.diagnostics.changes
     assert [index for index, kind in found(heavisine) if kind == "jump"] == pytest.approx([307, 737], abs=2)
+
+
+@pytest.mark.filterwarnings("ignore::jaxcp.FitWarning")
+def test_a_curve_that_follows_a_spiky_log_pays_for_its_crowded_changes_and_the_strata_are_listed(monkeypatch):
+    charges = []
+    mark_down = Tried.mark_down
+    monkeypatch.setattr(
+        Tried, "mark_down", lambda tried, *charge: charges.append(charge) or mark_down(tried, *charge)
+    )
+    random, t = np.random.default_rng(0), np.arange(1200)
+    levels = 10.0 * (t // 200 % 2) + random.normal(size=6).repeat(200)
+    y = np.convolve(np.pad(levels, 2, "edge"), np.ones(5) / 5, "valid")
+    for centre in (90, 480, 690, 1120):
+        y -= random.uniform(10, 25) * np.exp(-0.5 * ((t - centre) / 2.5) ** 2)
+    y += 0.2 * np.convolve(random.normal(size=1230), 0.9 ** np.arange(30))[30:1230]
+    fit = jaxcp.fit(y + random.normal(size=1200), period=[], draws=200)
+    steps = np.array([index for index, kind in found(fit) if kind in ("jump", "ramp")])
+    assert all((abs(steps - boundary) <= 5).any() for boundary in range(200, 1200, 200))
+    assert 1 < dict(charges)["curves"] < HOPELESS
+
+
+def test_what_is_compiled_ahead_for_a_random_walk_is_what_it_then_runs(monkeypatch):
+    guessed, used = [], []
+    run = OneAtATime.run
+
+    def shapes(call):
+        return call.program, programs.shapes_of(call.arguments), call.static
+
+    monkeypatch.setattr(OneAtATime, "compile_ahead", lambda _, now, first, then: guessed.append((now, first)))
+    monkeypatch.setattr(OneAtATime, "run", lambda backend, calls: used.extend(calls) or run(backend, calls))
+    jaxcp.fit(np.random.default_rng(0).normal(size=200).cumsum(), draws=64)
+    (early,) = [first for now, first in guessed if now is first]
+    assert shapes(early) in map(shapes, used)
 
 
 def test_narrow_peaks_are_followed_and_not_taken_for_outliers():

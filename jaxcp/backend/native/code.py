@@ -38,7 +38,11 @@ def code_of(jaxpr: ClosedJaxpr, extra: str = "", keep: bool = True, optimise: bo
         UntranslatableError: If only XLA can compile it.
     """
     text, layout = emit(jaxpr, llvm.vector_bytes())
-    text += extra
+    return code_of_text(text + extra, layout, keep, optimise)
+
+
+def code_of_text(text: str, layout: Layout, keep: bool, optimise: bool = True) -> Code:
+    """The second half of `code_of`, which is LLVM's and so lets other threads run."""
     name = cache.entry_name("code", repr((llvm.target(), optimise)) + text)
     if (content := _compiled.get(name) or cache.read(name)) is None:
         content = llvm.compile_text(text, optimise)

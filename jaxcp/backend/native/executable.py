@@ -8,6 +8,7 @@ import itertools
 import math
 import re
 import struct
+import threading
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any, NamedTuple
 
@@ -18,7 +19,9 @@ from jaxtyping import PyTree
 
 from jaxcp.backend.elastic import Elastic, Length
 from jaxcp.backend.machine import cores, interruptible
-from jaxcp.backend.native.code import Code, code_of
+from jaxcp.backend.native import llvm
+from jaxcp.backend.native.code import Code, code_of_text
+from jaxcp.backend.native.emit import emit
 from jaxcp.backend.native.graph import UntranslatableError
 from jaxcp.backend.native.memory import ALIGNMENT
 
@@ -31,6 +34,10 @@ _OPERATIONS = {"__builtins__": {}, "floordiv": int.__floordiv__, "mod": int.__mo
 #: beyond this size the work outweighs that.
 _spare: collections.deque[np.ndarray] = collections.deque(maxlen=cores())
 _MOST_SPARE_BYTES = 2**26
+
+#: Threads that trace at once share the interpreter, finish together, and then queue for LLVM. In turns,
+#: one traces while LLVM compiles for the other.
+_tracing = threading.RLock()
 
 
 class _Sized(NamedTuple):
@@ -79,11 +86,13 @@ class Executable:
             lambda leaf: jax.ShapeDtypeStruct(tuple(map(symbolic, leaf.shape)), leaf.dtype), arguments
         )
         own = functools.partial(function, **{name: symbolic(value) for name, value in static.items()})
-        jaxpr, results = jax.make_jaxpr(own, return_shape=True)(*shapes)
-        if not all(isinstance(aval.dtype, np.dtype) for aval in (*jaxpr.in_avals, *jaxpr.out_avals)):
-            raise UntranslatableError("it takes or gives a typed random key")
+        with _tracing:
+            jaxpr, results = jax.make_jaxpr(own, return_shape=True)(*shapes)
+            if not all(isinstance(aval.dtype, np.dtype) for aval in (*jaxpr.in_avals, *jaxpr.out_avals)):
+                raise UntranslatableError("it takes or gives a typed random key")
+            text, layout = emit(jaxpr, llvm.vector_bytes())
         formulas = [(tuple(map(str, aval.shape)), aval.dtype) for aval in jaxpr.out_avals]
-        return cls(code_of(jaxpr, keep=keep), jax.tree.structure(results), formulas)
+        return cls(code_of_text(text, layout, keep), jax.tree.structure(results), formulas)
 
     def __call__(self, arguments: PyTree, static: Mapping[str, Hashable]) -> PyTree:
         """Run it, on arguments that have the shapes and dtypes that it was compiled for."""
