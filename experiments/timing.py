@@ -33,6 +33,8 @@ def timed(work: Callable[[], Any], repeats: int = 5) -> dict[str, float]:
 
 
 def duration(seconds: float) -> str:
+    if seconds >= 600:
+        return f"{seconds / 60:.0f} min"
     return next(
         f"{seconds * factor:.3g} {unit}"
         for factor, unit in ((1, "s"), (1e3, "ms"), (1e6, "µs"))
