@@ -84,6 +84,21 @@ def _scores(listed: pd.DataFrame, true: pd.DataFrame) -> list[str | int]:
     ]
 
 
+def _size_coverage(true: pd.DataFrame) -> list[list[str | int]]:
+    """The coverage of `size_interval`, split by what makes it fail."""
+    named = true[true["kind"] == true["listed"]]
+    jumps, noises = (named[named["kind"] == kind] for kind in ("jump", "noise"))
+    is_clear = jumps["score"] >= PLAIN
+    is_simple = noises["background"].isin(["white", "season", "gaps"])
+    groups = {
+        "clear jumps": jumps[is_clear],
+        "fainter jumps": jumps[~is_clear],
+        "changes in white noise, with or without a season or gaps": noises[is_simple],
+        "changes in the noise of the other backgrounds": noises[~is_simple],
+    }
+    return [[name, len(group), _share(group["size"])] for name, group in groups.items()]
+
+
 def report(run: Run, table: pd.DataFrame) -> None:
     listed = table[table["is"].isin(["found", "false"])]
     true = table[table["is"].isin(["found", "missed"])]
@@ -105,6 +120,7 @@ def report(run: Run, table: pd.DataFrame) -> None:
         "Size covered",
     ]
     run.table("scenarios", header, rows)
+    run.table("sizes", ["", "Listed", "Size covered"], _size_coverage(true))
 
     series = table[table["is"] == "series"]
     claims = [
