@@ -100,9 +100,12 @@ def tcpd(tcpd):
     assert (tcpd["jaxcp"], tcpd["No change"]) == (["1.000, 0.800"] * 2, ["0.857, 0.760"] * 2)
 
 
-def judge(scenarios, odds):
+def judge(scenarios, sizes, odds):
     assert float(scenarios["Precision"][0]) > 0.6
     assert float(scenarios["Recall if clear"][0]) > 0.6
+    jumps = scenarios[""].index("jump")
+    listed_as_jumps = np.prod([float(scenarios[name][jumps]) for name in ("Changes", "Recall", "Kind right")])
+    assert numbers(sizes["Listed"])[:2].sum() == round(listed_as_jumps)
     assert numbers(odds["Cases"])[np.array(odds["Claim"]) == "no change at all"].sum() == 8
 
 
