@@ -70,9 +70,18 @@ def log_sum_exp_in_one_pass(values: Array) -> Array:
     return top + jnp.log(total)
 
 
+def is_positive(value: Array) -> Array:
+    """value > 0, where a subnormal number counts as 0.
+
+    Some devices flush those and others keep them. Their reciprocals overflow, so a test that guards a
+    division or a logarithm must turn them away on all.
+    """
+    return value >= jnp.finfo(jnp.result_type(value, float)).tiny
+
+
 def safe_log(value: Array) -> Array:
-    """The logarithm, with -inf and a gradient of 0 at 0."""
-    zero = value == 0
+    """The logarithm, with -inf and a gradient of 0 at 0 and at subnormal numbers."""
+    zero = abs(value) < jnp.finfo(jnp.result_type(value, float)).tiny
     return jnp.where(zero, -jnp.inf, jnp.log(jnp.where(zero, 1, value)))
 
 
@@ -90,7 +99,7 @@ def log1p(value: Array) -> Array:
 
 @jax.custom_jvp
 def log(value: Array) -> Array:
-    """The logarithm of a positive, finite value, in arithmetic that vectorises.
+    """The logarithm of a finite value that `is_positive`, in arithmetic that vectorises.
 
     XLA's own float64 logarithm calls the C library once for each element on a CPU.
     """

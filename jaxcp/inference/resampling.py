@@ -1,14 +1,18 @@
-"""Pruning the particles to a fixed capacity, keeping each one's expected weight."""
+"""Pruning the particles to a fixed capacity.
+
+The heaviest always survives. Given room for two or more, each of the others keeps its expected weight.
+"""
 
 import dataclasses
 import math
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
 from jaxtyping import Float, Int
 
 from jaxcp.core.arrays import Flag, Scalar
-from jaxcp.core.numerics import sums
+from jaxcp.core.numerics import largest, sums
 from jaxcp.errors import InputError
 
 PerSlot = Float[Array, "slots"]
@@ -32,7 +36,7 @@ class SOR:
 
     def inclusion(self, log_weights: PerSlot, capacity: int, pairwise: bool = False) -> tuple[PerSlot, Flag]:
         """Each particle's probability of surviving, and whether the rule had to give way."""
-        return _fill(jnp.exp(self.exponent * log_weights), capacity, pairwise), jnp.array(False)
+        return _fill(_sizes(self.exponent * log_weights), capacity, pairwise), jnp.array(False)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,13 +58,25 @@ class SRC:
 
     def inclusion(self, log_weights: PerSlot, capacity: int, pairwise: bool = False) -> tuple[PerSlot, Flag]:
         """Each particle's probability of surviving, and whether the rule had to give way."""
-        weights = jnp.exp(log_weights)
+        weights = _sizes(log_weights)
         wanted = jnp.minimum(weights / self.threshold, 1)
         full = wanted.sum() > capacity
         return jnp.where(full, _fill(weights, capacity, pairwise), wanted), full
 
 
 Resampling = SOR | SRC
+
+
+def _sizes(logs: PerSlot) -> PerSlot:
+    """The exponentials, with infinity for the largest, so that it survives any threshold.
+
+    A size that would be subnormal, or nearly, is 0. A CPU under XLA flushes such numbers and CUDA keeps
+    them, and their mean can round to 0, which is no threshold.
+    """
+    slots = jnp.arange(len(logs), dtype=jnp.int32)
+    heaviest = jnp.where(logs == largest(logs), slots, len(logs)).min()
+    sizes = jnp.where(logs < math.log(jnp.finfo(logs.dtype).tiny) + 1, 0, jnp.exp(logs))
+    return jnp.where(slots == heaviest, jnp.inf, sizes)
 
 
 def _fill(sizes: PerSlot, capacity: int, pairwise: bool) -> PerSlot:
@@ -83,14 +99,18 @@ def _fill(sizes: PerSlot, capacity: int, pairwise: bool) -> PerSlot:
         alpha, _ = last_two
         return jnp.minimum(bound(alpha), alpha), alpha
 
-    above_all = jnp.asarray(2, sizes.dtype)
     if pairwise:
-        alpha = bound(jnp.append(sizes, above_all)).min()
+        alpha = bound(sizes).min()
     else:
-        alpha, _ = lax.while_loop(
-            lambda last_two: last_two[0] < last_two[1], lower, (above_all, jnp.inf * above_all)
-        )
+        infinity = jnp.asarray(jnp.inf, sizes.dtype)
+        start = bound(infinity), infinity
+        alpha, _ = lax.while_loop(lambda last_two: last_two[0] < last_two[1], lower, start)
     return jnp.where(sizes >= alpha, (sizes > 0).astype(sizes.dtype), sizes / alpha)
+
+
+def probability_grid(capacity: int, dtype: DTypeLike) -> float:
+    """The finest spacing at which sums of probabilities, up to the capacity, are exact."""
+    return float(jnp.finfo(dtype).eps) * 2 ** math.ceil(math.log2(capacity + 1))
 
 
 def survivors(
@@ -120,16 +140,20 @@ def survivors(
     """
     chance, gave_way = rule.inclusion(log_weights, capacity, pairwise)
     # On this grid the running sums are exact, so rounding can never keep one particle too many.
-    grid = float(jnp.finfo(chance.dtype).eps) * 2 ** math.ceil(math.log2(capacity + 1))
+    grid = probability_grid(capacity, chance.dtype)
     chance = jnp.floor(chance / grid) * grid
     uniform = jnp.floor(uniform / grid) * grid
 
+    # The walk shares out only the room that is left, so no rounding in it can cost these their places.
+    certain = chance >= 1
+    room = capacity - certain.sum(dtype=chance.dtype)
+    stride = jnp.where(certain, 0, chance)
     member = jnp.maximum(kinds, 0)[None] == jnp.arange(kind_count, dtype=kinds.dtype)[:, None]
-    within_kind = jnp.cumsum(jnp.where(member, chance[None], 0), axis=1)
+    within_kind = jnp.cumsum(jnp.where(member, stride[None], 0), axis=1)
     totals = within_kind[:, -1:]
     walk = within_kind + (jnp.cumsum(totals, axis=0) - totals)
     reached = jnp.where(member, walk, 0).sum(axis=0)
-    keep = jnp.floor(jnp.minimum(reached + uniform, capacity)) > jnp.floor(reached - chance + uniform)
+    keep = certain | (jnp.floor(jnp.minimum(reached + uniform, room)) > jnp.floor(reached - stride + uniform))
 
     slots = jnp.arange(len(keep), dtype=jnp.int32)
     rank = jnp.cumsum(keep, dtype=jnp.int32)

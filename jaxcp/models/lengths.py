@@ -4,7 +4,7 @@ from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Float, Int
 
 from jaxcp.core.arrays import Field, Lanes, Scalar
@@ -18,6 +18,7 @@ from jaxcp.core.checks import (
     set_field,
     whole_number,
 )
+from jaxcp.core.numerics import is_positive
 from jaxcp.core.pytree import hyperparameter, is_traced, pytree, replace, static
 from jaxcp.errors import InputError
 from jaxcp.models.protocols import LengthLaw
@@ -95,7 +96,12 @@ class Tabulated(LengthLaw):
     def hazard(self, age: Int[Array, "*lanes"], point: Point) -> Lanes:
         tail = jnp.cumsum(self.probabilities[::-1])[::-1]
         # Ties can carry a segment past the longest length. It then ends at the first chance.
-        hazards = jnp.where(tail > 0, self.probabilities / jnp.where(tail > 0, tail, 1), 1)
+        # So does one that has reached it. A GPU's quotient of two equal numbers need not be 1.
+        may_last = is_positive(jnp.append(tail[1:], 0))
+        tail = jnp.where(may_last, tail, 1)
+        # A quotient's derivative squares the divisor, which underflows far out in a law's tail.
+        unit = lax.stop_gradient(tail)
+        hazards = jnp.where(may_last, (self.probabilities / unit) / (tail / unit), 1)
         return jnp.minimum(hazards, 1)[jnp.clip(age - 1, 0, len(tail) - 1)]
 
 

@@ -86,7 +86,8 @@ class ChangePrior(Protocol):
             pace = jnp.ones(kind.shape, point.x.dtype)
             for number, value in paces.items():
                 pace = jnp.where(kind == number, value, pace)
-            hazard = hazard * pace / (1 - hazard + hazard * pace)
+            # A change that is certain stays so, though a GPU's quotient of two equal numbers need not be 1.
+            hazard = jnp.where(hazard < 1, hazard * pace / (1 - hazard + hazard * pace), hazard)
         return jnp.where(point.gap > 0, hazard, 0)
 
     def kind_probabilities(self, previous: Int[Array, "slots"]) -> Float[Array, "kinds #slots"]:

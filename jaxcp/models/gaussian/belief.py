@@ -19,7 +19,7 @@ from jaxtyping import Bool, Float
 from jaxcp.core import algebra
 from jaxcp.core.algebra import Sparse, Symmetric, Vector, at, column, sparse_dot, symmetric
 from jaxcp.core.arrays import Key, Lanes, Scalar
-from jaxcp.core.numerics import log, safe_log, sums
+from jaxcp.core.numerics import is_positive, log, safe_log, sums
 from jaxcp.models.gaussian.noise import Opening, Variance
 from jaxcp.models.gaussian.outliers import Outliers
 
@@ -126,7 +126,8 @@ def _allowing_for_outliers(
 ) -> Innovation:
     """Collapse the posteriors with and without the extra noise into one, as at a change."""
     wide_precision = 1 / (spread + outliers.scale**2)
-    log_chance = jnp.where(chance > 0, log(jnp.where(chance > 0, chance, 1)), -jnp.inf)
+    possible = is_positive(chance)
+    log_chance = jnp.where(possible, log(jnp.where(possible, chance, 1)), -jnp.inf)
     log_usual = usual.log_density + log(1 - chance)
     if outliers.heavy:
         nu, gamma = variance.usable()
@@ -141,7 +142,7 @@ def _allowing_for_outliers(
     outlier = jnp.where(log_wide > log_usual, 1, lesser) / (1 + lesser)
 
     # As in `match`, each part is weighted by its probability times its mean of 1 / σ².
-    proper = usual.gamma > 0
+    proper = is_positive(usual.gamma)
     usual_weight = (1 - outlier) / jnp.where(proper, usual.gamma, 1)
     wide_weight = outlier / jnp.where(proper, wide_gamma, 1)
     gamma = 1 / (usual_weight + wide_weight)
@@ -210,7 +211,7 @@ def match(belief: Gaussian, weights: Float[Array, "#kinds slots"], carried: Sequ
             *(weights * at(belief.cov, i, j)[None] + tilted * offset[i] * offset[j] for i, j in pairs),
         ]
     )
-    proper = belief.variance.gamma[0] > 0
+    proper = belief.variance.is_proper[0]
     matched_nu = jnp.where(proper, 2 / dispersion, belief.variance.nu[0])
     return Matched(
         mean=mean,

@@ -99,7 +99,7 @@ class GaussianFamily(Structure, Family):
         return self._newborn(centre, symmetric(space.size, entry), Variance.of(nu, gamma), outlier)
 
     def is_proper(self, belief: Gaussian) -> Flag:
-        return belief.variance.gamma[0] > 0
+        return belief.variance.is_proper[0]
 
     def _newborn(self, mean: Vector, cov: Symmetric, variance: Variance, outlier: Lanes | None) -> Gaussian:
         """A belief at a segment's first point, where the anchors equal the state."""

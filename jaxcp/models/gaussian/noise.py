@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from jaxcp.core.arrays import Field, Key, Lanes
 from jaxcp.core.checks import NON_NEGATIVE, check_field
-from jaxcp.core.numerics import log, log1p, log_gamma_height, log_of_sum
+from jaxcp.core.numerics import is_positive, log, log1p, log_gamma_height, log_of_sum
 from jaxcp.core.pytree import is_traced, pytree
 from jaxcp.errors import InputError
 
@@ -57,19 +57,21 @@ class Variance(NamedTuple):
         """The belief IG(ν/2, γ/2)."""
         return cls(nu, gamma, _rho_squared(nu + 1))
 
+    @property
+    def is_proper(self) -> Lanes:
+        return is_positive(self.gamma)
+
     def usable(self) -> tuple[Lanes, Lanes]:
         """(ν, γ), with stand-ins while improper. All particles then agree, so these cancel."""
-        proper = self.gamma > 0
-        return jnp.where(proper, self.nu, 1), jnp.where(proper, self.gamma, 1)
+        return jnp.where(self.is_proper, self.nu, 1), jnp.where(self.is_proper, self.gamma, 1)
 
     def log_predictive(self, square: Lanes, precision: Lanes) -> Lanes:
         """The Student-t log density of an error with this square, whose variance is σ² / precision."""
-        proper = self.gamma > 0
         nu, gamma = self.usable()
         scaled = precision / gamma
         excess = square * scaled
         # With γ = 0 the excess stands alone, and may be too small to survive being added to 1.
-        base = (proper | (excess == 0)).astype(excess.dtype)
+        base = (self.is_proper | ~is_positive(excess)).astype(excess.dtype)
         height = nu * nu * scaled / (4 * math.pi * self.ratio)
         return 0.5 * (log(height) - (self.nu + 1) * log_of_sum(base, excess))
 

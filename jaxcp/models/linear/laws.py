@@ -6,13 +6,13 @@ Each is that of the value at its own best fit, which all the particles share, pl
 import jax.numpy as jnp
 
 from jaxcp.core.arrays import Lanes, Scalar
-from jaxcp.core.numerics import log, log_gamma_height, log_ratio
+from jaxcp.core.numerics import is_positive, log, log_gamma_height, log_ratio
 
 
 def _log_poisson_peak(y: Scalar) -> Scalar:
     """y log y - y - log y!."""
-    some = jnp.where(y > 0, y, 1)
-    return jnp.where(y > 0, log_gamma_height(some) - log(some), 0)
+    some = jnp.where(is_positive(y), y, 1)
+    return jnp.where(is_positive(y), log_gamma_height(some) - log(some), 0)
 
 
 def _weighted(count: Scalar, top: Lanes, bottom: Lanes, difference: Lanes) -> Lanes:
