@@ -81,8 +81,8 @@ class Detector:
         """
         if (signal is None) == (X is None):
             raise InputError("fit takes one signal, or X and y")
-        given: Any = X if signal is None else signal
-        values, beside = (given, {}) if y is None else (y, _features(given))
+        given = _array(X if signal is None else signal)
+        values, beside = (given, {}) if y is None else (_array(y), _features(given))
         self.result_ = fit(values, model=self.model, draws=self.draws, seed=self.seed, **beside)
         self.n_features_in_ = int(np.prod(np.shape(given)[1:]))
         self._signal = np.array(given) if y is None else None
@@ -101,6 +101,7 @@ class Detector:
             mean there.
         """
         result = self._fitted()
+        X = _array(X)
         if X is None or self._is_the_signal(X):
             return self._ends(result)
         if is_single(X):
@@ -135,6 +136,7 @@ class Detector:
             With y, the R² of the posterior mean, averaged over any channels. Without, the signal's log
             evidence for each point under the model that was learnt.
         """
+        X, y = _array(X), _array(y)
         if y is None and self._fitted()._series.covariates:
             raise InputError("the detector was fitted with covariates, so score needs y")
         if y is None:
@@ -158,6 +160,12 @@ class Detector:
     def _mean_at(self, X: Any) -> Float[np.ndarray, "places *channels"]:
         result = self._fitted()
         has_covariates = bool(result._series.covariates)
+        count = np.shape(X)[1] if np.ndim(X) == 2 else 1
+        if self._signal is None and count != self.n_features_in_:
+            raise InputError(
+                f"X has {count} features, but Detector is expecting {self.n_features_in_} features as input. "
+                "Reshape your data to have a row for each place, with the columns that it had in fit"
+            )
         if has_covariates and isinstance(X, pd.DataFrame) and self._columns not in (None, list(X.columns)):
             raise InputError(f"X has the columns {list(X.columns)}, and had {self._columns} in fit")
         return np.asarray(result.predict(**(_features(X) if np.ndim(X) == 2 else {"x": X})).mean)
@@ -179,20 +187,36 @@ class Detector:
 
     def __sklearn_tags__(self) -> Any:
         """Only scikit-learn calls this, so it is installed."""
-        from sklearn.utils import InputTags, RegressorTags, Tags, TargetTags
+        from sklearn.utils import RegressorTags, Tags, TargetTags
 
         return Tags(
             estimator_type="regressor",
             target_tags=TargetTags(required=False, multi_output=True),
             regressor_tags=RegressorTags(),
-            input_tags=InputTags(one_d_array=True, allow_nan=True),
         )
+
+
+def _array(values: Any) -> Any:
+    """An argument in a form that `fit` reads. The errors have the words that scikit-learn looks for."""
+    from scipy.sparse import issparse
+
+    if issparse(values):
+        raise InputError("sparse input is not supported: pass X.toarray()")
+    if hasattr(values, "__array__") and not hasattr(values, "shape"):
+        values = np.asarray(values)
+    if isinstance(values, np.ndarray) and values.dtype.kind == "c":
+        raise InputError("Complex data not supported: pass real numbers")
+    return values
 
 
 def _features(X: Any) -> dict[str, Any]:
     """The keywords that scikit-learn's table stands for."""
-    if np.ndim(X) != 2 or not np.shape(X)[1]:
+    if np.ndim(X) != 2:
         raise InputError("fit(X, y) takes x first, as a table with one column: pass x[:, None]")
+    if not np.shape(X)[1]:
+        raise InputError(
+            f"X has 0 feature(s) (shape={np.shape(X)}) while a minimum of 1 is required: x itself"
+        )
     columns = columns_of(X)
     others = X.iloc[:, 1:] if isinstance(X, pd.DataFrame) else np.ma.asarray(X)[:, 1:]
     return {"x": columns[0], "covariates": others if len(columns) > 1 else None}

@@ -243,6 +243,8 @@ class Fit:
             Draws of the curve and of new observations. Each goes on under the model that it came from.
         """
         series = self._series
+        if series.covariates and covariates is None:
+            raise InputError("the fit has covariates, so predict needs covariates= too: a row for each x")
         extras = {"covariates": covariates, "yerr": yerr, "exposure": exposure, "trials": trials}
         query = Query.read(series.axis, x, extras, self._posterior.draws)
         bases = forecast.bases_of(self._posterior, query)
