@@ -11,11 +11,14 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
-from jaxcp.backend import small_call
+from jaxcp.backend import devices, small_call
 from jaxcp.backend.batching import with_shared_branches
-from jaxcp.backend.fused.build import Execute
+from jaxcp.backend.fused.trial import Arrays
 
 T = TypeVar("T")
+
+#: The portable side of a trial runs on a few points, and is not worth optimising.
+_UNOPTIMISED = {"xla_backend_optimization_level": 0, "xla_llvm_disable_expensive_passes": True}
 
 
 def is_float(value: Array | jax.core.ShapedArray) -> bool:
@@ -92,6 +95,63 @@ class Plain(Program):
     def differentiated(self, moving: tuple[bool, ...]) -> Derivative:
         return Derivative(self, _Tangent(self, moving))
 
+    def pushforward(self, moving: tuple[bool, ...]) -> "Plain":
+        """From the arguments and the tangents of those that move, to the tangents of the results."""
+        inputs = shapes(self.jaxpr.in_avals)
+        push = functools.partial(_push, self.jaxpr, moving)
+        return Plain(jax.make_jaxpr(push)(*inputs, *chosen(inputs, moving)))
+
+    def pullback(self, moving: tuple[bool, ...]) -> "Plain":
+        """From the arguments and the cotangents of the results, to the cotangents of those that move."""
+        count = len(moving)
+
+        def pull(*values: Array) -> tuple[Array, ...]:
+            function = _around(self.jaxpr, moving, values[:count])
+            return jax.vjp(function, *chosen(values[:count], moving), has_aux=True)[1](list(values[count:]))
+
+        def weighted_sum(*values: Array) -> Array:
+            results = filter(is_float, jaxpr_as_fun(self.jaxpr)(*values[:count]))
+            return jnp.stack([(a * b).sum() for a, b in zip(results, values[count:], strict=True)]).sum()
+
+        floats = list(filter(is_float, self.outputs()))
+        jaxpr = jax.make_jaxpr(pull)(*shapes([*self.jaxpr.in_avals, *floats]))
+        return _Gradient(jaxpr, scalar=weighted_sum, moving=moving + (False,) * len(floats))
+
+
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class _Gradient(Plain):
+    """The gradient of a scalar function in the arguments that move.
+
+    Its jaxpr is never differentiated. Reverse mode strips a `scan`'s body of its `custom_jvp` rules, so
+    that would be silently wrong. Partial derivatives commute, and so each further one is taken first, in
+    forward mode, which keeps the rules.
+    """
+
+    scalar: Callable[..., Array]
+    moving: tuple[bool, ...]
+
+    def pushforward(self, moving: tuple[bool, ...]) -> Plain:
+        return self._second_derivative(along=moving, wanted=self.moving)
+
+    def pullback(self, moving: tuple[bool, ...]) -> Plain:
+        return self._second_derivative(along=self.moving, wanted=moving)
+
+    def _second_derivative(self, along: tuple[bool, ...], wanted: tuple[bool, ...]) -> Plain:
+        """The gradient of a directional derivative. It takes the arguments and then the direction."""
+
+        def slope(*values: Array) -> Array:
+            arguments, direction = values[: len(along)], values[len(along) :]
+            return jax.jvp(
+                lambda *moved: self.scalar(*merged(arguments, along, moved)),
+                tuple(chosen(arguments, along)),
+                direction,
+            )[1]
+
+        inputs = shapes(self.jaxpr.in_avals)
+        gradient = jax.grad(slope, chosen(range(len(wanted)), wanted))
+        jaxpr = jax.make_jaxpr(gradient)(*inputs, *chosen(inputs, along))
+        return _Gradient(jaxpr, scalar=slope, moving=wanted + (False,) * sum(along))
+
 
 def _around(jaxpr: ClosedJaxpr, moving: Sequence[bool], arguments: Sequence[Array]) -> Callable[..., Any]:
     """The results that are floats, and then all of them, as a function of the arguments that move."""
@@ -120,19 +180,11 @@ class _Tangent(Program):
 
     @functools.cached_property
     def forward(self) -> Plain:
-        push = functools.partial(_push, self.primal.jaxpr, self.moving)
-        inputs = shapes(self.primal.jaxpr.in_avals)
-        return Plain(jax.make_jaxpr(push)(*inputs, *chosen(inputs, self.moving)))
+        return self.primal.pushforward(self.moving)
 
     @functools.cached_property
     def backward(self) -> Plain:
-        def pull(*values: Array) -> tuple[Array, ...]:
-            arguments = values[: len(self.moving)]
-            cotangents = list(values[len(self.moving) :])
-            function = _around(self.primal.jaxpr, self.moving, arguments)
-            return jax.vjp(function, *chosen(arguments, self.moving), has_aux=True)[1](cotangents)
-
-        return Plain(jax.make_jaxpr(pull)(*shapes(self.primal.jaxpr.in_avals), *shapes(self.outputs())))
+        return self.primal.pullback(self.moving)
 
     def run(self, *arguments: Array, platform: str | None) -> Sequence[Array]:
         return self.forward.run(*arguments, platform=platform)
@@ -150,12 +202,12 @@ class Outer(Program):
 
     Attributes:
         slots: The length of the axes that a fused kernel deals out among its threads.
-        example: Makes up arguments for a trial.
+        example: Makes up arguments for a trial; see `trial.Loop`.
     """
 
     jaxpr: ClosedJaxpr
     slots: int
-    example: Callable[[np.random.Generator], list[np.ndarray]]
+    example: Callable[[np.random.Generator, int], list[Arrays]]
 
     def outputs(self) -> list[Any]:
         return self.jaxpr.out_avals
@@ -166,8 +218,19 @@ class Outer(Program):
         shared = platform not in (None, "native")
         return jaxpr_as_fun(with_shared_branches(self.jaxpr) if shared else self.jaxpr)(*arguments)
 
-    def trial(self, execute: Execute, random: np.random.Generator) -> Sequence[np.ndarray]:
-        return execute(self)(self.example(random))
+    @functools.cached_property
+    def _for_host(self) -> Callable[..., Sequence[Array]]:
+        options = _UNOPTIMISED if devices.host().platform == "cpu" else None
+        return jax.jit(jaxpr_as_fun(self.jaxpr), compiler_options=options)
+
+    def on_host(self, arguments: Arrays) -> Arrays:
+        return jax.device_get(self._for_host(*jax.device_put(arguments, devices.host())))
+
+    def made_up(self, random: np.random.Generator, series: int) -> list[Arrays]:
+        return self.example(random, series)
+
+    def outcome(self, arguments: Arrays, results: Arrays) -> Arrays:
+        return results
 
     def differentiated(self, moving: tuple[bool, ...]) -> Derivative | None:
         def forward(*arguments: Array) -> tuple[list[Array], Any]:
@@ -177,8 +240,9 @@ class Outer(Program):
 
         # A pullback is a pytree whose leaves are the residuals.
         jaxpr, (_, pullback) = jax.make_jaxpr(forward, return_shape=True)(*shapes(self.jaxpr.in_avals))
-        sweep = _ForwardSweep(jaxpr, self.slots, self.example, len(self.outputs()))
-        return Derivative(sweep, _OuterTangent(self, moving, sweep, jax.tree.structure(pullback)))
+        count = len(self.outputs())
+        sweep = _ForwardSweep(jaxpr, self.slots, self.example, count, jax.tree.structure(pullback))
+        return Derivative(sweep, _OuterTangent(self, moving, sweep))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -191,25 +255,39 @@ class _Sweep(Outer):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _ForwardSweep(_Sweep):
-    """Gives `count` results, and then the residuals. Those of padding may hold anything."""
+    """Gives `count` results, and then the residuals, which are the leaves of a `pullback`."""
 
     count: int
+    pullback: jax.tree_util.PyTreeDef
 
-    def trial(self, execute: Execute, random: np.random.Generator) -> Sequence[np.ndarray]:
-        return super().trial(execute, random)[: self.count]
+    @functools.cached_property
+    def backward(self) -> _Sweep:
+        """The other half. It takes the arguments, the residuals and the cotangents."""
+        known = shapes([*self.jaxpr.in_avals, *self.outputs()[self.count :]])
 
+        def pull(*values: Array) -> tuple[Array, ...]:
+            residuals = values[len(self.jaxpr.in_avals) : len(known)]
+            return self.pullback.unflatten(residuals)(list(values[len(known) :]))
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class _BackwardSweep(_Sweep):
-    """Takes the forward sweep's arguments, its residuals, and the cotangents."""
+        jaxpr = jax.make_jaxpr(pull)(*known, *shapes(self._floats))
+        return _Sweep(jaxpr, self.slots, self._backward_example)
 
-    forward: _ForwardSweep
+    @property
+    def _floats(self) -> list[Any]:
+        return list(filter(is_float, self.outputs()[: self.count]))
 
-    def trial(self, execute: Execute, random: np.random.Generator) -> Sequence[np.ndarray]:
-        arguments = self.example(random)
-        arguments += execute(self.forward)(arguments)[self.forward.count :]
-        cotangents = [random.random(a.shape).astype(a.dtype) for a in self.jaxpr.in_avals[len(arguments) :]]
-        return execute(self)([*arguments, *cotangents])
+    def _handed_on(self, arguments: Arrays, results: Arrays) -> Arrays:
+        """The backward sweep's arguments in a trial."""
+        random = np.random.default_rng(0)
+        cotangents = [random.uniform(0.5, 1.5, aval.shape).astype(aval.dtype) for aval in self._floats]
+        return [*arguments, *results[self.count :], *cotangents]
+
+    def _backward_example(self, random: np.random.Generator, series: int) -> list[Arrays]:
+        return [self._handed_on(each, self.on_host(each)) for each in self.example(random, series)]
+
+    def outcome(self, arguments: Arrays, results: Arrays) -> Arrays:
+        # The residuals of padding may hold anything, so they are judged by the gradient that they give.
+        return [*results[: self.count], *self.backward.on_host(self._handed_on(arguments, results))]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -219,31 +297,20 @@ class _OuterTangent(Program):
     primal: Outer
     moving: tuple[bool, ...]
     sweep: _ForwardSweep
-    pullback: jax.tree_util.PyTreeDef
 
     def outputs(self) -> list[Any]:
         return list(filter(is_float, self.primal.outputs()))
 
     @property
-    def _known(self) -> list[jax.ShapeDtypeStruct]:
-        return shapes([*self.primal.jaxpr.in_avals, *self.sweep.outputs()[self.sweep.count :]])
+    def _known(self) -> int:
+        """How many arguments and residuals come before the tangents."""
+        return len(self.moving) + len(self.sweep.outputs()) - self.sweep.count
 
     def run(self, *values: Array, platform: str | None) -> Sequence[Array]:
-        return _push(self.primal.jaxpr, self.moving, *values[: len(self.moving)], *values[len(self._known) :])
-
-    @functools.cached_property
-    def backward(self) -> _BackwardSweep:
-        known = self._known
-
-        def pull(*values: Array) -> tuple[Array, ...]:
-            residuals = values[len(self.moving) : len(known)]
-            return self.pullback.unflatten(residuals)(list(values[len(known) :]))
-
-        jaxpr = jax.make_jaxpr(pull)(*known, *shapes(self.outputs()))
-        return _BackwardSweep(jaxpr, self.sweep.slots, self.sweep.example, self.sweep)
+        return _push(self.primal.jaxpr, self.moving, *values[: len(self.moving)], *values[self._known :])
 
     def transposed(self) -> tuple[Program, int]:
-        return self.backward, len(self._known)
+        return self.sweep.backward, self._known
 
 
 @dataclasses.dataclass(frozen=True)

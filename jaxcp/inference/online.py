@@ -1,5 +1,6 @@
 """The filter one point at a time, as pure functions."""
 
+import functools
 from collections.abc import Mapping
 
 import jax
@@ -8,6 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Float
 
+from jaxcp.backend.kernel import as_kernel
 from jaxcp.core.arrays import Index, Key, Scalar
 from jaxcp.core.pytree import cast, pytree, replace, static
 from jaxcp.errors import InputError
@@ -115,6 +117,7 @@ def step(
     return take(model, state, point._replace(y=y))
 
 
+@functools.partial(jax.jit, inline=True)
 def take(model: Filterable, state: OnlineState, point: Point) -> tuple[OnlineState, Scalar]:
     """`step`, for a point that has been prepared."""
     settings = state.settings
@@ -124,7 +127,9 @@ def take(model: Filterable, state: OnlineState, point: Point) -> tuple[OnlineSta
         return prune(particles, uniform, settings)[0]
 
     particles = lax.cond(state.count % settings.block == 0, pruned, lambda same: same, state.particles)
-    particles, term, _ = absorb(model, particles, point, state.count, settings)
+    # As a kernel, it keeps its higher derivatives inside a user's own `scan`.
+    absorbed = as_kernel(functools.partial(absorb, settings=settings))
+    particles, term, _ = absorbed(model, particles, point, state.count)
     log_evidence = state.log_evidence + term
     return replace(
         state, particles=particles, count=state.count + 1, x=point.x, log_evidence=log_evidence
