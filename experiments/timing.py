@@ -19,6 +19,7 @@ import psutil
 import jaxcp
 from experiments.paper_setup import true_model
 from jaxcp.backend import devices
+from jaxcp.backend.machine import cores
 
 
 def timed(work: Callable[[], Any], repeats: int = 5) -> dict[str, float]:
@@ -80,7 +81,7 @@ def machine() -> dict[str, Any]:
     processor = names[0] if names else platform.processor()
     return {
         "processor": processor,
-        "cores": os.cpu_count(),
+        "cores": cores(),
         "device": devices.choose(None).device_kind,
         "python": platform.python_version(),
         **versions,

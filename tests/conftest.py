@@ -11,7 +11,10 @@ import pytest
 from hypothesis import settings
 
 import jaxcp
-from jaxcp.backend.native import llvm
+from experiments.host_threads import HostThreads
+from jaxcp.backend import programs
+from jaxcp.backend.fused import build
+from jaxcp.backend.native import llvm, trial
 
 pytest.register_assert_rewrite("tests.experiments.expectations", "tests.helpers")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=15, database=None)
@@ -30,6 +33,8 @@ def pytest_configure(config):
         # Apart from the user's own entries, since `_quickly_compiled` makes slower code.
         os.environ["JAXCP_CACHE_DIR"] = str(Path(os.environ["JAXCP_CACHE_DIR"], "tests"))
     jaxcp.enable_cache()
+    # Now, so that it falls in no test that counts the cache's entries or breaks the compiler.
+    trial.is_trusted()
     # Most programs here run once on a few points, so optimising them costs more than it saves.
     jax.config.update("jax_disable_most_optimizations", True)
     # The processes that tests start find the cache's entries only if their settings are the same.
@@ -89,6 +94,36 @@ def gpu():
         return jax.local_devices(backend="cuda")[0]
     except RuntimeError:
         pytest.skip("JAX has no NVIDIA GPU here")
+
+
+@pytest.fixture
+def host_threads(monkeypatch, cpu):
+    """Give the CPU fused kernels, which run the CUDA source on threads."""
+    if not shutil.which("c++"):
+        pytest.skip("running CUDA source on a CPU needs a C++ compiler")
+    launcher = HostThreads()
+    monkeypatch.setitem(build.LAUNCHERS, "cpu", lambda: launcher)
+    monkeypatch.setattr(build, "_built", {})
+    monkeypatch.setattr(programs, "_compiled", {})
+    monkeypatch.setenv("JAXCP_CACHE", "0")
+    return launcher
+
+
+def _untried(loop, kernel, launcher, platform):
+    return build.Fused(loop, kernel, launcher, launcher.compile(kernel))
+
+
+@pytest.fixture(params=["host threads", "gpu"])
+def fused_device(request, monkeypatch):
+    """Compute where kernels are fused. On threads they are spared the trial, which is what the tests do."""
+    if request.param == "gpu":
+        with jax.default_device(request.getfixturevalue("gpu")):
+            yield
+        return
+
+    request.getfixturevalue("host_threads")
+    monkeypatch.setattr(build, "_tried", _untried)
+    yield
 
 
 @pytest.fixture

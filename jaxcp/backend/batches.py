@@ -87,12 +87,15 @@ class Batched(Backend):
             while numbers:
                 batch = numbers[: self._size(calls[numbers[0]])]
                 try:
-                    with self.context.entered():
+                    with self._entered():
                         outcomes = self._together([calls[number] for number in batch])
                 except Exception as error:
                     if not devices.is_out_of_memory(error):
                         raise
                     if self._shrink(calls[batch[0]]):
+                        continue
+                    if self._stop_fusing(calls[batch[0]]):
+                        self._sizes.clear()
                         continue
                     outcomes = (self._too_large(calls[number]) for number in batch)
                 yield from zip(batch, outcomes, strict=True)

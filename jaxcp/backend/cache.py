@@ -1,14 +1,16 @@
 """A folder of compiled programs that outlives the process.
 
-An entry is machine code, so it is read only if its owner is this user, nobody else can change it,
-and its checksum holds. Entries appear whole or not at all, so processes need no lock.
+An entry is machine code, so it is read only if nobody but this user and root can change it or its
+folder, and its checksum holds. Entries appear whole or not at all, so processes need no lock.
 """
 
 import contextlib
 import functools
 import hashlib
+import importlib.metadata
 import logging
 import os
+import platform
 import re
 import stat
 import tempfile
@@ -16,6 +18,7 @@ import warnings
 from pathlib import Path
 
 import jax
+import numpy as np
 import platformdirs
 
 from jaxcp.core.atomic import replacing
@@ -53,7 +56,8 @@ def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path:
 
     Args:
         folder: Where to keep them. By default $JAXCP_CACHE_DIR, or else the user's cache folder.
-            If the folder cannot be written, what it already holds is still used.
+            If the folder cannot be written, what it already holds is still used. One that other users,
+            or your group, can write to is refused with a warning, and the cache stays where it was.
 
     Returns:
         The folder.
@@ -63,6 +67,9 @@ def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path:
     if _usable_folder() is None:
         _chosen.pop()
         return path
+    if (exposed := _exposed(path.resolve())) is not None:
+        _log.warning(f"JAX's own cache is not kept in {path}, since other users can change {exposed}")
+        return path
     try:
         tempfile.TemporaryFile(dir=path).close()
         least_seconds = 0.0
@@ -70,9 +77,24 @@ def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path:
         least_seconds = float("inf")
     # An entry cut short by a killed process costs one compilation, which needs no warning.
     warnings.filterwarnings("ignore", message="Error (reading|writing) persistent compilation cache")
-    jax.config.update("jax_compilation_cache_dir", str(path))
+    jax.config.update("jax_compilation_cache_dir", str(path.resolve()))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", least_seconds)
     return path
+
+
+def _source() -> str:
+    files = sorted(file for file in Path(__file__).parents[1].rglob("*") if file.suffix in (".py", ".cuh"))
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
+
+
+#: Taken on import, so that an upgrade under a running process cannot label old code as new.
+_SOURCE = _source()
+_OPTAX = importlib.metadata.version("optax")
+
+
+def software() -> tuple[str, ...]:
+    """Our source, and the versions of all else that runs while a program is traced."""
+    return _SOURCE, platform.python_version(), jax.__version__, jax.lib.__version__, np.__version__, _OPTAX
 
 
 def entry_name(label: str, key: str) -> str:
@@ -86,7 +108,7 @@ def read(name: str) -> bytes | None:
         return None
     try:
         with (path / name).open("rb") as file:
-            if not _is_private(os.fstat(file.fileno()), stat.S_IWGRP | stat.S_IWOTH):
+            if not _is_private(os.fstat(file.fileno())):
                 return None
             checksum = file.read(_CHECKSUM_BYTES)
             content = file.read()
@@ -116,8 +138,39 @@ def _checksum(name: str, content: bytes) -> bytes:
     return hashlib.sha256(name.encode() + content).digest()
 
 
-def _is_private(status: os.stat_result, forbidden: int) -> bool:
+def _is_private(status: os.stat_result, forbidden: int = stat.S_IWGRP | stat.S_IWOTH) -> bool:
     return not hasattr(os, "getuid") or (status.st_uid in (os.getuid(), 0) and not status.st_mode & forbidden)
+
+
+def _exposed(path: Path) -> Path | None:
+    """An entry of JAX's in a folder, or a folder above it, that another user can change.
+
+    We check each of our own entries once it is open. JAX runs whatever it finds under the name.
+    """
+    for entry in path.glob("*-cache"):
+        with contextlib.suppress(OSError):
+            # No mode lets another user at a file in a folder that only its owner can enter.
+            forbidden = stat.S_IWGRP | stat.S_IWOTH if path.stat().st_mode & 0o011 else 0
+            if not _is_private(entry.lstat(), forbidden):
+                return entry
+    for parent in path.parents:
+        status = parent.stat()
+        forbidden = stat.S_IWOTH | (0 if _is_personal_group(status.st_gid) else stat.S_IWGRP)
+        # In a sticky folder, such as /tmp, only its owner can move a file aside.
+        if not _is_private(status, 0 if status.st_mode & stat.S_ISVTX else forbidden):
+            return parent
+    return None
+
+
+def _is_personal_group(number: int) -> bool:
+    """Whether a group has this user alone in it, as on systems that make home folders group-writable."""
+    with contextlib.suppress(ImportError, KeyError):
+        import grp
+        import pwd
+
+        group, user = grp.getgrgid(number), pwd.getpwuid(os.getuid())
+        return number != 0 and group.gr_name == user.pw_name and set(group.gr_mem) <= {user.pw_name}
+    return False
 
 
 def _usable_folder() -> Path | None:
@@ -125,9 +178,9 @@ def _usable_folder() -> Path | None:
         return None
     try:
         path.mkdir(mode=0o700, parents=True, exist_ok=True)
-        if _is_private(path.stat(), stat.S_IWOTH):
+        if _is_private(path.stat()):
             return path
-        _warn(path, "other users can write to it")
+        _warn(path, "other users can write to it, or own it")
     except OSError as error:
         _warn(path, f"it cannot be made ({error.strerror})")
     return None
@@ -137,7 +190,7 @@ def _usable_folder() -> Path | None:
 def _warn(path: Path, reason: str) -> None:
     _log.warning(
         f"jaxcp cannot keep compiled programs in {path}, since {reason}, and so each process will compile "
-        "again: set JAXCP_CACHE_DIR to a folder of your own, or JAXCP_CACHE=0 to keep none"
+        "again: set JAXCP_CACHE_DIR to a folder that is yours alone, or JAXCP_CACHE=0 to keep none"
     )
 
 

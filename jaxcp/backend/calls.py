@@ -10,6 +10,7 @@ from jaxtyping import PyTree
 
 from jaxcp.backend import devices, programs
 from jaxcp.backend.devices import Context
+from jaxcp.backend.fused import build
 from jaxcp.errors import InputError
 
 
@@ -72,6 +73,7 @@ class Backend:
         self.announce = announce
         self.device = devices.describe([context.device])
         self._ahead: Future[None] | None = None
+        self._may_fuse = True
 
     @property
     def is_compiling_ahead(self) -> bool:
@@ -94,14 +96,29 @@ class Backend:
 
         def compile_both() -> None:
             # This passes over any fault, which the call itself will then meet.
-            with self.context.entered(), contextlib.suppress(Exception):
+            with self._entered(), contextlib.suppress(Exception):
                 request = self._signature(first)
                 _, kept = programs.compiled(*request).out_info(*request.arguments)
                 programs.compiled(*self._signature(then(Kept(kept))))
 
-        with self.context.entered():
+        with self._entered():
             if self.helpers and not programs.is_compiled(self._signature(now)):
                 self._ahead = self.helpers.submit(compile_both)
+
+    @contextlib.contextmanager
+    def _entered(self) -> Iterator[None]:
+        with self.context.entered(), contextlib.nullcontext() if self._may_fuse else build.turned_off():
+            yield
+
+    def _stop_fusing(self, call: Call) -> bool:
+        """After one series ran out of memory: give up its fused kernel and scratch space, if it had them."""
+        with self._entered():
+            request = self._signature(call)
+            if not (programs.is_compiled(request) and programs.compiled(*request).kernel == "fused"):
+                return False
+        self._may_fuse = False
+        build.warn(f"the {self.device} ran out of memory with it")
+        return True
 
     def _too_large(self, call: Call, remedy: str = "") -> InputError:
         return InputError(
@@ -124,13 +141,13 @@ class OneAtATime(Backend):
         return enumerate((self.helpers.map if self.helpers and len(calls) > 1 else map)(self._one, calls))
 
     def _one(self, call: Call) -> Outcome | InputError:
-        with self.context.entered():
-            request = self._signature(call)
-            try:
+        try:
+            with self._entered():
+                request = self._signature(call)
                 program = programs.compiled(*request)
                 report, kept = program(*request.arguments)
                 return Outcome(programs.on_host(report), Kept(kept) if call.keep else None, program.kernel)
-            except Exception as error:
-                if not devices.is_out_of_memory(error):
-                    raise
-                return self._too_large(call)
+        except Exception as error:
+            if not devices.is_out_of_memory(error):
+                raise
+        return self._one(call) if self._stop_fusing(call) else self._too_large(call)

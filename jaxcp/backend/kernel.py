@@ -28,7 +28,7 @@ from jaxtyping import PyTree
 from jaxcp.backend import loops, meshes, notices
 from jaxcp.backend.fused import build
 from jaxcp.backend.loops import Mapped, Outer, Plain, Program, chosen, is_float, merged
-from jaxcp.backend.native import ffi, llvm
+from jaxcp.backend.native import ffi, trial
 from jaxcp.backend.native.graph import UntranslatableError
 
 T = TypeVar("T")
@@ -65,16 +65,17 @@ def as_outer_kernel(
     Args:
         function: The function.
         slots: The length of the axes that a fused kernel deals out among its threads.
-        example: Makes up arguments on which to try a fused kernel, given a NumPy generator and then
-            the shapes of the real ones.
+        example: Does the job of `trial.Loop.made_up`, given a NumPy generator, the number of the series,
+            and then the shapes of the real arguments.
     """
 
     def program(jaxpr: core.ClosedJaxpr, structure: PyTreeDef) -> Program:
-        def flat_example(random: np.random.Generator) -> list[np.ndarray]:
-            leaves = jax.tree.leaves(example(random, *structure.unflatten(loops.shapes(jaxpr.in_avals))))
-            return [np.asarray(leaf, aval.dtype) for leaf, aval in zip(leaves, jaxpr.in_avals, strict=True)]
+        def flat(arguments: PyTree) -> list[np.ndarray]:
+            leaves = zip(jax.tree.leaves(arguments), jaxpr.in_avals, strict=True)
+            return [np.asarray(leaf, aval.dtype) for leaf, aval in leaves]
 
-        return Outer(jaxpr, slots, flat_example)
+        shapes = structure.unflatten(loops.shapes(jaxpr.in_avals))
+        return Outer(jaxpr, slots, lambda random, series: list(map(flat, example(random, series, *shapes))))
 
     return _wrap(function, program)
 
@@ -88,7 +89,7 @@ def meshless(function: Callable[..., T]) -> Callable[..., T]:
     def wrapped(*arguments: PyTree, **static: Hashable) -> T:
         has_mesh = meshes.shows_in(arguments)
         spreads = any(isinstance(value, Mesh) for value in static.values())
-        if not (has_mesh or (_is_native() and jax.default_backend() == "cpu" and not spreads)):
+        if not (has_mesh or (jax.default_backend() == "cpu" and not spreads and _is_native())):
             return function(*arguments, **static)
         jaxpr, shapes = _trace(functools.partial(function, **static), arguments)
         if jaxpr.effects and not has_mesh:
@@ -208,12 +209,8 @@ def _lower(
 def _implementation(program: Program, platform: str, may_fuse: bool) -> Callable[..., PyTree]:
     levels, inner = loops.unmapped(program)
     portable = functools.partial(program.run, platform=platform)
-    if (
-        isinstance(inner, Outer)
-        and may_fuse
-        and all(level.size for level in levels)
-        and (fused := build.fuse(inner, platform))
-    ):
+    series = math.prod(level.size for level in levels)
+    if isinstance(inner, Outer) and may_fuse and series and (fused := build.fuse(inner, platform, series)):
         return _named(FUSED_MARK, functools.partial(_run_fused, fused, levels))
     if platform == "cpu" and may_fuse and _is_native() and hasattr(inner, "jaxpr"):
         return _named(PORTABLE_MARK, functools.partial(_run_native, program))
@@ -222,7 +219,7 @@ def _implementation(program: Program, platform: str, may_fuse: bool) -> Callable
 
 def _is_native() -> bool:
     """Whether a CPU's kernels go to `native`. They do not where the CPU stands in for a GPU."""
-    return llvm.is_on() and ("cpu" not in build.LAUNCHERS or build.is_turned_off())
+    return ("cpu" not in build.LAUNCHERS or build.is_turned_off()) and trial.is_trusted()
 
 
 def _run_native(program: Program, *arguments: Array) -> Sequence[Array]:

@@ -17,28 +17,39 @@ _OWN_CGROUPS = Path("/proc/self/cgroup")
 
 
 def cores() -> int:
-    """How many cores this process may run on."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """How many cores this process may keep busy: those that it may run on, within its container's quota."""
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return min([allowed, *_cpu_quotas()])
 
 
 def machine_memory() -> int:
     """The bytes of memory that this process may use: the machine's, its container's or its Slurm job's."""
-    return min([psutil.virtual_memory().total, *_cgroup_limits(), *_slurm_limits()])
+    limits = [*_cgroup_numbers("", "memory.max"), *_cgroup_numbers("memory", "memory.limit_in_bytes")]
+    return min([psutil.virtual_memory().total, *(limit for (limit,) in limits), *_slurm_limits()])
 
 
-def _cgroup_limits() -> Iterator[int]:
-    """Those of this process's control group and of each above it, under version 2 and version 1."""
-    groups = {"": "/", "memory": "/"}
+def _cpu_quotas() -> list[int]:
+    quotas = [
+        *_cgroup_numbers("", "cpu.max"),
+        *_cgroup_numbers("cpu", "cpu.cfs_quota_us", "cpu.cfs_period_us"),
+    ]
+    # Version 1 writes -1 for no quota.
+    return [-(-quota // period) for quota, period in quotas if quota > 0]
+
+
+def _cgroup_numbers(controller: str, *names: str) -> Iterator[list[int]]:
+    """What some files hold, in our control group and each above it. Version 2's controller has no name."""
+    groups = {controller: "/"}
     with contextlib.suppress(OSError, ValueError):
         for line in _OWN_CGROUPS.read_text().splitlines():
             _, controllers, path = line.split(":", 2)
             groups |= dict.fromkeys(controllers.split(","), path)
-    for controller, name in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
-        own = PurePosixPath(groups[controller].lstrip("/"))
-        # A container sees its own group at the root, whatever the path says.
-        for group in (own, *own.parents):
-            with contextlib.suppress(OSError, ValueError):  # Version 2 writes "max" for no limit.
-                yield int((_CGROUPS / controller / group / name).read_text())
+    own = PurePosixPath(groups[controller].lstrip("/"))
+    # A container sees its own group at the root, whatever the path says.
+    for group in (own, *own.parents):
+        with contextlib.suppress(OSError, ValueError):  # Version 2 writes "max" for no limit.
+            folder = _CGROUPS / controller / group
+            yield [int(word) for name in names for word in (folder / name).read_text().split()]
 
 
 def _slurm_limits() -> Iterator[int]:

@@ -3,35 +3,29 @@
 A program for one CPU is compiled by `native`, and may leave lengths open. Any other is XLA's.
 
 An entry on disk is looked up by all that goes into tracing the program, so a hit skips that too: the
-call's shapes, the devices, JAX's settings, our source and the versions of the libraries.
+call's shapes, the devices and their compilers, JAX's settings, our source and the versions of the libraries.
 """
 
 import contextlib
 import dataclasses
-import hashlib
 import os
 import pickle
-import platform
 import threading
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
-import numpy as np
 from jax.sharding import Mesh
 from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
 from jaxcp.backend import cache, devices, notices, xla
 from jaxcp.backend.elastic import Length, fixed
-from jaxcp.backend.native import llvm
+from jaxcp.backend.fused import build
+from jaxcp.backend.native import llvm, trial
 from jaxcp.backend.native.executable import Executable
 from jaxcp.backend.native.graph import UntranslatableError
 from jaxcp.core import collector
-
-#: The environment variables with which a user picks how our loops are compiled.
-_SWITCHES = ("JAXCP_FUSED", "JAXCP_SINGLE_KERNEL")
 
 #: These say only which devices a process takes, and how much of each.
 _PLACEMENT = {"JAX_PLATFORMS", "XLA_PYTHON_CLIENT_PREALLOCATE", "XLA_PYTHON_CLIENT_MEM_FRACTION"}
@@ -119,13 +113,13 @@ def leaves_open(model: PyTree) -> bool:
 
 
 def _is_native(mesh: Mesh | None) -> bool:
-    return mesh is None and devices.choose(None, batch=True).platform == "cpu" and llvm.is_on()
+    return mesh is None and devices.choose(None, batch=True).platform == "cpu" and trial.is_trusted()
 
 
 def _key(request: Request, is_native: bool) -> _Key:
     program, arguments, static, mesh = request
     where = (devices.choose(None, batch=True),) if mesh is None else tuple(mesh.devices.flat)
-    settings = devices.program_settings(), *map(os.environ.get, _SWITCHES)
+    settings = devices.program_settings(), build.is_turned_off(), os.environ.get("JAXCP_SINGLE_KERNEL")
     return _Key(program, tuple(static.items()), shapes_of(arguments), where, settings, is_native)
 
 
@@ -216,8 +210,8 @@ def _entry(key: _Key) -> str | None:
     where = [(device.id, device.device_kind, device.client.platform_version) for device in key.devices]
     names = {name for name in os.environ if name.startswith("XLA_")} - _PLACEMENT
     settings = key.settings, devices.all_settings(), sorted((name, os.environ[name]) for name in names)
-    processor = llvm.target() if key.is_native else xla.processor()
-    text = repr((_SOURCE, _versions(), processor, _lasting(key.program), static, key.shapes, where, settings))
+    processor = llvm.target() if key.is_native else (xla.processor(), build.toolchain(key.devices[0]))
+    text = repr((cache.software(), processor, _lasting(key.program), static, key.shapes, where, settings))
     return cache.entry_name(key.program.__name__.strip("<>"), text)
 
 
@@ -236,16 +230,3 @@ def _is_ours(value: object) -> bool:
         return _is_ours((type(value), *vars(value).values()))
     package = getattr(value, "__module__", "builtins").partition(".")[0]
     return package in ("jaxcp", "builtins", "numpy", "jax")
-
-
-def _source() -> str:
-    files = sorted(file for file in Path(__file__).parents[1].rglob("*") if file.suffix in (".py", ".cuh"))
-    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
-
-
-#: Taken on import, so that an upgrade under a running process cannot label old code as new.
-_SOURCE = _source()
-
-
-def _versions() -> tuple[str, ...]:
-    return platform.python_version(), jax.__version__, jax.lib.__version__, np.__version__

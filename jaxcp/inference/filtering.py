@@ -2,7 +2,8 @@
 
 import dataclasses
 import functools
-from typing import NamedTuple, TypeVar
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,14 +19,13 @@ from jaxcp.core.checks import whole_number
 from jaxcp.core.keys import threefry
 from jaxcp.core.pytree import cast, pytree, static
 from jaxcp.errors import InputError
+from jaxcp.inference import examples
 from jaxcp.inference.particles import Change, Particles, Settings, absorb, first_particles, prune
 from jaxcp.inference.resampling import SOR, Resampling
 from jaxcp.models.description import is_family
 from jaxcp.models.points import Data, as_points, check_arrays, deseasonalised_points
 from jaxcp.models.protocols import ChangePrior, Family, Filterable, Smoothable
 from jaxcp.models.records import Extras, Point
-
-Model = TypeVar("Model", bound=Filterable)
 
 #: The points in a stretch. The filter skips a stretch of padding, and keeps its state only at the
 #: start of each; the smoother replays one stretch at a time.
@@ -168,7 +168,7 @@ def run_filter(key: Key, model: Smoothable, data: Data, *, settings: Settings) -
     points, order = as_points(*data, STRETCH)
     model = cast(model, points.y.dtype).for_smoothing()
     inputs = _inputs(key, deseasonalised_points(model, points), settings)
-    run = as_outer_kernel(functools.partial(_run, settings=settings), settings.slots, made_up)
+    run = _as_loop(functools.partial(_run, settings=settings), settings)
     last, (history, terms, gave_way) = run(model, inputs)
     predictive = jnp.zeros(np.shape(data.x), terms.dtype).at[order].set(terms.reshape(-1), mode="drop")
     return Filtered(terms.sum(), predictive, last, history, gave_way.sum(), inputs, order, settings)
@@ -184,10 +184,14 @@ def _log_evidence(key: Key, model: Filterable, data: Data, settings: Settings) -
 @functools.partial(jax.jit, static_argnames="settings", inline=True)
 def log_predictive(key: Key, model: Filterable, points: Point, settings: Settings) -> Float[Array, "padded"]:
     """Each point's term of the log evidence, for points already padded to whole stretches."""
-    terms = as_outer_kernel(
-        lambda model, inputs: _run(model, inputs, settings)[1][1], settings.slots, made_up
-    )
-    return terms(model, _inputs(key, deseasonalised_points(model, points), settings)).reshape(-1)
+
+    def run(model: Filterable, inputs: Inputs) -> tuple[Array, PyTree]:
+        last, (_, terms, _) = _run(model, inputs, settings)
+        # The survivors are for a fused kernel's trial, since a fault in pruning barely shows in the terms.
+        return terms, (last.starts, lax.stop_gradient(last.log_weights))
+
+    inputs = _inputs(key, deseasonalised_points(model, points), settings)
+    return _as_loop(run, settings)(model, inputs)[0].reshape(-1)
 
 
 def pruning_uniform(key: Key, block: Index, dtype: DTypeLike) -> Scalar:
@@ -207,21 +211,18 @@ def _inputs(key: Key, points: Point, settings: Settings) -> Inputs:
     )
 
 
-def made_up(random: np.random.Generator, model: Model, inputs: Inputs) -> tuple[Model, Inputs]:
-    """A model and one stretch of data, in the shapes given, on which to try a fused kernel.
+def trial_arguments(
+    settings: Settings, random: np.random.Generator, series: int, model: PyTree, inputs: Inputs, room: int
+) -> list[tuple[PyTree, Inputs]]:
+    """`examples.made_up`, as the filter reads it."""
+    model, points, uniforms = examples.made_up(random, series, model, inputs.points, settings, room)
+    indices: Any = np.arange(inputs.indices.size).reshape(inputs.indices.shape)
+    return [(model, Inputs(points, indices, each)) for each in uniforms]  # type: ignore[arg-type]
 
-    Numbers near a half are in range for a scale, a probability and a correlation alike.
-    """
-    model, inputs = jax.tree.map(lambda leaf: random.uniform(0.3, 0.7, leaf.shape), (model, inputs))
-    indices = np.arange(inputs.indices.size).reshape(inputs.indices.shape)
-    live = indices < STRETCH
-    points = inputs.points._replace(
-        x=np.minimum(indices, STRETCH - 1) / STRETCH,
-        gap=(live & (indices > 0)) / STRETCH,
-        observed=live & (random.random(live.shape) < 0.9),
-        live=live,
-    )
-    return model, Inputs(points, jnp.asarray(indices), inputs.uniforms)
+
+def _as_loop(function: Callable[[Filterable, Inputs], PyTree], settings: Settings) -> Callable[..., PyTree]:
+    example = functools.partial(trial_arguments, settings, room=settings.capacity)
+    return as_outer_kernel(function, settings.slots, example)
 
 
 def _run(

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, PyTree
 
 from jaxcp.backend.batching import batch_max
 from jaxcp.backend.kernel import as_outer_kernel, meshless
@@ -18,7 +18,8 @@ from jaxcp.core.checks import whole_number
 from jaxcp.core.keys import threefry
 from jaxcp.core.numerics import in_lanes, safe_log
 from jaxcp.core.pytree import cast, pytree, replace
-from jaxcp.inference.filtering import STRETCH, Filtered, Inputs, made_up, run_stretch
+from jaxcp.inference.examples import crowded
+from jaxcp.inference.filtering import STRETCH, Filtered, Inputs, run_stretch, trial_arguments
 from jaxcp.inference.particles import Change, Particles, at_slot, first_particles
 from jaxcp.models.description import is_joint
 from jaxcp.models.protocols import Family, Smoothable
@@ -156,9 +157,12 @@ def smooth_some(
     def replay(model: Smoothable, before: Particles, inputs: Inputs) -> Change | None:
         return run_stretch(model, before, inputs, filtered.settings, record=True)[1][1]
 
-    def example(random: np.random.Generator, model: Smoothable, _: Particles, inputs: Inputs) -> tuple:
-        model, inputs = made_up(random, model, inputs)
-        return model, first_particles(model, filtered.settings, dtype), inputs
+    def example(
+        random: np.random.Generator, series: int, model: PyTree, _: Particles, inputs: Inputs
+    ) -> list:
+        copies = trial_arguments(filtered.settings, random, series, model, inputs, room=0)
+        before = crowded(random, first_particles(copies[0][0], filtered.settings, dtype))
+        return [(model, before, inputs) for model, inputs in copies]
 
     def back_through_stretch(walk: _Walk) -> _Walk:
         number = walk.start.max() // STRETCH

@@ -71,11 +71,12 @@ def test_a_kept_program_is_not_traced_again_and_a_damaged_one_is(folder, is_trac
 def test_another_source_version_processor_or_setting_is_never_served_an_old_program(folder, is_traced):
     assert is_traced()
     changes = [
-        (programs, "_SOURCE", "edited"),
+        (cache, "_SOURCE", "edited"),
+        (cache, "_OPTAX", "99"),
         (jax, "__version__", "99"),
         (llvm, "target", lambda target=llvm.target(): (*target[:3], (99,))),  # noqa: B008
     ]
-    for change in changes[: 3 if llvm.is_on() else 2]:
+    for change in changes if llvm.is_on() else changes[:-1]:
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr(*change)
             assert is_traced()
@@ -137,9 +138,30 @@ def test_it_is_private_and_trusts_nothing_that_others_can_change(folder, monkeyp
     (own / name).chmod(0o660)
     assert cache.read(name) is None
     (own / name).chmod(0o600)
-    own.chmod(0o777)
-    assert (cache.read(name), "other users can write" in caplog.text) == (None, True)
+    for mode in (0o770, 0o707):
+        own.chmod(mode)
+        assert (cache.read(name), "other users can write" in caplog.text) == (None, True)
     assert not cache._is_private(os.stat_result((0o600, 0, 0, 1, os.getuid() + 1, 0, 0, 0, 0, 0)), 0)
+
+
+@pytest.mark.skipif(not hasattr(os, "getuid"), reason="modes and owners are POSIX's")
+@pytest.mark.parametrize(
+    ("exposed", "mode"),
+    [("above/own", 0o775), ("above", 0o777), ("above", 0o775), ("above/own/f-cache", 0o666)],
+)
+def test_jaxs_own_cache_is_not_put_where_others_can_change_it(exposed, mode, folder, monkeypatch, caplog):
+    monkeypatch.setattr(cache, "_is_personal_group", lambda _: False)
+    monkeypatch.setattr(jax.config, "update", (updates := {}).__setitem__)
+    (own := folder / "above" / "own").mkdir(parents=True)
+    (own / "f-cache").touch(0o644)
+    own.parent.chmod(0o755)
+    own.chmod(0o755)
+    jaxcp.enable_cache(own)
+    assert updates.pop("jax_compilation_cache_dir") == str(own.resolve())
+
+    (folder / exposed).chmod(mode)
+    jaxcp.enable_cache(own)
+    assert ("jax_compilation_cache_dir" in updates, "other users can" in caplog.text) == (False, True)
 
 
 def test_the_entries_longest_unused_go_when_it_is_full_and_other_files_stay(folder, monkeypatch):

@@ -8,6 +8,7 @@ from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import GridSearchCV, KFold, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import check_estimator
 from sklearn.utils.validation import check_is_fitted
 
 import jaxcp
@@ -58,3 +59,22 @@ def test_further_columns_are_covariates_and_must_keep_their_order(step):
     assert detector.score(table, y) > 0.9
     with pytest.raises(jaxcp.InputError, match="has the columns"):
         detector.predict(table[["u", "t"]])
+    with pytest.raises(jaxcp.InputError, match="X has 1 features, but Detector is expecting 2"):
+        detector.predict(X)
+    with pytest.raises(jaxcp.InputError, match="predict needs covariates"):
+        detector.result_.predict(X[:, 0])
+
+
+#: The checks that do not apply, and why. docs/comparison.md has the same list.
+EXCEPTIONS = {
+    "check_dtype_object": "a cell that is no number is an InputError, which is a ValueError and no TypeError",
+    "check_regressor_multioutput": "several channels take no covariates",
+}
+
+
+@pytest.mark.thorough
+@pytest.mark.filterwarnings("ignore::jaxcp.FitWarning", "ignore::UserWarning")
+def test_it_passes_scikit_learns_checks_but_for_those_declared():
+    results = check_estimator(jaxcp.Detector(), expected_failed_checks=EXCEPTIONS)
+    assert {result["check_name"] for result in results if result["status"] == "xfail"} == set(EXCEPTIONS)
+    assert sum(result["status"] == "passed" for result in results) > 40

@@ -5,8 +5,10 @@ import numpy as np
 import pytest
 
 import jaxcp
+from jaxcp.backend.kernel import as_outer_kernel
 from jaxcp.core.pytree import cast
 from jaxcp.inference import filtering
+from jaxcp.inference.resampling import survivors
 from jaxcp.models.presets import PRESETS
 from tests.fused.compare import assert_paths_agree
 from tests.helpers import KEY, PROPER, paper_model, uneven, with_thorough
@@ -118,3 +120,33 @@ def test_the_smoothers_replay_gives_the_same_draws():
 
     drawn = assert_paths_agree(jax.vmap(draws), *batch())
     assert drawn.count.min() > 1
+
+
+@pytest.mark.parametrize("rule", [jaxcp.SOR(), jaxcp.SRC(1e-3)], ids=str)
+def test_pruning_is_the_same_whether_subnormal_weights_are_kept_or_flushed(rule):
+    """After a large jump a few particles are heavy, and the others' sizes are subnormal or 0."""
+    random = np.random.default_rng(0)
+    log_weights = -random.uniform(100, 110, (300, 48)) / getattr(rule, "exponent", 1)
+    log_weights[random.random(log_weights.shape) < random.random((300, 1))] = -1000
+    log_weights[:, -3:] = np.log([0.2, 0.7, 0.1])
+
+    def prune(uniform, log_weights):
+        return survivors(rule, 8, 1, uniform, log_weights, np.zeros((), "i4") * (log_weights < 0))[:2]
+
+    arguments = random.random(300, "f4"), log_weights.astype("f4")
+    source, _ = assert_paths_agree(jax.vmap(as_outer_kernel(prune, 48, example)), *arguments, tolerance=1e-5)
+    assert np.all(source[:, :3] == [45, 46, 47])
+
+
+def test_a_change_that_is_certain_stays_so_under_inexact_division():
+    kinds = [jaxcp.Kind("jump", 0.5, pace=3.0), jaxcp.Kind("shift", 0.5, step=1.0, pace=0.7)]
+    model = jaxcp.PiecewisePolynomial((3.0,), jaxcp.Tabulated([0.3, 0.3, 0.4]), kinds, noise=PROPER)
+    x, y, _ = batch("f4")
+    last = assert_paths_agree(
+        lambda y: jaxcp.filter(KEY, model, x[0, :20], y, 64).particles.log_weights, y[0, :20], tolerance=1e-3
+    )
+    assert np.isfinite(last).sum() == 3 * len(kinds)
+
+
+def example(random, series, *shapes):
+    return [(random.random(), np.log(random.dirichlet(np.ones(48))))]

@@ -24,8 +24,8 @@ def arguments(slots=SLOTS):
     return random.normal(size=slots), random.integers(-3, 9, slots, np.int32), random.normal(size=(6, 3))
 
 
-def example(random, *shapes):
-    return arguments(shapes[0].shape[0])
+def example(random, series, *shapes):
+    return [arguments(shapes[0].shape[0])]
 
 
 def everything(v, k, table):

@@ -50,6 +50,20 @@ def test_weights_lost_to_rounding_cost_no_heavy_particle_its_place(pairwise):
     np.testing.assert_allclose(log_factor[:12], 0, atol=1e-12)
 
 
+@pytest.mark.parametrize("rule", [jaxcp.SOR(), jaxcp.SOR(1), jaxcp.SOR(1e-6), jaxcp.SRC(0.9)], ids=str)
+@pytest.mark.parametrize("capacity", [1, 12])
+def test_the_heaviest_particle_always_survives(rule, capacity):
+    random = np.random.default_rng(0)
+    spreads = 10 ** random.uniform(-3, 3, (2000, 1))
+    log_weights = special.log_softmax(spreads * random.normal(size=(2000, 40)), axis=1).astype("f4")
+    uniforms = random.choice([0, 0.3, 0.7, 1 - 2**-24], 2000).astype("f4")
+    choose = jax.jit(jax.vmap(functools.partial(survivors, rule, capacity, 2), (0, 0, None)))
+    source, log_factor, _ = jax.device_get(choose(uniforms, log_weights, KINDS))
+    kept_whole = (source == log_weights.argmax(axis=1)[:, None]) & (log_factor == 0)
+    assert kept_whole.any(axis=1).all()
+    assert np.all(log_factor[:, capacity:] == -np.inf)
+
+
 @pytest.mark.parametrize("capacity", [3, 12, 36, 38])
 def test_comparing_all_pairs_chooses_the_same(capacity):
     def choose(pairwise):

@@ -5,11 +5,11 @@ import os
 import jax
 import numpy as np
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
+from tests.fused.host import HostThreads
 
 import jaxcp
 from jaxcp.backend import devices, programs
 from jaxcp.backend.fused import build
-from tests.fused.host import HostThreads
 
 X = np.linspace(0, 1, 64)
 YS = np.random.default_rng(0).normal(size=(4, 64)) + 4 * (X > 0.5)

@@ -2,6 +2,7 @@
 
 import itertools
 
+import jax
 import numpy as np
 import pytest
 from scipy import special, stats
@@ -38,6 +39,17 @@ def test_length_laws_give_the_exact_evidence(law, hazard):
     model = PiecewisePolynomial((2.0,), law, noise=jaxcp.NoisePrior(1e7, 1e7))
     exact = Dense(X, (2.0,), hazard, carries=(0,), chances=(1,), nu=1e7, gamma=1e7).posterior(Y)
     assert jaxcp.log_evidence(KEY, model, X, Y) == pytest.approx(exact.log_evidence[0], abs=1e-6)
+
+
+def test_a_tables_far_tail_has_a_gradient_in_float32():
+    def hazards(probabilities):
+        ages = np.arange(1, 81, dtype="i4")
+        return jax.tree.map(lambda _: probabilities, jaxcp.Tabulated(table)).hazard(ages, None)
+
+    table = 0.5 ** np.arange(1.0, 81)
+    single, double = (jax.jacrev(hazards)(table.astype(dtype)) * table for dtype in ("f4", "f8"))
+    np.testing.assert_allclose(single, double, atol=1e-5, equal_nan=False)
+    assert hazards(table.astype("f4"))[-1] == 1
 
 
 def test_cubic_with_bends_own_scales_paces_transitions_lengths_and_error_bars():

@@ -191,12 +191,12 @@ def test_what_has_no_rule_goes_to_xla_and_the_log_says_why(caplog):
     assert caplog.text.count("since it uses `sort`") == 2
 
 
-def test_code_that_cannot_be_loaded_leaves_the_work_to_xla_with_a_warning(caplog, monkeypatch):
+def test_code_that_cannot_be_loaded_leaves_the_work_to_xla_with_a_warning(monkeypatch):
     monkeypatch.setenv("JAXCP_CACHE", "0")
     monkeypatch.setattr(llvm, "_refusals", [])
     monkeypatch.setattr(llvm, "compile_text", lambda *_: b"no object file")
-    assert programs.run(lambda a: 1.25 * a - 17, np.array([4.0])).tolist() == [-12]
-    assert "cannot be loaded" in caplog.text
+    with pytest.warns(UserWarning, match="cannot be loaded"):
+        assert programs.run(lambda a: 1.25 * a - 17, np.array([4.0])).tolist() == [-12]
     assert not llvm.is_on()
 
 

@@ -7,6 +7,7 @@ is internal to XLA, and this file alone knows of it.
 import contextlib
 import ctypes
 import functools
+import importlib.metadata
 import importlib.util
 import re
 from collections.abc import Iterator, Sequence
@@ -38,6 +39,13 @@ class Cuda:
         self._capability = min(int(device.compute_capability.replace(".", "")) for device in devices)
         version = re.search(r"cuda (\d+)\d{3}", self.device.client.platform_version)
         self._major = version[1] if version else ""
+
+    def toolchain(self) -> tuple[object, ...]:
+        try:
+            compiler = _version(_nvrtc(self._major))
+        except FileNotFoundError:
+            compiler = None
+        return self._capability, compiler, _driver_version(), *_nvidia_packages(), _driver_build()
 
     def compile(self, kernel: Kernel) -> str:
         return to_ptx(kernel.source, self._capability, self._major, _driver_version())
@@ -83,15 +91,33 @@ def to_ptx(source: str, capability: int, major: str = "", driver: tuple[int, int
         driver: The newest version of CUDA that the driver knows, if that is known.
     """
     nvrtc = _nvrtc(major)
-    version = ctypes.c_int(), ctypes.c_int()
-    nvrtc.nvrtcVersion(*map(ctypes.byref, version))
-    if driver is None or driver >= (version[0].value, version[1].value):
+    if driver is None or driver >= _version(nvrtc):
         return _compile(nvrtc, source, capability)
     # JAX runs on a driver that is older than its wheels, but the driver refuses PTX marked as newer
     # than itself. Our kernels use nothing that came after CUDA 12.0, apart from one hint.
     ptx = _compile(nvrtc, source, min(capability, _CAPABILITY_OF_CUDA_12))
     ptx = re.sub(r'\.pragma "used_bytes_mask[^"]*";', "", ptx)
     return re.sub(r"(?m)^\.version .*$", f".version {_PTX_OF_CUDA_12}", ptx, count=1)
+
+
+def _version(nvrtc: ctypes.CDLL) -> tuple[int, int]:
+    major, minor = ctypes.c_int(), ctypes.c_int()
+    nvrtc.nvrtcVersion(ctypes.byref(major), ctypes.byref(minor))
+    return major.value, minor.value
+
+
+@functools.cache
+def _nvidia_packages() -> list[str]:
+    """The wheels of NVIDIA's compilers and of JAX's plugin. NVRTC itself does not tell its patch level."""
+    names = (f"{each.name} {each.version}" for each in importlib.metadata.distributions())
+    return sorted(name for name in names if re.match(r"nvidia.(cuda.nv|nvjitlink)|jax.cuda", name))
+
+
+def _driver_build() -> str:
+    """The driver's own release, which is finer than the version of CUDA that it knows."""
+    with contextlib.suppress(OSError):
+        return Path("/proc/driver/nvidia/version").read_text().partition("\n")[0]
+    return ""
 
 
 def _driver_version() -> tuple[int, int] | None:

@@ -45,6 +45,9 @@ _RESIDENT_SERIES = 4
 #: The shared memory that a kernel may declare.
 _MOST_SHARED_BYTES = 48 * 1024
 
+#: The time to compile grows faster than the source does, and is about a minute at this many lines.
+_MOST_LINES = 20_000
+
 #: An array of up to this many values is loaded before a loop, and leaves a branch in registers.
 _SMALL = 64
 
@@ -84,7 +87,20 @@ def translate(program: ClosedJaxpr, slots: int) -> Kernel:
         UnsupportedError: If no kernel can do it.
     """
     slot_registers = max([1, *_registers_for_a_slot(program.jaxpr, slots)])
-    threads = Threads(slots, _thread_count(slots, slot_registers))
+    count = _thread_count(slots, slot_registers)
+    while True:
+        kernel = _written(program, Threads(slots, count), slot_registers)
+        if (lines := kernel.source.count("\n")) <= _MOST_LINES:
+            return kernel
+        if count >= min(slots, WARP * _MOST_WARPS):
+            raise UnsupportedError(
+                f"it is too large to compile in reasonable time: {lines:,} lines, against {_MOST_LINES:,}"
+            )
+        # The arithmetic is written out for each of a thread's slots, so more threads need less of it.
+        count = WARP * min(2 * count // WARP, -(-slots // WARP), _MOST_WARPS)
+
+
+def _written(program: ClosedJaxpr, threads: Threads, slot_registers: int) -> Kernel:
     translator = _Translator(threads)
     operands = [Memory(f"operand{number}") for number in range(len(program.in_avals))]
     results = [Memory(f"result{number}") for number in range(len(program.out_avals))]

@@ -8,4 +8,5 @@ Here a program becomes one function, whose operations share loops and whose leng
     schedule                             which nodes share a loop, and in what order the loops run
     emit, sweeps, instructions           the graph, as LLVM's text
     llvm, executable, ffi                that text compiled, and called from NumPy or from XLA
+    trial                                whether all that gives right answers on this machine
 """

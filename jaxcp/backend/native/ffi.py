@@ -78,10 +78,10 @@ done:
 """
 
 
-def as_operation(jaxpr: ClosedJaxpr) -> Callable[..., Sequence[Array]]:
-    """Compile a jaxpr, and give the JAX function that calls it. Raises `UntranslatableError`."""
+def as_operation(jaxpr: ClosedJaxpr, keep: bool = True) -> Callable[..., Sequence[Array]]:
+    """Compile a jaxpr, and give the JAX function that calls it. `code_of` has the rest."""
     handler = _handler(len(jaxpr.in_avals) + len(jaxpr.out_avals) + 1)
-    code = code_of(jaxpr, handler, optimise=not jax.config.values.get("jax_disable_most_optimizations"))
+    code = code_of(jaxpr, handler, keep, optimise=not jax.config.values.get("jax_disable_most_optimizations"))
     assert not (code.layout.sizes or code.layout.open_buffers), "the handler passes no table of lengths"
     name = "jaxcp_" + code.name.replace("-", "_").removesuffix(".program")
     with _lock:

@@ -2,11 +2,12 @@
 
 import functools
 import importlib.util
-import logging
 import os
 import platform
+import re
 import sys
 import threading
+import warnings
 from typing import Any
 
 from jaxcp.backend.native.graph import UntranslatableError
@@ -21,13 +22,33 @@ _lock = threading.Lock()
 #: Code stays loaded for as long as its library is held.
 _libraries: dict[str, Any] = {}
 
-#: Why this system would not load our code, once that has happened.
+#: The oldest llvmlite that is known to read our text. An older numba brings an older one.
+_OLDEST = 0, 50
+
+#: Why our code cannot be used on this system, once that is known.
 _refusals: list[str] = []
 
 
 def is_on() -> bool:
-    """Whether programs for this CPU are ours to compile. If not, XLA compiles them."""
+    """Whether nothing is known against compiling for this CPU. `trial.is_trusted` has the last word."""
     return os.environ.get("JAXCP_SINGLE_KERNEL") != "0" and _is_supported() and not _refusals
+
+
+def refuse(reason: str) -> None:
+    """Leave every later program to XLA, and say why."""
+    _refusals.append(reason)
+    warnings.warn(
+        f"XLA compiles for this CPU, which takes several times longer, since {reason}", stacklevel=1
+    )
+
+
+def too_old() -> str | None:
+    """What is wrong with the version of llvmlite, if anything."""
+    import llvmlite
+
+    if tuple(map(int, re.findall(r"\d+", llvmlite.__version__)[:2])) >= _OLDEST:
+        return None
+    return f"llvmlite {llvmlite.__version__} is too old: install {'.'.join(map(str, _OLDEST))} or later"
 
 
 @functools.cache
@@ -47,14 +68,17 @@ def _binding() -> Any:
 
 
 @functools.cache
-def target() -> tuple[str, str, str, tuple[int, ...]]:
-    """All that machine code depends on: the system, the processor, its features, and LLVM's version."""
+def target() -> tuple[str, str, str, tuple[object, ...]]:
+    """All that machine code depends on: the system, the processor, its features, and LLVM's versions."""
+    import llvmlite
+
     llvm = _binding()
     try:
         features = llvm.get_host_cpu_features().flatten()
     except RuntimeError:  # On some systems the processor's name says it all.
         features = ""
-    return llvm.get_process_triple(), llvm.get_host_cpu_name(), features, llvm.llvm_version_info
+    versions = (*llvm.llvm_version_info, llvmlite.__version__)
+    return llvm.get_process_triple(), llvm.get_host_cpu_name(), features, versions
 
 
 def vector_bytes() -> int:
@@ -100,9 +124,6 @@ def load(name: str, code: bytes, symbol: str) -> int:
             try:
                 _libraries[name] = builder.export_symbol(symbol).link(_linker(), name)
             except RuntimeError as error:
-                _refusals.append(f"our machine code cannot be loaded on this system ({error})")
-                logging.getLogger("jaxcp").warning(
-                    "XLA will compile, which is slower, since %s", _refusals[-1]
-                )
+                refuse(f"our machine code cannot be loaded on this system ({error})")
                 raise UntranslatableError(_refusals[-1]) from error
         return _libraries[name][symbol]

@@ -4,6 +4,7 @@
 // its warp, and at a barrier for the block. So threads are as far out of step as CUDA allows, and
 // a missing barrier reads stale memory every time. Odd blocks run their threads in reverse.
 #undef _FORTIFY_SOURCE
+#include <fenv.h>
 #include <math.h>
 #include <setjmp.h>
 #include <stdlib.h>
@@ -44,7 +45,20 @@ static void thread() {
   _longjmp(launcher, 1);
 }
 
-static void launch(void (*kernel)(void **), void **pointers, int blocks, int threads) {
+// CUDA keeps subnormal numbers, as the default environment does. XLA's threads on a CPU flush them to 0.
+static void set_arithmetic(bool flush) {
+  fesetenv(FE_DFL_ENV);
+#ifdef __x86_64__
+  if (flush) __builtin_ia32_ldmxcsr(__builtin_ia32_stmxcsr() | 0x8040);
+#else
+  if (flush) asm volatile("msr fpcr, %0" : : "r"(1ull << 24));
+#endif
+}
+
+static void launch(void (*kernel)(void **), void **pointers, int blocks, int threads, bool flush) {
+  fenv_t before;
+  fegetenv(&before);
+  set_arithmetic(flush);
   char *stacks = (char *)malloc((size_t)threads * STACK);
   body = kernel, arguments = pointers, count = threads;
   for (blockIdx.x = 0; blockIdx.x < (unsigned)blocks; blockIdx.x++) {
@@ -59,7 +73,19 @@ static void launch(void (*kernel)(void **), void **pointers, int blocks, int thr
     if (!_setjmp(launcher)) resume(0);
   }
   free(stacks);
+  fesetenv(&before);
 }
+
+// With the options that we give NVRTC, a quotient or a root in float32 is off by up to 2 units in the last place.
+static double cut_to_float(double value) {
+  unsigned long long bits;
+  memcpy(&bits, &value, 8);
+  bits &= ~0ull << 29;
+  memcpy(&value, &bits, 8);
+  return value;
+}
+static float divide(float a, float b) { return a * cut_to_float(1 / (double)b); }
+static float root(float a) { return cut_to_float(sqrt((double)a)); }
 
 template <class V> V shuffle(V value, unsigned from) {
   unsigned long long *row = board[shuffles[turn]++ % 2];
