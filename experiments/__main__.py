@@ -41,6 +41,7 @@ GROUPS = {
         "memory",
         "study",
         "gpu",
+        "paths",
     ),
 }
 
@@ -54,6 +55,11 @@ def main(argv: Sequence[str] | None = None) -> None:
         "parts", nargs="*", metavar="PART", default=["paper"], help="parts or groups (default: paper)"
     )
     parser.add_argument("--quick", action="store_true", help="a tiny run that leaves the docs alone")
+    parser.add_argument(
+        "--host-threads",
+        action="store_true",
+        help="with no GPU, run the fused kernels' source on the CPU, for the parts gpu and paths",
+    )
     parser.add_argument("--data", type=Path, help="a clone of TCPD, for the parts that need public data")
     parser.add_argument("--well-log", type=Path, help="the 4,050 raw points, if they are not under --data")
     parser.add_argument(
@@ -81,6 +87,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         arguments.brent,
         arguments.bai_perron,
         arguments.skab,
+        arguments.host_threads,
     )
     run.work.mkdir(parents=True, exist_ok=True)
     matplotlib.use("agg")
@@ -88,7 +95,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     with warnings.catch_warnings(action="ignore", category=jaxcp.FitWarning):
         for part in chosen:
             # These time a CPU, whatever else the machine has.
-            on_cpu = part in GROUPS["speed"] and part not in ("study", "gpu")
+            on_cpu = part in GROUPS["speed"] and part not in ("study", "gpu", "paths")
             with jax.default_device("cpu") if on_cpu else contextlib.nullcontext():
                 importlib.import_module(f"experiments.{part}").main(run)
 

@@ -1,167 +1,149 @@
-"""The GPU's speed table, beside the CUDA floor and this machine's CPU from the same run."""
+"""The GPU report: check the fused kernels against the portable path, and then time them.
 
-import contextlib
+It is made for a short turn on a card. Each row is written as it comes, and a later run does only the rest.
+Each job has a process of its own, with an empty cache, so that one which crashes the card spoils no other.
+"""
+
+import hashlib
 import json
 import os
-import re
-import shutil
-import subprocess
-import tempfile
-from collections.abc import Callable, Iterator
-from pathlib import Path
+import time
+import warnings
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from multiprocessing import get_context
 from typing import Any
-from unittest import mock
 
 import jax
-import numpy as np
-from jax.experimental.compilation_cache import compilation_cache
 
 import jaxcp
-from experiments import study
+from experiments import gpu_jobs, host_threads
+from experiments.gpu_jobs import FLOOR, Job, Measure, Row
 from experiments.harness import Run
-from experiments.paper_setup import true_model
-from experiments.timing import duration, series, timed
-from jaxcp.backend import cache, devices, programs, xla
+from experiments.timing import duration, machine
+from jaxcp.backend import cache, devices
 from jaxcp.backend.fused import build
+from jaxcp.backend.machine import cores
+from jaxcp.core.atomic import replacing
 
-#: A row of the table: seconds, compile and kernel; and perhaps a yardstick's name and seconds.
-Row = dict[str, Any]
-
-
-def _floors() -> dict[str, float]:
-    """The seconds of `filter_floor.cu` by "dtype series"; none without nvcc."""
-    if not shutil.which("nvcc"):
-        print("nvcc was not found, so the CUDA floor is left out")
-        return {}
-    with tempfile.TemporaryDirectory() as folder:
-        source, program = Path(__file__).with_name("filter_floor.cu"), Path(folder, "floor")
-        subprocess.run(["nvcc", "-O3", "-arch=native", source, "-o", program], check=True)
-        printed = subprocess.run([program], check=True, capture_output=True, text=True).stdout
-    return {work: float(ms) / 1e3 for work, ms in re.findall(r"(\w+ \d+) series: ([\d.]+) ms", printed)}
+#: In a job's process: the function that measures it, and the warnings so far.
+_prepared: list[Measure] = []
+_warnings: list[str] = []
 
 
-def _evidence(n: int, count: int, dtype: str, gradient: bool = False, fused: bool = True) -> Row:
-    x, ys = series(n, min(count, 512))
-
-    def evidence(model: Any, x: Any, y: Any) -> Any:
-        return jaxcp.log_evidence(jax.random.key(0), model, x, y)
-
-    batch = jax.vmap(jax.value_and_grad(evidence) if gradient else evidence, (None, None, 0))
-    with jax.enable_x64(dtype == "float64"), mock.patch.dict(os.environ, JAXCP_FUSED=str(int(fused))):
-        given = true_model(n), x, np.resize(ys, (count, n))
-        arguments = jax.tree.map(lambda leaf: jax.numpy.asarray(leaf, dtype), given)
-        program = jax.jit(batch)
-        row = timed(lambda: program(*arguments))
-        return row | {"kernel": xla.kernel_of(program.lower(*arguments).as_text())}
+def _prepare(job: Job, on_host_threads: bool) -> float:
+    """Compile a job in its own process, and say how long that took."""
+    os.environ.update(JAXCP_CACHE="0", CUDA_CACHE_DISABLE="1")
+    warnings.simplefilter("ignore", jaxcp.FitWarning)
+    warnings.showwarning = lambda message, *_, **__: _warnings.append(str(message))
+    if on_host_threads:
+        host_threads.stand_in_for_a_gpu(optimise=False)
+    jax.block_until_ready(jax.numpy.zeros(1))
+    start = time.perf_counter()
+    _prepared.append(job.prepare())
+    return time.perf_counter() - start
 
 
-def _fitting(work: Callable[[], list[jaxcp.Fit]], repeats: int) -> Row:
-    """Time some fits and their means. The first call starts from an empty cache."""
-    kernels = set()
-
-    def with_means() -> list[np.ndarray]:
-        fits = work()
-        kernels.update(fit.diagnostics.kernel for fit in fits)
-        return [fit.mean for fit in fits]
-
-    with _nothing_compiled():
-        return timed(with_means, repeats) | {"kernel": ", ".join(sorted(kernels))}
+def _measure() -> Row:
+    row = _prepared[0]()
+    return row | {"notes": list(dict.fromkeys([*row.get("notes", ()), *_warnings]))}
 
 
-@contextlib.contextmanager
-def _nothing_compiled() -> Iterator[None]:
-    """Put aside every program and kernel, in memory and on disk, as if the process were new."""
-    jax.clear_caches()
-    with contextlib.ExitStack() as stack:
-        stack.callback(compilation_cache.reset_cache)
-        stack.callback(jax.config.update, "jax_compilation_cache_dir", jax.config.jax_compilation_cache_dir)
-        jax.config.update("jax_compilation_cache_dir", None)
-        compilation_cache.reset_cache()
-        stack.enter_context(mock.patch.object(cache, "_chosen", []))
-        for known in (programs._compiled, build._built):
-            stack.enter_context(mock.patch.dict(known, clear=True))
-        yield
+def _rows(wave: Sequence[Job], on_host_threads: bool) -> Iterator[tuple[Job, Row]]:
+    """Compile some jobs side by side, and then measure each while nothing else runs."""
+    processes = [ProcessPoolExecutor(1, get_context("spawn")) for _ in wave]
+
+    def prepare(job: Job, process: ProcessPoolExecutor) -> float:
+        return process.submit(_prepare, job, on_host_threads).result()
+
+    with ThreadPoolExecutor(cores()) as pool:
+        waits = [pool.submit(prepare, *each) for each in zip(wave, processes, strict=True)]
+    for job, process, wait in zip(wave, processes, waits, strict=True):
+        with process:
+            try:
+                row = {"wait": wait.result()} | process.submit(_measure).result()
+            except Exception as error:
+                row = {"failure": f"{type(error).__name__}: {error}"}
+        yield job, row
 
 
-def _beside_the_cpu(measure: Callable[[str | None], Row]) -> Row:
-    return measure(None) | {"yardstick": 'with device="cpu"', "against": measure("cpu")["seconds"]}
+def _fault(job: Job, row: Row, can_fuse: bool) -> str | None:
+    if "failure" in row:
+        return row["failure"]
+    if not row.get("error", 0) <= row.get("tolerance", 0):
+        return f"it differs from the CPU by more than {row['tolerance']:g}"
+    if can_fuse and row.get("kernel") != job.kernel:
+        return f"its kernel should be {job.kernel}"
+    return None
 
 
-def _stream(n: int, device: str | None) -> Row:
-    values = series(n)[1][0].tolist()
-    model = jaxcp.PiecewisePolynomial(true_model(n).scales / float(n) ** np.arange(3), jaxcp.Geometric(4 / n))
+def _cells(job: Job, rows: dict[str, Row]) -> list[str]:
+    if (row := rows.get(job.name)) is None:
+        return [job.name, "", "not yet run", "", "", ""]
+    floor = rows.get(FLOOR, {}).get("floors", {}).get(job.floor)
+    seconds = row.get("seconds")
+    notes = [f"**FAILED:** {row['fault']}"] * bool(row["fault"]) + row.get("notes", [])
+    return [
+        job.name,
+        row.get("kernel") or "",
+        f"differs by {row['error']:.0e}" if "error" in row else duration(seconds) if seconds else "",
+        f"{seconds / floor:.3g}" if seconds and floor else "",
+        f"{row['wait']:.0f} s" if "wait" in row else "",
+        "; ".join(" ".join(note.replace("|", "/").split())[:400] for note in notes),
+    ]
 
-    def feed() -> None:
-        stream = jaxcp.Stream(model, device=device)
-        for value in values:
-            stream.update(value)
 
-    row = timed(feed, 3)
-    return row | {"seconds": row["seconds"] / n, "kernel": "portable"}
-
-
-def _rows(run: Run) -> dict[str, Callable[[], Row]]:
-    n, short, some, many = run.size((4096, 512, 512, 8192), (128, 64, 2, 4))
-    x, (y,) = series(n)
-    ys = series(short, some // 2)[1]
-    device = devices.choose(None, batch=True)
-    floors = {} if run.quick else _floors()
-
-    def evidence(count: int, dtype: str, **options: bool) -> Callable[[], Row]:
-        floor = floors.get(f"{dtype} {count}")
-        return lambda: (
-            _evidence(n, count, dtype, **options) | {"yardstick": "the CUDA floor", "against": floor}
-        )
-
-    def batch(model: str) -> Callable[[], Row]:
-        return lambda: _fitting(lambda: jaxcp.fit_many(ys, model=model, device=device), 2)
-
-    def single(model: str) -> Callable[[], Row]:
-        return lambda: _beside_the_cpu(
-            lambda on: _fitting(lambda: [jaxcp.fit(y, x=x, model=model, device=on)], 3)
-        )
-
-    def whole_study() -> Row:
-        found = study.measure(some, short, run.size(1000, 64))
-        return {"seconds": found["seconds"], "compile": found["compiling"], "kernel": found["kernel"]}
-
-    return {
-        f"`log_evidence`, {some} series of {n:,}, float32": evidence(some, "float32"),
-        "the same in float64": evidence(some, "float64"),
-        f"{many:,} series, float32": evidence(many, "float32"),
-        f"value and gradient, {some} series, float32": evidence(some, "float32", gradient=True),
-        "the first row with JAXCP_FUSED=0": evidence(some, "float32", fused=False),
-        f"a study of {some} series of {short}, float32": whole_study,
-        f'`fit_many(model="paper")`, {len(ys)} series of {short}': batch("paper"),
-        "the same with `auto`": batch("auto"),
-        f'`fit(model="paper")`, one series of {n:,}': single("paper"),
-        "`fit()`, the same series": single("auto"),
-        "`Stream.update`, one point": lambda: _beside_the_cpu(lambda on: _stream(n, on)),
-    }
+def _setting(device: jax.Device, run: Run) -> str:
+    """All that the figures depend on. Rows from another setting are not mixed with these."""
+    found: dict[str, Any] = machine()
+    source = hashlib.sha256(repr(cache.software()).encode()).hexdigest()[:8]
+    return "; ".join(
+        [
+            devices.describe([device]) + " with the kernels' source on host threads" * run.host_threads,
+            f"{found['cores']} cores of {found['processor']}",
+            f"Python {found['python']}, JAX {found['jax']}, jaxcp {found['jaxcp']} ({source})",
+            *filter(None, map(str, build.toolchain(device))),
+        ]
+    )
 
 
 def main(run: Run) -> None:
+    # The jobs' processes share the card.
+    os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
     device = devices.choose(None, batch=True)
-    if device.platform != "gpu":
-        # Under a name that no page shows, so that the docs' table is left as it is.
-        run.table("no_gpu", ["GPU"], [["JAX has none here, so nothing was timed"]])
+    is_gpu = device.platform == "gpu"
+    if not (is_gpu or run.quick):
+        print("gpu: skipped, since JAX has no GPU here; rehearse it with --quick, and --host-threads")
         return
-    lines = []
-    for name, measure in _rows(run).items():
-        saved = run.cached(f"gpu {name}", lambda measure: {"json": json.dumps(measure())}, measure)
-        row = json.loads(str(saved["json"]))
-        against = row.get("against")
-        beside = f"{row['yardstick']}: {duration(against)}" if against else ""
-        ratio = f"**{row['seconds'] / against:.3g}**" if against else ""
-        lines.append(
-            [name, row["kernel"], duration(row["seconds"]), beside, ratio, f"{row['compile']:.0f} s"]
-        )
+    setting = _setting(device, run)
+    saved = run.work / "gpu.json"
+    before = json.loads(saved.read_text()) if saved.exists() else {}
+    rows: dict[str, Row] = before["rows"] if before.get("setting") == setting else {}
+    waves = gpu_jobs.waves(run.quick)
     header = [
-        f"Work, on {devices.describe([device])}",
+        f"Work, on {devices.describe([device])}{' threads' * run.host_threads}",
         "Kernel",
-        "Time",
-        "Yardstick",
-        "Ratio",
-        "First call, extra",
+        "Result",
+        "Over the floor",
+        "First wait",
+        "Notes",
     ]
-    run.table("gpu", header, lines)
+
+    def write(show: bool) -> None:
+        with replacing(saved) as file:
+            file.write(json.dumps({"setting": setting, "rows": rows}, indent=1).encode())
+        cells = [_cells(job, rows) for wave in waves for job in wave]
+        run.table("gpu", header, [*cells, ["The machine", "", "", "", "", setting]], show)
+
+    print(f"{setting}\nThe report is kept in {run.work / 'gpu.md'}", flush=True)
+    # What has yet to run comes before what failed last time.
+    fresh = [[job for job in wave if job.name not in rows] for wave in waves]
+    failed = [[job for job in wave if rows.get(job.name, {}).get("fault")] for wave in waves]
+    for wave in (*fresh, *failed):
+        for job, row in _rows(wave, run.host_threads):
+            rows[job.name] = row | {"fault": _fault(job, row, is_gpu or run.host_threads)}
+            write(show=False)
+            print(" | ".join(filter(None, _cells(job, rows))), flush=True)
+    write(show=True)
+    if faults := sum(bool(row["fault"]) for row in rows.values()):
+        raise SystemExit(f"{faults} of the GPU report's {len(rows)} rows failed")

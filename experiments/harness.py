@@ -28,6 +28,7 @@ class Run:
     brent: Path | None = None
     bai_perron: Path | None = None
     skab: Path | None = None
+    host_threads: bool = False
 
     def size(self, full: Any, quick: Any) -> Any:
         return quick if self.quick else full
@@ -42,12 +43,15 @@ class Run:
         with np.load(path) as saved:
             return dict(saved)
 
-    def table(self, name: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    def table(
+        self, name: str, header: Sequence[str], rows: Iterable[Sequence[Any]], show: bool = True
+    ) -> None:
         """Print a table, and put it between its markers in the docs."""
         text = "\n".join(
             "| " + " | ".join(map(str, row)) + " |" for row in (header, ["---"] * len(header), *rows)
         )
-        print(f"\n{name}\n{text}", flush=True)
+        if show:
+            print(f"\n{name}\n{text}", flush=True)
         (self.work / f"{name}.md").write_text(text + "\n")
         marked = re.compile(rf"(<!-- table: {name} -->\n).*?(<!-- end -->)", re.DOTALL)
         for page in [] if self.quick else DOCS.glob("*.md"):

@@ -2,6 +2,7 @@
 
 import functools
 import time
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,6 +14,7 @@ import jaxcp
 from experiments.harness import Run, with_error
 from experiments.paper_setup import default_start, true_model
 from jaxcp.backend import devices, xla
+from jaxcp.backend.fused import build
 
 
 def replicate(key: Array, n: int, draws: int) -> dict[str, Array]:
@@ -36,30 +38,34 @@ def replicate(key: Array, n: int, draws: int) -> dict[str, Array]:
 def _every_replicate(keys: Array, *, n: int, draws: int) -> dict[str, Array]:
     one = functools.partial(replicate, n=n, draws=draws)
     # A CPU gains nothing from a batch, and holds one data set's draws at a time in its cache.
-    return (
-        jax.lax.map(one, keys) if devices.choose(None, batch=True).platform == "cpu" else jax.vmap(one)(keys)
-    )
+    return jax.lax.map(one, keys) if _is_plain_cpu() else jax.vmap(one)(keys)
 
 
-def measure(count: int, n: int, draws: int) -> dict[str, Any]:
-    """The scores in float32 on JAX's default device, how they ran, and how long that took."""
+def _is_plain_cpu() -> bool:
+    return devices.choose(None, batch=True).platform == "cpu" and "cpu" not in build.LAUNCHERS
+
+
+def compiled(count: int, n: int, draws: int) -> tuple[Callable[[], dict[str, np.ndarray]], str | None]:
+    """What gives the scores, in float32 on JAX's default device; and how its filters run."""
     keys = jax.random.split(jax.random.key(0), count)
-    start = time.perf_counter()
     # Traced here, so that a change to this file is never hidden by a program kept on disk.
     lowered = jax.jit(functools.partial(_every_replicate, n=n, draws=draws)).lower(keys)
     program = lowered.compile()
+    return lambda: jax.device_get(program(keys)), xla.kernel_of(lowered.as_text())
+
+
+def measure(count: int, n: int, draws: int) -> dict[str, Any]:
+    """The scores, how they ran, and how long that took."""
+    start = time.perf_counter()
+    call, kernel = compiled(count, n, draws)
     compiling = time.perf_counter() - start
     seconds = []
     # A GPU loads its kernels at the first call.
     for _ in range(1 if devices.choose(None, batch=True).platform == "cpu" else 3):
         start = time.perf_counter()
-        scores = jax.device_get(program(keys))
+        scores = call()
         seconds.append(time.perf_counter() - start)
-    return scores | {
-        "kernel": xla.kernel_of(lowered.as_text()),
-        "compiling": compiling,
-        "seconds": min(seconds),
-    }
+    return scores | {"kernel": kernel, "compiling": compiling, "seconds": min(seconds)}
 
 
 def main(run: Run) -> None:

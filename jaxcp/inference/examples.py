@@ -74,7 +74,9 @@ def _model(random: np.random.Generator, model: PyTree, rarity: float) -> PyTree:
 
     def leaf(path: tuple, shape: jax.ShapeDtypeStruct) -> np.ndarray:
         is_length_law = ".lengths" in jax.tree_util.keystr(path)
-        return random.uniform(0.3, 0.7, shape.shape) * (rarity if is_length_law else 1)
+        return np.asarray(
+            random.uniform(0.3, 0.7, shape.shape) * (rarity if is_length_law else 1), shape.dtype
+        )
 
     return jax.tree.map_with_path(leaf, model)
 

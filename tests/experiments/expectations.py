@@ -119,6 +119,14 @@ def latency(latency):
     assert [cells[0] for cells in latency.values()] == ["jaxcp", "0.667", "1", "1 of 2"]
 
 
+def paths(paths):
+    _, native, fused = paths.values()
+    assert (native[0], fused[0], native[5], fused[5]) == ("portable", "fused") * 2
+    assert native[1:4] == fused[1:4] == ["1", "1", "0.667"]
+    np.testing.assert_allclose(numbers(fused[6:]), numbers(native[6:]), rtol=0.5)
+    assert numbers(fused[4:5]) == pytest.approx(numbers(native[4:5]), abs=0.5)
+
+
 def known_answers(known_answers):
     """The parts that need no public data come with statsmodels."""
     listed = dict(zip(known_answers["Series"], known_answers["Listed"], strict=True))

@@ -34,22 +34,19 @@ def data(tmp_path_factory, step):
 SLOW_PARTS = {*GROUPS["speed"], "families", "contest"}
 
 
-@pytest.mark.parametrize(
-    "part", with_thorough([part for group in GROUPS.values() for part in group if part != "gpu"], SLOW_PARTS)
-)
+#: The GPU report has tests of its own.
+PARTS = [part for group in GROUPS.values() for part in group if part != "gpu"]
+
+
+@pytest.mark.parametrize("part", with_thorough(PARTS, SLOW_PARTS))
 def test_part(part, tmp_path, data):
     folders = {"--work": tmp_path, "--data": data, "--latency": data, "--skab": data / "pump"}
-    main([part, "--quick", *(f"{flag}={folder}" for flag, folder in folders.items())])
+    main([part, "--quick", "--host-threads", *(f"{flag}={folder}" for flag, folder in folders.items())])
     paths = list((tmp_path / "quick").glob("*.md"))
     assert not any("nan" in path.read_text() for path in paths)
     getattr(expectations, part)(**{path.stem: expectations.read(path) for path in paths})
     manual = "".join(page.read_text() for page in DOCS.glob("*.md"))
     assert all(f"<!-- table: {path.stem} -->" in manual for path in paths)
-
-
-def test_the_gpu_table_shows_the_fused_kernel(gpu, tmp_path):
-    main(["gpu", "--quick", "--work", str(tmp_path)])
-    assert (tmp_path / "quick" / "gpu.md").read_text().count("| fused |") == 7
 
 
 def test_a_finished_piece_is_not_computed_again(tmp_path):

@@ -137,7 +137,9 @@ def scaled(model):
 LENGTHS = jaxcp.Geometric(0.05)
 MODELS = {
     "paper": paper,
-    "outliers": scaled(jaxcp.PiecewisePolynomial((3.0,), LENGTHS, noise=PROPER, outliers=jaxcp.Outliers(0.05))),
+    "outliers": scaled(
+        jaxcp.PiecewisePolynomial((3.0,), LENGTHS, noise=PROPER, outliers=jaxcp.Outliers(0.05))
+    ),
     "counts": scaled(jaxcp.PiecewiseCounts((1,), LENGTHS, dispersion=0.1)),
 }
 
