@@ -10,6 +10,7 @@ import pytest
 
 import jaxcp
 from jaxcp.cli.main import main
+from tests.helpers import with_thorough
 
 BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 ROOT = Path(__file__).parents[1]
@@ -17,7 +18,13 @@ MANUAL = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 PAGES = [page for page in MANUAL if BLOCK.search(page.read_text())]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+#: These pages compile models of their own.
+SLOW = {"channels", "counts", "learning", "panels", "proportions", "regression", "seasons", "study"}
+
+
+@pytest.mark.parametrize(
+    "page", with_thorough(PAGES, [page for page in PAGES if page.stem in SLOW]), ids=lambda page: page.stem
+)
 def test_page(page, tmp_path, monkeypatch, request):
     if page.stem == "learning":  # Its sampler runs for longer than it compiles.
         request.getfixturevalue("optimised")

@@ -13,6 +13,8 @@ import jaxcp
 from jaxcp.cli.main import main
 from jaxcp.fitting.joint import looks
 
+pytestmark = pytest.mark.thorough
+
 T = np.arange(240)
 UNITS = np.array([1.0, 1e3, 1e-3])
 

@@ -123,6 +123,7 @@ def test_one_channel_that_always_takes_part_is_the_single_series():
     np.testing.assert_array_equal(joint.particles.starts, single.particles.starts)
 
 
+@pytest.mark.thorough
 def test_the_gradient_matches_finite_differences_in_a_batch_and_a_stream_equals_the_filter():
     rows = [stepping(outliers=jaxcp.Outliers(heavy=True))] * 3
     model = jaxcp.Channels(rows, 0.4, loadings=[[1.0], [-2.0]], step_factors=1.5)

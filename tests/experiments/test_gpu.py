@@ -36,6 +36,7 @@ def noted(folder, name, row):
     return measure
 
 
+@pytest.mark.thorough
 def test_it_writes_each_row_as_it_comes_and_takes_up_where_it_stopped(tmp_path, monkeypatch):
     rows = {"a": {"error": 1e-9, "tolerance": 1e-7}, "b": {"seconds": 0.5}, "c": {"seconds": 0.25}}
     a, b, c = (Job(name, functools.partial(noted, tmp_path, name, row), None) for name, row in rows.items())

@@ -9,7 +9,6 @@ import pytest
 from experiments.__main__ import GROUPS, main
 from experiments.harness import DOCS, Run
 from tests.experiments import expectations
-from tests.helpers import with_thorough
 
 NOTEBOOKS = sorted((Path(__file__).parents[2] / "experiments").glob("*.ipynb"))
 
@@ -30,15 +29,12 @@ def data(tmp_path_factory, step):
     return folder
 
 
-#: These time the library, or repeat on a larger scale what its own tests do.
-SLOW_PARTS = {*GROUPS["speed"], "families", "contest"}
-
-
 #: The GPU report has tests of its own.
 PARTS = [part for group in GROUPS.values() for part in group if part != "gpu"]
 
 
-@pytest.mark.parametrize("part", with_thorough(PARTS, SLOW_PARTS))
+@pytest.mark.thorough
+@pytest.mark.parametrize("part", PARTS)
 def test_part(part, tmp_path, data):
     folders = {"--work": tmp_path, "--data": data, "--latency": data, "--skab": data / "pump"}
     main([part, "--quick", "--host-threads", *(f"{flag}={folder}" for flag, folder in folders.items())])

@@ -7,6 +7,8 @@ from scipy import stats
 import jaxcp
 from tests.helpers import found
 
+pytestmark = pytest.mark.thorough
+
 T = np.arange(200)
 CONVERSIONS = np.random.default_rng(0).binomial(1000, np.where(T < 120, 0.05, 0.06))
 

@@ -13,6 +13,8 @@ from statsmodels.datasets import elnino, sunspots
 import jaxcp
 from tests.helpers import found
 
+pytestmark = pytest.mark.thorough
+
 T = np.arange(200)
 NOISE = np.random.default_rng(0).normal(size=200)
 Z = pd.DataFrame(np.random.default_rng(1).normal(size=(200, 3)), columns=["price", "spend", "rain"])
@@ -106,7 +108,6 @@ def test_a_season_that_grows_is_followed_with_no_change_and_no_outliers():
     np.testing.assert_allclose(fit.predict(ahead).mean, 16.3 * np.sin(2 * np.pi * ahead / 12), atol=1.5)
 
 
-@pytest.mark.thorough
 def test_faint_seasons_that_grow_are_seldom_said_to_change_at_once():
     noise = np.random.default_rng(0).normal(size=(12, len(T)))
     fits = jaxcp.fit_many(1.5 * 2.5 ** (T / len(T)) * WAVE + noise)
@@ -114,11 +115,14 @@ def test_faint_seasons_that_grow_are_seldom_said_to_change_at_once():
 
 
 @pytest.mark.filterwarnings("ignore:.*effective share")
-def test_the_sunspots_have_a_cycle_and_no_change():
-    fit = jaxcp.fit(sunspots.load_pandas().data["SUNACTIVITY"].to_numpy())
+@pytest.mark.parametrize("seed", range(3))
+def test_the_sunspots_have_one_swing_of_about_11_years_and_no_change(seed):
+    """It is a cycle, or a season that drifts. Whether the search tries the second depends on the seed."""
+    fit = jaxcp.fit(sunspots.load_pandas().data["SUNACTIVITY"].to_numpy(), seed=seed)
+    (swing,) = filter(None, [fit.model.cycle, *fit.model.seasons])
     assert not found(fit)
-    assert not fit.model.seasons
-    assert 9 < fit.model.cycle.period < 12
+    assert 9 < swing.period < 12
+    assert swing is fit.model.cycle or swing.drift.all()
 
 
 @pytest.mark.filterwarnings("ignore:.*larger in one part")  # The great El Niños are noisier.

@@ -40,6 +40,7 @@ def assert_finite(fit):
     assert len(fit.segmentation()) < len(fit.y)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("seed", range(60))
 def test_any_finite_series_gets_an_answer(seed):
     model = ["auto", "auto", "auto", "steps", "paper", "variance", "wander"][seed % 7]

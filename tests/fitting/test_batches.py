@@ -17,6 +17,7 @@ from tests.online.test_stream import MODEL
 pytestmark = pytest.mark.usefixtures("cpu")
 
 
+@pytest.mark.thorough
 def test_auto_in_batches_equals_single_fits_and_compiles_nothing_for_other_data(step):
     t = np.arange(200)
     first = [step, step[100:], np.ones(40), step + 2 * np.sin(2 * np.pi * t / 12), -step[:150]]
@@ -28,6 +29,7 @@ def test_auto_in_batches_equals_single_fits_and_compiles_nothing_for_other_data(
     assert (fits[0].diagnostics.device, fits[0].diagnostics.kernel) == ("cpu", "portable")
 
 
+@pytest.mark.thorough
 def test_a_series_that_fails_in_a_batch_spoils_nothing(step, monkeypatch):
     sample = stages.sample
 
@@ -110,6 +112,7 @@ def test_the_users_settings_reach_worker_threads_and_the_cache_key():
             run()
 
 
+@pytest.mark.thorough
 def test_strict_promotion_another_key_type_and_a_mesh_change_no_answer(step):
     def answers():
         stream = jaxcp.Stream(MODEL)

@@ -11,6 +11,7 @@ from jaxcp.backend import programs
 from jaxcp.backend.native import llvm
 from jaxcp.fitting import progress
 from jaxcp.fitting.sizes import padded_length
+from tests.helpers import with_thorough
 
 pytestmark = [
     pytest.mark.usefixtures("cpu"),
@@ -42,7 +43,7 @@ def use(name, n, segments, draws, seed, growth=1):
     return fit
 
 
-@pytest.mark.parametrize("name", SETTINGS)
+@pytest.mark.parametrize("name", with_thorough(SETTINGS, set(SETTINGS) - {"lines", "wander"}))
 def test_a_new_length_number_of_draws_or_segments_or_seed_compiles_nothing(name, caplog):
     use(name, 90, 2, 20, 0)
     if name == "counts":

@@ -95,6 +95,7 @@ def test_too_few_particles_draw_a_warning(rich):
     assert [text.split()[1] for text in doubts(doubtful, 400)] == ["did", "effective"]
 
 
+@pytest.mark.thorough
 def test_propagating_integrates_over_a_hyperparameter_as_quadrature_does():
     x = uneven(7, seed=3)
     y = np.array([0.3, -0.8, 0.5, 0.1, 1.2, -0.4, 0.6])
@@ -156,6 +157,7 @@ def test_a_new_length_compiles_nothing(step, step_fit):
     assert not jax.config.jax_enable_x64
 
 
+@pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore:the effective share")
 def test_forecasts_cover_the_future_of_simulated_series():
     x, model, inside = np.arange(150.0), paper_model(0.03, (3.0, 0.1, 0.002), noise=PROPER), []

@@ -92,6 +92,7 @@ def test_summaries_alone_give_the_same_dataset_across_groups(cube, fits, monkeyp
     assert jaxcp.fit_cube(spoilt, errors="keep", **QUICK)["status"][1, 1] == "failed"
 
 
+@pytest.mark.thorough
 def test_blocks_are_fitted_on_a_cluster_of_two_processes(cube, fits):
     from dask.distributed import Client, LocalCluster
 

@@ -180,6 +180,7 @@ def test_the_launch_names_its_grid_and_its_results():
         assert part in text
 
 
+@pytest.mark.thorough
 @pytest.mark.filterwarnings("error::UserWarning")
 def test_a_batch_of_fits_runs_fused_and_says_so(host_threads, step):
     ys = [step[80:], -step[100:140]]

@@ -78,8 +78,7 @@ CASES = {
 }
 
 
-# The slow ones have the operations of paper, wander and counts.
-@pytest.mark.parametrize("name", with_thorough(CASES, {"lines", "variance", "proportions"}))
+@pytest.mark.parametrize("name", with_thorough(CASES, set(CASES) - {"steps", "a user's"}))
 def test_value_gradient_and_survivors(name):
     model, particles, options = CASES[name]
     function = gradient_and_particles(particles, **options)
@@ -89,6 +88,7 @@ def test_value_gradient_and_survivors(name):
     assert jax.tree.leaves(slopes.lengths)[0].all()
 
 
+@pytest.mark.thorough
 def test_channels_with_a_common_factor():
     row = jaxcp.PiecewisePolynomial((3,), LENGTHS, [jaxcp.Kind("jump", step=2.0)], noise=PROPER)
     model = jaxcp.Channels([row] * 3, loadings=[[1.0], [0.5]])
@@ -98,6 +98,7 @@ def test_channels_with_a_common_factor():
     assert slopes.participation.all()
 
 
+@pytest.mark.thorough
 def test_float32_under_two_levels_of_vmap_and_with_a_long_series_checkpoints(monkeypatch):
     monkeypatch.setattr(filtering, "_LONG", 128)
     x, y, _ = batch("f4")

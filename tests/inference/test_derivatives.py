@@ -97,7 +97,8 @@ def assert_first_and_second_derivatives(function):
     assert_equal(jax.jit(product(function))(THETA), curvature @ DIRECTION)
 
 
-@pytest.mark.parametrize("way", with_thorough(WAYS, WAYS[1:]), indirect=True)
+@pytest.mark.thorough
+@pytest.mark.parametrize("way", WAYS, indirect=True)
 def test_they_equal_differences_where_nothing_is_pruned(way):
     assert_first_and_second_derivatives(evidence())
 

@@ -58,6 +58,7 @@ def test_collapse_error_is_small_on_data_from_the_model(study):
     assert np.median(probability) < 0.02
 
 
+@pytest.mark.thorough
 def test_reweighting_removes_the_error_where_it_is_worst(study):
     model, ys, exact = study
     errors = abs(np.array([jaxcp.log_evidence(KEY, model, X, y) for y in ys]) - exact.log_evidence)

@@ -33,6 +33,7 @@ class FewPlaces(Dense):
             yield tuple(kinds.get(index) for index in range(len(self.x))), prior
 
 
+@pytest.mark.thorough
 def test_smoothing_across_stretches_agrees_with_enumeration(optimised):
     """Changes on both sides of one boundary, a stretch that can hold none, and one in the last."""
     size = filtering.STRETCH

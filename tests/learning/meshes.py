@@ -5,9 +5,9 @@ import os
 import jax
 import numpy as np
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
-from tests.fused.host import HostThreads
 
 import jaxcp
+from experiments.host_threads import HostThreads
 from jaxcp.backend import devices, programs
 from jaxcp.backend.fused import build
 

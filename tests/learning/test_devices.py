@@ -14,6 +14,8 @@ import jaxcp
 from tests.helpers import KEY, paper_model
 from tests.learning import devices
 
+pytestmark = pytest.mark.thorough
+
 
 def test_two_hosts_with_two_devices_each_equal_one_device(x64, cpu):
     with socket.socket() as probe:

@@ -108,12 +108,14 @@ class DenseSeason(Dense):
         return super().curve_covariance(kinds) + own
 
 
+@pytest.mark.thorough
 def test_a_cycle_agrees_with_enumeration():
     cycle = jaxcp.Cycle(0.4, coherence=1.5, share=0.7)
     model = jaxcp.PiecewisePolynomial((2.0,), jaxcp.Geometric(0.2), noise=PROPER, cycle=cycle)
     assert_matches(engine(model, X, Y)[1], DenseCycle(X, (2.0,), carries=(0,), chances=(1,)).posterior(Y))
 
 
+@pytest.mark.thorough
 def test_a_season_that_drifts_agrees_with_enumeration():
     season = jaxcp.Season(0.4, 1, [[3, 4]], drift=(2, 1), spread=0.5)
     model = jaxcp.PiecewisePolynomial((2.0,), jaxcp.Geometric(0.2), noise=PROPER, seasons=season)

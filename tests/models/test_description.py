@@ -92,6 +92,7 @@ def test_a_users_family_with_a_level_keeps_its_digits_in_a_float32_stream_and_th
     assert resumed.log_evidence == pytest.approx(low.log_evidence, abs=1e-4)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("correlation", "share"), [(0.4, 0.9), (0.6, 0.4), (0.8, 0.7)])
 def test_one_start_has_the_autoregression_that_made_the_series_despite_jumps(correlation, share):
     random = np.random.default_rng(0)

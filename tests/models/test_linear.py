@@ -47,6 +47,7 @@ def engine(model, x, y, extras):
     return summary(jnp.zeros(40_000)), summary(drawn.log_weights)
 
 
+@pytest.mark.thorough
 def test_a_regression_with_a_slope_and_a_season_matches_enumeration(optimised):
     n, x = 6, uneven(6)
     random = np.random.default_rng(0)

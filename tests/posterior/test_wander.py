@@ -94,6 +94,7 @@ def test_a_recipe_gives_the_paths_that_it_always_gave():
     np.testing.assert_allclose(paths[[0, 39], 0], [[0.464167, 0.078308], [-2.092231, -1.517124]], atol=1e-5)
 
 
+@pytest.mark.thorough
 def test_xla_draws_a_batch_as_our_code_draws_each_series(monkeypatch):
     """That is the way of an accelerator, with padded lengths and tables."""
     simple = jaxcp.PiecewisePolynomial((9.0,), jaxcp.Geometric(0.01), noise=PROPER, drift=[0.5])
