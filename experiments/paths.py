@@ -44,7 +44,7 @@ def main(run: Run) -> None:
         return
     where = "host threads" if run.host_threads else devices.describe([device])
     # Host threads are hundreds of times slower than either path.
-    most, count = (1024, 64) if run.host_threads else (None, 512)
+    most, count = (256, 32) if run.host_threads else (None, 512)
     series = {name: y[:most] for name, y in np.load(run.latency / "series.npz").items()}
     labels = json.loads((run.latency / "labels.json").read_text())
     marks = [[mark for mark in labels[name] if mark < len(y)] for name, y in series.items()]
@@ -55,7 +55,7 @@ def main(run: Run) -> None:
         fits = [run.cached(f"paths fits {most}", _fitted, series, options)]
         studies = [run.cached(f"paths study {count}", _studied, *sizes)]
     studies.append(run.cached(f"paths study on {where}", _fused, run, _studied, *sizes))
-    batch = options | {"batch_size": 512, "device": device}
+    batch = options | {"batch_size": len(series), "device": device}
     fits.append(run.cached(f"paths fits on {where}", _fused, run, _fitted, series, batch))
 
     lists = [json.loads(str(each["lists"])) for each in fits]

@@ -55,6 +55,7 @@ def test_a_new_length_number_of_draws_or_segments_or_seed_compiles_nothing(name,
     assert (len(programs._compiled), "ompiling" in caplog.text) == (before, False)
 
 
+@pytest.mark.thorough
 def test_no_program_outgrows_its_budget_or_is_left_to_xla(monkeypatch):
     """In lines of LLVM's text, which is what the time to compile follows."""
     # Only these settings' own programs are looked at. Those that are already compiled come from the disk.
