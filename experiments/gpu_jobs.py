@@ -64,10 +64,7 @@ def waves(quick: bool) -> list[list[Job]]:
         job("Check: jumps of up to 40 σ, float32", _check_large_jumps, 4 if quick else 300),
         job("Check: `paper` on the portable path", _check_preset, "paper", "portable", kernel="portable"),
     ]
-    if not quick:
-        checks += [
-            job(f"Check: `{name}`, float64", _check_preset, name, "fused") for name in ("wander", "counts")
-        ]
+    larger = () if quick else ("wander", "counts")
     return [
         checks,
         [
@@ -84,6 +81,8 @@ def waves(quick: bool) -> list[list[Job]]:
                 f'`fit_many(model="paper")`, {some // 2} series of {short}', _fits, "paper", some // 2, short
             ),
         ],
+        # Only the last row needs these kernels, and they take minutes to compile.
+        [job(f"Check: `{name}`, float64", _check_preset, name, "fused") for name in larger],
         # Alone, since its wait from an empty cache is a figure of its own.
         [job(f"`fit_many`, {some // 2} series of {short}", _fits, "auto", some // 2, short)],
     ]
