@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 #: The median size of a standard normal variable.
 MEDIAN_SIZE = statistics.NormalDist().inv_cdf(0.75)
@@ -89,6 +90,11 @@ def safe_sqrt(value: Array) -> Array:
     """The square root, with a gradient of 0 at 0."""
     zero = value == 0
     return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, value)))
+
+
+def off_at_zero(value: ArrayLike) -> Array:
+    """The value, with a gradient of 0 at 0: for a parameter whose 0 turns a part of a model off."""
+    return jnp.where(value == 0, 0, value)
 
 
 @jax.custom_jvp

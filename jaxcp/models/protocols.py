@@ -10,6 +10,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from jaxcp.core.arrays import AnyArray, ArrayT, Flag, Index, Key, Lanes, PerPoint, Scalar
+from jaxcp.core.numerics import off_at_zero
 from jaxcp.models.kinds import Kind
 from jaxcp.models.records import (
     NO_CHANGE as NO_CHANGE,  # Families written for 0.1 import it from here.
@@ -99,7 +100,7 @@ class ChangePrior(Protocol):
         Returns:
             P(next kind | previous kind), in one column if it does not depend on the previous kind.
         """
-        weights = jnp.stack([kind.probability for kind in self.kinds])
+        weights = off_at_zero(jnp.stack([kind.probability for kind in self.kinds]))
         return (weights / weights.sum())[:, None]
 
 

@@ -160,3 +160,26 @@ def test_the_hessian_of_steps_in_a_users_scan():
         return jax.lax.scan(lambda state, point: jaxcp.step(model, state, *point), start, series(20))[1].sum()
 
     assert_equal(jax.jit(jax.hessian(function))(THETA), differences(jax.grad(function)))
+
+
+@pytest.mark.parametrize(
+    "name", with_thorough(["counts", "proportions", "normal"], {"proportions", "normal"})
+)
+def test_a_part_that_is_turned_off_has_no_slope(name):
+    kinds = [jaxcp.Kind("jump", 1.0), jaxcp.Kind("shift", 0.0, step=1.0)]
+    model = {
+        "counts": jaxcp.PiecewiseCounts((1.0,), LENGTHS),
+        "proportions": jaxcp.PiecewiseProportions((1.0,), LENGTHS),
+        "normal": jaxcp.PiecewisePolynomial(
+            (3.0,), LENGTHS, kinds, noise=PROPER, outliers=jaxcp.Outliers(0.0)
+        ),
+    }[name]
+    extras = {"trials": np.full(12, 30.0)} if name == "proportions" else None
+    slopes = jax.jit(jax.grad(lambda model: jaxcp.log_evidence(KEY, model, *series(12), 32, extras=extras)))(
+        model
+    )
+    if name == "normal":
+        assert (slopes.outliers.probability, slopes.kinds[1].probability) == (0, 0)
+    else:
+        assert (slopes.outliers, slopes.dispersion) == (0, 0)
+    assert slopes.lengths.p

@@ -19,7 +19,7 @@ from jaxtyping import Bool, Float
 from jaxcp.core import algebra
 from jaxcp.core.algebra import Sparse, Symmetric, Vector, at, column, sparse_dot, symmetric
 from jaxcp.core.arrays import Key, Lanes, Scalar
-from jaxcp.core.numerics import is_positive, log, safe_log, sums
+from jaxcp.core.numerics import is_positive, log, off_at_zero, safe_log, sums
 from jaxcp.models.gaussian.noise import Opening, Variance
 from jaxcp.models.gaussian.outliers import Outliers
 
@@ -128,7 +128,7 @@ def _allowing_for_outliers(
     wide_precision = 1 / (spread + outliers.scale**2)
     possible = is_positive(chance)
     log_chance = jnp.where(possible, log(jnp.where(possible, chance, 1)), -jnp.inf)
-    log_usual = usual.log_density + log(1 - chance)
+    log_usual = usual.log_density + log(1 - off_at_zero(chance))
     if outliers.heavy:
         nu, gamma = variance.usable()
         log_wide = log_cauchy(square, wide_precision * nu / gamma) + log_chance

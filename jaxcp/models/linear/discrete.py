@@ -13,7 +13,7 @@ from jaxtyping import Float
 
 from jaxcp.core.arrays import AnyArray, ArrayT, Field, Key, Lanes, PerPoint, Scalar
 from jaxcp.core.checks import NON_NEGATIVE, SHARE, check_field
-from jaxcp.core.numerics import in_lanes, log, safe_log
+from jaxcp.core.numerics import in_lanes, log, off_at_zero, safe_log
 from jaxcp.core.pytree import hyperparameter, pytree, replace
 from jaxcp.core.tuned import LEAST_STEP, LEAST_STEP_IN_LOGS
 from jaxcp.errors import InputError
@@ -32,6 +32,7 @@ _NEWTON_STEPS = 3
 _LONGEST_STEP = 2.0
 
 #: Added to a dispersion, so that 0 needs no law of its own. No count that float64 holds could show it.
+#: A derivative so near 0 would be all rounding, and so none is taken at 0.
 _NO_DISPERSION = 1e-14
 
 #: A gamma variable of a greater shape is 1 to within float32, and is drawn as if it had this one.
@@ -133,7 +134,9 @@ class DiscreteFamily(LinearFamily):
 
         # The tilt is taken out of the normal that was matched, and out of its mass.
         shift = tilted_shift + tilt * narrowing
-        log_usual = top + log(total * width * (1 - self.outliers)) - tilt * (tilted_shift + shift) / 2
+        log_usual = (
+            top + log(total * width * (1 - off_at_zero(self.outliers))) - tilt * (tilted_shift + shift) / 2
+        )
         log_wide = self.log_outlying(mean, point) + safe_log(self.outliers)
         lesser = jnp.exp(-abs(log_wide - log_usual))
         usual = jnp.where(log_usual > log_wide, 1, lesser) / (1 + lesser)
@@ -243,7 +246,7 @@ class PiecewiseCounts(DiscreteFamily):
         return np.log((count + 0.5) / size)
 
     def _shape(self) -> Scalar:
-        return 1 / (self.dispersion + _NO_DISPERSION)
+        return 1 / (off_at_zero(self.dispersion) + _NO_DISPERSION)
 
     def _mean(self, predictor: Lanes, point: Point) -> Lanes:
         return _bounded_exp(predictor + jnp.log(point.extras.get("exposure", 1.0)))
@@ -327,7 +330,8 @@ class PiecewiseProportions(DiscreteFamily):
         return np.log((count + 0.5) / (size - count + 0.5))
 
     def _concentration(self) -> Scalar:
-        return (1 - self.dispersion) / (self.dispersion + _NO_DISPERSION)
+        dispersion = off_at_zero(self.dispersion)
+        return (1 - dispersion) / (dispersion + _NO_DISPERSION)
 
     def _failures(self, point: Point) -> Scalar:
         return jnp.maximum(point.extras.get("trials", 1.0) - point.y, 0)
@@ -341,7 +345,7 @@ class PiecewiseProportions(DiscreteFamily):
         )
 
     def logistic(self, point: Point) -> _Logistic:
-        worth = 1 / (1 + (point.extras.get("trials", 1.0) - 1) * self.dispersion)
+        worth = 1 / (1 + (point.extras.get("trials", 1.0) - 1) * off_at_zero(self.dispersion))
         return _Logistic(worth * point.y, worth * self._failures(point), 0.0)
 
     def observe(self, key: Key, predictor: Scalar, sd: Scalar, outlier: Scalar, point: Point) -> Scalar:
