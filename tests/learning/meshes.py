@@ -9,7 +9,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 import jaxcp
 from experiments.host_threads import HostThreads
 from jaxcp.backend import devices, programs
-from jaxcp.backend.fused import build
+from jaxcp.backend.fused import build, trial
 
 X = np.linspace(0, 1, 64)
 YS = np.random.default_rng(0).normal(size=(4, 64)) + 4 * (X > 0.5)
@@ -74,6 +74,6 @@ if __name__ == "__main__":
     build.LAUNCHERS["cpu"] = lambda: launcher
     check_gradients(slopes.scales.sum(axis=0))
     # Each device launched its own two series.
-    assert set(launcher.launches) == {1, 2}
+    assert set(launcher.launches) == {trial.SERIES, 2}
     del build.LAUNCHERS["cpu"]
     check_meshes(values)
