@@ -37,7 +37,7 @@ def _prepare(job: Job, on_host_threads: bool) -> float:
     warnings.simplefilter("ignore", jaxcp.FitWarning)
     warnings.showwarning = lambda message, *_, **__: _warnings.append(str(message))
     if on_host_threads:
-        host_threads.stand_in_for_a_gpu(optimise=False)
+        host_threads.stand_in_for_a_gpu()
     jax.block_until_ready(jax.numpy.zeros(1))
     start = time.perf_counter()
     _prepared.append(job.prepare())

@@ -111,7 +111,7 @@ class HostThreads:
         return [a.view(r.dtype).reshape(r.shape) for a, r in zip(written, results, strict=True)]
 
 
-def stand_in_for_a_gpu(optimise: bool) -> None:
+def stand_in_for_a_gpu() -> None:
     """From now on, give this process's CPU fused kernels."""
-    launcher = HostThreads(optimise)
+    launcher = HostThreads()
     build.LAUNCHERS["cpu"] = lambda: launcher

@@ -147,10 +147,10 @@ def _exposed(path: Path) -> Path | None:
 
     We check each of our own entries once it is open. JAX runs whatever it finds under the name.
     """
+    # No mode lets another user at a file in a folder that only its owner can enter.
+    forbidden = stat.S_IWGRP | stat.S_IWOTH if path.stat().st_mode & 0o011 else 0
     for entry in path.glob("*-cache"):
         with contextlib.suppress(OSError):
-            # No mode lets another user at a file in a folder that only its owner can enter.
-            forbidden = stat.S_IWGRP | stat.S_IWOTH if path.stat().st_mode & 0o011 else 0
             if not _is_private(entry.lstat(), forbidden):
                 return entry
     for parent in path.parents:

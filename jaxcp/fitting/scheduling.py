@@ -120,15 +120,16 @@ def _on_threads(
     choice: Choice, starts: Mapping[Problem, Candidate], context: Context, memory: float
 ) -> Results:
     """Compiled code frees the GIL, so threads use every core."""
+    available = cores()
 
     def needs(problem: Problem) -> float:
         return max(map(problem.memory_needed, problem.models))
 
     def one(problem: Problem) -> Fit | None:
-        return fit_one(choice, problem, starts[problem], context, lambda _: None, len(starts) < cores())
+        return fit_one(choice, problem, starts[problem], context, lambda _: None, len(starts) < available)
 
     room = int(memory / max(map(needs, starts), default=1))
-    with threads(min(max(room, 1), cores())) as pool:
+    with threads(min(max(room, 1), available)) as pool:
         yield from zip(starts, pool.map(one, starts), strict=True)
 
 

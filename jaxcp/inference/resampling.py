@@ -74,6 +74,7 @@ def _sizes(logs: PerSlot) -> PerSlot:
     them, and their mean can round to 0, which is no threshold.
     """
     slots = jnp.arange(len(logs), dtype=jnp.int32)
+    # `argmax` is not among the operations that `small_call` is known to take.
     heaviest = jnp.where(logs == largest(logs), slots, len(logs)).min()
     sizes = jnp.where(logs < math.log(jnp.finfo(logs.dtype).tiny) + 1, 0, jnp.exp(logs))
     return jnp.where(slots == heaviest, jnp.inf, sizes)
