@@ -39,6 +39,7 @@ GROUPS = {
         "cube",
         "scaling",
         "memory",
+        "reader",
         "study",
         "gpu",
         "paths",

@@ -17,7 +17,7 @@ def _series(run: Run) -> dict[str, pd.Series]:
     growth = 400 * np.log(gdp).diff().set_axis(pd.date_range("1959", periods=len(gdp), freq="QS"))
     series = {"US real GDP growth": growth}
     if run.brent is not None:
-        (prices,), _ = read_file(str(run.brent), Request())
+        (prices,), *_ = read_file(str(run.brent), Request())
         prices = prices.sort_index()
         series["Daily Brent log returns, 2007 to 2010"] = np.log(prices).diff()["2007":"2010"]
         series["Weekly Brent prices"] = prices.resample("W").last()
@@ -27,7 +27,7 @@ def _series(run: Run) -> dict[str, pd.Series]:
     if run.data is not None and (path := run.data / "datasets/jfk_passengers/jfk_passengers.json").exists():
         series["`jfk_passengers`"] = pd.Series(json.loads(path.read_text())["series"][0]["raw"])
     if run.bai_perron is not None:
-        (series["US real interest rate"],), _ = read_file(str(run.bai_perron / "realint.csv"), Request())
+        (series["US real interest rate"],), *_ = read_file(str(run.bai_perron / "realint.csv"), Request())
     if not run.quick:
         series["Sunspots"] = sunspots.load_pandas().data.set_index("YEAR")["SUNACTIVITY"]
         series["El Niño, monthly"] = pd.Series(elnino.load_pandas().data.to_numpy()[:, 1:].ravel())

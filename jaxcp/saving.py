@@ -12,6 +12,7 @@ from jaxcp.online.stream import Stream
 from jaxcp.results.fit import Fit
 from jaxcp.results.joint import JointFit
 from jaxcp.storage import objects
+from jaxcp.storage.archive import DAMAGE
 from jaxcp.storage.saved import Bookmark, Bookmarked, SavedFit, SavedJointFit, SavedStream
 
 
@@ -75,6 +76,6 @@ def _restored(value: object, path: str | os.PathLike[str]) -> Any:
     if isinstance(value, SavedStream):
         try:
             return Stream._from_saved(value)
-        except ValueError as error:
+        except DAMAGE as error:
             raise objects.damaged(path, error) from None
     return value

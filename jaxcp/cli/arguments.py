@@ -40,6 +40,7 @@ def _add_reading(command: argparse.ArgumentParser) -> None:
     flags = command.add_argument_group(
         "how the input is written", "Each is needed only where a message asks."
     )
+    flags.add_argument("--encoding", metavar="NAME", help="that of the text, such as cp1251 or shift_jis")
     flags.add_argument("--sep", metavar="CHAR", help="the separator, or tab, space or none")
     flags.add_argument("--decimal", choices=[".", ","], metavar="CHAR", help="the decimal mark: . or ,")
     flags.add_argument("--dates", choices=["dmy", "mdy", "ymd"], help="the order of the day, month and year")
@@ -155,10 +156,14 @@ def parser() -> argparse.ArgumentParser:
     stream.add_argument(
         "--state", metavar="FILE", help="go on from this file if it exists, and keep it up to date"
     )
-    stream.add_argument(
+    overlap = stream.add_mutually_exclusive_group()
+    overlap.add_argument(
         "--skip-seen",
         action="store_true",
-        help="the input starts from the beginning: skip the points that the state holds",
+        help="skip the points that match the state's, even where that could be chance",
+    )
+    overlap.add_argument(
+        "--all-new", action="store_true", help="every point is new, even if it matches one of the state's"
     )
     stream.add_argument(
         "--warmup",

@@ -16,8 +16,9 @@ from jaxcp.cli.output import say, show
 from jaxcp.cli.shared import covariates_in, model_in, request_of, start_engine
 from jaxcp.core.atomic import replacing
 from jaxcp.core.extras import optional
+from jaxcp.core.words import printable_lines
 from jaxcp.data.axis import to_json
-from jaxcp.data.files.reading import Beside, read_with_extras
+from jaxcp.data.files.reading import Beside, read_file
 from jaxcp.data.files.sources import name_of
 from jaxcp.errors import FitWarning, InputError
 from jaxcp.results.fit import FailedFit, Fit
@@ -88,7 +89,7 @@ def _check_flags(arguments: argparse.Namespace) -> None:
 
 def _read(arguments: argparse.Namespace) -> tuple[list[pd.Series], list[Beside]]:
     request = dataclasses.replace(request_of(arguments), by=arguments.by, joint=arguments.joint)
-    (series, account), extras = read_with_extras(arguments.file, request)
+    series, account, extras = read_file(arguments.file, request)
     say(f"read {name_of(arguments.file)}: {account}")
     return series, extras
 
@@ -100,7 +101,7 @@ def _plot(results: list[Result], batch: bool, arguments: argparse.Namespace, lis
         axes = jaxcp.plot_many(results, **listing)
     figure = np.ravel(np.asarray(axes))[0].figure
     if batch:
-        figure.suptitle(arguments.title or "", parse_math=False)
+        figure.suptitle(printable_lines(arguments.title or ""), parse_math=False)
     with replacing(arguments.plot) as file:
         figure.savefig(file, format=Path(arguments.plot).suffix[1:].lower(), dpi=150)
 

@@ -3,6 +3,8 @@
 import contextlib
 import sys
 
+from jaxcp.core.words import printable
+
 
 class OutputError(Exception):
     """Standard output cannot be written to, as when its disk is full."""
@@ -12,7 +14,7 @@ def say(message: str) -> None:
     """Tell the user something, apart from the output. If that cannot be done, the work still goes on."""
     with contextlib.suppress(OSError):
         if sys.stderr is not None:
-            print(f"jaxcp: {message}", file=sys.stderr, flush=True)
+            print(f"jaxcp: {printable(message)}", file=sys.stderr, flush=True)
 
 
 def show(text: str) -> None:

@@ -17,6 +17,8 @@ def request_of(arguments: argparse.Namespace) -> Request:
     """What the flags that both commands have say about the input."""
     same = (
         "x",
+        "encoding",
+        "sep",
         "decimal",
         "dates",
         "date_format",
@@ -29,7 +31,6 @@ def request_of(arguments: argparse.Namespace) -> Request:
     )
     return Request(
         y=[arguments.y] if isinstance(arguments.y, str) else arguments.y or [],
-        separator=arguments.sep,
         covariates=covariates_in(arguments)[0],
         **{name: getattr(arguments, name) for name in same},
     )

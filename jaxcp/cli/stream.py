@@ -5,7 +5,6 @@ import contextlib
 import dataclasses
 import json
 import math
-import sys
 import warnings
 from pathlib import Path
 from typing import Any
@@ -16,19 +15,23 @@ import numpy as np
 import jaxcp
 from jaxcp.backend import devices
 from jaxcp.backend.machine import interruptible
+from jaxcp.cli.fingerprint import Fingerprint
 from jaxcp.cli.output import OutputError, say, show
-from jaxcp.cli.resuming import fingerprint, unseen
+from jaxcp.cli.resuming import unseen
 from jaxcp.cli.shared import covariates_in, model_in, request_of, start_engine
 from jaxcp.cli.state import Saver, locked
 from jaxcp.core.words import plural
+from jaxcp.data import zones
 from jaxcp.data.axis import Label, read_axis, to_json, to_text
 from jaxcp.data.files.arrivals import Arrivals
 from jaxcp.data.files.lines import Point, points
+from jaxcp.data.files.sources import opened
 from jaxcp.data.series import Series, read_extras, without_empty_points
 from jaxcp.errors import FitWarning, InputError
 from jaxcp.models.description import check_data, is_joint, traits
 from jaxcp.models.presets import PRESETS, preset_for
 from jaxcp.models.records import Extras
+from jaxcp.online.history import History
 from jaxcp.online.readings import Readings
 from jaxcp.online.stream import Stream
 from jaxcp.saving import load_with_bookmark
@@ -39,10 +42,10 @@ from jaxcp.storage.saved import Bookmark, Bookmarked
 def command(arguments: argparse.Namespace) -> int:
     if arguments.warmup < 5 or arguments.every < 0 or not 0 < arguments.threshold < 1:
         raise InputError("--warmup must be 5 or more, --every 0 or more, and --threshold between 0 and 1")
-    with locked(arguments.state), _opened(arguments.file) as file:
+    with locked(arguments.state), opened(arguments.file) as file:
         monitor = _Monitor(arguments)
         try:
-            return _watch(monitor, Arrivals(file, monitor.waiting), arguments)
+            return _watch(monitor, Arrivals(file, arguments.encoding, monitor.waiting), arguments)
         except OutputError:
             if arguments.state:
                 say(f"stopping after {plural(monitor.count, 'point')}: the next run must be given the rest")
@@ -51,31 +54,23 @@ def command(arguments: argparse.Namespace) -> int:
             monitor.saver.save()
 
 
-def _opened(path: str) -> contextlib.AbstractContextManager[Any]:
-    try:
-        return contextlib.nullcontext(sys.stdin.buffer) if path == "-" else Path(path).open("rb")
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from None
-
-
 def _watch(monitor: "_Monitor", arrivals: Arrivals, arguments: argparse.Namespace) -> int:
     request = request_of(arguments)
-    if monitor.has_numeric_x and request.date_format is None:
+    history = monitor.history
+    if history.points and history.axis.kind == "number" and request.date_format is None:
         request = dataclasses.replace(request, date_format="none")  # 202401 goes on as it began.
     monitor.keep_up()  # The last run may have ended while it learnt.
-    items = points(arrivals, request, say, monitor.bookmark.units)
-    if arguments.skip_seen:
-        rows, items = unseen(items, monitor.count, monitor.bookmark if monitor.was_bookmarked else None)
-    else:
-        rows = monitor.bookmark.rows + monitor.bookmark.refused
+    items = points(arrivals, request, say, monitor.seen.units)
+    if not arguments.all_new:
+        items = unseen(items, monitor.seen, history, arguments.skip_seen, lambda: arrivals.would_wait)
     status = 0
-    for row, item in enumerate(items, start=rows + 1):
+    for item in items:
         try:
             if isinstance(item, InputError):
                 raise item
-            monitor.take(item, row)
+            monitor.take(item)
         except InputError as error:
-            monitor.refuse(row)
+            monitor.seen.refused += 1
             if not arguments.keep_going:
                 raise
             say(f"skipped {error}")
@@ -123,29 +118,32 @@ class _Monitor:
             raise InputError(
                 "the model is of several channels, and this command reads one: use jaxcp.Stream in Python"
             )
-        self.was_bookmarked = bookmark is not None
-        self.bookmark = bookmark or Bookmark(rows=self.count)
-        self.saver = Saver(self._write, lambda: (self.count, type(self._held), self.bookmark))
+        self.seen = seen = Fingerprint(bookmark or Bookmark(rows=self.count))
+        self.saver = Saver(self._write, lambda: (self.count, type(self._held), seen.refused))
         self.waiting = self.saver.waiting if arguments.state else contextlib.nullcontext
+        self._last_x: Any = self.history.last_label
+        self._tie_note = ""
 
     @property
-    def has_numeric_x(self) -> bool:
-        """Whether there are points already, and their x is no date."""
+    def history(self) -> History:
         held = self._held
-        if held is None or not self.count:
-            return False
-        return (held._history if isinstance(held, Stream) else held).axis.kind == "number"
+        if not isinstance(held, Series):
+            return History() if held is None else held._history
+        steps = int(np.count_nonzero(np.diff(held.x)))
+        return History(held.axis, len(held.y), steps, held.x[0], held.x[-1], last_value=held.y[-1])
 
     @property
     def count(self) -> int:
         held = self._held
         return 0 if held is None else held.count if isinstance(held, Stream) else len(held.y)
 
-    def refuse(self, row: int) -> None:
-        self.bookmark = dataclasses.replace(self.bookmark, refused=max(row - self.bookmark.rows, 0))
-
-    def take(self, point: Point, row: int) -> None:
-        where, x, y, extras, units = point
+    def take(self, point: Point) -> None:
+        where, x, y, extras, _ = point
+        if zones.is_second_pass(self._last_x, x):
+            x = self._last_x
+            if self._tie_note != (note := zones.tie_note(x)):
+                say(f"{where}: {note}")
+                self._tie_note = note
         count = self.count
         try:
             if x is None and self._needs_x:
@@ -158,7 +156,8 @@ class _Monitor:
             raise InputError(f"{where}: {error}") from None
         finally:
             if self.count > count:
-                self.bookmark = Bookmark(row, 0, fingerprint(point), units)
+                self.seen.add(point)
+                self._last_x = x
 
     def _checked(self, y: float, extras: Extras) -> float:
         """A value that the warm-up could not be fitted with must be refused at its own line."""
@@ -245,16 +244,17 @@ class _Monitor:
     def _write(self) -> None:
         if self._arguments.state and (held := self._held) is not None:
             content = held._as_saved() if isinstance(held, Stream) else held
-            objects.write(self._arguments.state, Bookmarked(content, self.bookmark))
+            objects.write(self._arguments.state, Bookmarked(content, self.seen.as_saved()))
 
 
 def _extended(series: Series | None, x: Label | None, y: float, extras: Extras) -> Series:
     if series is None:
         numbers, axis = read_axis([0.0 if x is None else x])
         return Series(numbers, np.array([y]), {name: np.asarray(own) for name, own in extras.items()}, axis)
-    if x is not None and series.x[0] == series.x[-1]:
-        axis, first = series.axis.fitted_to(series.x[0], x)
-        series = dataclasses.replace(series, x=np.full_like(series.x, first), axis=axis)
+    if x is not None and series.axis.kind != "number" and series.axis.origin is None:
+        # The first x with nanoseconds brings the origin that keeps them.
+        axis = dataclasses.replace(series.axis, origin=read_axis([x])[1].origin)
+        series = dataclasses.replace(series, x=series.axis.converted(series.x, axis), axis=axis)
     place = series.x[-1] + series.spacing if x is None else series.axis.numbers(x)[0]
     if place < series.x[-1]:
         raise InputError(

@@ -36,7 +36,7 @@ _DATELIKE = ("date", "datetime", "datetime64", "string")
 #: this many nanoseconds would be unevenly spaced by that.
 _CLOSE = 10_000
 
-_NANOSECONDS_A_DAY = 86_400 * 10**9
+NANOSECONDS_A_DAY = 86_400 * 10**9
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,8 +64,8 @@ class Axis:
             within = tick * np.round(fraction * 8.64e10 / tick).astype(np.int64)
             spans = (days.astype(np.int64) * 86_400_000_000 + within).astype("timedelta64[us]")
         else:
-            within = np.round(fraction * _NANOSECONDS_A_DAY).astype(np.int64)
-            spans = (self.origin + days.astype(np.int64) * _NANOSECONDS_A_DAY + within).astype(
+            within = np.round(fraction * NANOSECONDS_A_DAY).astype(np.int64)
+            spans = (self.origin + days.astype(np.int64) * NANOSECONDS_A_DAY + within).astype(
                 "timedelta64[ns]"
             )
         if self.kind == "duration":
@@ -104,14 +104,26 @@ class Axis:
             )
         return numbers
 
-    def fitted_to(self, first: float, x: Positions) -> tuple["Axis", float]:
-        """For a stream with only one x so far: the axis that suits some more too, and that x on it."""
-        if self.kind == "number" or self.origin is not None:
-            return self, first
-        start = _spans(pd.Index(self.labels([first])))
-        if _origin_for(np.concatenate([start, _spans(self._alike(x, "x"))])) is None:
-            return self, first
-        return dataclasses.replace(self, origin=_nanoseconds(start)[0].item()), 0.0
+    def ticks(self, x: Positions) -> list[int]:
+        """Times in whole nanoseconds, which their numbers may not hold."""
+        spans = _spans(self._alike(x, "x"))
+        tick = _nanoseconds(np.ones(1, spans.dtype)).item()
+        return [count * tick for count in spans.astype(np.int64).tolist()]
+
+    def exact_label(self, tick: int) -> Label:
+        """One time, from its nanoseconds."""
+        whole, rest = divmod(tick, 1000)
+        span = np.timedelta64(tick, "ns") if rest or self.origin is not None else np.timedelta64(whole, "us")
+        if self.kind == "duration":
+            return pd.Timedelta(span)
+        date = pd.Timestamp(np.datetime64(0, "us") + span)
+        return date if self.zone is None else date.tz_localize("UTC").tz_convert(self.zone)
+
+    def fitted_to(self, first: Label, x: Positions) -> "Axis":
+        """For a stream with only one time so far: the axis that suits some more too."""
+        times = np.concatenate([_spans(self._alike(each, "x")) for each in (first, x)])
+        origin = _origin_for(times) if len(np.unique(times)) > 1 else None
+        return dataclasses.replace(self, origin=origin)
 
     def converted(self, numbers: Numbers, other: "Axis") -> Numbers:
         """Numbers on this axis as they are on another of its kind."""
@@ -142,6 +154,20 @@ def read_axis(x: Positions, name: str = "x") -> tuple[Numbers, Axis]:
         message = f"{name} spans too long for all its nanoseconds to be kept, and some close times are tied"
         warnings.warn(message, FitWarning, stacklevel=2)
     return numbers, axis
+
+
+def read_sorted(x: Positions) -> tuple[np.ndarray, Numbers, Axis]:
+    """The order of the points, their numbers in that order, and the axis. Tied points keep their order."""
+    index = _as_index(x, "x")
+    numbers, axis = read_axis(index)
+    rows = np.arange(len(numbers))
+    if axis.kind == "date" and axis.zone is None:
+        turn, times, note = zones.unfolded(index)
+        if note:
+            warnings.warn(f"{note}: give x its time zone to keep them apart", FitWarning, stacklevel=3)
+            rows, numbers = rows[turn], axis.numbers(times)
+    order = np.argsort(numbers, kind="stable")
+    return rows[order], numbers[order], axis
 
 
 def _as_index(x: Positions, name: str, zone: str | None = None) -> pd.Index:
@@ -185,7 +211,7 @@ def _nanoseconds(spans: np.ndarray) -> np.ndarray:
 def _is_beyond_nanoseconds(spans: np.ndarray, origin: int = 0) -> bool:
     """They reach 292 years either way, and must also hold the differences between the times."""
     days = spans[~np.isnat(spans)] / _DAY
-    return bool(np.ptp(np.append(days, [0, origin / _NANOSECONDS_A_DAY])) > 100_000)
+    return bool(np.ptp(np.append(days, [0, origin / NANOSECONDS_A_DAY])) > 100_000)
 
 
 def _origin_for(spans: np.ndarray) -> int | None:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxcp.data.axis import Axis, read_axis
+from jaxcp.data.axis import Axis, read_sorted
 from jaxcp.data.labelled import is_data_array, positions, time_dimension
 from jaxcp.data.many import Many, Member, for_each, split
 from jaxcp.data.series import check_order
@@ -122,8 +122,8 @@ def _from_cube(array: "DataArray", given: Mapping[str, Any], dim: Hashable) -> t
         raise InputError(
             f"x has {len(x)} values and {dim!r} has {array.sizes[dim]}: the lengths must be equal"
         )
-    numbers, axis = read_axis(x) if is_shared else (np.zeros(0), Axis())
-    cube = Cube(array.coords.to_dataset(), dict(array.sizes), dim, np.argsort(numbers, kind="stable"), axis)
+    order, _, axis = read_sorted(x if is_shared else np.zeros(0))
+    cube = Cube(array.coords.to_dataset(), dict(array.sizes), dim, order, axis)
     labels = cube.labels()
 
     columns: dict[str, Any] = {}

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from jaxcp.core.arrays import PerPoint
-from jaxcp.data.axis import Axis, Positions, Values, as_floats, flat, read_axis
+from jaxcp.data.axis import Axis, Positions, Values, as_floats, flat, read_sorted
 from jaxcp.errors import InputError
 
 #: The filter counts points in 32 bits, and pads them.
@@ -85,17 +85,16 @@ def read_series(
             check_order(label, given, y.index)
         x = y.index if x is None else x
         name = (y.name if isinstance(y, pd.Series) else y.columns[0]) if name is None else name
-    numbers, axis = (np.arange(len(values), dtype=float), Axis()) if x is None else read_axis(x)
+    order, numbers, axis = read_sorted(np.arange(len(values), dtype=float) if x is None else x)
     check_length("x", numbers, values)
     values = without_empty_points(values, extras)
     if np.isnan(values).all():
         raise InputError(f"all {len(values)} values of y are missing: at least 1 is needed")
     more = read_extras(extras, values)
-    order = np.argsort(numbers, kind="stable")
     names = (None if label is None else str(label) for label in (name, getattr(x, "name", None)))
     more = {key: array[order] for key, array in more.items()}
     columns = _covariate_names(extras.get("covariates"))
-    return Series(numbers[order], values[order], more, axis, next(names), next(names), columns)
+    return Series(numbers, values[order], more, axis, next(names), next(names), columns)
 
 
 def _covariate_names(given: Values | None) -> tuple[str, ...]:

@@ -10,6 +10,7 @@ import jax
 from jax.sharding import Mesh
 from numpy.typing import DTypeLike
 
+from jaxcp.core.words import printable
 from jaxcp.data.axis import Positions, Values
 from jaxcp.data.channels import read_data
 from jaxcp.data.many import Many, Member
@@ -202,4 +203,4 @@ def _listing(messages: Mapping[int, str], names: Sequence[Hashable], what: str) 
     if rest := numbers[_MOST_LISTED:]:
         more = f" and {len(rest) - _MOST_NUMBERED:,} more" * (len(rest) > _MOST_NUMBERED)
         lines.append(f"  and series {', '.join(map(str, rest[:_MOST_NUMBERED]))}{more}")
-    return "\n".join(lines)
+    return "\n".join(map(printable, lines))

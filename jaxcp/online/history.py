@@ -1,18 +1,31 @@
 """What a stream remembers of its points on the host. Its size does not grow."""
 
+import dataclasses
 import itertools
 import math
-from collections.abc import Sequence
+import warnings
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxcp.core.arrays import PerPoint
-from jaxcp.data.axis import Axis, Positions, is_single, read_axis, to_text
-from jaxcp.errors import InputError
+from jaxcp.data import zones
+from jaxcp.data.axis import NANOSECONDS_A_DAY, Axis, Label, Positions, is_single, read_axis, to_text
+from jaxcp.errors import FitWarning, InputError
 
 #: The filter counts points in 32 bits.
 _MOST_POINTS = 2**31 - 2
+
+
+class Places(NamedTuple):
+    """The x of some new points. Times also come in whole nanoseconds, from which their gaps are exact."""
+
+    numbers: PerPoint
+    axis: Axis
+    ticks: list[int] | None = None
+
+    def label(self, row: int) -> Label:
+        return self.axis.exact_label(self.ticks[row]) if self.ticks else self.axis.label(self.numbers[row])
 
 
 class History(NamedTuple):
@@ -27,6 +40,7 @@ class History(NamedTuple):
         log_evidence: The log marginal likelihood of them all.
         reading: The level, its sd, the slope and its sd, at the last. With channels, each for all in turn.
         last_value: The last y that was observed, in each channel.
+        last_tick: The last x in nanoseconds, if it was given as a time.
     """
 
     axis: Axis = Axis()
@@ -37,37 +51,67 @@ class History(NamedTuple):
     log_evidence: float = 0.0
     reading: tuple[float, ...] = (math.nan,) * 4
     last_value: float | np.ndarray = math.nan
+    last_tick: int | None = None
 
     @property
     def spacing(self) -> float:
         """The mean distance between distinct values of x."""
         return (self.last - self.first) / self.steps if self.steps else 1.0
 
+    @property
+    def last_label(self) -> Label:
+        return self.axis.label(self.last) if self.last_tick is None else self.axis.exact_label(self.last_tick)
+
     def ready_for(self, x: Positions | None) -> "History":
-        """Until x has moved, there was no telling whether its dates need an origin of their own."""
-        if x is None or self.steps or not self.points:
+        """Until x has moved, there was no telling whether its times need an origin of their own."""
+        if (
+            x is None
+            or self.steps
+            or not self.points
+            or self.axis.kind == "number"
+            or self.axis.origin is not None
+        ):
             return self
-        axis, first = self.axis.fitted_to(self.first, x)
+        axis = self.axis.fitted_to(self.last_label, x)
+        first = float(axis.numbers(self.last_label)[0])
         return self._replace(axis=axis, first=first, last=first)
 
-    def read_positions(self, x: Positions | None, count: int) -> tuple[PerPoint, Axis]:
-        """Numbers for the user's x, and their axis. With no x, `count` more steps of the mean spacing."""
+    def read_positions(self, x: Positions | None, count: int) -> Places:
+        """The user's x; or with none, `count` more steps of the mean spacing."""
         if x is None:
-            begun = bool(self.points)
-            return np.array([self.last + self.spacing * (step + begun) for step in range(count)]), self.axis
-        if self.points:
-            return self.axis.numbers(x), self.axis
-        return read_axis([x] if is_single(x) else x)
+            steps = range(bool(self.points), count + bool(self.points))
+            return Places(np.array([self.last + self.spacing * step for step in steps]), self.axis)
+        numbers, axis = (
+            (self.axis.numbers(x), self.axis) if self.points else read_axis([x] if is_single(x) else x)
+        )
+        if axis.kind == "number":
+            return Places(numbers, axis)
+        ticks = axis.ticks(x)
+        if not self.points and len(set(ticks)) == 1:
+            axis = dataclasses.replace(axis, origin=None)
+            numbers = axis.numbers(x)
+        for row, number in enumerate(numbers):
+            before = (numbers[row - 1], ticks[row - 1]) if row else (self.last, self.last_tick)
+            if number < before[0] and (row or self.points):
+                last = axis.label(before[0]) if before[1] is None else axis.exact_label(before[1])
+                if zones.is_second_pass(last, axis.exact_label(ticks[row])):
+                    warnings.warn(zones.tie_note(last), FitWarning, stacklevel=3)
+                    numbers[row], ticks[row] = before[0], axis.ticks(last)[0]
+        return Places(numbers, axis, ticks)
 
-    def gaps(self, x: Sequence[float], axis: Axis) -> list[float]:
+    def gaps(self, places: Places) -> list[float]:
         """The distance of each new point from the one before. Raises if the stream cannot take them."""
-        places = [self.last if self.points else x[0], *x]
-        gaps = [now - before for before, now in itertools.pairwise(places)]
+        x = places.numbers.tolist()
+        gaps = [now - before for before, now in itertools.pairwise([self.last if self.points else x[0], *x])]
+        for row, (before, now) in enumerate(itertools.pairwise([self.last_tick, *(places.ticks or ())])):
+            if before is not None and now is not None:
+                gaps[row] = (now - before) / NANOSECONDS_A_DAY
         if min(gaps) < 0:
             row = next(row for row, gap in enumerate(gaps) if gap < 0)
-            before, now = (to_text(axis.label(place)) for place in places[row : row + 2])
+            earlier = to_text(places.label(row - 1) if row else self.last_label)
             raise InputError(
-                f"x goes backwards at position {row}, from {before} to {now}: a stream takes points in order"
+                f"x goes backwards at position {row}, from {earlier} to {to_text(places.label(row))}: "
+                "a stream takes points in order"
             )
         if self.points + len(x) > _MOST_POINTS:
             raise InputError(

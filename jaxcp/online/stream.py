@@ -17,7 +17,7 @@ from jaxcp.core.arrays import PerPoint
 from jaxcp.core.checks import read_dtype, whole_number
 from jaxcp.core.keys import FILTER, PREDICT, key_for
 from jaxcp.core.pytree import replace
-from jaxcp.data.axis import Axis, Positions, Values
+from jaxcp.data.axis import Positions, Values
 from jaxcp.data.channels import refuse_extras
 from jaxcp.data.labelled import is_data_array, unlabelled
 from jaxcp.data.resolution import repeats
@@ -36,7 +36,7 @@ from jaxcp.models.points import deseasonalised
 from jaxcp.models.protocols import Family
 from jaxcp.models.records import Extras
 from jaxcp.online import channels, monitor
-from jaxcp.online.history import History
+from jaxcp.online.history import History, Places
 from jaxcp.online.monitor import CHUNK, READING_COLUMNS, Packed, Reading
 from jaxcp.online.readings import Alarm, Readings
 from jaxcp.posterior import forecast
@@ -51,6 +51,8 @@ from jaxcp.storage.saved import SavedStream
 _LEAST_JUMP = 5
 _KINK_POINTS = 50
 _NEXT_POINTS = 100
+
+_MOST_PARTICLES = 1_000_000
 
 
 class StreamOptions(TypedDict, total=False):
@@ -108,6 +110,8 @@ class Stream:
         self._capacity = whole_number(
             "particles", default_capacity(model) if particles is None else particles
         )
+        if self._capacity > _MOST_PARTICLES:
+            raise InputError(f"a stream has a limit of {_MOST_PARTICLES:,} particles, not {self._capacity:,}")
         self._seed = whole_number("seed", seed, least=0)
         self._window = whole_number("window", window)
         self._threshold = threshold
@@ -148,7 +152,7 @@ class Stream:
         """
         stream = cls(fit.model, **options)
         series = fit._series
-        stream._take(series.y, series.x, series.extras, series.axis, stream._history)
+        stream._take(series.y, Places(series.x, series.axis), series.extras, stream._history)
         return stream
 
     @classmethod
@@ -245,12 +249,12 @@ class Stream:
         values, own = self._read(y, given)
         x = own if x is None else x
         history = self._history.ready_for(x)
-        numbers, axis = history.read_positions(x, len(values))
-        check_length("x", numbers, values)
+        where = history.read_positions(x, len(values))
+        check_length("x", where.numbers, values)
         if covariates is not None and len(values) == 1:
             given["covariates"] = np.ma.asanyarray(covariates).reshape(1, -1)
         values = without_empty_points(values, given)
-        return self._take(values, numbers, read_extras(given, values), axis, history)
+        return self._take(values, where, read_extras(given, values), history)
 
     def _read(self, y: Values, extras: Mapping[str, Values | None]) -> tuple[np.ndarray, pd.Index | None]:
         """The values, and any x that comes with them. If x is a number, a coordinate's dates are not it."""
@@ -266,12 +270,13 @@ class Stream:
             x = y.index
         return channels.read_rows(y) if self._is_joint else read_values(y), x
 
-    def _take(self, y: PerPoint, x: PerPoint, extras: Extras, axis: Axis, history: History) -> Readings:
+    def _take(self, y: PerPoint, where: Places, extras: Extras, history: History) -> Readings:
+        x = where.numbers
         if not len(y):
             return Readings(x, y, y, y, y, [])
         check_data(self._model, y, extras)
         places = x.tolist()
-        gaps = history.gaps(places, axis)
+        gaps = history.gaps(where)
         values = self._standardisation.y_in(deseasonalised(self._model, x, y, extras)).tolist()
         if self._reads_repeats:
             extras = {**extras, "repeated": repeats(y, history.last_value)}
@@ -296,7 +301,7 @@ class Stream:
                 index = history.points + row
                 kind, probability = self._likeliest(numbers[READING_COLUMNS:kinds_end])
                 alarms.append(
-                    Alarm(index, axis.label(places[row]), index - int(now.age), kind, probability, took_part)
+                    Alarm(index, where.label(row), index - int(now.age), kind, probability, took_part)
                 )
         if not math.isfinite(log_evidence):
             raise NumericalError(
@@ -304,7 +309,7 @@ class Stream:
             )
         self._packed = packed
         self._history = History(
-            axis=axis,
+            axis=where.axis,
             points=history.points + len(y),
             steps=history.steps + len(gaps) - gaps.count(0),
             first=history.first if history.points else places[0],
@@ -312,6 +317,7 @@ class Stream:
             log_evidence=log_evidence,
             reading=table[-1][1:],
             last_value=_last_observed(y, history.last_value),
+            last_tick=where.ticks[-1] if where.ticks else None,
         )
         columns = np.array(table).T
         levels, level_sds, slopes, slope_sds = (
@@ -519,6 +525,7 @@ class Stream:
             log_evidence=self._history.log_evidence,
             reading=self._history.reading,
             last_value=self._history.last_value,
+            last_tick=self._history.last_tick,
             centre=self._standardisation.units.y_origin,
             first_unannounced=int(now.first_unannounced),
             log_weights=np.asarray(particles.log_weights),
@@ -549,6 +556,7 @@ class Stream:
             saved.log_evidence,
             saved.reading,
             saved.last_value,
+            saved.last_tick,
         )
         new = stream._packed.on_host()
         leaves, structure = jax.tree.flatten(new.state.particles)

@@ -13,6 +13,7 @@ from jaxtyping import Float, Int
 from jaxcp.core.arrays import PerPoint
 from jaxcp.core.extras import optional
 from jaxcp.core.tuned import SLIGHT
+from jaxcp.core.words import printable
 from jaxcp.data.axis import Labels, Numbers, to_text
 from jaxcp.data.series import Series
 from jaxcp.errors import InputError
@@ -202,8 +203,13 @@ def draw_channels(
     return ax
 
 
+def _in_a_legend(name: str) -> str:
+    """A kind may have a name of the user's own, and a legend takes dollars for mathematics."""
+    return printable(name).replace("$", r"\$")
+
+
 def _y_label(series: Series) -> str:
-    name = series.name or "y"
+    name = printable(series.name or "y")
     return name + (
         " / trials" if "trials" in series.extras else " / exposure" * ("exposure" in series.extras)
     )
@@ -225,7 +231,7 @@ def _draw_coefficient(picture: Picture, column: int, ax: "Axes") -> None:
     )
     ax.fill_between(x, *band, color=_CURVE, alpha=0.25, linewidth=0)
     ax.plot(x, readout.effects[picture.shown, column], color=_CURVE, linewidth=1.2)
-    ax.set_ylabel(f"coefficient\nof {picture.series.covariates[column]}", parse_math=False)
+    ax.set_ylabel(f"coefficient\nof {printable(picture.series.covariates[column])}", parse_math=False)
 
 
 def _is_too_fine(series: Series) -> bool:
@@ -247,7 +253,7 @@ def label_x(series: Series, ax: "Axes") -> None:
         ax.set_xlabel(f"{unit} after {to_text(series.axis.label(0.0))}")
         return
     default = {"number": "x", "date": "", "duration": "days"}[series.axis.kind]
-    ax.set_xlabel(series.x_name or default, parse_math=False)
+    ax.set_xlabel(printable(series.x_name or default), parse_math=False)
     if series.axis.kind == "date":
         dates = optional("matplotlib.dates", "plot")
         zone = getattr(series.axis.labels(series.x[:1]), "tz", None)
@@ -349,7 +355,16 @@ def _draw_changes(picture: Picture, ax: "Axes") -> None:
         (heads,) = ax.plot(places, np.ones(len(places)), marker, markersize=3 if crowded else 5, **look)
         heads.set(clip_box=open_topped, in_layout=False)
         # For the legend alone.
-        ax.plot([], [], marker=marker, linestyle=line, color=colour, linewidth=0.9, markersize=5, label=kind)
+        ax.plot(
+            [],
+            [],
+            marker=marker,
+            linestyle=line,
+            color=colour,
+            linewidth=0.9,
+            markersize=5,
+            label=_in_a_legend(kind),
+        )
 
 
 def _noise_changes(picture: Picture) -> bool:
@@ -408,7 +423,7 @@ def _draw_probabilities(picture: Picture, ax: "Axes") -> None:
             below.repeat(2),
             above.repeat(2),
             where=shows.repeat(2),
-            label=kind,
+            label=_in_a_legend(kind),
             facecolor=(style.colour, 0.3) if style.hatch else style.colour,
             hatch=style.hatch,
             edgecolor=style.colour,

@@ -8,6 +8,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxcp.core.extras import optional
+from jaxcp.core.words import printable_lines
 from jaxcp.data.axis import Label, to_text
 
 if TYPE_CHECKING:
@@ -153,7 +154,9 @@ def head(panels: Sequence["Axes"], headroom: Headroom, title: str | None) -> Non
         borderaxespad=0,
     )
     if title is not None:
-        top.set_title(title, loc="left", pad=height + _LEGEND_ROW * (rows + 1), parse_math=False)
+        top.set_title(
+            printable_lines(title), loc="left", pad=height + _LEGEND_ROW * (rows + 1), parse_math=False
+        )
 
 
 def _make_room(ax: "Axes", points: float) -> None:

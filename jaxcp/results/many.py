@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxcp.core.words import plural
+from jaxcp.core.words import plural, printable
 from jaxcp.data.panels import Layout
 from jaxcp.errors import InputError
 from jaxcp.posterior.changes import Changepoint
@@ -162,7 +162,9 @@ class Fits(list[Any]):
     def __repr__(self) -> str:
         words = f"{len(self):,} series"
         if (layout := self._layout) is not None and layout.cube is not None and len(layout.cube.others) > 1:
-            words += " on " + " × ".join(f"{size} {dim}" for dim, size in layout.cube.others.items())
+            words += " on " + " × ".join(
+                f"{size} {printable(dim)}" for dim, size in layout.cube.others.items()
+            )
         empty = sum(getattr(fit, "empty", False) for fit in self)
         failed = sum(not fit.ok for fit in self) - empty
         words += f", {empty:,} empty" * bool(empty) + f", {plural(failed, 'failure')}" * bool(failed)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcp.core.extras import optional
+from jaxcp.core.words import printable
 from jaxcp.data.panels import Cube
 from jaxcp.data.series import Series
 from jaxcp.errors import InputError
@@ -70,8 +71,8 @@ def _map(cube: Cube, values: np.ndarray, fitted: np.ndarray, ax: "Axes", colours
         )
         centres.append(index.to_numpy() if is_scale else np.arange(size))
         if not is_scale and size <= _MOST_NAMES:
-            axis.set_ticks(range(size), list(map(str, index)), parse_math=False)
-        axis.set_label_text(str(dim), parse_math=False)
+            axis.set_ticks(range(size), list(map(printable, index)), parse_math=False)
+        axis.set_label_text(printable(dim), parse_math=False)
     look: dict[str, Any] = {"shading": "nearest", "rasterized": True}
     grey = optional("matplotlib.colors", "plot").ListedColormap([_MASKED])
     ax.pcolormesh(
@@ -87,7 +88,8 @@ def _places(fit: Any, points: list[int], shown: Series) -> np.ndarray:
 
 def _map_when(cube: Cube, series: Series, when: np.ndarray, fitted: np.ndarray, ax: "Axes") -> None:
     mesh = _map(cube, when, fitted, ax, {"cmap": "viridis", "vmin": series.x[0], "vmax": series.x[-1]})
-    bar = ax.figure.colorbar(mesh, ax=ax, label=series.x_name or "x")
+    bar = ax.figure.colorbar(mesh, ax=ax)
+    bar.set_label(printable(series.x_name or "x"), parse_math=False)
     if series.axis.kind == "date" and series.axis.origin is None:
         # matplotlib counts days from 1970 too.
         dates = optional("matplotlib.dates", "plot")
@@ -119,7 +121,7 @@ def _rows(
     if ends.max() > ends.min():
         ax.set_xlim(*positions(series, np.array([ends.min(), ends.max()])))
     if is_few:
-        names = [str(number if fit.name is None else fit.name) for number, fit in enumerate(fits)]
+        names = [printable(number if fit.name is None else fit.name) for number, fit in enumerate(fits)]
         names = [name if fit.ok else f"{name} (not fitted)" for name, fit in zip(names, fits, strict=True)]
         ax.set_yticks(range(len(fits)), names, parse_math=False, fontsize="small")
     label_x(series, ax)

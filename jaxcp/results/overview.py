@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxcp.core.words import printable
 from jaxcp.errors import InputError
 from jaxcp.results.brief import FitSummary
 from jaxcp.results.figures import Panels, Picture, draw_curve, label_changes, label_x, positions, pyplot
@@ -42,7 +43,7 @@ def plot_many(
     """
     if not any(fit.ok for fit in fits):
         raise InputError("there is no fit to plot")
-    names = [str(number if fit.name is None else fit.name) for number, fit in enumerate(fits)]
+    names = [printable(number if fit.name is None else fit.name) for number, fit in enumerate(fits)]
     has_no_panel = any(isinstance(fit, FitSummary) or (isinstance(fit, Fit) and fit.channels) for fit in fits)
     if ax is not None or len(fits) > _MOST_PANELS or has_no_panel:
         return _draw_map(fits, names, ax)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from jaxcp.core.tuned import SLIGHT
-from jaxcp.core.words import plural, signed
+from jaxcp.core.words import plural, printable, signed
 from jaxcp.data.axis import to_text
 from jaxcp.data.series import Series
 from jaxcp.models.description import in_words, traits
@@ -51,7 +51,7 @@ class Report(NamedTuple):
     def text(self) -> str:
         lines = [self.heading, *self.facts]
         if self.rows:
-            table = [_COLUMNS, *self.rows]
+            table = [_COLUMNS, *(tuple(map(printable, row)) for row in self.rows)]
             widths = [max(map(len, column)) for column in zip(*table, strict=True)]
             lines.append("")
             for row in table:
@@ -59,7 +59,7 @@ class Report(NamedTuple):
                 lines.append("  ".join(f"{cell:{side}{width}}" for cell, side, width in cells).rstrip())
         if self.warnings:
             lines += ["", *(f"Warning: {text}." for text in self.warnings)]
-        return "\n".join(lines)
+        return "\n".join(map(printable, lines))
 
     def html(self) -> str:
         content = _tags("strong", [self.heading]) + _tags("p", self.facts)
@@ -72,7 +72,7 @@ class Report(NamedTuple):
 
 
 def _tags(name: str, texts: Iterable[str]) -> str:
-    return "".join(f"<{name}>{html.escape(text)}</{name}>" for text in texts)
+    return "".join(f"<{name}>{html.escape(printable(text))}</{name}>" for text in texts)
 
 
 def headline(name: str | None, shape: tuple[int, ...], changes: Sequence[Changepoint]) -> str:
@@ -82,7 +82,7 @@ def headline(name: str | None, shape: tuple[int, ...], changes: Sequence[Changep
         plural(count, f"{kind} change" if kind in ("noise", EFFECT, SEASON) else kind)
         for kind, count in counts.items()
     ]
-    name = "" if name is None else f"{name}, "
+    name = "" if name is None else f"{printable(name)}, "
     channels = "".join(f" in {count:,} channels" for count in shape[1:])
     return f"{name}{plural(shape[0], 'point')}{channels}, {', '.join(found) or 'no change'}"
 

@@ -65,6 +65,11 @@ def _fit_from_2(fields: Fields) -> Record:
     return Record("Fit", fields | {"literal": True})
 
 
+def _bookmark_from_5(fields: Fields) -> Record:
+    """It had the last point as text, which the stream itself also holds."""
+    return Record("Bookmark", fields | {"first": np.zeros((0, 2)), "last": np.zeros((0, 2))})
+
+
 #: The step from each earlier version.
 _STEPS: dict[int, Step] = {
     1: {
@@ -92,6 +97,7 @@ _STEPS: dict[int, Step] = {
         "Wander": _gaining("Wander", hidden_mean=None),
     },
     4: {"Axis": _gaining("Axis", origin=None)},
+    5: {"Stream": _gaining("Stream", last_tick=None), "Bookmark": _bookmark_from_5},
 }
 
 #: The version that is written.

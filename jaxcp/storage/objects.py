@@ -2,13 +2,13 @@
 
 import dataclasses
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 
 import numpy as np
 
 from jaxcp.core.pytree import unchecked
 from jaxcp.errors import InputError
-from jaxcp.storage import archive
+from jaxcp.storage import archive, consistency
 from jaxcp.storage.archive import Node, Record
 from jaxcp.storage.migrations import VERSION, migrated
 from jaxcp.storage.schemas import SCHEMAS
@@ -33,12 +33,17 @@ def read(path: str | os.PathLike[str], classes: Iterable[type] = ()) -> object:
     """
     own = {cls.__name__: cls for cls in classes if cls not in _NAMES}
     try:
-        version, content = archive.read(path, VERSION)
-        return _from_node(migrated(content, version), own)
+        for check, (version, content) in zip(
+            (consistency.check_shapes, consistency.check_indices), archive.read(path, VERSION), strict=True
+        ):
+            if not isinstance(content, Record):
+                raise ValueError("it holds no fit, model or stream")
+            value = _from_node(migrated(content, version), own, check)
     except InputError:
         raise
     except archive.DAMAGE as error:
         raise damaged(path, error) from None
+    return value
 
 
 def damaged(path: str | os.PathLike[str], cause: Exception) -> InputError:
@@ -86,14 +91,14 @@ def _to_record(value: object) -> Record:
     return Record(name or type(value).__name__, {key: _to_node(item) for key, item in fields.items()})
 
 
-def _from_node(node: Node, own: Mapping[str, type]) -> object:
+def _from_node(node: Node, own: Mapping[str, type], check: Callable[[object], None]) -> object:
     if isinstance(node, tuple):
-        return tuple(_from_node(item, own) for item in node)
+        return tuple(_from_node(item, own, check) for item in node)
     if isinstance(node, dict):
-        return {key: _from_node(item, own) for key, item in node.items()}
+        return {key: _from_node(item, own, check) for key, item in node.items()}
     if not isinstance(node, Record):
         return node
-    fields = {name: _from_node(item, own) for name, item in node.fields.items()}
+    fields = {name: _from_node(item, own, check) for name, item in node.fields.items()}
     if node.name in own:
         return _built(own[node.name], fields)
     if node.name not in SCHEMAS:
@@ -102,7 +107,8 @@ def _from_node(node: Node, own: Mapping[str, type]) -> object:
         )
     if mismatch := _mismatch(node.name, fields):
         raise ValueError(mismatch)
-    return _built(SCHEMAS[node.name].cls, fields)
+    check(value := _built(SCHEMAS[node.name].cls, fields))
+    return value
 
 
 def _built(cls: type, saved: Mapping[str, object]) -> object:

@@ -79,6 +79,7 @@ class SavedStream:
     log_evidence: float
     reading: tuple[float, ...]
     last_value: float | np.ndarray
+    last_tick: int | None
 
     centre: float | np.ndarray | None
     first_unannounced: int
@@ -88,21 +89,23 @@ class SavedStream:
     belief: tuple[Float[np.ndarray, "... slots"], ...]
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Bookmark:
     """Where `jaxcp stream` is in its input.
 
     Attributes:
         rows: The rows of data up to the last point, with those that were refused.
         refused: The rows that were refused after it.
-        last: That point's x and y, as text.
         units: That of y, and of each other column that is read; "" for none.
+        first: The x and y of the first rows. Times are in seconds, and a refused row has an infinite y.
+        last: Likewise of the last rows, up to the last point.
     """
 
     rows: int = 0
     refused: int = 0
-    last: str = ""
     units: tuple[str, ...] = ()
+    first: Float[np.ndarray, "first_rows 2"] = dataclasses.field(default_factory=lambda: np.zeros((0, 2)))
+    last: Float[np.ndarray, "last_rows 2"] = dataclasses.field(default_factory=lambda: np.zeros((0, 2)))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -261,6 +261,7 @@ SCHEMAS = {
         log_evidence=NUMBER,
         reading=sequence(NUMBER),
         last_value=NUMBERS,
+        last_tick=optional(INTEGER),
         centre=optional(NUMBERS),
         first_unannounced=INTEGER,
         log_weights=floats(1),
@@ -268,7 +269,9 @@ SCHEMAS = {
         kinds=INTEGERS,
         belief=sequence(NUMBERS),
     ),
-    "Bookmark": _schema(Bookmark, rows=INTEGER, refused=INTEGER, last=TEXT, units=sequence(TEXT)),
+    "Bookmark": _schema(
+        Bookmark, rows=INTEGER, refused=INTEGER, units=sequence(TEXT), first=floats(2), last=floats(2)
+    ),
     "Bookmarked": _schema(
         Bookmarked,
         content=FieldType("a Stream or a Series", lambda value: isinstance(value, SavedStream | Series)),

@@ -6,6 +6,8 @@ import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
+from xml.etree import ElementTree
 
 import numpy as np
 import pandas as pd
@@ -290,3 +292,29 @@ def test_a_state_saved_in_python_skips_by_its_count(run, step):
     stream.update(step[:198])
     stream.save("s.jaxcp")
     assert taken(run("stream y.txt --state s.jaxcp --skip-seen --every 1")[1]) == step[198:].tolist()
+
+
+NAMES = ["\x1b[2J\x1b]0;title\x07", "a\x9b\u202eb", "two\nlines", "$x^$", "<script>--", "\uffff"]
+
+
+def is_plain(text):
+    return all(letter.isprintable() or letter == "\n" for letter in text)
+
+
+@pytest.mark.parametrize(
+    "flags", ["--by g --y 3", "--y 3 --x none --covariate 4 --title \x1b[1m", "--x none --y 3 --y 4 --joint"]
+)
+def test_control_codes_are_shown_escaped(run, step, flags):
+    values = np.tile(step[100:140], 7) * np.repeat([1] * 6 + [np.nan], 40)
+    columns = {
+        "g": np.repeat([*NAMES, "\x1bnone"], 40),
+        "t\x1b$^$": np.tile(np.arange(40), 7),
+        NAMES[0]: values,
+    }
+    pd.DataFrame(columns | {NAMES[1]: np.arange(280) % 5}).to_csv("\x1bin.csv", index=False)
+    _, out, errors = run(
+        f"fit \x1bin.csv --model steps --plot out.svg {flags}" + " --x 2" * ("--by" in flags)
+    )
+    assert is_plain(out + errors + (figure := Path("out.svg").read_text()))
+    assert r"\x1b[2J" in out and r"\x1b[2J" in figure and r"\x1bin.csv" in errors
+    assert ElementTree.fromstring(figure).tag.endswith("svg")

@@ -25,7 +25,10 @@ class Pipe:
     def read1(self, size):
         return self.pieces.pop(0) if self.pieces else b""
 
-    read = read1
+    read = readline = read1
+
+    def fileno(self):
+        raise io.UnsupportedOperation
 
     def seekable(self):
         return False
@@ -34,7 +37,9 @@ class Pipe:
 def arrive(pieces, said=None, **request):
     """A stream's points and errors, each when its line has come."""
     pipe = Pipe(pieces) if isinstance(pieces, list) else pieces
-    return points(Arrivals(pipe), Request(**request), ([] if said is None else said).append)
+    return points(
+        Arrivals(pipe, request.get("encoding")), Request(**request), ([] if said is None else said).append
+    )
 
 
 def stream(content, **request):

@@ -69,7 +69,7 @@ READINGS = [
 @pytest.mark.parametrize(("name", "flags", "x", "first"), READINGS, ids=[row[0] for row in READINGS])
 def test_the_right_reading(name, flags, x, first):
     x = [pd.Timestamp(label) if isinstance(label, str) else label for label in x]
-    (series,), _ = read(case(name), **flags)
+    (series,), *_ = read(case(name), **flags)
     assert list(series.index) == x
     np.testing.assert_array_equal(series.iloc[: len(first)], first)
     streamed_x, streamed_y = stream(case(name), **flags)
@@ -119,7 +119,7 @@ def test_a_guess_is_asked_about(reader, name, flag):
     ],
 )
 def test_the_names_and_the_account(name, flags, names, missing, note):
-    series, account = read(case(name), **flags)
+    series, account, _ = read(case(name), **flags)
     assert (series[0].index.name, *(each.name for each in series)) == names
     assert sum(each.isna().sum() for each in series) == missing
     assert note in account

@@ -8,7 +8,6 @@ import pandas as pd
 import pytest
 
 import jaxcp
-from jaxcp.data.files import sources
 from jaxcp.data.files.reading import read_file
 from jaxcp.data.files.request import Request
 
@@ -45,7 +44,7 @@ def read(tmp_path):
     ],
 )
 def test_many_spellings_of_one_table(read, content):
-    (series,), account = read(content)
+    (series,), account, _ = read(content)
     np.testing.assert_array_equal(series, VALUES)
     assert list(series.index) == list(DAYS)
     assert "4 rows" in account
@@ -58,7 +57,7 @@ def test_binary_formats(tmp_path):
     table.set_index("date").to_parquet(tmp_path / "a.parquet")
     np.save(tmp_path / "a.npy", VALUES)
     for name, index in (("a.xlsx", DAYS), ("a.parquet", DAYS), ("a.npy", range(4))):
-        (series,), _ = read_file(str(tmp_path / name), Request())
+        (series,), *_ = read_file(str(tmp_path / name), Request())
         np.testing.assert_array_equal(series, VALUES)
         assert list(series.index) == list(index)
 
@@ -107,7 +106,7 @@ def test_what_is_left_out_is_said(read):
         ("d,v\n24-01-02,1\n24-01-03,2\n", "--dates ymd", {"dates": "ymd"}, [[1, 2]]),
         ("d,v\nJan 10,1\nJan 11,2\n", "no year", {"x": "none"}, [[1, 2]]),
         ("t,v\n23:59,1\n00:00,2\n", "midnight", {"x": "none"}, [[1, 2]]),
-        ("1 250\n1 130\n2 400\n", "--sep none", {"separator": "none"}, [[1250, 1130, 2400]]),
+        ("1 250\n1 130\n2 400\n", "--sep none", {"sep": "none"}, [[1250, 1130, 2400]]),
         ("day_temp,sales\n5,1\n3,7\n9,2\n", "could be y", {"y": ["sales"]}, [[1, 7, 2]]),
         ("g,t,v\na,1,5\na,2,6\nTotal,1,7\nTotal,2,1\n", "--by 'g'", {"by": "g"}, [[5, 6], [7, 1]]),
         ("run,time\n1,5.5\n2,3.5\n3,9\n", "could be x", {"x": "run"}, [[5.5, 3.5, 9]]),
@@ -174,12 +173,6 @@ def test_names_that_look_alike_are_not_taken_for_two_series(read):
         read("g,v\nNorth,1\nnorth.,2\nSouth,3\n", by="g")
 
 
-def test_a_huge_file_is_refused_unread(read, monkeypatch):
-    monkeypatch.setattr(sources, "MOST_BYTES", 10)
-    with pytest.raises(jaxcp.InputError, match="larger than the limit"):
-        read(PLAIN)
-
-
 @pytest.fixture
 def public_data():
     if "JAXCP_DATA" not in os.environ:
@@ -201,7 +194,7 @@ def public_data():
     ],
 )
 def test_public_files(public_data, name, flags, shapes, span):
-    series, account = read_file(str(public_data / name), Request(**flags))
+    series, account, _ = read_file(str(public_data / name), Request(**flags))
     assert [(len(each), each.isna().sum()) for each in series] == shapes
     assert span in account
     for flag in flags.keys() & {"y", "by"}:

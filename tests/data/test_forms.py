@@ -29,7 +29,14 @@ def dated(cells, name="date"):
         (["$5m", "$1.2bn", "$ -"], [5e6, 1.2e9, 0], "'$ -' as 0"),
         (["120,-", "135,50", "12,00-"], [120, 135.5, -12], "decimal commas"),
         (["900 KB", "1.1 MB", "800 KB"], [900, 1100, 800], "in KB"),
-        (["5 kg", "7", "6 kg"], [5, 7, 6], "'7', which has no unit"),
+        (["5 kg", "0", "6 kg"], [5, 0, 6], "in kg"),
+        (["$5", "7", "6"], [5, 7, 6], "in $"),
+        (["900B", "850B"], [900, 850], "in B"),
+        (["900B", "1.2KB", "850B"], [900, 1200, 850], "1 KB as 1000 B"),
+        (["1.1B", "2B"], [1.1e9, 2e9], "as 1,000,000,000"),
+        (["900M", "2B"], [9e8, 2e9], "as 1,000,000,000"),
+        (["950k", "1.2m", "2m"], [95e4, 1.2e6, 2e6], "as 1,000,000"),
+        (["$950k", "$2m"], [95e4, 2e6], "as 1,000,000"),
         (["12.5", "13.5", "14", "9.99", "9.99"], [12.5, 13.5, 14, 9.99, 9.99], "0 missing"),
         (["5m", "7.5m", "0"], [5, 7.5, 0], "in m"),
         (["293.1 K", "294.5 K"], [293.1, 294.5], "in K"),
@@ -48,7 +55,7 @@ def dated(cells, name="date"):
     ],
 )
 def test_numbers(cells, values, note):
-    (series,), account = read(column(cells))
+    (series,), account, _ = read(column(cells))
     np.testing.assert_array_equal(series, values)
     np.testing.assert_array_equal(stream(column(cells))[1], values)
     assert note in account
@@ -58,6 +65,25 @@ def test_numbers(cells, values, note):
     ("content", "message"),
     [
         (column(["5 kg", "7 kg", "3 lb"]), "line 4: '3 lb'.*not in kg"),
+        (column(["5 kg", "7", "6 kg"]), "line 3: '7'.*not in kg"),
+        (column(["5%", "0.07", "6%"]), "line 3: '0.07'.*not in %"),
+        *(
+            (column([form.format(3.5 + row) if row < marked else "2.5" for row in range(9)]), "is not")
+            for form in ("▲{}", "¢¥{}", "ўҐ{}", "â€“{}", "{} CR", "{} db", "{} (cr)", "DR {}")
+            for marked in (2, 7)
+        ),
+        (column(["1.2K", "900B", "3.4M"]), "line 3: '900B'.*B may be a unit or a multiplier"),
+        (column(["900B", "800B", "1.2K"]), "line 4: '1.2K'.*B may be a unit or a multiplier"),
+        (column(["5k", "800m", "10k"]), "line 3: '800m'.*m may be a unit or a multiplier"),
+        (column(["5 k", "402.3 m", "10 k"]), "line 3: '402.3 m'.*m may be a unit or a multiplier"),
+        *(
+            (dated([form.format(year) for year in years], "year"), "counts back in time")
+            for form in ("{} BC", "{} B.C.E.", "{} cal BP", "{} years ago", "{} v. Chr.", "{} Ma")
+            for years in ((500, 400, 300), (300, 400, 500))
+        ),
+        ("[[1, 1700000000], [2, 1700000060], [3, 1700000120]]", "could be x"),
+        ("[5.5, 1700000000000]\n[7.5, 1700000007000]\n", "could be x"),
+        ("count,stamp\n5,1700000000\n7,1700000060\n", "could be x"),
         (column(["$5", "€7"]), "line 3: '€7'.*earlier ones in"),
         (column(["5", "7", "12²", "4"]), "line 4: '12²'"),
         (column(["5", "n.d.", "n.d.", "n.d.", "n.d.", "n.d.", "n.d.", "7", "n.d."]), "--missing n.d."),
@@ -219,7 +245,7 @@ LONG = [(day.year, day.month, value) for day, value in TWO_YEARS.items()]
     ],
 )
 def test_a_monthly_series_in_many_shapes(content, flags):
-    (series,), _ = read(content, **flags)
+    (series,), *_ = read(content, **flags)
     assert series.to_dict() == TWO_YEARS
 
 
@@ -308,7 +334,7 @@ FRAME = pd.DataFrame({"v": [5.5, NAN, 8.25]}, pd.date_range("2024-01-01", period
     ],
 )
 def test_json(content):
-    (series,), _ = read(content)
+    (series,), *_ = read(content)
     assert list(series.index) == list(FRAME.index)
     np.testing.assert_array_equal(series, FRAME.v)
     np.testing.assert_array_equal(stream(content)[1], FRAME.v)
@@ -346,3 +372,47 @@ def test_a_rare_cell_in_a_long_file_is_not_overlooked(usual, rare, message):
     cells[123 : 123 + len(rare)] = rare
     with pytest.raises(jaxcp.InputError, match=message):
         read(column(cells).replace(";", "\t"))
+
+
+def test_a_rising_value_before_evenly_spaced_times_is_asked_about():
+    content = "3,0\n4,10\n9,20\n11,30\n25,40\n"
+    with pytest.raises(jaxcp.InputError, match="could be x"):
+        read(content, sep=",")
+    assert read(content, sep=",", x="2").series[0].to_dict() == {0: 3, 10: 4, 20: 9, 30: 11, 40: 25}
+    assert list(read("0,3\n10,4\n20,9\n30,11\n40,25\n").series[0].index) == [0, 10, 20, 30, 40]
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        "Jänner Februar Mrz April Mai Juni Juli August Sept. Oktober Nov. Dezember",
+        "janvier févr. mars avril mai juin juil. août septembre octobre novembre déc.",
+        "enero febrero marzo abril mayo junio julio agosto septiembre octubre noviembre diciembre",
+        "gen febbraio marzo aprile maggio giugno luglio agosto settembre ottobre novembre dicembre",
+        "janeiro fev março abril maio junho julho agosto setembro outubro novembro dezembro",
+        "januari februari mrt april mei juni juli augustus september okt november december",
+    ],
+)
+def test_months_in_each_language(names):
+    (series,) = read(dated([f"3 {name} 2024" for name in names.split()])).series
+    assert list(series.index.month) == list(range(1, 13))
+
+
+@pytest.mark.parametrize(
+    ("zone", "hours"),
+    [
+        ("Z", 0),
+        ("BST", 1),
+        ("WEST", 1),
+        ("MESZ", 2),
+        ("MSK", 3),
+        ("KST", 9),
+        ("NZDT", 13),
+        ("CST", -6),
+        ("HST", -10),
+    ],
+)
+def test_abbreviations_of_zones(zone, hours):
+    assert read(dated([f"2024-01-01 10:00 {zone}"] * 2), x="date").series[0].index[
+        0
+    ].utcoffset() == pd.Timedelta(hours=hours)

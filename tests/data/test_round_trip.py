@@ -216,7 +216,7 @@ def with_flags_asked_for(reader, known):
 
 
 def whole(content, **flags):
-    (series,), _ = read(content, **flags)
+    (series,), *_ = read(content, **flags)
     return list(series.index), series.to_numpy()
 
 

@@ -9,11 +9,12 @@ import zipfile
 import numpy as np
 import openpyxl
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 from openpyxl.utils.datetime import CALENDAR_MAC_1904
 
 import jaxcp
-from jaxcp.data.files import sources
 from tests.data.reading import read, stream
 
 Y = [1.234, 900.0, 0.1 + 0.2]
@@ -54,7 +55,7 @@ def zipped(members):
 )
 def test_a_parquet_files_index_is_x(index):
     content = pd.DataFrame({"v": Y}, index).to_parquet()
-    (series,), _ = read(content, decimal=",")
+    (series,), *_ = read(content, decimal=",")
     assert (list(map(str, series.index.astype(index.dtype))), series.tolist()) == (list(map(str, index)), Y)
     assert str(getattr(series.index, "tz", "")) == str(getattr(index, "tz", ""))
     assert stream(content) == (list(index), Y)
@@ -100,7 +101,7 @@ def test_a_workbooks_numbers_are_not_parsed_again():
         ["date", "v"],
         *([datetime.datetime(2024, 1, n), v] for n, v in enumerate(Y[:2], 1)),
     ]
-    (series,), account = read(workbook([*rows, ["Total", "=SUM(B4:B5)"]]), decimal=",")
+    (series,), account, _ = read(workbook([*rows, ["Total", "=SUM(B4:B5)"]]), decimal=",")
     assert series.to_dict() == {pd.Timestamp("2024-01-01"): 1.234, pd.Timestamp("2024-01-02"): 900}
     assert "row 6 (footer)" in account
 
@@ -115,7 +116,7 @@ def test_day_numbers_count_from_the_workbooks_own_start(epoch, day):
 
 
 def test_a_workbooks_errors_are_missing():
-    (series,), account = read(workbook([["t", "v"], [1, 5], [2, "#DIV/0!"], [3, 4]]))
+    (series,), account, _ = read(workbook([["t", "v"], [1, 5], [2, "#DIV/0!"], [3, 4]]))
     np.testing.assert_array_equal(series, [5, np.nan, 4])
     assert "#DIV/0! in row 3 as missing" in account
 
@@ -141,9 +142,20 @@ def test_damage_gets_a_message():
             read(content)
 
 
-def test_the_limit_holds_for_what_is_unpacked(monkeypatch):
-    assert read(zipped({"a.csv": "1\n2\n"})).series[0].tolist() == [1, 2]
-    monkeypatch.setattr(sources, "MOST_BYTES", 1000)
-    for content in (gzip.compress(b"1\n" * 1000), zipped({"a.csv": "1\n" * 1000})):
-        with pytest.raises(jaxcp.InputError, match="larger than the limit"):
-            read(content)
+def test_a_cell_that_has_only_a_style_counts_for_nothing():
+    book = openpyxl.Workbook()
+    for row in [["t", "v"], [1, 5], [2, 3]]:
+        book.active.append(row)
+    book.active["BZ1048576"].font = book.active["XFD2"].font = openpyxl.styles.Font(bold=True)
+    book.save(file := io.BytesIO())
+    assert read(file.getvalue()).series[0].to_dict() == {1: 5, 2: 3}
+
+
+@pytest.mark.parametrize("stores_its_type", [False, True])
+def test_a_long_text_that_many_rows_share_is_never_copied_for_each(stores_its_type):
+    """Those copies would take 200 GB."""
+    note = pa.DictionaryArray.from_arrays(np.zeros(200_000, np.int32), ["x" * 10**6])
+    table = pa.table({"note": note, "y": np.arange(200_000.0) % 7})
+    pq.write_table(table, file := io.BytesIO(), store_schema=stores_its_type, dictionary_pagesize_limit=2**22)
+    (series,), account, _ = read(file.getvalue())
+    assert (len(series), series[9], "left out 'note'" in account) == (200_000, 2, True)

@@ -146,3 +146,35 @@ def test_every_model_that_auto_can_choose_streams_and_saves(name, tmp_path):
     np.testing.assert_array_equal(readings.surprise, again.surprise)
     assert [alarm.start for alarm in readings.alarms][:1] == [291]
     assert np.isfinite([*readings.level_sd, *stream.predict([305.0]).mean]).all()
+
+
+@pytest.mark.parametrize("start", ["2024-01-01", "2024-01-01 00:00:00.000000007+02:00"])
+@pytest.mark.parametrize("chunk", [1, 2, 42])
+def test_nanoseconds_are_kept_however_far_apart_the_first_points_are(start, chunk, tmp_path):
+    nanoseconds = np.append([0, 10**9], 10**9 + 10 * np.arange(1, 41))
+    times = pd.Timestamp(start) + pd.to_timedelta(nanoseconds)
+    y = np.random.default_rng(0).normal(size=42) + 15 * (np.arange(42) >= 30)
+    model = jaxcp.PiecewisePolynomial((10.0,), jaxcp.PerUnit(8.64e13 / 1000), noise=jaxcp.NoisePrior(4, 4))
+    expected = jaxcp.Stream(model)
+    alarms = expected.update(y, x=nanoseconds / 8.64e13).alarms
+    stream, found = jaxcp.Stream(model), []
+    for first in range(0, 42, chunk):
+        found += stream.update(y[first : first + chunk], x=times[first : first + chunk]).alarms
+        stream.save(tmp_path / "state")
+        stream = jaxcp.load(tmp_path / "state")
+    assert alarms and [alarm.x for alarm in found] == [times[alarm.index] for alarm in alarms]
+    assert stream.log_evidence == pytest.approx(expected.log_evidence, abs=1e-5)
+    with pytest.raises(jaxcp.InputError, match="backwards"):
+        stream.update(0.0, x=times[-1] - pd.Timedelta(1))
+
+
+@pytest.mark.parametrize("chunk", [1, 73])
+def test_the_hour_that_occurs_twice_is_taken_in_order(chunk):
+    times = pd.date_range("2024-10-27", periods=73, freq="5min", tz="Europe/Berlin").tz_localize(None)
+    y = pd.Series(np.random.default_rng(0).normal(size=73), times)
+    expected, stream = jaxcp.Stream(MODEL), jaxcp.Stream(MODEL)
+    expected.update(y.to_numpy(), x=times.to_series().cummax())
+    with pytest.warns(jaxcp.FitWarning, match="the clocks go back"):
+        for first in range(0, 73, chunk):
+            stream.update(y.iloc[first : first + chunk])
+    assert stream.log_evidence == pytest.approx(expected.log_evidence, abs=1e-9)

@@ -1,6 +1,8 @@
 import dataclasses
+import io
 import json
 import os
+import shutil
 import zipfile
 from pathlib import Path
 
@@ -9,7 +11,9 @@ import numpy as np
 import pytest
 
 import jaxcp
+from jaxcp.storage import archive
 from jaxcp.storage.schemas import SCHEMAS
+from tests.data.test_typed import npy
 from tests.online.test_stream import MODEL
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -98,7 +102,7 @@ def test_the_json_is_strict_and_still_keeps_what_is_not_finite(tmp_path):
     assert document(path)["content"]["fields"]["reading"] == [{"float": "nan"}] * 4
     assert np.isnan(jaxcp.load(path).level).all()
     jaxcp.save(jax.tree.map(lambda leaf: -np.inf, MODEL), path)
-    assert (document(path)["version"], jaxcp.load(path).level) == (5, -np.inf)
+    assert (document(path)["version"], jaxcp.load(path).level) == (6, -np.inf)
 
 
 def test_a_batch_of_models_comes_back_whole(tmp_path):
@@ -120,6 +124,7 @@ def test_no_class_has_a_field_that_its_schema_would_lose(name):
         (lambda fields: fields.pop("window"), "a Stream needs the field window"),
         (lambda fields: fields.update(colour=1), "a Stream has no field colour"),
         (lambda fields: fields.update(count="many"), "Stream.count must be a whole number"),
+        (lambda fields: fields.update(particles=10**8), "100,000,000 particles, and arrays for"),
         (lambda fields: fields.update(model={"what": 1}), "stands for nothing"),
         (lambda fields: fields["belief"].pop(), "particles do not have the shape"),
     ],
@@ -155,3 +160,58 @@ def test_a_stream_of_version_5_goes_on_as_it_would_have():
     stream = jaxcp.load(FIXTURES / "stream-v5.jaxcp")
     stream.update([0.5, 9.0, 9.2, 8.8])
     assert stream.log_evidence == pytest.approx(had["log_evidence"], abs=1e-8)
+
+
+def with_members(path, change, compression=zipfile.ZIP_STORED):
+    with zipfile.ZipFile(path) as bundle:
+        members = {name: bundle.read(name) for name in bundle.namelist()}
+    with zipfile.ZipFile(path, "w", compression) as bundle:
+        for name, data in (members | change).items():
+            bundle.writestr(name, data)
+    return path
+
+
+@pytest.mark.parametrize("name", ["wander-v1", "wander-v5", "regression-v5", "channels-v5", "stream-v5"])
+def test_any_array_of_another_length_is_found_before_one_is_read(name, tmp_path, monkeypatch):
+    path = tmp_path / "file"
+    with zipfile.ZipFile(FIXTURES / f"{name}.jaxcp") as bundle:
+        arrays = {member: np.load(bundle.open(member)) for member in bundle.namelist()[1:]}
+    # The short ones are the models' own and the trace of learning.
+    long = {member: array for member, array in arrays.items() if len(array) > 13}
+    assert len(long) > 5
+    monkeypatch.setattr(archive, "_array", lambda *_: pytest.fail("an array was read"))
+    for member, array in long.items():
+        shutil.copy(FIXTURES / f"{name}.jaxcp", path)
+        with pytest.raises(jaxcp.InputError, match="damaged"):
+            jaxcp.load(with_members(path, {member: npy(array[:-1])}))
+
+
+@pytest.mark.parametrize("field", ["offsets", "starts", "kinds"])
+def test_an_index_that_points_nowhere(field, tmp_path):
+    path = shutil.copy(FIXTURES / "counts-v5.jaxcp", tmp_path / "file")
+    member = document(path)["content"]["fields"]["posterior"]["fields"][field]["array"]
+    with zipfile.ZipFile(path) as bundle:
+        array = np.load(bundle.open(member))
+    array[3] = 30_000
+    with pytest.raises(jaxcp.InputError, match="damaged"):
+        jaxcp.load(with_members(path, {member: npy(array)}))
+
+
+def test_sizes_that_a_file_only_declares(tmp_path, monkeypatch):
+    path = tmp_path / "file"
+    np.lib.format.write_array_header_1_0(
+        header := io.BytesIO(), {"descr": "<f8", "fortran_order": False, "shape": (10**12,)}
+    )
+    bare = json.dumps({"format": "jaxcp", "version": 5, "content": {"array": "0.npy"}})
+    monkeypatch.setattr(archive, "_MOST_UNPACKED", 10**6)
+    for change, message in (
+        ({"0.npy": header.getvalue()}, "declares float64 of shape"),
+        ({"0.npy": npy(np.zeros(10**6))}, "limit of"),
+        ({"jaxcp.json": bare}, "holds no fit"),
+        ({"jaxcp.json": " " * 2**25}, "limit of 16 MB"),
+    ):
+        jaxcp.Stream(MODEL).save(path)
+        with pytest.raises(jaxcp.InputError, match=message):
+            jaxcp.load(with_members(path, change, zipfile.ZIP_DEFLATED))
+    with pytest.raises(jaxcp.InputError, match="limit of 1,000,000 particles"):
+        jaxcp.Stream(MODEL, particles=10**8)

@@ -29,7 +29,7 @@ class _Calendar(NamedTuple):
 
 def straightened(table: Table, request: Request) -> tuple[Table, Request]:
     """A table whose time runs down, and what is left of the request for it."""
-    labels = {plain(label) for column in table.columns for label in column.labels}
+    labels = {plain(label) for column in table.columns for label in column.labels} if request.y else ()
     if not request.across and any(plain(name) in labels or name.isdecimal() for name in request.y):
         return table, request
     calendar = _calendar(table, request)
@@ -127,9 +127,8 @@ def _calendar(table: Table, request: Request) -> _Calendar | None:
             return _Calendar(years[0], unit, within)
     clocks: Times = {column: column.name for column in table.columns if classify(column.name) == "time"}
     days = [column for column in table.columns if column.kind == "date"]
-    return (
-        _Calendar(days[0], "clock", clocks) if len(days) == 1 and len(clocks) >= headers.LEAST_TIMES else None
-    )
+    is_daily = len(days) == 1 and len(clocks) >= headers.LEAST_TIMES
+    return _Calendar(days[0], "clock", clocks) if is_daily else None
 
 
 def _parts_of_a_year(table: Table, years: Column, unit: str, is_asked: bool) -> Times:
@@ -144,9 +143,7 @@ def _parts_of_a_year(table: Table, years: Column, unit: str, is_asked: bool) -> 
         is_plain = unit == "month" or len(within) == sum(column.is_numeric for column in valued)
         return within if is_plain and len(within) == _IN_A_YEAR[unit] else {}
     counted: Times = {column: number for number, column in enumerate(valued, start=1)}
-    is_counted = all(
-        not column.labels or column.name.lstrip("0") == str(counted[column]) for column in valued
-    )
+    is_counted = all(not each.labels or each.name.lstrip("0") == str(counted[each]) for each in valued)
     return within or (counted if is_counted and len(counted) == _IN_A_YEAR[unit] else {})
 
 

@@ -2,10 +2,11 @@
 
 import itertools
 import re
-from collections.abc import Mapping
+
+import numpy as np
 
 from jaxcp.data.files import headers
-from jaxcp.data.files.cells import Cell, Kind, as_text, classify, may_be_an_amount
+from jaxcp.data.files.cells import NUMERIC, VALUES, Cell, Kind, as_text, classify, may_be_an_amount
 from jaxcp.data.files.text import SPACES
 
 #: The first row of data is looked for among this many.
@@ -21,9 +22,15 @@ class Judge:
     A row that is partly data counts as data, so that its flaw is refused by name and not dropped.
     """
 
-    def __init__(self, rows: list[list[Cell]], typed: Mapping[int, Kind], separator: str | None) -> None:
+    def __init__(self, rows: list[list[Cell]], kinds: list[Kind], separator: str | None) -> None:
         self._rows = rows
-        self._typed = typed
+        # The columns of values, but for any that only a few overlong rows reach.
+        reached = len(rows) - np.cumsum(np.bincount(list(map(len, rows))))
+        first = next(place for place, kind in enumerate(kinds) if kind in NUMERIC)
+        places = (
+            place for place in range(len(kinds)) if place <= first or 4 * reached[place] > reached[first]
+        )
+        self._typed = {place: kinds[place] for place in places if kinds[place] in VALUES}
         self._is_blank_separated = separator in (SPACES, "\t")
 
     def _cell(self, row: int, place: int) -> Cell:

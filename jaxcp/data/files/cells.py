@@ -4,11 +4,10 @@ import collections
 import dataclasses
 import datetime
 import functools
-import math
 import re
 import unicodedata
 from collections.abc import Callable, Iterable, Sequence
-from typing import Literal, TypeAlias
+from typing import Literal, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -21,29 +20,14 @@ Cell: TypeAlias = str | float | datetime.date | datetime.time | datetime.timedel
 
 #: A "measure" is a number with a unit, and a "time" is a time of day or an elapsed one.
 Kind: TypeAlias = Literal["missing", "number", "measure", "date", "time", "text"]
+VALUES: tuple[Kind, ...] = ("number", "date", "time", "measure")
+NUMERIC = ("number", "measure")
 
 #: The cells from which a column's kind and style are judged. All are checked when they are read.
 _SAMPLE = 400
 
-_MISSING = frozenset(
-    {"", "na", "n/a", "n.a.", "nan", "-nan", "nat", "null", "none", "nil", "missing"}
-    | {
-        "#n/a",
-        "#na",
-        "<na>",
-        "\\n",
-        ":",
-        ".",
-        "..",
-        "...",
-        "\u2026",
-        "-",
-        "--",
-        "---",
-        "\u2013",
-        "\u2014",
-        "?",
-    }
+_MISSING = re.compile(
+    r"\**|#?n/?a|n\.a\.|<na>|-?nan|nat|null|none|nil|missing|\\n|\.{1,3}|-{1,3}|[:?…–—]", re.I
 )
 
 #: Stands for a workbook's formula whose result was never stored. It counts as a number that cannot be read.
@@ -51,6 +35,8 @@ BARE_FORMULA = "=formula"
 
 TRUTH = {"true": 1.0, "false": 0.0}
 PLAIN_NUMBER = re.compile(r"[+-]?(?:(?:\d++\.?\d*+|\.\d++)(?:e[+-]?\d++)?|inf(?:inity)?)", re.IGNORECASE)
+
+T = TypeVar("T")
 
 
 class CellError(Exception):
@@ -71,14 +57,11 @@ def as_text(cell: Cell) -> str:
 
 def shown(cell: Cell) -> str:
     """A cell in a message."""
-    text = as_text(cell)
-    return repr(text if len(text) <= 40 else text[:37] + "...")
+    return repr(text if len(text := as_text(cell)) <= 40 else text[:37] + "...")
 
 
 def is_missing(cell: Cell) -> bool:
-    if isinstance(cell, str):
-        return cell.lower() in _MISSING or not cell.strip("*")
-    return isinstance(cell, float) and math.isnan(cell)
+    return bool(_MISSING.fullmatch(cell)) if isinstance(cell, str) else cell != cell
 
 
 def classify(cell: Cell) -> Kind:
@@ -86,7 +69,7 @@ def classify(cell: Cell) -> Kind:
     if is_missing(cell):
         return "missing"
     if isinstance(cell, str):
-        return "number" if PLAIN_NUMBER.fullmatch(cell) else _classify_text(cell)
+        return "number" if PLAIN_NUMBER.fullmatch(cell) else _classify_text(cell[:100])
     if isinstance(cell, datetime.date):
         return "date"
     return "time" if isinstance(cell, datetime.time | datetime.timedelta) else "number"
@@ -100,15 +83,12 @@ def _classify_text(text: str) -> Kind:
     quantity = quantities.split(text)
     if quantity and quantity.before and not quantities.is_currency(quantity.before):
         quantity = None
-    if quantity:
-        unit = quantities.without_multiplier(quantity.after)[1]
-        if unit in ("", "%") or quantities.is_currency(unit):
-            return "number"
+    unit = quantities.without_multiplier(quantity.after)[1] if quantity else ""
+    if quantity and (unit in ("", "%") or quantities.is_currency(unit)):
+        return "number"
     if calendars.moments(text) or calendars.may_lack_its_year(text):
         return "date"
-    if calendars.clock_time(text) is not None:
-        return "time"
-    return "measure" if quantity else "text"
+    return "time" if calendars.clock_time(text) is not None else "measure" if quantity else "text"
 
 
 def are_most(found: Iterable[object]) -> bool:
@@ -116,36 +96,37 @@ def are_most(found: Iterable[object]) -> bool:
     return 2 * sum(votes) > len(votes)
 
 
-def spread(cells: Sequence[Cell], count: int = _SAMPLE) -> list[Cell]:
+def spread(cells: Sequence[Cell]) -> Sequence[Cell]:
     """Some of the cells, evenly from the first to the last."""
-    return [cells[row] for row in np.linspace(0, len(cells) - 1, min(len(cells), count)).astype(int)]
+    last = len(cells) - 1
+    return cells if last < _SAMPLE else [cells[step * last // (_SAMPLE - 1)] for step in range(_SAMPLE)]
 
 
-def _present(cells: Sequence[Cell]) -> list[Cell]:
+def _present(cells: Sequence[Cell]) -> Sequence[Cell]:
     """A sample of the cells that are not missing. Only a column with many gaps needs a look at them all."""
     sample = [cell for cell in spread(cells) if not is_missing(cell)]
-    if len(cells) > _SAMPLE and len(sample) > _SAMPLE / 2:
-        return sample
-    return spread([cell for cell in cells if not is_missing(cell)])
+    return (
+        sample
+        if 2 * len(sample) > min(len(cells), _SAMPLE)
+        else spread([c for c in cells if not is_missing(c)])
+    )
 
 
 def kind_of(cells: Sequence[Cell]) -> Kind:
     """What a column holds, though a few of its cells be flawed or be its header."""
+    if cells and all(isinstance(cell, str) and PLAIN_NUMBER.fullmatch(cell) for cell in spread(cells)):
+        return "number"
     sample = _present(cells)
     votes = collections.Counter(map(classify, sample))
     distinct = collections.Counter(map(classify, set(sample)))
-    kinds: tuple[Kind, ...] = ("number", "date", "time", "measure")
-    kind = max(kinds, key=votes.__getitem__)
+    kind = max(VALUES, key=votes.__getitem__)
     # One word that stands for many cells is more likely a code for a missing value than a label.
     is_varied = distinct[kind] > 1 and (2 * distinct[kind] > votes[kind] or distinct[kind] > 10)
     prevails = votes[kind] >= votes["text"] or (is_varied and distinct[kind] >= distinct["text"])
     if votes[kind] and (prevails or (classify(sample[-1]) == kind and votes["text"] < 6)):
         return kind
     # A header and one word, such as "ND", may hide the few numbers from the sample.
-    if (
-        distinct["text"] <= 2
-        and sum(classify(cell) == "number" for cell in spread([*dict.fromkeys(cells)])) > 1
-    ):
+    if distinct["text"] <= 2 and [*map(classify, spread([*dict.fromkeys(cells)]))].count("number") > 1:
         return "number"
     if _are_amounts_after_a_word(sample):
         return "measure"
@@ -158,7 +139,7 @@ def may_be_an_amount(cell: Cell) -> bool:
     return bool(found and found.before and (found.is_spaced_before or not found.digits.isdecimal()))
 
 
-def _are_amounts_after_a_word(sample: list[Cell]) -> bool:
+def _are_amounts_after_a_word(sample: Sequence[Cell]) -> bool:
     """Such as "TZS 1,200" and "R12.50", but not the labels "W17", or "Shop 1" and "Shop 2"."""
     found = [each for cell in sample if (each := quantities.split(as_text(cell))) and each.before]
     if len(found) < 2 or 2 * len(found) < len(sample) or len({each.before for each in found}) > 1:
@@ -167,58 +148,46 @@ def _are_amounts_after_a_word(sample: list[Cell]) -> bool:
         return True
     numbers = {int(each.digits) for each in found}
     enumerates = max(numbers) - min(numbers) < len(numbers) or 2 * len(numbers) <= len(found)
-    is_currency_code = bool(re.fullmatch("[A-Z]{3}", found[0].before))
-    return found[0].is_spaced_before and (is_currency_code or not enumerates)
+    return found[0].is_spaced_before and bool(re.fullmatch("[A-Z]{3}", found[0].before) or not enumerates)
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(eq=False)
 class Column:
-    """One column of a table.
+    """One column of a table."""
 
-    Attributes:
-        place: Its number from 0.
-        labels: The header cells above it, the one that names it first.
-        values: Its cells; or a typed column of numbers or dates, as it was stored.
-        lines: The number of each cell's line or row in the file.
-        noun: What those are called.
-        is_index: Whether the file stored it as the table's index.
-    """
-
-    place: int
-    labels: tuple[str, ...]
+    place: int  # Its number from 0.
+    labels: tuple[str, ...]  # The header cells above it, the one that names it first.
     kind: Kind
-    values: Sequence[Cell] | pd.Series
-    lines: Sequence[int]
-    noun: str = "line"
-    is_index: bool = False
+    values: Sequence[Cell] | pd.Series  # Its cells; or a typed column of numbers or dates, as it was stored.
+    lines: Sequence[int]  # The number of each cell's line or row in the file.
+    noun: str = "line"  # What those are called.
+    is_index: bool = False  # Whether the file stored it as the table's index.
 
-    @property
-    def name(self) -> str:
-        return self.labels[0] if self.labels else f"column {self.place + 1}"
-
-    @property
-    def is_numeric(self) -> bool:
-        return self.kind in ("number", "measure")
-
-    @property
-    def is_typed(self) -> bool:
-        return isinstance(self.values, pd.Series)
+    def __post_init__(self) -> None:
+        self.name = self.labels[0] if self.labels else f"column {self.place + 1}"
+        self.is_numeric = self.kind in NUMERIC
+        self.is_typed = isinstance(self.values, pd.Series)
 
     @functools.cached_property
     def cells(self) -> Sequence[Cell]:
-        return _boxed(self.values) if isinstance(self.values, pd.Series) else self.values
+        values = self.values
+        return (
+            values.astype(object).where(values.notna(), "").tolist()
+            if isinstance(values, pd.Series)
+            else values
+        )
 
     @functools.cached_property
-    def sample(self) -> list[Cell]:
+    def sample(self) -> Sequence[Cell]:
         """Some of the cells that are not missing."""
         if isinstance(self.values, pd.Series):
             present = self.values.dropna()
-            return _boxed(present.iloc[:: max(len(present) // _SAMPLE, 1)])
+            return present.iloc[:: max(len(present) // _SAMPLE, 1)].tolist()
         return _present(self.cells)
 
     @functools.cached_property
     def varies(self) -> bool:
-        if len(set(self.sample)) > 1 or not self.sample:
+        if len(set(self.sample)) != 1:
             return bool(self.sample)
         return any(cell != self.sample[0] and not is_missing(cell) for cell in self.cells)
 
@@ -227,9 +196,9 @@ class Column:
         """Each cell as the name of a series."""
         return np.array([as_text(cell) for cell in self.cells], object)
 
-    def read_by(self, read: Callable[[Cell], float]) -> list[float]:
+    def read_by(self, read: Callable[[Cell], T]) -> list[T]:
         """Every cell in turn. A `CellError` becomes the error that says where it is."""
-        found: list[float] = []
+        found: list[T] = []
         try:
             found.extend(map(read, self.cells))
         except CellError as flaw:
@@ -248,24 +217,20 @@ class Column:
         return InputError(f"{self.noun} {line}: {shown(cell)} in column {self.name!r} {flaw}")
 
 
-def _boxed(values: pd.Series) -> list[Cell]:
-    return values.astype(object).where(values.notna(), "").tolist()
-
-
 def listed(columns: Sequence[Column]) -> str:
-    return ", ".join(repr(column.name) for column in columns[:20]) + (", ..." if len(columns) > 20 else "")
+    return ", ".join(repr(column.name) for column in columns[:20]) + ", ..." * (len(columns) > 20)
 
 
 def named(columns: Sequence[Column], name: str, flag: str) -> Column:
     """A column by its exact name, by its name loosely, or by its number from 1."""
-    for matches in (
-        [column for column in columns if column.name == name],
-        [column for column in columns if plain(name) in map(plain, (column.name, *column.labels))],
-        [column for column in columns if name == str(column.place + 1)],
-    ):
-        if len(matches) > 1:
-            numbers = " and ".join(str(column.place + 1) for column in matches[:20])
-            raise InputError(f"{flag} {name!r}: columns {numbers} share that name; give the number")
-        if matches:
-            return matches[0]
-    raise InputError(f"{flag} {name!r}: there is no such column; the columns are {listed(columns)}")
+    matches = (
+        [column for column in columns if column.name == name]
+        or [column for column in columns if plain(name) in map(plain, (column.name, *column.labels))]
+        or [column for column in columns if name == str(column.place + 1)]
+    )
+    if len(matches) > 1:
+        numbers = " and ".join(str(column.place + 1) for column in matches[:20])
+        raise InputError(f"{flag} {name!r}: columns {numbers} share that name; give the number")
+    if not matches:
+        raise InputError(f"{flag} {name!r}: there is no such column; the columns are {listed(columns)}")
+    return matches[0]

@@ -7,7 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxcp.data.files import calendars, names
-from jaxcp.data.files.cells import Cell, Kind, as_text, classify, is_missing
+from jaxcp.data.files.cells import NUMERIC, VALUES, Cell, Kind, as_text, classify, is_missing
+from jaxcp.data.files.numbers import rough_number
 
 #: The rows of a header, beyond which those above are titles.
 MOST_ROWS = 4
@@ -38,17 +39,9 @@ def as_time(label: Cell) -> str | None:
 
 
 def _in_order(values: Sequence[float]) -> bool:
-    steps = np.diff(values)
-    return bool((steps > 0).all() or (steps < 0).all())
-
-
-def _is_series_of_times(times: Sequence[str], least: int) -> bool:
-    if len(times) < least or len(set(times)) < len(times):
-        return False
-    return (
-        _in_order(list(map(int, times)))
-        if all(map(str.isdecimal, times))
-        else not any(map(str.isdecimal, times))
+    pairs = list(itertools.pairwise(values))
+    return all(earlier < later for earlier, later in pairs) or all(
+        earlier > later for earlier, later in pairs
     )
 
 
@@ -59,7 +52,9 @@ def _is_even(times: Sequence[str]) -> bool:
 def times_among(labels: Sequence[Cell], least: int = LEAST_TIMES) -> dict[int, str]:
     """The labels that are years or dates, by their places, if they make a series."""
     times = {place: time for place, label in enumerate(labels) if (time := as_time(label))}
-    return times if _is_series_of_times([*times.values()], least) else {}
+    years = [int(time) for time in times.values() if time.isdecimal()]
+    is_alike = not years or (len(years) == len(times) and _in_order(years))
+    return times if is_alike and len({*times.values()}) == len(times) >= least else {}
 
 
 def row_of_times(rows: Sequence[Sequence[Cell]], is_asked: bool) -> int | None:
@@ -71,23 +66,16 @@ def row_of_times(rows: Sequence[Sequence[Cell]], is_asked: bool) -> int | None:
     width = max(map(len, rows[:_MOST_TITLES]))
     for number, (row, below) in enumerate(itertools.pairwise(rows[:_MOST_TITLES])):
         if times := times_among(row, least):
-            under = [as_time(below[place]) for place in times if place < len(below)]
-            years = [time for time in under if time]
+            years = [time for place in times if place < len(below) and (time := as_time(below[place]))]
             is_like_the_next = 2 * len(years) > len(times)
             if not is_like_the_next or (_is_even([*times.values()]) and not _is_even(years)):
                 return number
-        values = [cell for cell in row if classify(cell) in ("number", "measure")]
+        values = [cell for cell in row if classify(cell) in NUMERIC]
         if len(values) >= least and 2 * len(values) > width:
             is_named_above = number > 0 and len(rows[number - 1]) >= len(row)
-            return number if is_asked and not is_named_above and _are_positions(values) else None
+            are_positions = len(values) > 2 and _in_order(list(map(rough_number, values)))
+            return number if is_asked and are_positions and not is_named_above else None
     return None
-
-
-def _are_positions(values: Sequence[Cell]) -> bool:
-    try:
-        return len(values) > 2 and _in_order([float(value) for value in values])  # type: ignore[arg-type]
-    except (ValueError, OverflowError):
-        return False
 
 
 def month_or_quarter(label: str) -> tuple[str, int] | None:
@@ -118,10 +106,8 @@ class Names:
     ) -> None:
         self.notes = [] if rows else ["no header"]
         self._rows = [self._aligned([as_text(cell) for cell in row], first, separator) for row in rows]
-        self._valued = [place for place, kind in enumerate(kinds) if kind not in ("missing", "text")]
-        self.width = max(
-            (place + 1 for row in self._rows for place, label in enumerate(row) if label), default=0
-        )
+        self._valued = [place for place, kind in enumerate(kinds) if kind in VALUES]
+        self.width = max([0, *(place + 1 for row in self._rows for place, label in enumerate(row) if label)])
         self._has_index_name = len(rows) > 1 and not any(self._rows[0][1:]) and len(self._rows[0]) > 1
         self.used = self._naming_rows()
 
@@ -162,6 +148,8 @@ class Names:
 
     def labels(self, place: int) -> tuple[str, ...]:
         """Its name, each cell above it, and those together."""
+        if len(self._rows) == 1:
+            return (label,) if (label := self._label(0, place)) else ()
         used = self.used[:1] if self._has_index_name and place == 0 else self.used
         name = " ".join(label for row in used if (label := self._label(row, place)) and not is_unit(label))
         others = sorted((self._label(row, place) for row in range(len(self._rows))), key=is_unit)

@@ -2,11 +2,12 @@
 
 import re
 import sys
-from collections.abc import Sequence
-from typing import Literal, TypeAlias, TypedDict, Unpack
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal, TypeAlias, TypedDict, Unpack
 
 import pandas as pd
 
+from jaxcp.core.words import printable
 from jaxcp.data.files import sources
 from jaxcp.data.files.calendars import ORDERS
 from jaxcp.data.files.reading import read_file
@@ -18,7 +19,7 @@ Name: TypeAlias = str | int
 
 _VALUE = r"""'[^']*'|"[^"]*"|none|dmy|mdy|ymd|space|%s|[.,]|(?<=missing )\S+?"""
 _FLAG = re.compile(
-    r"(?<!\S)--(?:(across|header)|(x|y|by|sep|decimal|dates|date-format|sheet|missing))(?![\w-])"
+    r"(?<!\S)--(?:(across|header)|(x|y|by|encoding|sep|decimal|dates|date-format|sheet|missing))(?![\w-])"
     rf"(?: ({_VALUE})(?=[,;:]? |$))?"
 )
 
@@ -26,6 +27,7 @@ _FLAG = re.compile(
 class ReadOptions(TypedDict, total=False):
     """The keywords of `read` that say how a file is written."""
 
+    encoding: str | None
     sep: str | None
     decimal: Literal[".", ","] | None
     dates: Literal["dmy", "mdy", "ymd"] | None
@@ -42,6 +44,7 @@ def read(
     *,
     x: Name | None = None,
     y: Name | Sequence[Name] = (),
+    encoding: str | None = None,
     sep: str | None = None,
     decimal: Literal[".", ","] | None = None,
     dates: Literal["dmy", "mdy", "ymd"] | None = None,
@@ -60,6 +63,7 @@ def read(
         x: The column of positions or dates, by its name or its number from 1; `"none"` counts the rows.
             The parts of one date are listed as in `"year,month"`.
         y: The column of values, or a list of columns.
+        encoding: That of a text file, such as `"cp1251"` or `"shift_jis"`.
         sep: The separator, or `"tab"`, `"space"` or `"none"`.
         decimal: The decimal mark.
         dates: The order of the day, the month and the year.
@@ -85,17 +89,7 @@ def read(
         >>> jaxcp.read(file, quiet=True).to_dict()
         {Timestamp('2023-12-01 00:00:00'): 12.13, Timestamp('2024-01-01 00:00:00'): 11.87}
     """
-    options = ReadOptions(
-        sep=sep,
-        decimal=decimal,
-        dates=dates,
-        date_format=date_format,
-        missing=missing,
-        sheet=sheet,
-        header=header,
-        across=across,
-        quiet=quiet,
-    )
+    options = {name: value for name, value in locals().items() if name in ReadOptions.__annotations__}
     try:
         found = _read(source, x, y, None, len(_texts(y)) > 1, options)
     except InputError as error:
@@ -149,38 +143,26 @@ def _read(
     y: Name | Sequence[Name],
     by: Name | None,
     joint: bool,
-    options: ReadOptions,
+    options: Mapping[str, Any],
 ) -> list[pd.Series | pd.DataFrame]:
     for name, allowed in (("decimal", (".", ",")), ("dates", ORDERS)):
         if options.get(name) not in (None, *allowed):
-            raise InputError(
-                f"{name} must be one of {', '.join(map(repr, allowed))}, not {options.get(name)!r}"
-            )
+            raise InputError(f"{name} must be one of {', '.join(map(repr, allowed))}, not {options[name]!r}")
     if not isinstance(options.get("header", False), bool):
         raise InputError("header must be True or False: the header's row is found by itself")
     if not (isinstance(source, str) or hasattr(source, "__fspath__") or hasattr(source, "read")):
         raise InputError(f"source must be a path or an open file, not a {type(source).__name__}")
-    request = Request(
-        x=None if x is None else ",".join(_texts(x)),
-        y=_texts(() if y is None else y),
-        by=None if by is None else str(by),
-        joint=joint,
-        separator=options.get("sep"),
-        decimal=options.get("decimal"),
-        dates=options.get("dates"),
-        date_format=options.get("date_format"),
-        missing=_texts(options.get("missing", ())),
-        sheet=None if (sheet := options.get("sheet")) is None else str(sheet),
-        header=options.get("header", False),
-        across=options.get("across", False),
-    )
+    named = {"x": x, "by": by, "sheet": options.get("sheet")}
+    flags = {**options, "y": _texts(() if y is None else y), "missing": _texts(options.get("missing", ()))}
+    flags |= {name: None if value is None else ",".join(_texts(value)) for name, value in named.items()}
+    is_quiet = flags.pop("quiet", False)
     try:
-        found, account = read_file(source, request)
+        found, account, _ = read_file(source, Request(joint=joint, **flags))
     except InputError as error:
-        raise InputError(_with_keywords(str(error))) from None
-    account = _with_keywords(account)
-    if not options.get("quiet"):
-        print(f"jaxcp: read {sources.name_of(source)}: {account}", file=sys.stderr)
+        raise InputError(printable(_with_keywords(str(error)))) from None
+    account = printable(_with_keywords(account))
+    if not is_quiet:
+        print(f"jaxcp: read {printable(sources.name_of(source))}: {account}", file=sys.stderr)
     found = [each.sort_index(kind="stable") for each in found]
     for each in found:
         each.attrs["account"] = account

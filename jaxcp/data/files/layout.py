@@ -2,72 +2,114 @@
 
 import collections
 import functools
-import itertools
 from collections.abc import Sequence
 
-from jaxcp.data.files import numbers, positions
-from jaxcp.data.files.cells import Column, listed
-from jaxcp.data.files.numbers import NumberFormat
+import numpy as np
+import pandas as pd
+
+from jaxcp.data.files import positions, which_x, which_y
+from jaxcp.data.files.cells import Column, listed, named, plain
+from jaxcp.data.files.numbers import BOTH_MARKS, NumberFormat, possible_marks
 from jaxcp.data.files.request import Request
-from jaxcp.data.files.roles import Roles
 from jaxcp.data.files.table import Table
 from jaxcp.errors import InputError
 
-#: The cells of each column that may show the table's decimal mark.
-_CELLS_CONSULTED = 1000
+#: The columns, and the cells of each, that may show the table's decimal mark.
+_CONSULTED = 1000
 
 
 class Layout:
-    """The part that each column plays, and how each is written.
+    """The part that each column plays, as the user said or as is plain from the table; and how it is written.
 
     Attributes:
-        x: How x is written, or None if the rows are counted.
-        watches_codes: Whether a value that looks like a code for a missing one is a doubt.
+        x: Its column, or None to count rows.
+        x_parts: The columns that x was joined from, if several, by their units.
+        x_format: How it is written, unless it came with its type.
+        ys: The columns of values.
+        by: The column that names each row's series.
+        groups: The rows of each series, by its name.
+        sizes: The exposure or the trials.
+        valued: All the columns that are read as numbers, besides x.
     """
 
-    def __init__(self, table: Table, request: Request, is_stream: bool = False) -> None:
-        self.table = table
-        self.request = request
-        self.watches_codes = "none" not in request.missing
+    def __init__(self, table: Table, request: Request) -> None:
+        self.table, self.request, columns = table, request, table.columns
         self._formats: dict[Column, NumberFormat] = {}
         self._marks = functools.cache(self._table_marks)
-        self.roles = Roles(table, request, lambda column: self.numbers(column).has_unit, is_stream)
-        self.x: positions.PositionFormat | None = None
-        if (column := self.roles.x) is not None:
+        self.by = None if request.by is None else named(columns, request.by, "--by")
+        sizes = {"exposure": request.exposure, "trials": request.trials}
+        self.sizes = {name: named(columns, label, f"--{name}") for name, label in sizes.items() if label}
+        self.covariates = [named(columns, label, "--covariate") for label in request.covariates]
+        self.ys = [named(columns, name, "--y") for name in request.y]
+        self.groups = {"": np.arange(len(columns[0].lines))} if self.by is None else _groups(self.by)
+        self.rows = list(self.groups.values())
+        beside = [*self.sizes.values(), *self.covariates]
+        if twice := [column for column in beside if column in self.ys or beside.count(column) > 1]:
+            raise InputError(f"column {twice[0].name!r} is named twice: each column can play one part")
+
+        taken = {*self.ys, *beside, self.by}
+        free = [column for column in columns if column not in taken]
+        if table.is_turned:
+            self.x, self.x_parts = which_x.X(None if request.x == "none" else columns[0], {})
+            self.ys = self.ys or [column for column in free if column is not columns[0]]
+        else:
+            self.x, self.x_parts = which_x.Finder(columns, free, request, self.rows).find()
+        taken |= {self.x, *self.x_parts.values()}
+        free = [column for column in free if column not in taken]
+        self.ys = self.ys or [
+            which_y.find(
+                columns, free, self.x is not None, lambda each: self.numbers(each).has_unit, request.is_stream
+            )
+        ]
+        self.valued = [*self.ys, *beside]
+        taken.update(self.ys)
+        self._unused = [column for column in columns if column not in taken]
+
+        self.x_format: positions.PositionFormat | None = None
+        if self.x is not None and (self.x.is_numeric or not self.x.is_typed):
             as_numbers = functools.partial(
-                NumberFormat, column, request.decimal, table.separator, self._marks
+                NumberFormat, self.x, request.decimal, table.separator, self._marks
             )
             try:
-                self.x = positions.format_of(column, request, self.roles.rows, table.epoch, as_numbers)
+                self.x_format = positions.format_of(self.x, request, self.rows, table.epoch, as_numbers)
             except InputError as error:
                 raise self.with_hint(error) from None
 
     def numbers(self, column: Column) -> NumberFormat:
         """How a column of values is written."""
         if column not in self._formats:
-            request = self.request
-            self._formats[column] = NumberFormat(
-                column, request.decimal, self.table.separator, self._marks, request.missing
-            )
+            decimal, missing = self.request.decimal, self.request.missing
+            self._formats[column] = NumberFormat(column, decimal, self.table.separator, self._marks, missing)
         return self._formats[column]
 
-    @property
-    def units(self) -> tuple[str, ...]:
-        return tuple(self.numbers(column).unit for column in self.roles.valued)
-
-    def keep_units(self, units: Sequence[str]) -> None:
-        """Convert to the units of an earlier piece of the input."""
-        for column, unit in zip(self.roles.valued, units, strict=False):
+    def keep_units(self, earlier: Sequence[str]) -> tuple[str, ...]:
+        """Convert to the units of an earlier piece of the input. Returns those of all the `valued`."""
+        for column, unit in zip(self.valued, earlier, strict=False):
             self.numbers(column).unit = unit or self.numbers(column).unit
+        return tuple(self.numbers(column).unit for column in self.valued)
 
     def _table_marks(self) -> frozenset[str]:
-        texts = (column.cells for column in self.table.columns if column.is_numeric and not column.is_typed)
-        own = (numbers.possible_marks(itertools.islice(cells, _CELLS_CONSULTED)) for cells in texts)
-        return numbers.BOTH_MARKS.intersection(*own)
+        texts = [
+            column for column in self.table.columns[:_CONSULTED] if column.is_numeric and not column.is_typed
+        ]
+        return BOTH_MARKS.intersection(*(possible_marks(column.cells[:_CONSULTED]) for column in texts))
+
+    def telling_apart(self) -> Column | None:
+        """A column that shows repeated x to be several series, and not ties."""
+        if self.x is None or self.by is not None or not self._unused:
+            return None
+        places, distinct = pd.factorize(np.array(self.x.cells, object))
+        for column in self._unused if len(distinct) < len(places) else ():
+            labels, names = pd.factorize(column.names)
+            if 1 < len(names) <= len(places) / 2 and len(np.unique(places * len(names) + labels)) == len(
+                places
+            ):
+                return column
+        return None
 
     def with_hint(self, error: InputError) -> InputError:
         """An x that seems out of order may only belong to several series."""
-        if (column := self.roles.telling_apart()) is None:
+        if (column := self.telling_apart()) is None:
             return error
         return InputError(
             f"{error}. If the file holds a series for each {column.name!r}, pass --by {column.name!r}"
@@ -75,12 +117,29 @@ class Layout:
 
     def facts(self) -> list[str]:
         """The columns besides x and y, for the account."""
-        roles = self.roles
-        facts = [f"{name} = {column.name!r}" for name, column in roles.sizes.items()]
-        return facts + [f"covariates = {listed(roles.covariates)}"] * bool(roles.covariates)
+        facts = [f"{name} = {column.name!r}" for name, column in self.sizes.items()]
+        return facts + [f"covariates = {listed(self.covariates)}"] * bool(self.covariates)
 
     def notes(self) -> list[str]:
         """All that was left out or taken for granted, in the cells read so far."""
-        by_topic = collections.ChainMap(*(each.notes for each in (self.x, *self._formats.values()) if each))
-        notes = [*self.table.notes, *by_topic.values()]
-        return notes + [f"not used: {listed(self.roles.unused)}"] * bool(self.roles.unused)
+        by_topic = collections.ChainMap(
+            *(each.notes for each in (self.x_format, *self._formats.values()) if each)
+        )
+        return [
+            *self.table.notes,
+            *by_topic.values(),
+            *[f"not used: {listed(self._unused)}"] * bool(self._unused),
+        ]
+
+
+def _groups(by: Column) -> dict[str, np.ndarray]:
+    groups = pd.Series(by.names, dtype=object).groupby(by.names, sort=False).indices
+    # Names that differ only in case, spacing or a full stop are more likely a slip than two series.
+    spellings: dict[str, str] = {}
+    for label, own in groups.items():
+        if (other := spellings.setdefault(plain(label).rstrip("."), label)) != label:
+            raise InputError(
+                f"{by.where(own[0])}: {label!r:.40} and {other!r:.40} in column {by.name!r} "
+                "look like one name: spell them alike, or make them clearly different"
+            )
+    return groups

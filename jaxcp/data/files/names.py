@@ -28,6 +28,10 @@ _UNITS = {
 }
 _UNIT_OF = {word: unit for unit, words in _UNITS.items() for word in words.split()}
 
+#: The value after which each part of a time starts again.
+GREATEST = {"quarter": 4, "month": 12, "week": 53, "day": 31, "day of the year": 366}
+GREATEST |= {"hhmm": 2400, "hour": 24, "minute": 59, "second": 60}
+
 #: Words that may stand beside one of those, as in "fiscal year" or "time (UTC)", and leave it a time.
 _QUALIFIERS = re.compile(
     "fiscal|calendar|iso|utc|gmt|local|start|end|ending|of|the|no|number|name|obs|observation"
@@ -55,10 +59,6 @@ def unit_of(name: str) -> str:
     if units and (units[-1] == "date" or (units[0] == "date" and all(units))):
         return "date"
     return units[-1] if units and all(units) else ""
-
-
-def is_temporal(name: str) -> bool:
-    return bool(unit_of(name))
 
 
 def is_calendar(name: str) -> bool:

@@ -1,6 +1,5 @@
 """A column of numbers: its decimal mark, its unit, and its codes for a missing value."""
 
-import collections
 import math
 import re
 import shlex
@@ -23,55 +22,43 @@ from jaxcp.data.files.cells import (
     shown,
     spread,
 )
-from jaxcp.data.files.quantities import Quantity
+from jaxcp.data.files.quantities import Quantity, is_currency, without_multiplier
 
 BOTH_MARKS = frozenset(".,")
 
-#: Marks that send the reader to a footnote, such as Eurostat's "p" for provisional.
-_FOOTNOTE = re.compile(r"[*†‡]+|[(\[][a-z]{1,3}[)\]]|\[\d+\]|(?!dr)[bdepru]{1,2}")
+#: Marks that send the reader to a footnote, such as Eurostat's "p" for provisional. A debit's mark is a sign.
+_FOOTNOTE = re.compile(r"(?!.?(?:cr|d[rb]|neg))(?:[*†‡]+|[(\[][a-z]{1,3}[)\]]|\[\d+\]|[bdepru]{1,2})")
 
-#: Letters that are multipliers of money, but otherwise as likely to be units or flags.
-_LOOSE_MULTIPLIERS = re.compile(r"[mb]| [A-Za-z]")
+#: Multipliers that are also metres, bits, bytes and tonnes.
+_ALSO_UNITS = ("m", "b", "B", "T")
 
-_EITHER_MARK = (
-    "has a mark that may be a decimal one or lie between thousands: pass --decimal , or --decimal ."
-)
+_INFINITE = "is infinite: empty the cell to mark it missing"
 
 
 def possible_marks(cells: Iterable[Cell]) -> frozenset[str]:
     """The decimal marks under which the numbers can be read, going by the first that shows it."""
-    for cell in cells:
-        if (quantity := _marked(cell)) and len(quantity.marks) == 1:
-            return quantity.marks
-    return BOTH_MARKS
+    marked = (cell for cell in cells if isinstance(cell, str) and ("." in cell or "," in cell))
+    return next(
+        (each.marks for each in map(quantities.split, marked) if each and len(each.marks) == 1), BOTH_MARKS
+    )
 
 
-def _marked(cell: Cell) -> Quantity | None:
-    """The parts of a number, if it has a point or a comma."""
-    if isinstance(cell, str) and ("." in cell or "," in cell):
-        quantity = quantities.split(cell)
-        return quantity if quantity and re.search("[.,]", quantity.digits) else None
-    return None
-
-
-def _quantities_in(cells: Iterable[Cell]) -> list[Quantity]:
+def quantities_in(cells: Iterable[Cell]) -> list[Quantity]:
     return [each for cell in cells if isinstance(cell, str) and (each := quantities.split(cell))]
 
 
+def rough_number(cell: Cell) -> float:
+    """Well enough to tell whether cells are in order; NaN for any other than a number."""
+    try:
+        return float(cell)  # type: ignore[arg-type]
+    except (TypeError, ValueError):
+        return each.value(min(each.marks)) if (each := quantities.split(as_text(cell))) else math.nan
+
+
 def roughly(column: Column) -> np.ndarray:
-    """The numbers of a column well enough to tell whether they are in order; NaN for any other cell."""
     if isinstance(column.values, pd.Series):
         return column.values.to_numpy(float, na_value=np.nan)
-
-    def number(cell: Cell) -> float:
-        try:
-            return float(cell)  # type: ignore[arg-type]
-        except (TypeError, ValueError):
-            if not (quantity := quantities.split(as_text(cell))):
-                return math.nan
-            return quantity.value(min(quantity.marks))
-
-    return np.fromiter(map(number, column.cells), float, len(column.cells))
+    return np.fromiter(map(rough_number, column.cells), float, len(column.cells))
 
 
 class NumberFormat:
@@ -100,87 +87,81 @@ class NumberFormat:
     ) -> None:
         self.column = column
         self.notes: dict[str, str] = {}
-        self._separator = separator
-        self._currency = ""
-        texts = [] if column.is_typed else column.cells
-        self._marks = frozenset(decimal) if decimal else possible_marks(texts)
-        self._is_hinted_comma = False
-        self._seems_grouped = False
-        if len(self._marks) == 2 and not column.is_typed:
-            self._consult(table_marks())
-        self._codes = {value for code in missing for value in _values_of(code, self._marks)}
-        written = _quantities_in(column.sample)
-        marked = [each for each in written if each.before or each.after not in ("", "%")]
-        self.has_unit = 2 * len(marked) > len(column.sample)
-        self._multiplies_loosely = _multiplies_loosely(written)
-        self.unit = self._usual_unit(written)
-        words = (
-            each.before
-            for each in written
-            if each.before[:1].isalpha() and column.kind in ("measure", "text")
+        self._marks = (
+            frozenset(decimal) if decimal else possible_marks([] if column.is_typed else column.cells)
         )
-        self._word = next(words, "")
-        self._has_words = bool(self.unit) and self.unit != "%" and not quantities.is_currency(self.unit)
+        # Where commas separate the cells, or nothing does, the rule is a decimal point.
+        has_rule = separator in (",", None)
+        self._unclear = {",": not has_rule, ".": separator == ";"}
+        if len(self._marks) == 2 and not column.is_typed:
+            # No cell of the column shows its mark. The other columns may, and so may the numbers' sizes.
+            pointed = [cell for cell in column.cells if isinstance(cell, str) and "." in cell]
+            is_grouped, others = _seem_grouped([*column.sample, *spread(pointed)]), table_marks()
+            self._unclear["."] |= is_grouped or others == {","}
+            if not has_rule and (others == {","} or (others == {"."} and not is_grouped)):
+                self._marks = others
+        self._codes = {value for code in missing for value in _values_of(code, self._marks)}
 
-    def _consult(self, others: frozenset[str]) -> None:
-        """No cell of the column shows its mark. The other columns may, and so may the numbers' sizes."""
-        pointed = [cell for cell in self.column.cells if isinstance(cell, str) and "." in cell]
-        self._seems_grouped = _seem_grouped([*self.column.sample, *spread(pointed)])
-        if self._separator in (",", None):
-            # A decimal point is the rule here, and another column's comma only casts doubt on it.
-            self._is_hinted_comma = others == {","}
-        elif others == {","} or (others == {"."} and not self._seems_grouped):
-            self._marks = others
-
-    def _usual_unit(self, written: list[Quantity]) -> str:
-        """The unit that most of the numbers have. One that only a few have is a flaw."""
-        counted = [each for each in written if each.after or each.digits.strip("0.,")]
-        units = collections.Counter(self._power_and_unit(each)[1] for each in counted)
-        bare = sum(units.pop(unit) for unit in [*units] if not unit or unit[0] in "[*†‡")
-        return units.most_common(1)[0][0] if units.total() > bare else ""
+        written = quantities_in(column.sample)
+        self.has_unit = 2 * sum(bool(each.before or each.after.strip("%")) for each in written) > len(
+            column.sample
+        )
+        self._is_money = any(is_currency(each.before) for each in written)
+        self._multipliers = {each.after for each in written if without_multiplier(each.after)[0]}
+        self._abbreviated = {each.after for each in written if _is_abbreviated(each)}
+        units = [self._power_and_unit(each)[1] for each in written if each.after or not each.is_zero]
+        marked = [unit for unit in units if unit and unit[0] not in "[*†‡"]
+        self.unit = statistics.mode(marked) if 2 * len(marked) > len(units) else ""
+        words = (each.before for each in written if each.before[:1].isalpha() and column.kind != "number")
+        self._word = next((word for word in words if not is_currency(word)), "")
+        self._currency = ""
 
     def _power_and_unit(self, quantity: Quantity) -> tuple[int, str]:
-        if _is_loose(quantity) and not self._multiplies_loosely:
-            return 0, quantity.after
-        return quantities.without_multiplier(quantity.after)
+        """Outside money, "5 K" multiplies only among other multipliers, and "900B" not even beside "1.2K"."""
+        letter, others = quantity.after, self._multipliers - {quantity.after}
+        is_abbreviated = letter in self._abbreviated or _is_abbreviated(quantity)
+        if self._is_money or len(letter) != 1 or not letter.isascii():
+            multiplies = True
+        elif letter in _ALSO_UNITS and (others & {"k", "K"} or not others):
+            multiplies = is_abbreviated and bool(
+                others or (letter.isupper() and not quantity.is_spaced_after)
+            )
+        else:
+            multiplies = bool(others) or not quantity.is_spaced_after
+        return without_multiplier(letter) if multiplies else (0, letter)
 
     def read_all(self) -> np.ndarray:
         """The column's own numbers."""
         column = self.column
-        if isinstance(column.values, pd.Series) and column.is_numeric:
-            values = column.values.to_numpy(float, na_value=np.nan, copy=True)
-            # A code is as near to its digits as the column's type can be.
-            stored = getattr(column.values.dtype, "numpy_dtype", column.values.dtype)
-            with np.errstate(over="ignore"):
-                codes = np.array([*self._codes]).astype(stored if stored.kind == "f" else float)
-            values[np.isin(values, codes)] = np.nan
-            if (infinite := np.flatnonzero(np.isinf(values))).size:
-                raise column.error(infinite[0], _infinite(values[infinite[0]]))
-            return values
-        return np.array(column.read_by(self.read), float)
+        if not (isinstance(column.values, pd.Series) and column.is_numeric):
+            return np.array(column.read_by(self.read), float)
+        values = column.values.to_numpy(float, na_value=np.nan, copy=True)
+        # A code is as near to its digits as the column's type can be.
+        stored = getattr(column.values.dtype, "numpy_dtype", column.values.dtype)
+        with np.errstate(over="ignore"):
+            values[
+                np.isin(values, np.array([*self._codes]).astype(stored if stored.kind == "f" else float))
+            ] = np.nan
+        if np.isinf(values).any():
+            raise column.error(int(np.isinf(values).argmax()), _INFINITE)
+        return values
 
     def read(self, cell: Cell) -> float:
         """One number, or NaN if it is missing."""
-        if isinstance(cell, str):
-            value = self._from_text(cell)
-        elif isinstance(cell, int | float):
-            value = float(cell) if abs(cell) < 2**1023 or cell != cell else math.inf
-        else:
+        if not isinstance(cell, str | int | float):
             raise _not_a_number(cell)
-        if value in self._codes:
-            return math.nan
-        if math.isinf(value):
-            raise _infinite(cell)
-        return value
+        value = self._from_text(cell) if isinstance(cell, str) else float(cell)
+        if math.isinf(value) and value not in self._codes:
+            raise CellError(_INFINITE)
+        return math.nan if value in self._codes else value
 
     def _from_text(self, text: str) -> float:
-        if not self._has_words and "_" not in text:
+        if not (self.unit or self._word or "_" in text) and ("." not in text or self._marks == {"."}):
             # Nearly every cell is a bare number, which needs no taking apart.
             try:
-                if "." not in text and self._marks == {","} and "comma" in self.notes:
-                    return float(text.replace(",", "."))
-                if "." not in text or self._marks == {"."}:
-                    return float(text)
+                return float(
+                    text.replace(",", ".") if "comma" in self.notes and self._marks == {","} else text
+                )
             except ValueError:
                 pass
         if is_missing(text):
@@ -190,17 +171,22 @@ class NumberFormat:
         if quantities.is_accounting_zero(text):
             self.notes.setdefault("zero", f"{shown(text)} as 0")
             return 0.0
-        if text.lower() in TRUTH:
-            return TRUTH[text.lower()]
         if text == BARE_FORMULA:
             raise CellError("has no result stored: open the workbook in a spreadsheet, and save it")
         if PLAIN_NUMBER.fullmatch(text) and "." in self._marks:
             return float(text)  # It is infinite, or has more digits than any quantity.
-        raise _not_a_number(text)
+        if text.lower() not in TRUTH:
+            raise _not_a_number(text)
+        return TRUTH[text.lower()]
 
     def _from_quantity(self, quantity: Quantity, text: str) -> float:
-        power = self._power(quantity, text)
-        value = quantity.value(self._mark(quantity), power)
+        power, unit = self._power_and_unit(quantity)
+        mark = self._mark(quantity)
+        if not (quantity.before or quantity.after or quantity.bound) and quantity.value(mark) in self._codes:
+            return math.nan
+        value = quantity.value(mark, power + self._conversion(quantity, unit, text))
+        if power:
+            self.notes.setdefault(f"1e{power}", f"the multiplier in {shown(text)} as {10**power:,}")
         if quantity.bound:
             # An amount below a limit of detection lies between 0 and the limit.
             is_halved = quantity.bound[0] in "<≤" and value > 0
@@ -210,63 +196,55 @@ class NumberFormat:
         return value
 
     def _mark(self, quantity: Quantity) -> str:
-        has_point, has_comma = "." in quantity.digits, "," in quantity.digits
         if not (marks := self._marks & quantity.marks):
             raise CellError("is not a number: correct it, or set the decimal mark with --decimal")
         if len(marks) == 1:
             self._marks = marks
-        elif (has_comma and self._separator not in (",", None)) or (
-            has_point and (self._separator == ";" or self._is_hinted_comma or self._seems_grouped)
-        ):
-            raise CellError(_EITHER_MARK)
-        mark = "," if marks == {","} else "."
-        if has_comma:
-            self.notes["comma"] = "decimal commas" if mark == "," else "commas between thousands"
-        if has_point and mark == ",":
+        elif any(is_unclear and mark in quantity.digits for mark, is_unclear in self._unclear.items()):
+            raise CellError(
+                "has a mark that may be decimal or lie between thousands: pass --decimal , or --decimal ."
+            )
+        if "," in quantity.digits:
+            self.notes["comma"] = "decimal commas" if marks == {","} else "commas between thousands"
+        if "." in quantity.digits and marks == {","}:
             self.notes["point"] = "points between thousands"
-        return mark
+        return max(marks)
 
-    def _power(self, quantity: Quantity, text: str) -> int:
-        """The power of ten that brings a number to the column's unit."""
-        power, unit = self._power_and_unit(quantity)
-        if power:
-            self.notes.setdefault(f"1e{power}", f"the multiplier in {shown(text)} as {10**power:,}")
-        if quantity.before and quantity.before != self._word and not quantities.is_currency(quantity.before):
-            raise _not_a_number(text)
-        is_sign = unit == "%" or quantities.is_currency(unit)
-        if sign := quantity.before or unit * is_sign:
-            self._currency = self._currency or sign
-            if sign != self._currency:
-                raise CellError(f"is in {sign}, and earlier ones in {self._currency}: use one unit for all")
-            self.notes.setdefault("sign", f"{self.column.name!r} in {sign}")
-        if self._has_words and not unit and quantity.digits.strip("0.,"):
-            self.notes.setdefault("bare", f"{shown(text)}, which has no unit, as in {self.unit}")
-        if not unit or is_sign:
-            return power
-        if (step := quantities.power_between(unit, self.unit)) is not None:
-            self.notes.setdefault("unit", f"{self.column.name!r} in {self.unit}")
+    def _conversion(self, quantity: Quantity, unit: str, text: str) -> int:
+        """The power of ten that brings a number to the column's unit.
+
+        A mark that only some cells have may be a sign, as ▲ and DR are. Only a currency may be left off.
+        """
+        if currency := next(filter(is_currency, (quantity.before, unit)), ""):
+            self._currency = self._currency or currency
+            if currency != self._currency:
+                raise CellError(
+                    f"is in {currency}, and earlier ones in {self._currency}: use one unit for all"
+                )
+        word, unit, usual = (each * (not is_currency(each)) for each in (quantity.before, unit, self.unit))
+        if said := " ".join(filter(None, (currency, self._word, usual))):
+            self.notes.setdefault("unit", f"{self.column.name!r} in {said}")
+        if quantity.is_zero and not word and not unit:
+            return 0
+        if word == self._word and (step := quantities.power_between(unit, usual)) is not None:
             if step:
-                self.notes.setdefault(unit, f"1 {unit} as {10.0**step:g} {self.unit}")
-            return power + step
-        is_flag = quantity.is_spaced_after and not self._has_words
-        if _FOOTNOTE.fullmatch(unit) and (is_flag or not unit.isalpha()):
+                self.notes.setdefault(unit, f"1 {unit} as {10.0**step:g} {usual}")
+            return step
+        if (letter := unit or usual) in _ALSO_UNITS and {*self._multipliers, quantity.after} & {"k", "K"}:
+            raise CellError(
+                f"is unclear, since {letter} may be a unit or a multiplier: write the numbers in full"
+            )
+        is_flag = quantity.is_spaced_after and not usual
+        if word == self._word and _FOOTNOTE.fullmatch(unit) and (is_flag or not unit.isalpha()):
             self.notes.setdefault("footnote", f"marks such as that in {shown(text)} as footnotes")
-            return power
-        if self.unit:
-            raise CellError(f"is not in {self.unit}, as the others are: use one unit for all")
-        raise _not_a_number(text)
+            return 0
+        is_other = (usual or self._word) and word in ("", self._word)
+        raise _not_a_number(text, f"in {usual or self._word}, as others are" if is_other else "a number")
 
 
-def _is_loose(quantity: Quantity) -> bool:
-    return bool(_LOOSE_MULTIPLIERS.fullmatch(" " * quantity.is_spaced_after + quantity.after))
-
-
-def _multiplies_loosely(written: list[Quantity]) -> bool:
-    """Whether "5m" and "5 K" are millions and thousands: in money, or among other multipliers."""
-    if any(quantities.is_currency(each.before) for each in written):
-        return True
-    multiplied = [each for each in written if quantities.without_multiplier(each.after)[0]]
-    return len({each.after for each in multiplied}) > 1 or not all(map(_is_loose, multiplied))
+def _is_abbreviated(quantity: Quantity) -> bool:
+    """Such as 1.2 and 12.5. Bytes are whole, and a distance in metres has more digits than one in km."""
+    return bool(re.fullmatch(r"\d\d?[.,]\d\d?", quantity.digits))
 
 
 def _seem_grouped(sample: list[Cell]) -> bool:
@@ -274,43 +252,42 @@ def _seem_grouped(sample: list[Cell]) -> bool:
 
     Prices seldom have three decimals, except those of fuel and of other currencies, in dollars or pounds.
     """
-    written = _quantities_in(sample)
-    signs = {word for each in written for word in (each.before, each.after) if quantities.is_currency(word)}
-    if signs - {"$", "£", "USD", "GBP"}:
+    written = quantities_in(sample)
+    if {word for each in written for word in (each.before, each.after) if is_currency(word)} - {
+        "$",
+        "£",
+        "USD",
+        "GBP",
+    }:
         return True
-    # 1.200K and 900 are not to be compared.
-    suffixes = {each.after for each in written if "." in each.digits}
+    suffixes = {
+        each.after for each in written if "." in each.digits
+    }  # 1.200K is not to be compared with 900.
     sizes: dict[bool, list[float]] = {True: [], False: []}
     for each in written:
-        if suffixes == {each.after} and 0 < (size := each.magnitude(".")) < math.inf:
+        if suffixes == {each.after} and 0 < (size := abs(each.value("."))) < math.inf:
             sizes["." in each.digits].append(math.log10(size))
-    if not (sizes[True] and sizes[False]):
-        return False
     # Halfway between the two readings, which are three powers of ten apart.
-    return statistics.median(sizes[False]) - statistics.median(sizes[True]) > 1.5
+    return all(sizes.values()) and statistics.median(sizes[False]) - statistics.median(sizes[True]) > 1.5
 
 
 def _values_of(code: str, marks: frozenset[str] = BOTH_MARKS) -> list[float]:
-    """The number that a code for a missing value is, if it is one."""
+    """The number that a code for a missing value is, if it is one. So -99.9 also stands for -99.90."""
     quantity = quantities.split(code)
     if not quantity or quantity.before or quantity.after or quantity.bound:
         return []
-    mark = "," if "," in code and quantity.marks & marks == {","} else max(quantity.marks)
-    return [quantity.value(mark)]
+    return [quantity.value("," if "," in code and quantity.marks & marks == {","} else max(quantity.marks))]
 
 
-def is_numeric_code(code: str) -> bool:
-    """Whether a code is found by its value, so that -99.9 also stands for -99.90."""
-    return bool(_values_of(code))
+def without_codes(rows: list[list[Cell]], missing: Sequence[str]) -> list[list[Cell]]:
+    """Rows with the user's words for a missing value respelt."""
+    if not (words := {code.strip().casefold() for code in missing if not _values_of(code)}):
+        return rows
+    return [
+        ["NA" if isinstance(cell, str) and cell.casefold() in words else cell for cell in row] for row in rows
+    ]
 
 
-def missing_flag(cell: Cell) -> str:
-    return f"--missing {shlex.quote(as_text(cell)[:40])}"
-
-
-def _not_a_number(cell: Cell) -> CellError:
-    return CellError(f"is not a number: correct it, or if it stands for no value, pass {missing_flag(cell)}")
-
-
-def _infinite(cell: Cell) -> CellError:
-    return CellError("is infinite: empty the cell to mark it missing")
+def _not_a_number(cell: Cell, what: str = "a number") -> CellError:
+    flag = f"--missing {shlex.quote(as_text(cell)[:40])}"
+    return CellError(f"is not {what}: correct it, or if it stands for no value, pass {flag}")

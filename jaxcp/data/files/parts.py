@@ -23,10 +23,16 @@ _FINER = {
 }
 #: The parts that are joined as they are written, and not as numbers.
 _WRITTEN = ("date", "clock", "suffix", "zone")
-_SUFFIX = re.compile(rf"[ap]\.?m\.?|[+-]\d\d:\d\d|{'|'.join(calendars.ZONES)}")
+_SUFFIX = re.compile(r"[ap]\.?m\.?|[+-]\d\d:\d\d")
 
-_GREATEST = {"quarter": 4, "month": 12, "week": 53, "day": 31, "day of the year": 366}
-_GREATEST |= {"hhmm": 2400, "hour": 24, "minute": 59, "second": 60}
+#: How each is written after the year.
+_IN_A_DATE = {
+    "quarter": "Q{}",
+    "week": "-W{:02}",
+    "day of the year": "-{:03}",
+    "month": "-{:02}",
+    "day": "-{:02}",
+}
 
 #: Names that mean a part only straight after another. Elsewhere "HR" is a heart rate, and "min" a minimum.
 _AFTER_A_PART = {"day": {"date"}, "hour": {"hr"}, "minute": {"mm", "min"}}
@@ -55,35 +61,22 @@ def join(parts: Mapping[str, Cell]) -> Cell:
     number = {unit: value for unit, value in found.items() if value is not None}
     if len(number) < len(found):
         return " | ".join(texts.values())
-    date = texts.get("date") or _date(number, len(texts["year"]) <= 2)
-    date = re.sub("[ T]00:00(:00)?$", "", date)
+    date = re.sub("[ T]00:00(:00)?$", "", texts.get("date", ""))
+    if "year" in number:
+        date = f"{calendars.full_year(str(number['year'])) if len(texts['year']) <= 2 else number['year']:04}"
+        date += "".join(form.format(number[unit]) for unit, form in _IN_A_DATE.items() if unit in number)
     if not number.keys() & {"hour", "hhmm"}:
         return " ".join([date, *(texts[unit] for unit in _WRITTEN[1:] if texts.get(unit))])
-    hour, minute = (
-        divmod(number["hhmm"], 100) if "hhmm" in number else (number["hour"], number.get("minute", 0))
-    )
-    return f"{date} {hour}:{minute:02}:{number.get('second', 0):02}"
-
-
-def _date(number: Mapping[str, int], is_short: bool) -> str:
-    year = f"{calendars.full_year(str(number['year'])) if is_short else number['year']:04}"
-    if "quarter" in number:
-        return f"{year}Q{number['quarter']}"
-    if "week" in number:
-        return f"{year}-W{number['week']:02}"
-    if "day of the year" in number:
-        return f"{year}-{number['day of the year']:03}"
-    return f"{year}-{number['month']:02}" + (f"-{number['day']:02}" if "day" in number else "")
+    hour, minute = divmod(number["hhmm"], 100) if "hhmm" in number else (number["hour"], number.get("minute"))
+    return f"{date} {hour}:{minute or 0:02}:{number.get('second', 0):02}"
 
 
 def joined(parts: Mapping[str, Column]) -> Column:
     """One column for several. It has the first one's place, and answers to all their names."""
-    first, *others = parts.values()
-    cells = [
-        join(dict(zip(parts, row, strict=True)))
-        for row in zip(*(each.cells for each in parts.values()), strict=True)
-    ]
-    labels = [label for each in (first, *others) for label in each.labels]
+    first = next(iter(parts.values()))
+    rows = zip(*(each.cells for each in parts.values()), strict=True)
+    cells = [join(dict(zip(parts, row, strict=True))) for row in rows]
+    labels = [label for each in parts.values() for label in each.labels]
     if "date" not in parts and labels:
         labels.insert(0, ", ".join(each.name for each in parts.values()))
     column = Column(first.place, tuple(labels), "date", cells, first.lines, first.noun)
@@ -98,13 +91,9 @@ def _units_named(column: Column) -> set[str]:
 
 def are_years(column: Column) -> bool:
     """Whether a column holds years of four digits, or of two under a name that says so."""
-    if column.kind != "number":
-        return False
-    may_be_short = "year" in _units_named(column)
-    years = map(_whole, column.sample)
-    return are_most(
-        year is not None and (1000 <= year < 3000 or (may_be_short and year < 100)) for year in years
-    )
+    short = range(100 if "year" in _units_named(column) else 0)
+    years = map(_whole, column.sample) if column.kind == "number" else ()
+    return are_most(year is not None and (1000 <= year < 3000 or year in short) for year in years)
 
 
 def _holds(column: Column, unit: str, before: Column) -> bool:
@@ -116,31 +105,27 @@ def _holds(column: Column, unit: str, before: Column) -> bool:
         is_placed = is_next or (bool(named & {"time", "hour"}) and _repeats(before))
         return column.kind == "time" and is_placed and not _DURATION.search(column.name)
     if unit in ("suffix", "zone"):
-        return is_next and are_most(map(_SUFFIX.fullmatch, texts))
+        return is_next and are_most(_SUFFIX.fullmatch(text) or text in calendars.zones() for text in texts)
     if are_most(part and part[0] == unit for part in map(headers.month_or_quarter, texts)):
         # "Jan" and "Q1" say what they are, unless the column's name and place say otherwise.
         return bool(named & {unit, "time"}) or not column.labels or (is_next and len(set(texts)) > 2)
     numbers = [_whole(text) for text in texts]
-    if not are_most(number is not None and number <= _GREATEST[unit] for number in numbers):
+    if not are_most(number is not None and number <= names.GREATEST[unit] for number in numbers):
         return False
     if not column.labels:
         return is_next and _goes_round(column, unit)
     greatest = max(number or 0 for number in numbers)
     if unit == "hhmm":
         is_shown = greatest >= 100 or all(len(text) == 4 for text in texts)
-        return (
-            bool(named & {"hour", "time"})
-            and is_shown
-            and all((number or 0) % 100 < 60 for number in numbers)
-        )
+        return is_shown and bool(named & {"hour", "time"}) and all((each or 0) % 100 < 60 for each in numbers)
     if (
         is_next
         and before.kind != "date"
-        and {label.lower() for label in column.labels} & _AFTER_A_PART.get(unit, set())
+        and _AFTER_A_PART.get(unit, set()) & {*map(str.lower, column.labels)}
     ):
         return True
     if "day" in named:
-        return unit == ("day of the year" if greatest > _GREATEST["day"] else "day")
+        return unit == ("day of the year" if greatest > names.GREATEST["day"] else "day")
     return unit in named
 
 
@@ -148,13 +133,13 @@ def _goes_round(column: Column, unit: str) -> bool:
     """With no header, only a column that goes through every month, or every day, shows what it is."""
     least = {"month": 12, "day": 28}.get(unit)
     numbers = set(map(_whole, set(column.cells)))
-    return least is not None and {*range(1, least + 1)} <= numbers <= {*range(1, _GREATEST[unit] + 1)}
+    return least is not None and {*range(1, least + 1)} <= numbers <= {*range(1, names.GREATEST[unit] + 1)}
 
 
 def _is_coded_date(column: Column) -> bool:
     """Such as 20240131, under a name that says so."""
-    is_named = names.unit_of(column.name) == "date"
-    return is_named and are_most(re.fullmatch(r"\d{5,8}", as_text(cell)) for cell in column.sample)
+    cells = column.sample if names.unit_of(column.name) == "date" else ()
+    return are_most(re.fullmatch(r"\d{5,8}", as_text(cell)) for cell in cells)
 
 
 def _has_a_clock(column: Column) -> bool:
@@ -163,12 +148,7 @@ def _has_a_clock(column: Column) -> bool:
 
 
 def check_calendar_years(column: Column, parts: Sequence[tuple[Cell, Cell]]) -> None:
-    """A year in which January follows December is a fiscal one, and its months would be put out of order.
-
-    Args:
-        column: The joined dates.
-        parts: The year and the month of each.
-    """
+    """A year in which January follows December is a fiscal one. `parts` has each date's year and month."""
     months = [_number(month, "month") or 0 for _, month in parts]
     if not are_most((later - earlier) % 12 <= 1 for earlier, later in itertools.pairwise(months)):
         return
@@ -190,9 +170,8 @@ def find(columns: Sequence[Column], is_stream: bool) -> dict[str, Column]:
         while finer := _next_part(columns, parts, is_stream):
             parts |= finer
         # A year and a month that never changes are a yearly series.
-        if len(parts) > 1 and (
-            is_stream or "clock" in parts or any(each.varies for each in [*parts.values()][1:])
-        ):
+        finer_parts = [*parts.values()][1:]
+        if finer_parts and (is_stream or "clock" in parts or any(each.varies for each in finer_parts)):
             return parts
     return {}
 
@@ -216,12 +195,8 @@ def named_by_user(columns: Sequence[Column]) -> dict[str, Column]:
     """Columns that the user listed, from the coarsest. One whose name says no unit takes the likeliest."""
     parts = {"year" if are_years(columns[0]) else "date": columns[0]}
     for before, column in itertools.pairwise(columns):
-        options = [
-            unit
-            for unit in _FINER.get(next(reversed(parts)), ())
-            if (unit == "clock") == (column.kind == "time")
-        ]
-        if not options:
+        finer = _FINER.get(next(reversed(parts)), ())
+        if not (options := [unit for unit in finer if (unit == "clock") == (column.kind == "time")]):
             return {}
         parts[next((unit for unit in options if _holds(column, unit, before)), options[0])] = column
     return parts

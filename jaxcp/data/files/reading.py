@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 
 from jaxcp.core import collector
+from jaxcp.data import zones
 from jaxcp.data.axis import to_text
 from jaxcp.data.files import across, documents, positions, sentinels, sources, text, typed
-from jaxcp.data.files.cells import CellError, Column, is_missing, listed
-from jaxcp.data.files.grids import Grid, find_table
+from jaxcp.data.files.cells import Column, is_missing, listed
+from jaxcp.data.files.grids import find_table
 from jaxcp.data.files.layout import Layout
 from jaxcp.data.files.numbers import NumberFormat
 from jaxcp.data.files.request import Request
@@ -20,104 +21,109 @@ from jaxcp.errors import InputError
 #: The keywords of `fit` that a file gives for one series besides y: its exposure, trials and covariates.
 Beside = dict[str, np.ndarray | pd.DataFrame]
 
+_TYPED = {
+    sources.NUMPY: typed.read_numpy,
+    sources.PARQUET: typed.read_parquet,
+    sources.ZIP: typed.read_workbook,
+}
+
 
 class Reading(NamedTuple):
-    """The series in a file, each indexed by its x, and one line on how they were read.
+    """The series in a file, each indexed by its x; one line on how they were read; and the other columns.
 
     Joint ones are tables with a column for each channel, and their `columns.name` is that of their group.
     """
 
     series: list[pd.Series | pd.DataFrame]
     account: str
+    extras: list[Beside]
 
 
-def table_in(content: bytes, request: Request) -> Table:
-    """The columns of a file of any type, once it is unpacked."""
-    if content.startswith(sources.NUMPY):
-        return typed.read_numpy(content, request)
-    if content.startswith(sources.PARQUET):
-        return typed.read_parquet(content, request)
-    if content.startswith(sources.ZIP):
-        return find_table(typed.read_workbook(content, request.sheet), request)
-    whole, notes = sources.decode(content)
-    return table_of_lines(sources.LINE_END.split(whole.rstrip("\r\n")), request, notes)
+def read_file(source: sources.Source, request: Request) -> Reading:
+    """Read every series that the request asks for."""
+    with (
+        sources.opened(source) as file,
+        sources.failing_as("cannot read the file", 'pass its path, or open it with "rb"'),
+    ):
+        content = sources.unpacked(sources.gathered(sources.pieces_of(file)))
+        given = "utf-8" if isinstance(file.read(0), str) else request.encoding
+    with collector.paused():
+        if content.startswith(sources.TYPED):
+            return read_all(layout_of(typed_table(content, request), request))
+        encoding = sources.encoding_of(content, given)
+        with sources.failing_as(f"the file is not text in {encoding}", sources.NAME_IT):
+            whole = content.decode(encoding).rstrip("\x1a\0\r\n")
+        if "\0" in whole:
+            raise InputError(
+                f"the file is not text in {encoding}, .xlsx, .parquet or .npy: {sources.NAME_IT}"
+            )
+        lines, notes = sources.lines_of(whole, encoding, given), sources.encoding_notes(encoding, given)
+        del content, whole
+        try:
+            return read_all(layout_of(table_of_lines(lines, request), request), notes)
+        except InputError as error:
+            raise InputError(". It was read in ".join([str(error), *notes])) from None
 
 
-def table_of_lines(lines: Sequence[str], request: Request, notes: Sequence[str] = ()) -> Table:
+def typed_table(content: bytes, request: Request) -> Table:
+    for signature, read in _TYPED.items():
+        if content.startswith(signature):
+            return read(content, request)
+    raise InputError("the file is an .xls workbook, or has a password: save it as .xlsx or CSV")
+
+
+def table_of_lines(lines: Sequence[str], request: Request) -> Table:
     if documents.is_json(lines, request):
         return documents.read_json(lines, request)
-    splitter = text.Splitter(text.separator_of(lines, request))
-    rows = list(splitter.rows(lines, is_last=True))
-    return find_table(Grid(rows, splitter.separator, [*notes, *splitter.notes.values()]), request)
+    notes: dict[str, str] = {}
+    rows = list(text.split(lines, separator := text.separator_of(lines, request), notes))
+    return find_table(rows, request, Table(notes=[*notes.values()], separator=separator))
 
 
 def layout_of(table: Table, request: Request) -> Layout:
     return Layout(*across.straightened(table, request))
 
 
-def read_file(source: sources.Source, request: Request) -> Reading:
-    """Read every series that the request asks for."""
-    return read_with_extras(source, request)[0]
-
-
-def read_with_extras(source: sources.Source, request: Request) -> tuple[Reading, list[Beside]]:
-    """And for each, the other columns that it names."""
-    content = sources.unpacked(sources.read_bytes(source))
-    with collector.paused():
-        return read_all(layout_of(table_in(content, request), request))
-
-
-def read_all(layout: Layout) -> tuple[Reading, list[Beside]]:
-    roles = layout.roles
+def read_all(layout: Layout, notes: Sequence[str] = ()) -> Reading:
     remarks: list[str] = []
     x = _positions(layout)
-    sizes = {name: _values(layout, column, remarks) for name, column in roles.sizes.items()}
-    covariates = pd.DataFrame({column.name: _values(layout, column, remarks) for column in roles.covariates})
-    series = []
+    groups: dict[str, tuple[np.ndarray, pd.Index | None]] = {}
+    for group, rows in layout.groups.items():
+        order, index, note = (slice(None), None, "") if x is None else zones.unfolded(x[rows])
+        groups[group] = rows[order], index
+        remarks += [note] * bool(note)
+    values = {column: _values(layout, column, remarks) for column in layout.valued}
+    covariates = pd.DataFrame({column.name: values[column] for column in layout.covariates})
+    for column, y in ((column, y) for y in layout.ys for column in layout.covariates):
+        if (absent := np.flatnonzero(np.isnan(values[column]) & ~np.isnan(values[y]))).size:
+            where = column.where(absent[0])
+            raise InputError(f"{where}: covariate {column.name!r} is missing: fill it in, or remove the row")
+
+    series: list[pd.Series | pd.DataFrame] = []
     extras: list[Beside] = []
-    missing = 0
-    for column in roles.ys:
-        values = _values(layout, column, remarks)
-        missing += int(np.isnan(values).sum())
-        _check_covariates(roles.covariates, covariates, values)
-        for group, rows in roles.groups.items():
-            series.append(
-                pd.Series(values[rows], None if x is None else x[rows], name=_name(layout, column, group))
-            )
-            extras.append({part: numbers[rows] for part, numbers in sizes.items()})
-            if roles.covariates:
+    for ys in [layout.ys] if layout.request.joint else [[column] for column in layout.ys]:
+        for group, (rows, index) in groups.items():
+            label = None if layout.by is None else group or "(blank)"
+            if layout.request.joint:
+                names = pd.Index([column.name for column in ys], name=label)
+                series.append(
+                    pd.DataFrame(np.column_stack([values[column][rows] for column in ys]), index, names)
+                )
+            else:
+                own = ys[0].name if len(layout.ys) > 1 or (ys[0].labels and not label) else None
+                series.append(
+                    pd.Series(values[ys[0]][rows], index, name=": ".join(filter(None, (label, own))) or None)
+                )
+            extras.append({name: values[column][rows] for name, column in layout.sizes.items()})
+            if layout.covariates:
                 extras[-1]["covariates"] = covariates.iloc[rows].set_axis(series[-1].index)
-    if layout.request.joint:
-        count = len(roles.groups)
-        series = [
-            _as_channels(series[number::count], roles.ys, None if roles.by is None else group or "(blank)")
-            for number, group in enumerate(roles.groups)
-        ]
-        extras = extras[:count]
 
-    facts = [f"{len(roles.ys[0].lines):,} rows", f"y = {listed(roles.ys)}"]
-    facts.append(
-        "x = the row, from 0" if x is None else f"x = {x.name!r}, {to_text(x.min())} to {to_text(x.max())}"
-    )
-    facts += layout.facts()
-    if roles.by is not None:
-        facts.append(f"{len(roles.groups):,} series by {roles.by.name!r}")
-    if not all(each.index.is_monotonic_increasing for each in series):
-        facts.append("sorted by x")
-    notes = dict.fromkeys([*layout.notes(), *remarks[:5]])
-    return Reading(series, "; ".join([*facts, f"{missing:,} missing", *notes])), extras
-
-
-def _name(layout: Layout, column: Column, group: str) -> str | None:
-    roles = layout.roles
-    if roles.by is None:
-        return column.name if column.labels or len(roles.ys) > 1 else None
-    return (group or "(blank)") + f": {column.name}" * (len(roles.ys) > 1)
-
-
-def _as_channels(series: Sequence[pd.Series], columns: Sequence[Column], group: str | None) -> pd.DataFrame:
-    names = pd.Index([column.name for column in columns], name=group)
-    return pd.DataFrame(np.column_stack(series), series[0].index, names)
+    where = "the row, from 0" if x is None else f"{x.name!r}, {to_text(x.min())} to {to_text(x.max())}"
+    facts = [f"{len(layout.ys[0].lines):,} rows", f"y = {listed(layout.ys)}", f"x = {where}", *layout.facts()]
+    facts += [] if layout.by is None else [f"{len(groups):,} series by {layout.by.name!r}"]
+    facts += ["sorted by x"] * (not all(each.index.is_monotonic_increasing for each in series))
+    facts += [f"{sum(np.isnan(values[column]).sum() for column in layout.ys):,} missing"]
+    return Reading(series, "; ".join(dict.fromkeys([*facts, *notes, *layout.notes(), *remarks[:5]])), extras)
 
 
 def missing_x(where: str, column: Column) -> InputError:
@@ -127,21 +133,19 @@ def missing_x(where: str, column: Column) -> InputError:
 
 
 def _positions(layout: Layout) -> pd.Index | None:
-    roles = layout.roles
-    if (column := roles.x) is None or layout.x is None:
+    if (column := layout.x) is None:
         return None
     values = column.values
     absent = values.isna().to_numpy() if isinstance(values, pd.Series) else list(map(is_missing, values))
     if any(absent):
         raise missing_x(column.where(int(np.argmax(absent))), column)
     try:
-        x = pd.Index(layout.x.read_all()).rename(column.name)
-        if isinstance(layout.x, NumberFormat):
-            positions.check_order(column, layout.request, roles.rows)
-            positions.check_distinct(column, x)
+        x = pd.Index(values if layout.x_format is None else layout.x_format.read_all()).rename(column.name)
+        if isinstance(layout.x_format, NumberFormat):
+            positions.check_numbers(column, x, layout.request, layout.rows)
     except InputError as error:
         raise layout.with_hint(error) from None
-    if not x.is_unique and (other := roles.telling_apart()) is not None:
+    if not x.is_unique and (other := layout.telling_apart()) is not None:
         raise InputError(
             f"x repeats because the file holds {len(set(other.names))} series, told apart by {other.name!r}: "
             f"pass --by {other.name!r} to fit each, or remove that column to fit them as one"
@@ -151,21 +155,10 @@ def _positions(layout: Layout) -> pd.Index | None:
 
 def _values(layout: Layout, column: Column, remarks: list[str]) -> np.ndarray:
     values = layout.numbers(column).read_all()
-    watch = sentinels.Watch(values if layout.watches_codes else values[:0])
+    watch = sentinels.Watch(values[: 0 if "none" in layout.request.missing else None])
     for suspect in watch.suspects:
         row = int(np.argmax(values == suspect))
-        try:
-            watch.check(suspect)
-        except CellError as doubt:
-            raise column.error(row, doubt) from None
+        if doubt := watch.doubt(suspect):
+            raise column.error(row, doubt)
         remarks.append(sentinels.remark(column.where(row), suspect))
     return values
-
-
-def _check_covariates(columns: Sequence[Column], table: pd.DataFrame, y: np.ndarray) -> None:
-    for column in columns:
-        if (absent := np.flatnonzero(table[column.name].isna() & ~np.isnan(y))).size:
-            raise InputError(
-                f"{column.where(absent[0])}: covariate {column.name!r} is missing: fill it in, or "
-                "remove the row"
-            )

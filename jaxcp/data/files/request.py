@@ -11,7 +11,8 @@ class Request:
     x: str | None = None
     y: Sequence[str] = ()
     by: str | None = None
-    separator: str | None = None
+    encoding: str | None = None
+    sep: str | None = None
     decimal: str | None = None
     dates: str | None = None
     sheet: str | None = None
@@ -23,3 +24,5 @@ class Request:
     missing: Sequence[str] = ()
     date_format: str | None = None
     across: bool = False
+    #: Whether more rows are to come. What is constant or in order so far may not stay so.
+    is_stream: bool = False

@@ -2,12 +2,11 @@
 
 import collections
 import functools
+import itertools
 import math
 import re
 
 import numpy as np
-
-from jaxcp.data.files.cells import CellError
 
 #: The ends of the integer types, and the fill values of netCDF and of climate models.
 _FILL_VALUES = (-1, -32767, -32768, 32767, 65535, -(2**31), 2**31 - 1, 2**32 - 1)
@@ -47,21 +46,13 @@ def _isolated(values: np.ndarray, distinct: np.ndarray, counts: np.ndarray) -> d
 
 
 class Watch:
-    """Watches a column's values for one that looks like a code, lies far from the rest, and repeats.
-
-    Args:
-        values: Those that are known so far, in any order.
-    """
+    """Watches a column's values for one that looks like a code, lies far from the rest, and repeats."""
 
     def __init__(self, values: np.ndarray) -> None:
         values = values[~np.isnan(values)]
         distinct, counts = np.unique(values, return_counts=True)
-        inner = 0
-        while inner < len(distinct) and looks_like_a_code(distinct[inner]):
-            inner += 1
-        outer = len(distinct)
-        while outer > inner and looks_like_a_code(distinct[outer - 1]):
-            outer -= 1
+        inner = len([*itertools.takewhile(looks_like_a_code, distinct)])
+        outer = len(distinct) - len([*itertools.takewhile(looks_like_a_code, distinct[inner:][::-1])])
         ends = [*range(inner), *range(outer, len(distinct))]
         self._counts = collections.Counter({float(distinct[end]): int(counts[end]) for end in ends})
         self._isolated = _isolated(values, distinct, counts) if len(distinct) > 2 else {}
@@ -80,8 +71,7 @@ class Watch:
             if value in self._counts or len(self._counts) < 100:
                 self._counts[value] += 1
         elif not math.isnan(value):
-            self._low = min(self._low, value)
-            self._high = max(self._high, value)
+            self._low, self._high = min(self._low, value), max(self._high, value)
             if len(self._ordinary) < _LEAST_DISTINCT:
                 self._ordinary.add(value)
 
@@ -93,34 +83,32 @@ class Watch:
         # A code lies further from 0 than the data do. A price that falls to 9.99 is none.
         beyond = self._low - value if value < 0 else value - self._high
         # However wide the range, a negative code stands out among positive amounts, or if it is a long one.
-        stands_out = value < self._low and (
-            (value < -1 and self._low >= 0) or "9999" in f"{value:.7g}".replace(".", "")
-        )
+        is_long = "9999" in f"{value:.7g}".replace(".", "")
+        stands_out = value < self._low and (is_long or (value < -1 and self._low >= 0))
         return stands_out or beyond > _FAR * (self._high - self._low)
 
     @property
     def suspects(self) -> list[float]:
         return [value for value in self._counts if self.is_far(value)]
 
-    def check(self, value: float) -> None:
-        """Raise if a value is in doubt."""
-        if self._counts[value] > 1 and self.is_far(value):
-            raise CellError(
-                f"comes {self._counts[value]:,} times, far from the other values, and looks like a code for "
-                f"a missing one: pass --missing {written(value)}, or --missing none if it is a true value"
-            )
+    def doubt(self, value: float) -> str:
+        """What is wrong with a value that is in doubt, or ""."""
+        if self._counts[value] < 2 or not self.is_far(value):
+            return ""
+        return (
+            f"comes {self._counts[value]:,} times, far from the other values, and looks like a code for "
+            f"a missing one: pass --missing {_written(value)}, or --missing none if it is a true value"
+        )
 
 
-def written(value: float) -> str:
+def _written(value: float) -> str:
     """The shortest digits that give a value back, in float32 if that is where it came from."""
     with np.errstate(over="ignore"):
-        single = np.float32(value)
-    return (str(single) if float(single) == value and not value.is_integer() else repr(value)).removesuffix(
-        ".0"
-    )
+        is_single = float(np.float32(value)) == value and not value.is_integer()
+    return str(np.float32(value) if is_single else value).removesuffix(".0")
 
 
 def remark(where: str, value: float) -> str:
     """What the account says of a suspect that has come only once."""
-    code = written(value)
+    code = _written(value)
     return f"{code} on {where} as a true value, though --missing {code} would make it a missing one"

@@ -1,21 +1,23 @@
 """NumPy, Parquet and Excel files, whose numbers and dates keep the types that they were stored with."""
 
-import contextlib
 import datetime
 import decimal
+import functools
 import io
-import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxcp.core.extras import optional
-from jaxcp.data.files.cells import BARE_FORMULA, Cell, Column, Kind, classify, kind_of, spread
-from jaxcp.data.files.grids import Grid
+from jaxcp.data.files import limits
+from jaxcp.data.files.cells import BARE_FORMULA, NUMERIC, Cell, Column, Kind, classify, kind_of, spread
+from jaxcp.data.files.grids import columns_of, find_table
+from jaxcp.data.files.numbers import without_codes
 from jaxcp.data.files.request import Request
-from jaxcp.data.files.table import USUAL_EPOCH, Table, check_cells, without_codes, word_codes
+from jaxcp.data.files.sources import failing_as
+from jaxcp.data.files.table import USUAL_EPOCH, Table
 from jaxcp.data.files.text import Row
 from jaxcp.errors import InputError
 
@@ -23,22 +25,8 @@ _KINDS: dict[str, Kind] = {**dict.fromkeys("biuf", "number"), "M": "date", "m": 
 
 _DAYS_FROM_1900_TO_1904 = 1462
 
-#: What a workbook's cell holds if its formula has no value.
-_ERRORS = frozenset({"#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#NULL!"})
-
-
-@contextlib.contextmanager
-def _damage_named(suffix: str) -> Iterator[None]:
-    """The libraries raise whatever the damage leads to, from an XML error to an IndexError."""
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            yield
-    except (InputError, ImportError):
-        raise
-    except Exception as error:
-        raise InputError(
-            f"cannot read the file as {suffix} ({error!s:.200}): save or fetch it again"
-        ) from None
+#: Cells of more bytes than this are no x, value or name.
+_BULKY = 10_000
 
 
 def as_cell(value: Any) -> Cell:
@@ -59,108 +47,115 @@ def as_cell(value: Any) -> Cell:
 
 
 def column_of(
-    place: int, name: str, values: Sequence[Any], lines: Sequence[int], noun: str, request: Request
+    place: int, name: str, cells: Iterable[Cell], lines: Sequence[int], noun: str, request: Request
 ) -> Column:
     """A named column whose cells may each have their own type."""
-    cells = without_codes(list(map(as_cell, values)), word_codes(request))
+    (cells,) = without_codes([list(cells)], request.missing)
     return Column(place, (name,) * bool(name), kind_of(cells), cells, lines, noun)
 
 
-def _table_of(frame: pd.DataFrame, request: Request, has_index: bool = False) -> Table:
-    check_cells(*frame.shape)
-    if not len(frame):
+def _columns_of(frame: pd.DataFrame, request: Request, has_index: bool = False) -> list[Column]:
+    if frame.empty:
         raise InputError("the file is empty")
     rows = range(1, len(frame) + 1)
     columns = []
-    for place, (label, values) in enumerate(frame.items()):
+    for place, ((label, values), count) in enumerate(zip(frame.items(), frame.count(), strict=True)):
         name = " ".join(map(str, label)).strip() if isinstance(label, tuple) else str(label)
-        if isinstance(values.dtype, pd.PeriodDtype):
-            values = values.dt.to_timestamp()
-        if (kind := _KINDS.get(values.dtype.kind)) and values.notna().any():
+        values = values.dt.to_timestamp() if isinstance(values.dtype, pd.PeriodDtype) else values
+        if count and (kind := _KINDS.get(values.dtype.kind)):
             columns.append(Column(place, (name,), kind, values, rows, "row", has_index and place == 0))
         else:
-            columns.append(column_of(place, name, values.tolist(), rows, "row", request))
-    return Table(columns)
+            columns.append(column_of(place, name, map(as_cell, values.tolist()), rows, "row", request))
+    return columns
 
 
 def read_numpy(content: bytes, request: Request) -> Table:
-    with _damage_named(".npy"):
+    with failing_as("cannot read the file as .npy"):
         array = np.load(io.BytesIO(content), allow_pickle=False)
         if array.ndim not in (1, 2):
             raise InputError(f"the array has shape {array.shape}, and must have one or two axes")
+        limits.check_table(len(array), max(*array.shape[1:], len(array.dtype), 1))
         frame = pd.DataFrame(array.astype(array.dtype.newbyteorder("="), copy=False))
     if not array.dtype.names:
         frame.columns = [f"column {number + 1}" for number in range(frame.shape[1])]
-    return _table_of(frame, request)
+    return Table(_columns_of(frame, request))
 
 
 def read_parquet(content: bytes, request: Request) -> Table:
-    optional("pyarrow", "files")
-    parquet = optional("pyarrow.parquet", "files")
-    with _damage_named(".parquet"):
-        stored = parquet.ParquetFile(io.BytesIO(content))
-        check_cells(stored.metadata.num_rows, stored.metadata.num_columns)
-        frame = pd.read_parquet(io.BytesIO(content))
-        index = frame.index
-        if index.names == [None] and index.equals(pd.RangeIndex(len(frame))):
-            return _table_of(frame, request)
-        return _table_of(frame.reset_index(allow_duplicates=True), request, has_index=index.nlevels == 1)
+    types = optional("pyarrow.types", "files")
+    with failing_as("cannot read the file as .parquet"):
+        stored = optional("pyarrow.parquet", "files").ParquetFile(io.BytesIO(content))
+        facts = stored.metadata
+        limits.check_table(facts.num_rows, facts.num_columns)
+        size = sum(facts.row_group(group).total_byte_size for group in range(facts.num_row_groups))
+        limits.check("bytes once unpacked", size)
+        # Many rows may share a text that is stored once, so its size shows only as it is read.
+        unused = {field.name: None for field in stored.schema_arrow if types.is_nested(field.type)}
+        for field in stored.schema_arrow:
+            if not (field.name in unused or types.is_primitive(field.type)):
+                for batch in stored.iter_batches(32, columns=[field.name]):
+                    cells = batch[0].dictionary_decode() if types.is_dictionary(field.type) else batch[0]
+                    if cells.nbytes > 32 * _BULKY:
+                        unused[field.name] = None
+                        break
+                    limits.check("bytes once unpacked", size := size + cells.nbytes)
+        kept = [name for name in stored.schema_arrow.names if name not in unused]
+        frame = stored.read(kept, use_pandas_metadata=True).to_pandas()
+        is_counted = frame.index.names == [None] and frame.index.equals(pd.RangeIndex(len(frame)))
+        table = frame if is_counted else frame.reset_index(allow_duplicates=True)
+        columns = _columns_of(table, request, has_index=not is_counted and frame.index.nlevels == 1)
+    return Table(
+        columns, [f"left out {name!r}, whose cells are long or nested" for name in list(unused)[:20]]
+    )
 
 
-def read_workbook(content: bytes, sheet: str | None) -> Grid:
+def read_workbook(content: bytes, request: Request) -> Table:
     """The sheet that was named, or the only one with numbers."""
-    openpyxl = optional("openpyxl", "files")
-    with _damage_named(".xlsx"):
-        book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+    load = functools.partial(optional("openpyxl", "files").load_workbook, io.BytesIO(content), read_only=True)
+    with failing_as("cannot read the file as .xlsx"):
+        book = load(data_only=True)
         titles = [each.title for each in book.worksheets]
         numbered = {str(number): title for number, title in enumerate(titles, start=1)}
-        sheet = sheet if sheet is None or sheet in titles else numbered.get(sheet, sheet)
-        if sheet is not None and sheet not in titles:
+        if (sheet := request.sheet) is not None and sheet not in titles and sheet not in numbered:
             raise InputError(f"there is no sheet {sheet!r}: the sheets are {', '.join(titles)}")
-        sheets = {title: _rows_of(book[title]) for title in (titles if sheet is None else [sheet])}
-        filled = [title for title, rows in sheets.items() if _has_numbers(rows)]
-        if len(filled) > 1:
-            raise InputError(f"several sheets hold numbers ({', '.join(filled)}): choose one with --sheet")
-        title = filled[0] if filled else next(iter(sheets))
-        if any("" in row.cells for row in sheets[title]):
-            formulas = openpyxl.load_workbook(io.BytesIO(content), read_only=True)[title]
-            sheets[title] = _with_bare_formulas(sheets[title], formulas, book[title])
+        wanted = titles if sheet is None else [sheet if sheet in titles else numbered[sheet]]
+        notes: dict[str, dict[str, str]] = {title: {} for title in wanted}
+        sheets = {title: list(_rows_of(book[title], load, notes[title])) for title in wanted}
+    filled = [title for title, rows in sheets.items() if _has_numbers(rows)]
+    if len(filled) > 1:
+        raise InputError(f"several sheets hold numbers ({', '.join(filled)}): choose one with --sheet")
+    title = (filled or wanted)[0]
     epoch = USUAL_EPOCH + _DAYS_FROM_1900_TO_1904 * (book.epoch.year == 1904)
-    notes = [f"sheet {title!r}"]
-    for row in sheets[title]:
-        if errors := _ERRORS.intersection(row.cells):
-            notes[1:] = notes[1:] or [f"errors such as {min(errors)} in row {row.line} as missing"]
-            row.cells[:] = ["NA" if cell in errors else cell for cell in row.cells]
-    return Grid(sheets[title], None, notes, "row", epoch)
+    source = Table(notes=[f"sheet {title!r}", *notes[title].values()], noun="row", epoch=epoch)
+    return find_table(sheets[title], request, source)
 
 
-def _rows_of(sheet: Any) -> list[Row]:
+def _numbered(sheet: Any) -> Iterator[tuple[int, Any]]:
     sheet.reset_dimensions()  # Some programs state them wrongly, and rows would be lost.
-    rows = []
-    width = 1
-    for number, values in enumerate(sheet.iter_rows(values_only=True), start=1):
-        check_cells(number, width := max(width, len(values)))
-        rows.append(Row(number, list(map(as_cell, values))))
-    while rows and rows[-1].is_blank:
-        rows.pop()
-    return rows
+    return enumerate(sheet.iter_rows(), start=1)
 
 
-def _with_bare_formulas(rows: list[Row], formulas: Any, results: Any) -> list[Row]:
-    """A program may write formulas and not their results. They would pass for missing, so each is text."""
-    formulas.reset_dimensions()
-    for row, written, stored in zip(rows, formulas.iter_rows(), results.iter_rows(), strict=False):
-        for place, (formula, result) in enumerate(zip(written, stored, strict=False)):
-            gave_no_text = result.data_type in ("s", "str")
-            if formula.data_type == "f" and result.value is None and not gave_no_text:
-                row.cells[place] = BARE_FORMULA
-    return rows
+def _rows_of(sheet: Any, load: Callable[[], Any], notes: dict[str, str]) -> Iterator[Row]:
+    """The rows that hold anything. A cell that only has a style counts for nothing."""
+    padding = optional("openpyxl.cell.read_only", "files").EMPTY_CELL
+    formulas = functools.cache(lambda: _numbered(load()[sheet.title]))
+    count = width = 0
+    for number, row in _numbered(sheet):
+        limits.check("lines", number)
+        cells = {place: cell for place, cell in enumerate(row) if cell is not padding}
+        values = {place: as_cell(cell.value) for place, cell in cells.items() if cell.value is not None}
+        for place in (place for place, cell in cells.items() if cell.data_type == "e"):
+            notes.setdefault("errors", f"errors such as {cells[place].value} in row {number} as missing")
+            values[place] = "NA"
+        # A program may write formulas and not their results, which would pass for missing.
+        if empty := [place for place in cells.keys() - values if cells[place].data_type not in ("s", "str")]:
+            written = next(own for line, own in formulas() if line == number)
+            values |= {place: BARE_FORMULA for place in empty if written[place].data_type == "f"}
+        if values:
+            limits.check_table(count := count + 1, width := max(width, max(values) + 1))
+            yield Row(number, [values.get(place, "") for place in range(max(values) + 1)])
 
 
 def _has_numbers(rows: list[Row]) -> bool:
-    width = max((len(row.cells) for row in rows), default=0)
-    for place in range(width):
-        cells = [row.cells[place] for row in rows if place < len(row.cells)]
-        if sum(classify(cell) in ("number", "measure") for cell in spread(cells)) > 1:
-            return True
-    return False
+    columns = columns_of([row.cells for row in rows])
+    return any(sum(classify(cell) in NUMERIC for cell in spread(cells)) > 1 for cells in columns)

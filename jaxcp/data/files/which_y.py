@@ -21,18 +21,10 @@ def find(
     has_unit: Callable[[Column], bool],
     is_stream: bool,
 ) -> Column:
-    """The one column that can be y.
-
-    Args:
-        columns: All of the table's.
-        free: Those that play no other part.
-        has_x: Whether one of the others is x.
-        has_unit: Whether a column's numbers are marked as amounts.
-        is_stream: Whether more rows are to come, so that a constant column may yet vary.
-    """
+    """The one column that can be y, of those that are `free` of any other part."""
     numeric = [column for column in free if column.is_numeric and not column.is_index]
     if is_stream and len(columns) > 2:
-        numeric = [column for column in free if column in numeric or _may_yet_be_numeric(column)]
+        numeric = [column for column in free if column.is_numeric or _may_yet_be_numeric(column)]
     options = [column for column in numeric if is_stream or column.varies] or numeric
     options = [column for column in options if not only_numbers_rows(column)] or options
     # Beside a column that can only be x, any digits are more likely what was measured.
@@ -50,9 +42,7 @@ def find(
     first, *rest = options
     blank = [column for column in free if column.kind == "missing" and column.place > options[-1].place]
     if blank and not has_x and names.is_position(first.name):
-        raise InputError(
-            f"column {blank[0].name!r} has no values; to analyse {first.name!r}, name it with --y"
-        )
+        raise InputError(f"column {blank[0].name!r} has no values; to analyse {first.name!r}, pass --y")
     # The first column, with a currency or a unit that no other has, is what the table is about.
     if rest and (not has_unit(first) or any(map(has_unit, rest))):
         across = "; or pass --across if time runs across them" * (len(rest) > 2)
@@ -74,7 +64,7 @@ def _ascends(column: Column) -> bool:
 
 
 def _seems_numeric(column: Column, any_digits: bool) -> bool:
-    if names.is_temporal(column.name) or (column.place == 0 and not any_digits and _ascends(column)):
+    if names.unit_of(column.name) or (column.place == 0 and not any_digits and _ascends(column)):
         return False
     texts = [as_text(cell)[:100] for cell in column.sample]
     if any_digits:
