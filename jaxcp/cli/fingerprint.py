@@ -114,6 +114,36 @@ class Matcher:
         return self._after.get(pair, self._alone.get(key, 0.0))
 
 
+class Track:
+    """The alignments of an input that are still possible.
+
+    Args:
+        matcher: The rows that it is aligned with.
+        start: The alignments of the input's first row.
+        anew: Those at which any row may start, whatever came before.
+
+    Attributes:
+        is_at_end: Whether the latest row matched the last entry.
+        has_ended: Whether any has.
+        log_chance: That new points would have matched as far.
+    """
+
+    def __init__(self, matcher: Matcher, start: int = 0, anew: int = 0) -> None:
+        self._matcher, self.alignments, self._anew = matcher, start, anew
+        self.is_at_end = self.has_ended = False
+        self.log_chance = 0.0
+        self._before: Point | None = None
+
+    def advance(self, item: Item) -> None:
+        self.is_at_end = False
+        if alignments := self.alignments | self._anew:
+            self.alignments, self.is_at_end = self._matcher.step(alignments, item)
+            self.has_ended |= self.is_at_end
+        if isinstance(item, Point) and not self._anew and (self.alignments or self.is_at_end):
+            self.log_chance += self._matcher.log_chance_of(item, self._before)
+            self._before = item
+
+
 def _log_chances(y: np.ndarray, is_vague: bool) -> np.ndarray:
     """For each value, how likely a new point is to have it too, given the value before.
 

@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Iterator
 from typing import Literal, NamedTuple
 
-from jaxcp.cli.fingerprint import Fingerprint, Item, Matcher, number_of
+from jaxcp.cli.fingerprint import Fingerprint, Item, Matcher, Track, number_of
 from jaxcp.cli.output import say
 from jaxcp.core.words import plural
 from jaxcp.data import zones
@@ -78,8 +78,13 @@ def _order_of(first: Point, history: History) -> Literal["before", "after", "eit
 class _Search:
     """Reads an input for as long as it may be a replay, and then decides.
 
-    Three sets of alignments are followed: `_inner`, in which the input starts among the last rows; `_outer`,
-    in which it starts earlier and holds them all; and `_opening`, in which it starts where the stream did.
+    Attributes:
+        _inner: The alignments in which the input starts among the stream's last rows.
+        _outer: Those in which it starts earlier, and holds all of those rows.
+        _tail: Those in which it holds the very last, which shows a replay even if earlier rows differ.
+        _opening: The one in which it starts where the stream did.
+        _sure_until: The last row by which the input was surely a replay, and not yet at the last point.
+        _departure: Where it left the last of the inner alignments.
     """
 
     def __init__(
@@ -90,18 +95,19 @@ class _Search:
         self._last_x = number_of(history.last_label)
         # A stream that Python or format 5 saved knows only its last point.
         entries = list(seen.last) or [(self._last_x, float(history.last_value))]
-        by_x = first.x is not None and not any(math.isnan(x) for x, y in entries if not math.isinf(y))
-        self._oldest_x = min(x for x, y in entries if not math.isinf(y)) if by_x else self._last_x
-        self._recent = Matcher(entries, by_x, is_vague=not seen.last)
-        self._earliest = Matcher(seen.first, by_x)
-        self._inner, self._outer, self._tail, self._opening = self._recent.anywhere, 0, 0, 1
-        self._is_from_start = not seen.first
-        self._row = self._points = self._certain_ends = 0
-        self._before: Point | None = None
-        self._inner_chance = self._opening_chance = 0.0  # The logs of those of matching so far.
+        xs = [x for x, y in entries if not math.isinf(y)]
+        by_x = first.x is not None and not any(map(math.isnan, xs))
+        # Points are passed over up to this x in search of the last rows, unless the first already differs.
+        at_first_x = [repr(y) for x, y in seen.first if x == number_of(first.x)]
+        may_be_older = is_before and (not at_first_x or repr(first.y) in at_first_x)
+        self._older_until = (min(xs) if by_x else self._last_x) if may_be_older else -math.inf
+
+        self._recent = recent = Matcher(entries, by_x, is_vague=not seen.last)
+        self._inner, self._outer = Track(recent, start=recent.anywhere), Track(recent, anew=1)
+        self._tail, self._opening = Track(recent, anew=recent.tail), Track(Matcher(seen.first, by_x), start=1)
+        self._row = self._points = self._certain_ends = self._sure_until = 0
         self._ends: list[_End] = []
-        self._sure_until = 0  # The last row by which the input was surely a replay.
-        self._departure = ""  # Where it first left every alignment in `_inner`.
+        self._departure = ""
 
     def run(self, items: Iterator[Item], would_wait: Callable[[], bool]) -> list[Item]:
         """The rows that were read, and are new."""
@@ -129,85 +135,75 @@ class _Search:
         return held
 
     def _advance(self, item: Item) -> None:
-        recent, earliest = self._recent, self._earliest
+        for track in (self._inner, self._outer, self._tail, self._opening):
+            track.advance(item)
+        is_point = isinstance(item, Point)
         self._row += 1
-        self._inner, ends_inner = recent.step(self._inner, item)
-        self._outer, ends_outer = recent.step(self._outer | 1, item)
-        self._tail, ends_tail = recent.step(self._tail | recent.tail, item)
-        self._opening, has_opened = earliest.step(self._opening, item)
-        self._is_from_start |= has_opened
-        if is_point := isinstance(item, Point):
-            self._points += 1
-            self._inner_chance += recent.log_chance_of(item, self._before) if self._inner or ends_inner else 0
-            self._opening_chance += (
-                earliest.log_chance_of(item, self._before) if self._opening or has_opened else 0
-            )
-            self._before = item
-            self._departure = self._departure or ("" if self._inner else item.where)
-        elif not self._points:
+        self._points += is_point
+        if isinstance(item, Point) and not (self._inner.alignments or self._departure):
+            self._departure = item.where
+        if not self._points:
             return
 
-        log_chance = self._inner_chance if ends_inner else recent.log_chance
+        log_chance = (self._inner if self._inner.is_at_end else self._recent).log_chance
         is_blind = not self._seen.last and isinstance(item, Point) and math.isnan(item.y)
         is_certain = self._is_before or (log_chance < _LOG_CHANCE and not is_blind)
-        could_be_seen = self._row <= self._seen.rows or self._points <= self._history.points
         is_first_sign = is_point and not self._certain_ends
-        if ends_inner or (ends_outer and ((is_point and could_be_seen) or (is_certain and is_first_sign))):
+        could_be_seen = is_point and (self._row <= self._seen.rows or self._points <= self._history.points)
+        if self._inner.is_at_end or (
+            self._outer.is_at_end and (could_be_seen or (is_certain and is_first_sign))
+        ):
             self._ends.append(_End(self._row, self._points, is_certain))
             self._certain_ends += is_certain and is_point  # A bad line may only stand in for the last point.
-        elif (
-            (self._is_before and not self._ends)
-            or (ends_tail and is_first_sign)
-            or self._is_surely_under_way()
-        ):
+        elif self._is_surely_under_way() or (self._tail.is_at_end and is_first_sign):
             self._sure_until = self._row
 
     def _is_surely_under_way(self) -> bool:
-        """Whether the input so far matches too well for chance, though it has not reached the last point."""
-        # It could have matched from any of the last rows.
-        if self._inner and self._inner_chance + math.log(self._recent.size) < _LOG_CHANCE:
+        """Whether x, or a match too good for chance, shows a replay that has not reached the last point."""
+        if self._is_before and not self._ends:
             return True
-        return self._may_be_from_start() and self._opening_chance < _LOG_CHANCE
+        # It could have matched from any of the last rows.
+        if self._inner.alignments and self._inner.log_chance + math.log(self._recent.size) < _LOG_CHANCE:
+            return True
+        return self._opening.log_chance < _LOG_CHANCE and self._may_be_from_start()
 
     def _may_be_from_start(self) -> bool:
         """Whether the input may be the stream from its start, and has yet to reach its last point."""
-        if self._opening or not self._is_from_start or (self._ends and self._ends[-1].is_certain):
-            return bool(self._opening)
+        if self._opening.alignments:
+            return True
+        if self._certain_ends or (self._seen.first and not self._opening.has_ended):
+            return False
         is_early = self._row < self._seen.rows or self._points < self._history.points
-        return is_early and bool(self._outer or self._points <= self._seen.rows - self._recent.size)
+        return is_early and bool(
+            self._outer.alignments or self._points <= self._seen.rows - self._recent.size
+        )
 
     def _goes_on(self, item: Item, would_wait: Callable[[], bool]) -> bool:
         """Whether more rows may change the answer. A live input is waited for only while it still matches."""
         if self._ends and not self._is_replay and would_wait():
             return False
-        if self._inner:
+        if self._inner.alignments:
             return True
         if self._first.x is not None:
-            x = number_of(item.x) if isinstance(item, Point) else -math.inf
+            if not isinstance(item, Point):
+                return not (self._ends and would_wait())
             if self._ends:
-                return x <= self._last_x and not would_wait()
-            return bool(self._outer) or (self._is_before and x <= self._oldest_x and not self._is_at_odds())
+                return number_of(item.x) <= self._last_x and not would_wait()
+            return bool(self._outer.alignments) or number_of(item.x) <= self._older_until
         if self._ends and self._ends[-1].is_certain:
-            return bool(self._outer >> self._recent.size // 2)  # One that is past halfway may be a rival.
-        is_expected = self._is_replay or self._sure_until == self._row
-        if is_expected and self._may_be_from_start():
+            return bool(self._outer.alignments >> self._recent.size // 2)  # One past halfway may be a rival.
+        if (self._is_replay or self._sure_until == self._row) and self._may_be_from_start():
             return True
         return self._row < min(self._seen.rows + _SPARE_ROWS, _MOST_ROWS_AHEAD) and not would_wait()
 
-    def _is_at_odds(self) -> bool:
-        """Whether the input starts at one of the stream's first x, with another value."""
-        values = [y for x, y in self._seen.first if x == number_of(self._first.x)]
-        return bool(values) and repr(self._first.y) not in map(repr, values)
-
     def _is_all_seen(self) -> bool:
         """Whether an input that has ended stopped short of the last point, and matched all the way."""
-        if not (self._inner or self._opening) or (self._ends and self._ends[-1].row == self._row):
+        from_start = self._opening.alignments
+        if not (self._inner.alignments or from_start) or (self._ends and self._ends[-1].row == self._row):
             return False
-        if self._sure_until == self._row or (self._opening and self._is_replay):
-            return True
-        if self._opening:
+        if from_start and not (self._sure_until == self._row or self._is_replay):
             raise self._doubt(self._points)
-        return False
+        return bool(from_start) or self._sure_until == self._row
 
     def _overlap(self) -> int:
         """How many points were seen."""

@@ -34,7 +34,7 @@ def dated(cells, name="date"):
         (["900B", "850B"], [900, 850], "in B"),
         (["900B", "1.2KB", "850B"], [900, 1200, 850], "1 KB as 1000 B"),
         (["1.1B", "2B"], [1.1e9, 2e9], "as 1,000,000,000"),
-        (["900M", "2B"], [9e8, 2e9], "as 1,000,000,000"),
+        (["900M", "350.5B", "2B", "1.2T"], [9e8, 350.5e9, 2e9, 1.2e12], "as 1,000,000,000"),
         (["950k", "1.2m", "2m"], [95e4, 1.2e6, 2e6], "as 1,000,000"),
         (["$950k", "$2m"], [95e4, 2e6], "as 1,000,000"),
         (["12.5", "13.5", "14", "9.99", "9.99"], [12.5, 13.5, 14, 9.99, 9.99], "0 missing"),
@@ -74,6 +74,7 @@ def test_numbers(cells, values, note):
         ),
         (column(["1.2K", "900B", "3.4M"]), "line 3: '900B'.*B may be a unit or a multiplier"),
         (column(["900B", "800B", "1.2K"]), "line 4: '1.2K'.*B may be a unit or a multiplier"),
+        (column(["3.4M", "900B", "2M"]), "line 3: '900B'.*B may be a unit or a multiplier"),
         (column(["5k", "800m", "10k"]), "line 3: '800m'.*m may be a unit or a multiplier"),
         (column(["5 k", "402.3 m", "10 k"]), "line 3: '402.3 m'.*m may be a unit or a multiplier"),
         *(

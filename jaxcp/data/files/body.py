@@ -27,9 +27,7 @@ class Judge:
         # The columns of values, but for any that only a few overlong rows reach.
         reached = len(rows) - np.cumsum(np.bincount(list(map(len, rows))))
         first = next(place for place, kind in enumerate(kinds) if kind in NUMERIC)
-        places = (
-            place for place in range(len(kinds)) if place <= first or 4 * reached[place] > reached[first]
-        )
+        places = (at for at in range(len(kinds)) if at <= first or 4 * reached[at] > reached[first])
         self._typed = {place: kinds[place] for place in places if kinds[place] in VALUES}
         self._is_blank_separated = separator in (SPACES, "\t")
 

@@ -24,11 +24,9 @@ _LONGEST = 80
 _LANGUAGES = ("en", "de", "de_AT", "fr", "es", "it", "pt", "nl")
 
 #: The places whose abbreviations are known. Those that several zones share, such as IST, are left out.
-_PLACES = (
-    "UTC GMT Europe/London Europe/Lisbon Europe/Berlin Europe/Athens Europe/Moscow Asia/Tokyo Asia/Seoul"
-)
-_PLACES += " America/New_York America/Chicago America/Denver America/Los_Angeles America/Anchorage"
-_PLACES += " Pacific/Honolulu Pacific/Auckland Australia/Sydney"
+_PLACES = """UTC GMT Europe/London Europe/Lisbon Europe/Berlin Europe/Athens Europe/Moscow Asia/Tokyo
+    Asia/Seoul America/New_York America/Chicago America/Denver America/Los_Angeles America/Anchorage
+    Pacific/Honolulu Pacific/Auckland Australia/Sydney"""
 
 _PIECES = {
     "Y": r"(?P<year>\d{4})",
@@ -182,16 +180,13 @@ def _first_day(fields: Fields, period: str, order: str = "") -> Moment | None:
         if "week" in number:
             day = datetime.date.fromisocalendar(year, number["week"], number.get("weekday", 1))
         else:
-            day = datetime.date(year, month, number.get("day", 1)) + datetime.timedelta(
-                number.get("ordinal", 1) - 1
-            )
+            day = datetime.date(year, month, number.get("day", 1))
+        dated = day + datetime.timedelta(number.get("ordinal", 1) - 1)
     except (ValueError, OverflowError):
         return None
-    if number.get("until", year + 1) not in (year + 1, (year + 1) % 100) or (
-        "ordinal" in number and day.year != year
-    ):
+    if dated.year != day.year or number.get("until", year + 1) not in (year + 1, (year + 1) % 100):
         return None
-    return Moment(moment_of(day).clock, period=period, is_short=len(digits) == 2, order=order)
+    return Moment(moment_of(dated).clock, period=period, is_short=len(digits) == 2, order=order)
 
 
 @functools.lru_cache(maxsize=4096)

@@ -105,11 +105,8 @@ def spread(cells: Sequence[Cell]) -> Sequence[Cell]:
 def _present(cells: Sequence[Cell]) -> Sequence[Cell]:
     """A sample of the cells that are not missing. Only a column with many gaps needs a look at them all."""
     sample = [cell for cell in spread(cells) if not is_missing(cell)]
-    return (
-        sample
-        if 2 * len(sample) > min(len(cells), _SAMPLE)
-        else spread([c for c in cells if not is_missing(c)])
-    )
+    is_enough = 2 * len(sample) > min(len(cells), _SAMPLE)
+    return sample if is_enough else spread([cell for cell in cells if not is_missing(cell)])
 
 
 def kind_of(cells: Sequence[Cell]) -> Kind:
@@ -170,12 +167,9 @@ class Column:
 
     @functools.cached_property
     def cells(self) -> Sequence[Cell]:
-        values = self.values
-        return (
-            values.astype(object).where(values.notna(), "").tolist()
-            if isinstance(values, pd.Series)
-            else values
-        )
+        if isinstance(self.values, pd.Series):
+            return self.values.astype(object).where(self.values.notna(), "").tolist()
+        return self.values
 
     @functools.cached_property
     def sample(self) -> Sequence[Cell]:

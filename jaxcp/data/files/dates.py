@@ -1,5 +1,6 @@
 """A column of dates: the ways to read it that fit every cell so far, and the choice among them."""
 
+import collections
 import contextlib
 import datetime
 import functools
@@ -38,11 +39,9 @@ class Spelling(NamedTuple):
 
 
 def _in_order_of(order: str, cell: Cell) -> Moment | None:
-    return (
-        calendars.moment_of(cell)
-        if isinstance(cell, datetime.date)
-        else calendars.moments(as_text(cell)).get(order)
-    )
+    if isinstance(cell, datetime.date):
+        return calendars.moment_of(cell)
+    return calendars.moments(as_text(cell)).get(order)
 
 
 WRITTEN = {order: Spelling(functools.partial(_in_order_of, order), f"--dates {order}") for order in ORDERS}
@@ -75,22 +74,16 @@ def written_spellings(column: Column, order: str | None, groups: Groups) -> list
 
 
 def _reading_most(spellings: list[Spelling], cells: Sequence[Cell]) -> list[Spelling]:
-    counts = [
-        sum(own)
-        for own in zip(*([bool(each.read(cell)) for each in spellings] for cell in cells), strict=True)
-    ]
-    return [each for each, count in zip(spellings, counts, strict=False) if count == max(counts)] or spellings
+    counts = collections.Counter(each for cell in cells for each in spellings if each.read(cell))
+    return [each for each in spellings if counts[each] == max(counts.values(), default=0)]
 
 
 def _is_year_last_by_custom(sample: Sequence[Cell]) -> bool:
     """As in 13-Jan-24. So too in 13/01/24 and 14/01/24, since no yearly series is dated 24 January."""
     if any(re.match(r"\d\d[ ./-]*[^\W\d]", as_text(cell)) for cell in sample):
         return True
-    days = (
-        _index([moment.clock for cell in sample if (moment := WRITTEN["ymd"].read(cell))], None)
-        .normalize()
-        .unique()
-    )
+    clocks = [moment.clock for cell in sample if (moment := WRITTEN["ymd"].read(cell))]
+    days = _index(clocks, None).normalize().unique()
     is_yearly = len(days) > 1 and len({(day.month, day.day) for day in days}) == 1
     return is_yearly and days[0].day not in (1, 15) and not days[0].is_month_end
 
@@ -118,9 +111,7 @@ def _index(instants: Sequence[int], offset: int | None) -> pd.DatetimeIndex:
         stamps = np.array([instant // 1000 for instant in instants], "datetime64[us]")
     if offset is None:
         return pd.DatetimeIndex(stamps)
-    return pd.DatetimeIndex(stamps, tz="UTC").tz_convert(
-        datetime.timezone(datetime.timedelta(seconds=offset))
-    )
+    return pd.DatetimeIndex(stamps, tz="UTC").tz_convert(datetime.timezone(datetime.timedelta(0, offset)))
 
 
 class DateFormat:
@@ -141,10 +132,8 @@ class DateFormat:
             raise CellError(f"can be read as more than one date: pass {either(found)}")
         self._first = first = self._first or moment
         if moment.period != first.period and {moment.period, first.period} != {"day", "month"}:
-            raise CellError(
-                f"names a {moment.period}, and the first date a {first.period}: keep the rows of one kind, "
-                + _OR_COUNT
-            )
+            mixed = f"names a {moment.period}, and the first date a {first.period}"
+            raise CellError(f"{mixed}: keep the rows of one kind, {_OR_COUNT}")
         if moment.zone != first.zone:
             raise CellError(
                 f"is in another time zone than the first date, and {moment.zone or first.zone} is not "
@@ -202,14 +191,9 @@ class DateFormat:
         """What was filled in must not move a row."""
         for rows in self._groups if "century" in self.notes else ():
             if (leaps := np.flatnonzero(abs(np.diff(instants[rows])) > 80 * 365.25 * DAY)).size:
-                flaw = (
-                    f"has an unclear century, since two digits stand for {_CENTURY}: write the years in full"
-                )
+                flaw = f"has an unclear century, since two digits stand for {_CENTURY}: write years in full"
                 raise self.column.error(rows[leaps[0] + 1], f"{flaw}, {_OR_COUNT}")
-        lacks = (
-            "offset from UTC"
-            if "offset" in self.notes
-            else "year" * ("no year" in self.notes.get("order", ""))
-        )
+        is_yearless = "no year" in self.notes.get("order", "")
+        lacks = "offset from UTC" if "offset" in self.notes else "year" * is_yearless
         if lacks and not runs_one_way(instants, self._groups):
             raise out_of_order(self.column, instants, self._groups, f"not every date has its {lacks}: add it")

@@ -35,9 +35,7 @@ def is_json(lines: Sequence[str], request: Request) -> bool:
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     if len(found := dict(pairs)) < len(pairs):
-        raise ValueError(
-            f"the key {statistics.mode(key for key, _ in pairs)!r:.40} comes twice in one object"
-        )
+        raise ValueError(f"the key {statistics.mode(key for key, _ in pairs)!r:.40} comes twice")
     return found
 
 
@@ -54,13 +52,9 @@ def _parsed(text: str) -> Any:
 def is_by_line(lines: Sequence[str]) -> bool:
     """Whether each line is a record, or else all of them are one document."""
     filled = [line for line in lines[:100] if line.strip()]
-    if len(filled) > 1:
-        return all(line.startswith("{") for line in filled[:3]) or not isinstance(
-            _parsed(filled[0]), Exception
-        )
-    return (
-        filled[0].lstrip()[0] == "{" and isinstance(only := _parsed(filled[0]), dict) and not _tables_in(only)
-    )
+    if isinstance(first := _parsed(filled[0]), Exception):
+        return len(filled) > 1 and all(line.startswith("{") for line in filled[:3])
+    return len(filled) > 1 or (isinstance(first, dict) and not _tables_in(first))
 
 
 def by_line(lines: Iterable[str]) -> Records:
@@ -86,9 +80,8 @@ def rows_of(records: Records, keys: Sequence[str]) -> Iterator[Row]:
         elif isinstance(record, dict) != bool(keys):
             yield Row(number, [], "is not written as the first record is: correct it")
         else:
-            values = (
-                map(_flat(record).get, keys) if keys else record if isinstance(record, list) else [record]
-            )
+            listed = record if isinstance(record, list) else [record]
+            values = map(_flat(record).get, keys) if keys else listed
             yield Row(number, ["NA" if value is None else as_cell(value) for value in values])
 
 
@@ -105,9 +98,7 @@ def table_of(records: Records, noun: str, request: Request) -> tuple[Table, list
     refuse_flaws([] if request.is_stream else rows, noun)
     lines = [row.line for row in rows if row.cells]
     by_key = zip(keys, zip(*(row.cells for row in rows if row.cells), strict=True), strict=True)
-    columns = [
-        column_of(place, key, cells, lines, noun, request) for place, (key, cells) in enumerate(by_key)
-    ]
+    columns = [column_of(at, key, cells, lines, noun, request) for at, (key, cells) in enumerate(by_key)]
     if request.is_stream and len(columns) <= 2 and not columns[-1].sample:
         columns[-1] = dataclasses.replace(columns[-1], kind="number")  # The first values are missing.
     if not any(column.is_numeric for column in columns):
@@ -132,9 +123,7 @@ def read_json(lines: Sequence[str], request: Request) -> Table:
 
 
 def _is_keyed_by_x(value: Any) -> bool:
-    return (
-        isinstance(value, dict) and bool(value) and all(classify(key) in ("number", "date") for key in value)
-    )
+    return isinstance(value, dict) and bool(value) and all(classify(at) in ("number", "date") for at in value)
 
 
 def _has_number(value: Any, depth: int = 0) -> bool:
@@ -154,18 +143,14 @@ def _tables_in(value: Any, path: str = "", depth: int = 0) -> dict[str, list[Any
         return inner
     if (records := value if isinstance(value, list) else _as_records(value)) is not None:
         return {path: records} if _has_number(records) and (len(records) > 1 or not depth) else {}
-    parts = (
-        _tables_in(item, f"{path}.{key}" if path else key, depth + 1) for key, item in dict(value).items()
-    )
+    parts = (_tables_in(value[key], f"{path}.{key}" if path else key, depth + 1) for key in value)
     return {inner_path: records for part in parts for inner_path, records in part.items()}
 
 
 def _as_records(document: dict[str, Any]) -> list[Any] | None:
     """The table that an object is, in any of the forms that pandas writes."""
     if _is_keyed_by_x(document):
-        return [
-            _indexed(key, own if isinstance(own, dict) else {"value": own}) for key, own in document.items()
-        ]
+        return [_indexed(key, own) for key, own in document.items()]
     if document and all(map(_is_keyed_by_x, document.values())):
         keys = dict.fromkeys(key for column in document.values() for key in column)
         limits.check_table(len(keys), len(document))
@@ -176,13 +161,12 @@ def _as_records(document: dict[str, Any]) -> list[Any] | None:
             rows = zip(lists.get("index", range(len(lists["data"]))), lists["data"], strict=True)
             labels = list(map(str, lists["columns"]))
             return [_indexed(key, _without_repeats([*zip(labels, row, strict=True)])) for key, row in rows]
-    columns = {
-        key: own for key, own in lists.items() if len(own) > 1 and not {list, dict} & {*map(type, own)}
-    }
+    columns = {key: own for key, own in lists.items() if own[1:] and not {list, dict} & {*map(type, own)}}
     if len(columns) > 1 and len(set(map(len, columns.values()))) == 1:
         return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
     return None
 
 
-def _indexed(key: Any, fields: dict[str, Any]) -> dict[str, Any]:
+def _indexed(key: Any, record: Any) -> dict[str, Any]:
+    fields = record if isinstance(record, dict) else {"value": record}
     return {"level_0" if "index" in fields else "index": key, **fields}

@@ -1,6 +1,5 @@
 """From rows of cells to a table: its columns, their names, and a note of every row that was left out."""
 
-import dataclasses
 import itertools
 import re
 from collections.abc import Sequence
@@ -9,18 +8,7 @@ import numpy as np
 
 from jaxcp.data.files import headers, limits
 from jaxcp.data.files.body import Judge
-from jaxcp.data.files.cells import (
-    NUMERIC,
-    VALUES,
-    Cell,
-    Column,
-    Kind,
-    as_text,
-    classify,
-    kind_of,
-    plain,
-    spread,
-)
+from jaxcp.data.files.cells import NUMERIC, VALUES, Cell, Column, Kind, classify, kind_of, plain, spread
 from jaxcp.data.files.numbers import without_codes
 from jaxcp.data.files.request import Request
 from jaxcp.data.files.table import FEW_ROWS, NoDataError, Table, refuse_flaws
@@ -58,9 +46,7 @@ def find_table(grid: list[Row], request: Request, source: Table) -> Table:
         raise InputError(f"{where} and those after it hold no numbers: correct them, or pass --sep")
 
     body, lines = [rows[row] for row in kept], [filled[row].line for row in kept]
-    comment = next(
-        (row.comment for row in reversed(grid[: lines[0]]) if row.comment and row.line < lines[0]), ""
-    )
+    *_, comment = "", *(row.comment for row in grid[: lines[0]] if row.comment and row.line < lines[0])
     named_by = header_rows or _commented_header(comment, separator, len(body[0]), request)
     names = headers.Names(named_by, kinds, body[0], separator)
     width = _width(body, names.width, separator)
@@ -81,9 +67,7 @@ def find_table(grid: list[Row], request: Request, source: Table) -> Table:
     }
     notes = [*source.notes, *(f"skipped {_span(own, noun)} ({why})" for why, own in skipped.items() if own)]
     header = header_rows[0] if above else []
-    table = dataclasses.replace(
-        source, columns=columns, notes=notes + names.notes, header=header, width=width
-    )
+    table = Table(columns, notes + names.notes, separator, noun, source.epoch, header, width)
     for line, row in zip(lines, body, strict=True):
         if len(row) != width and not request.is_stream:
             table.check(Row(line, row))
@@ -114,7 +98,7 @@ def _kinds(rows: list[list[Cell]], is_stream: bool) -> list[Kind]:
         if len(latest) <= 2 and is_unread and latest[0] != "text" and kinds[len(latest) - 1] not in VALUES:
             kinds[len(latest) - 1] = "number"
     if not {*kinds} & {*NUMERIC}:
-        lasts = [as_text(own[-1]) for own in reversed(columns) if classify(own[-1]) == "text"]
+        lasts = [str(own[-1]) for own in reversed(columns) if classify(own[-1]) == "text"]
         nearest = next((cell for cell in lasts if re.search(r"\d", cell)), None)
         hint = f": {nearest!r:.60} is not one; if it is several cells, pass --sep" if nearest else ""
         raise NoDataError(f"the file holds no column of numbers{hint}")

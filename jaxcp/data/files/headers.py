@@ -40,9 +40,7 @@ def as_time(label: Cell) -> str | None:
 
 def _in_order(values: Sequence[float]) -> bool:
     pairs = list(itertools.pairwise(values))
-    return all(earlier < later for earlier, later in pairs) or all(
-        earlier > later for earlier, later in pairs
-    )
+    return all(before < now for before, now in pairs) or all(before > now for before, now in pairs)
 
 
 def _is_even(times: Sequence[str]) -> bool:

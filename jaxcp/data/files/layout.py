@@ -35,7 +35,8 @@ class Layout:
     def __init__(self, table: Table, request: Request) -> None:
         self.table, self.request, columns = table, request, table.columns
         self._formats: dict[Column, NumberFormat] = {}
-        self._marks = functools.cache(self._table_marks)
+        marks = functools.cache(self._table_marks)
+        self._format = functools.partial(NumberFormat, request.decimal, table.separator, marks)
         self.by = None if request.by is None else named(columns, request.by, "--by")
         sizes = {"exposure": request.exposure, "trials": request.trials}
         self.sizes = {name: named(columns, label, f"--{name}") for name, label in sizes.items() if label}
@@ -56,20 +57,14 @@ class Layout:
             self.x, self.x_parts = which_x.Finder(columns, free, request, self.rows).find()
         taken |= {self.x, *self.x_parts.values()}
         free = [column for column in free if column not in taken]
-        self.ys = self.ys or [
-            which_y.find(
-                columns, free, self.x is not None, lambda each: self.numbers(each).has_unit, request.is_stream
-            )
-        ]
+        self.ys = self.ys or [which_y.find(columns, free, bool(self.x), self.numbers, request.is_stream)]
         self.valued = [*self.ys, *beside]
         taken.update(self.ys)
         self._unused = [column for column in columns if column not in taken]
 
         self.x_format: positions.PositionFormat | None = None
         if self.x is not None and (self.x.is_numeric or not self.x.is_typed):
-            as_numbers = functools.partial(
-                NumberFormat, self.x, request.decimal, table.separator, self._marks
-            )
+            as_numbers = functools.partial(self._format, self.x)
             try:
                 self.x_format = positions.format_of(self.x, request, self.rows, table.epoch, as_numbers)
             except InputError as error:
@@ -78,8 +73,7 @@ class Layout:
     def numbers(self, column: Column) -> NumberFormat:
         """How a column of values is written."""
         if column not in self._formats:
-            decimal, missing = self.request.decimal, self.request.missing
-            self._formats[column] = NumberFormat(column, decimal, self.table.separator, self._marks, missing)
+            self._formats[column] = self._format(column, self.request.missing)
         return self._formats[column]
 
     def keep_units(self, earlier: Sequence[str]) -> tuple[str, ...]:
@@ -89,9 +83,7 @@ class Layout:
         return tuple(self.numbers(column).unit for column in self.valued)
 
     def _table_marks(self) -> frozenset[str]:
-        texts = [
-            column for column in self.table.columns[:_CONSULTED] if column.is_numeric and not column.is_typed
-        ]
+        texts = [each for each in self.table.columns[:_CONSULTED] if each.is_numeric and not each.is_typed]
         return BOTH_MARKS.intersection(*(possible_marks(column.cells[:_CONSULTED]) for column in texts))
 
     def telling_apart(self) -> Column | None:
@@ -101,9 +93,7 @@ class Layout:
         places, distinct = pd.factorize(np.array(self.x.cells, object))
         for column in self._unused if len(distinct) < len(places) else ():
             labels, names = pd.factorize(column.names)
-            if 1 < len(names) <= len(places) / 2 and len(np.unique(places * len(names) + labels)) == len(
-                places
-            ):
+            if 1 < len(names) <= len(places) / 2 and pd.Index(places * len(names) + labels).is_unique:
                 return column
         return None
 
@@ -111,9 +101,7 @@ class Layout:
         """An x that seems out of order may only belong to several series."""
         if (column := self.telling_apart()) is None:
             return error
-        return InputError(
-            f"{error}. If the file holds a series for each {column.name!r}, pass --by {column.name!r}"
-        )
+        return InputError(f"{error}. If each {column.name!r} has its own series, pass --by {column.name!r}")
 
     def facts(self) -> list[str]:
         """The columns besides x and y, for the account."""
@@ -122,14 +110,12 @@ class Layout:
 
     def notes(self) -> list[str]:
         """All that was left out or taken for granted, in the cells read so far."""
-        by_topic = collections.ChainMap(
-            *(each.notes for each in (self.x_format, *self._formats.values()) if each)
-        )
-        return [
-            *self.table.notes,
-            *by_topic.values(),
-            *[f"not used: {listed(self._unused)}"] * bool(self._unused),
-        ]
+        unused = [f"not used: {listed(self._unused)}"] if self._unused else []
+        return [*self.table.notes, *collections.ChainMap(*self.by_topic()).values(), *unused]
+
+    def by_topic(self) -> list[dict[str, str]]:
+        """The notes of each column that is read, which grow with its cells."""
+        return [each.notes for each in (self.x_format, *map(self.numbers, self.valued)) if each]
 
 
 def _groups(by: Column) -> dict[str, np.ndarray]:

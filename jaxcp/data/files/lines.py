@@ -134,10 +134,7 @@ class _RowReader:
         self._cells_needed = 1 + max(column.place for column in used)
         watched = [] if "none" in layout.request.missing else layout.valued
         self._watches = {column: sentinels.Watch(self._known(column)) for column in watched}
-        self._by_topic = [
-            notes,
-            *(each.notes for each in (layout.x_format, *map(layout.numbers, layout.valued)) if each),
-        ]
+        self._by_topic = [notes, *layout.by_topic()]
         self._noted = 0
         self._said = dict.fromkeys([*notes.values(), *layout.notes()])
         x = "counts the points" if layout.x is None else f"= {layout.x.name!r}"
@@ -177,9 +174,7 @@ class _RowReader:
         layout.table.check(row)
         (cells,) = without_codes([row.cells], layout.request.missing)
         if len(cells) < self._cells_needed:
-            raise InputError(
-                f"{where} has too few cells: {len(cells)}, where {self._cells_needed} are needed"
-            )
+            raise InputError(f"{where} has too few cells: {len(cells)} of {self._cells_needed}")
         if layout.x is not None and layout.x_format is not None:
             own = {unit: cells[column.place] for unit, column in layout.x_parts.items()}
             if is_missing(cell := parts.join(own) if own else cells[layout.x.place]):

@@ -4,24 +4,13 @@ import math
 import re
 import shlex
 import statistics
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 import pandas as pd
 
-from jaxcp.data.files import quantities
-from jaxcp.data.files.cells import (
-    BARE_FORMULA,
-    PLAIN_NUMBER,
-    TRUTH,
-    Cell,
-    CellError,
-    Column,
-    as_text,
-    is_missing,
-    shown,
-    spread,
-)
+from jaxcp.data.files import cells, quantities
+from jaxcp.data.files.cells import Cell, CellError, Column, as_text, is_missing, shown, spread
 from jaxcp.data.files.quantities import Quantity, is_currency, without_multiplier
 
 BOTH_MARKS = frozenset(".,")
@@ -35,16 +24,14 @@ _ALSO_UNITS = ("m", "b", "B", "T")
 _INFINITE = "is infinite: empty the cell to mark it missing"
 
 
-def possible_marks(cells: Iterable[Cell]) -> frozenset[str]:
+def quantities_in(texts: Iterable[Cell]) -> Iterator[Quantity]:
+    return (each for text in texts if isinstance(text, str) and (each := quantities.split(text)))
+
+
+def possible_marks(texts: Iterable[Cell]) -> frozenset[str]:
     """The decimal marks under which the numbers can be read, going by the first that shows it."""
-    marked = (cell for cell in cells if isinstance(cell, str) and ("." in cell or "," in cell))
-    return next(
-        (each.marks for each in map(quantities.split, marked) if each and len(each.marks) == 1), BOTH_MARKS
-    )
-
-
-def quantities_in(cells: Iterable[Cell]) -> list[Quantity]:
-    return [each for cell in cells if isinstance(cell, str) and (each := quantities.split(cell))]
+    marked = quantities_in(text for text in texts if isinstance(text, str) and ("." in text or "," in text))
+    return next((each.marks for each in marked if len(each.marks) == 1), BOTH_MARKS)
 
 
 def rough_number(cell: Cell) -> float:
@@ -65,10 +52,10 @@ class NumberFormat:
     """How one column writes its numbers. What the cells so far leave open, a later one may settle.
 
     Args:
-        column: The column, or as much of it as has arrived.
         decimal: The decimal mark, if the user gave it.
         separator: That of the cells; None if they were not split from text.
         table_marks: Gives the decimal marks that the table's other columns allow.
+        column: The column, or as much of it as has arrived.
         missing: The user's codes for a missing value.
 
     Attributes:
@@ -79,17 +66,15 @@ class NumberFormat:
 
     def __init__(
         self,
-        column: Column,
         decimal: str | None,
         separator: str | None,
         table_marks: Callable[[], frozenset[str]],
+        column: Column,
         missing: Sequence[str] = (),
     ) -> None:
         self.column = column
         self.notes: dict[str, str] = {}
-        self._marks = (
-            frozenset(decimal) if decimal else possible_marks([] if column.is_typed else column.cells)
-        )
+        self._marks = frozenset(decimal or possible_marks([] if column.is_typed else column.cells))
         # Where commas separate the cells, or nothing does, the rule is a decimal point.
         has_rule = separator in (",", None)
         self._unclear = {",": not has_rule, ".": separator == ";"}
@@ -102,10 +87,9 @@ class NumberFormat:
                 self._marks = others
         self._codes = {value for code in missing for value in _values_of(code, self._marks)}
 
-        written = quantities_in(column.sample)
-        self.has_unit = 2 * sum(bool(each.before or each.after.strip("%")) for each in written) > len(
-            column.sample
-        )
+        written = list(quantities_in(column.sample))
+        amounts = [each for each in written if each.before or each.after.strip("%")]
+        self.has_unit = 2 * len(amounts) > len(column.sample)
         self._is_money = any(is_currency(each.before) for each in written)
         self._multipliers = {each.after for each in written if without_multiplier(each.after)[0]}
         self._abbreviated = {each.after for each in written if _is_abbreviated(each)}
@@ -117,18 +101,16 @@ class NumberFormat:
         self._currency = ""
 
     def _power_and_unit(self, quantity: Quantity) -> tuple[int, str]:
-        """Outside money, "5 K" multiplies only among other multipliers, and "900B" not even beside "1.2K"."""
-        letter, others = quantity.after, self._multipliers - {quantity.after}
-        is_abbreviated = letter in self._abbreviated or _is_abbreviated(quantity)
-        if self._is_money or len(letter) != 1 or not letter.isascii():
-            multiplies = True
-        elif letter in _ALSO_UNITS and (others & {"k", "K"} or not others):
-            multiplies = is_abbreviated and bool(
-                others or (letter.isupper() and not quantity.is_spaced_after)
+        """Outside money, "5 K" and "5.5m" multiply only among other multipliers, and "900B" seldom."""
+        letter, is_spaced = quantity.after, quantity.is_spaced_after
+        if len(letter) == 1 and letter.isascii() and not self._is_money:
+            is_lone = self._multipliers <= {letter} and (is_spaced or letter in "mb")
+            is_whole = letter in _ALSO_UNITS and not (
+                letter in self._abbreviated or _is_abbreviated(quantity)
             )
-        else:
-            multiplies = bool(others) or not quantity.is_spaced_after
-        return without_multiplier(letter) if multiplies else (0, letter)
+            if is_lone or is_whole:
+                return 0, letter
+        return without_multiplier(letter)
 
     def read_all(self) -> np.ndarray:
         """The column's own numbers."""
@@ -139,9 +121,8 @@ class NumberFormat:
         # A code is as near to its digits as the column's type can be.
         stored = getattr(column.values.dtype, "numpy_dtype", column.values.dtype)
         with np.errstate(over="ignore"):
-            values[
-                np.isin(values, np.array([*self._codes]).astype(stored if stored.kind == "f" else float))
-            ] = np.nan
+            codes = np.array([*self._codes]).astype(stored if stored.kind == "f" else float)
+        values[np.isin(values, codes)] = np.nan
         if np.isinf(values).any():
             raise column.error(int(np.isinf(values).argmax()), _INFINITE)
         return values
@@ -158,10 +139,9 @@ class NumberFormat:
     def _from_text(self, text: str) -> float:
         if not (self.unit or self._word or "_" in text) and ("." not in text or self._marks == {"."}):
             # Nearly every cell is a bare number, which needs no taking apart.
+            has_decimal_commas = "comma" in self.notes and self._marks == {","}
             try:
-                return float(
-                    text.replace(",", ".") if "comma" in self.notes and self._marks == {","} else text
-                )
+                return float(text.replace(",", ".") if has_decimal_commas else text)
             except ValueError:
                 pass
         if is_missing(text):
@@ -171,13 +151,13 @@ class NumberFormat:
         if quantities.is_accounting_zero(text):
             self.notes.setdefault("zero", f"{shown(text)} as 0")
             return 0.0
-        if text == BARE_FORMULA:
+        if text == cells.BARE_FORMULA:
             raise CellError("has no result stored: open the workbook in a spreadsheet, and save it")
-        if PLAIN_NUMBER.fullmatch(text) and "." in self._marks:
+        if cells.PLAIN_NUMBER.fullmatch(text) and "." in self._marks:
             return float(text)  # It is infinite, or has more digits than any quantity.
-        if text.lower() not in TRUTH:
+        if text.lower() not in cells.TRUTH:
             raise _not_a_number(text)
-        return TRUTH[text.lower()]
+        return cells.TRUTH[text.lower()]
 
     def _from_quantity(self, quantity: Quantity, text: str) -> float:
         power, unit = self._power_and_unit(quantity)
@@ -201,9 +181,7 @@ class NumberFormat:
         if len(marks) == 1:
             self._marks = marks
         elif any(is_unclear and mark in quantity.digits for mark, is_unclear in self._unclear.items()):
-            raise CellError(
-                "has a mark that may be decimal or lie between thousands: pass --decimal , or --decimal ."
-            )
+            raise CellError("has a mark that may be decimal, or not: pass --decimal , or --decimal .")
         if "," in quantity.digits:
             self.notes["comma"] = "decimal commas" if marks == {","} else "commas between thousands"
         if "." in quantity.digits and marks == {","}:
@@ -218,9 +196,7 @@ class NumberFormat:
         if currency := next(filter(is_currency, (quantity.before, unit)), ""):
             self._currency = self._currency or currency
             if currency != self._currency:
-                raise CellError(
-                    f"is in {currency}, and earlier ones in {self._currency}: use one unit for all"
-                )
+                raise CellError(f"is in {currency}, and earlier ones in {self._currency}: use one for all")
         word, unit, usual = (each * (not is_currency(each)) for each in (quantity.before, unit, self.unit))
         if said := " ".join(filter(None, (currency, self._word, usual))):
             self.notes.setdefault("unit", f"{self.column.name!r} in {said}")
@@ -230,21 +206,26 @@ class NumberFormat:
             if step:
                 self.notes.setdefault(unit, f"1 {unit} as {10.0**step:g} {usual}")
             return step
-        if (letter := unit or usual) in _ALSO_UNITS and {*self._multipliers, quantity.after} & {"k", "K"}:
+        if (letter := unit or usual) in _ALSO_UNITS and {*self._multipliers, quantity.after} & {*"kKM"}:
             raise CellError(
-                f"is unclear, since {letter} may be a unit or a multiplier: write the numbers in full"
+                f"is unclear, since {letter} may be a unit or a multiplier: write numbers in full"
             )
         is_flag = quantity.is_spaced_after and not usual
         if word == self._word and _FOOTNOTE.fullmatch(unit) and (is_flag or not unit.isalpha()):
             self.notes.setdefault("footnote", f"marks such as that in {shown(text)} as footnotes")
             return 0
-        is_other = (usual or self._word) and word in ("", self._word)
-        raise _not_a_number(text, f"in {usual or self._word}, as others are" if is_other else "a number")
+        if word not in ("", self._word):
+            raise CellError(
+                f"is not a number, since {word!r} may be a sign: write a minus for it, or remove it"
+            )
+        wanted = usual or self._word
+        raise _not_a_number(text, f"in {wanted}, as others are" if wanted else "a number")
 
 
 def _is_abbreviated(quantity: Quantity) -> bool:
-    """Such as 1.2 and 12.5. Bytes are whole, and a distance in metres has more digits than one in km."""
-    return bool(re.fullmatch(r"\d\d?[.,]\d\d?", quantity.digits))
+    """Such as 350.5B and 1.2m. Bytes are whole, and metres beside km have three digits or more."""
+    whole, fraction = [*re.split("[.,]", quantity.digits), ""][:2]
+    return bool(fraction) and (len(whole) < 3 or quantity.after.isupper())
 
 
 def _seem_grouped(sample: list[Cell]) -> bool:
@@ -252,17 +233,11 @@ def _seem_grouped(sample: list[Cell]) -> bool:
 
     Prices seldom have three decimals, except those of fuel and of other currencies, in dollars or pounds.
     """
-    written = quantities_in(sample)
-    if {word for each in written for word in (each.before, each.after) if is_currency(word)} - {
-        "$",
-        "£",
-        "USD",
-        "GBP",
-    }:
+    written = list(quantities_in(sample))
+    currencies = {word for each in written for word in (each.before, each.after) if is_currency(word)}
+    if currencies - {"$", "£", "USD", "GBP"}:
         return True
-    suffixes = {
-        each.after for each in written if "." in each.digits
-    }  # 1.200K is not to be compared with 900.
+    suffixes = {each.after for each in written if "." in each.digits}  # 1.200K is not compared with 900.
     sizes: dict[bool, list[float]] = {True: [], False: []}
     for each in written:
         if suffixes == {each.after} and 0 < (size := abs(each.value("."))) < math.inf:
@@ -283,9 +258,7 @@ def without_codes(rows: list[list[Cell]], missing: Sequence[str]) -> list[list[C
     """Rows with the user's words for a missing value respelt."""
     if not (words := {code.strip().casefold() for code in missing if not _values_of(code)}):
         return rows
-    return [
-        ["NA" if isinstance(cell, str) and cell.casefold() in words else cell for cell in row] for row in rows
-    ]
+    return [["NA" if str(cell).casefold() in words else cell for cell in row] for row in rows]
 
 
 def _not_a_number(cell: Cell, what: str = "a number") -> CellError:

@@ -35,6 +35,4 @@ def out_of_order(column: Column, values: np.ndarray, groups: Groups, remedy: str
     rows = next(rows[np.isfinite(values[rows])] for rows in groups if not runs_one_way(values, [rows]))
     signs = np.sign(np.diff(values[rows]))
     row = rows[np.argmax(signs == (-1 if signs.sum() >= 0 else 1)) + 1]
-    return column.error(
-        row, f"would be moved out of the file's order, and {remedy}, or pass --x none to count rows"
-    )
+    return column.error(row, f"would be moved out of the file's order, and {remedy}, or pass --x none")

@@ -118,11 +118,8 @@ def _holds(column: Column, unit: str, before: Column) -> bool:
     if unit == "hhmm":
         is_shown = greatest >= 100 or all(len(text) == 4 for text in texts)
         return is_shown and bool(named & {"hour", "time"}) and all((each or 0) % 100 < 60 for each in numbers)
-    if (
-        is_next
-        and before.kind != "date"
-        and _AFTER_A_PART.get(unit, set()) & {*map(str.lower, column.labels)}
-    ):
+    labels = {label.lower() for label in column.labels}
+    if is_next and before.kind != "date" and labels & _AFTER_A_PART.get(unit, set()):
         return True
     if "day" in named:
         return unit == ("day of the year" if greatest > names.GREATEST["day"] else "day")

@@ -33,10 +33,8 @@ class Pattern:
             datetime.datetime.strptime("", self._format)  # It finds fault with the format before the text.
         except (ValueError, re.error) as error:
             if text != "%s" and (not fields or "does not match" not in str(error)):
-                example = "'%d.%m.%Y %H:%M'"
-                raise InputError(
-                    f"--date-format {self.text!r} is not a format for dates, such as {example}"
-                ) from None
+                flaw = f"--date-format {self.text!r} is not a format for dates, such as '%d.%m.%Y %H:%M'"
+                raise InputError(flaw) from None
 
     def read(self, cell: Cell) -> Moment | None:
         """A cell's date, if it is in this format."""

@@ -59,9 +59,7 @@ def check_numbers(column: Column, x: pd.Index, request: Request, groups: Groups)
         is_padded = any(re.match(r"0\d", cell) for cell in column.sample if isinstance(cell, str))
         is_day_and_month = unit == "date" and np.nanmax(values) < 3113
         if (is_cyclic and unit != "second") or is_day_and_month or (is_padded and unit):
-            remedy = (
-                "it may be part of a date: give its --date-format, or --date-format none if it is a number"
-            )
+            remedy = "it may be part of a date: give its --date-format, or --date-format none for a number"
             raise out_of_order(column, values, groups, remedy)
     # Whole numbers of over 16 digits, such as nanoseconds from 1970, may round to one float.
     if abs(x).max() > 2**53 and x.nunique() < len(set(column.cells)):
@@ -83,9 +81,7 @@ class _MonthsSoFar(DateFormat):
     def read(self, cell: Cell) -> pd.Timestamp:
         if not self._is_settled and cell != self.column.sample[0]:
             if _split_year(cell):
-                raise CellError(
-                    "seems to be a pair of years, and the first was taken as a month: write one year"
-                )
+                raise CellError("seems to be a pair of years, but the first was read as a month: write one")
             self._is_settled = True
         return super().read(cell)
 
@@ -120,9 +116,7 @@ class _Clock:
         else:
             time = calendars.clock_time(as_text(cell))
         if time is None:
-            raise CellError(
-                "is not a time of day: correct it, or say how times are written with --date-format"
-            )
+            raise CellError("is not a time of day: correct it, or give its --date-format")
         return time
 
     def read(self, cell: Cell) -> pd.Timedelta:

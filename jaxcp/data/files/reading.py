@@ -21,11 +21,8 @@ from jaxcp.errors import InputError
 #: The keywords of `fit` that a file gives for one series besides y: its exposure, trials and covariates.
 Beside = dict[str, np.ndarray | pd.DataFrame]
 
-_TYPED = {
-    sources.NUMPY: typed.read_numpy,
-    sources.PARQUET: typed.read_parquet,
-    sources.ZIP: typed.read_workbook,
-}
+
+_AS_BYTES = 'check the file, and pass its path or open it with "rb"'
 
 
 class Reading(NamedTuple):
@@ -41,10 +38,7 @@ class Reading(NamedTuple):
 
 def read_file(source: sources.Source, request: Request) -> Reading:
     """Read every series that the request asks for."""
-    with (
-        sources.opened(source) as file,
-        sources.failing_as("cannot read the file", 'pass its path, or open it with "rb"'),
-    ):
+    with sources.opened(source) as file, sources.failing_as("cannot read the file", _AS_BYTES):
         content = sources.unpacked(sources.gathered(sources.pieces_of(file)))
         given = "utf-8" if isinstance(file.read(0), str) else request.encoding
     with collector.paused():
@@ -54,9 +48,7 @@ def read_file(source: sources.Source, request: Request) -> Reading:
         with sources.failing_as(f"the file is not text in {encoding}", sources.NAME_IT):
             whole = content.decode(encoding).rstrip("\x1a\0\r\n")
         if "\0" in whole:
-            raise InputError(
-                f"the file is not text in {encoding}, .xlsx, .parquet or .npy: {sources.NAME_IT}"
-            )
+            raise InputError(f"the file is not .xlsx, .parquet, .npy or {encoding} text: {sources.NAME_IT}")
         lines, notes = sources.lines_of(whole, encoding, given), sources.encoding_notes(encoding, given)
         del content, whole
         try:
@@ -66,10 +58,11 @@ def read_file(source: sources.Source, request: Request) -> Reading:
 
 
 def typed_table(content: bytes, request: Request) -> Table:
-    for signature, read in _TYPED.items():
-        if content.startswith(signature):
-            return read(content, request)
-    raise InputError("the file is an .xls workbook, or has a password: save it as .xlsx or CSV")
+    if content.startswith(sources.OLD_WORKBOOK):
+        raise InputError("the file is an .xls workbook, or has a password: save it as .xlsx or CSV")
+    if content.startswith(sources.ZIP):
+        return typed.read_workbook(content, request)
+    return (typed.read_numpy if content.startswith(sources.NUMPY) else typed.read_parquet)(content, request)
 
 
 def table_of_lines(lines: Sequence[str], request: Request) -> Table:
@@ -104,16 +97,7 @@ def read_all(layout: Layout, notes: Sequence[str] = ()) -> Reading:
     for ys in [layout.ys] if layout.request.joint else [[column] for column in layout.ys]:
         for group, (rows, index) in groups.items():
             label = None if layout.by is None else group or "(blank)"
-            if layout.request.joint:
-                names = pd.Index([column.name for column in ys], name=label)
-                series.append(
-                    pd.DataFrame(np.column_stack([values[column][rows] for column in ys]), index, names)
-                )
-            else:
-                own = ys[0].name if len(layout.ys) > 1 or (ys[0].labels and not label) else None
-                series.append(
-                    pd.Series(values[ys[0]][rows], index, name=": ".join(filter(None, (label, own))) or None)
-                )
+            series.append(_series(layout, ys, [values[column][rows] for column in ys], index, label))
             extras.append({name: values[column][rows] for name, column in layout.sizes.items()})
             if layout.covariates:
                 extras[-1]["covariates"] = covariates.iloc[rows].set_axis(series[-1].index)
@@ -124,6 +108,15 @@ def read_all(layout: Layout, notes: Sequence[str] = ()) -> Reading:
     facts += ["sorted by x"] * (not all(each.index.is_monotonic_increasing for each in series))
     facts += [f"{sum(np.isnan(values[column]).sum() for column in layout.ys):,} missing"]
     return Reading(series, "; ".join(dict.fromkeys([*facts, *notes, *layout.notes(), *remarks[:5]])), extras)
+
+
+def _series(
+    layout: Layout, ys: list[Column], values: list[np.ndarray], x: pd.Index | None, group: str | None
+) -> pd.Series | pd.DataFrame:
+    if layout.request.joint:
+        return pd.DataFrame(np.column_stack(values), x, pd.Index([each.name for each in ys], name=group))
+    own = ys[0].name if len(layout.ys) > 1 or (ys[0].labels and not group) else None
+    return pd.Series(values[0], x, name=": ".join(filter(None, (group, own))) or None)
 
 
 def missing_x(where: str, column: Column) -> InputError:

@@ -19,6 +19,9 @@ from jaxcp.errors import InputError
 SPACES, _NOTHING = " ", "\x1f"
 _NAMED = {"tab": "\t", "\\t": "\t", "space": SPACES, "none": _NOTHING}
 
+#: A line that only a quote which is never closed can take in.
+_END = "\0"
+
 #: The separator is judged from this many lines, and this many cells of each.
 _LINES_JUDGED, _CELLS_JUDGED = 300, 50
 
@@ -59,13 +62,11 @@ def split(
             yield Row(number, [cell.strip() for cell in line.split(separator)])
             continue
         numbered, ahead = itertools.tee(numbered)
-        later = (each + "\n" for _, each in itertools.islice(ahead, most_lines))
-        reader = csv.reader(
-            itertools.chain([line + "\n"], later, "\0"), delimiter=separator, skipinitialspace=True
-        )
+        own = itertools.chain([line], (later for _, later in itertools.islice(ahead, most_lines)), [_END])
+        reader = csv.reader((each + "\n" for each in own), delimiter=separator, skipinitialspace=True)
         try:
             cells = next(reader)
-            flaw = "has a quote that is never closed" * cells[-1].endswith("\0")
+            flaw = "has a quote that is never closed" * cells[-1].endswith(_END + "\n")
         except csv.Error as error:
             flaw = f"cannot be split into cells ({error})"
         if flaw:
@@ -104,9 +105,7 @@ def separator_of(lines: Iterable[str], request: Request) -> str:
         return separator
     filled = itertools.dropwhile(_COMMENT.fullmatch, filter(str.strip, lines))
     head = list(itertools.islice(filled, _LINES_JUDGED))
-    options = sorted(
-        ("\t", ";", "|", "\u2502", _NOTHING, ",", SPACES), key=lambda each: each == request.decimal
-    )
+    options = sorted(f"\t;|\u2502{_NOTHING},{SPACES}", key=lambda each: each == request.decimal)
     trials = {separator: trial for separator in options if (trial := _try(head, separator, request))}
     best = max(trials, key=lambda separator: trials[separator].score, default=_NOTHING)
     has_commas = "," in trials and trials[","].is_regular and request.decimal != ","

@@ -90,13 +90,13 @@ def read_parquet(content: bytes, request: Request) -> Table:
         size = sum(facts.row_group(group).total_byte_size for group in range(facts.num_row_groups))
         limits.check("bytes once unpacked", size)
         # Many rows may share a text that is stored once, so its size shows only as it is read.
-        unused = {field.name: None for field in stored.schema_arrow if types.is_nested(field.type)}
+        unused = [field.name for field in stored.schema_arrow if types.is_nested(field.type)]
         for field in stored.schema_arrow:
             if not (field.name in unused or types.is_primitive(field.type)):
                 for batch in stored.iter_batches(32, columns=[field.name]):
                     cells = batch[0].dictionary_decode() if types.is_dictionary(field.type) else batch[0]
                     if cells.nbytes > 32 * _BULKY:
-                        unused[field.name] = None
+                        unused.append(field.name)
                         break
                     limits.check("bytes once unpacked", size := size + cells.nbytes)
         kept = [name for name in stored.schema_arrow.names if name not in unused]
@@ -104,9 +104,7 @@ def read_parquet(content: bytes, request: Request) -> Table:
         is_counted = frame.index.names == [None] and frame.index.equals(pd.RangeIndex(len(frame)))
         table = frame if is_counted else frame.reset_index(allow_duplicates=True)
         columns = _columns_of(table, request, has_index=not is_counted and frame.index.nlevels == 1)
-    return Table(
-        columns, [f"left out {name!r}, whose cells are long or nested" for name in list(unused)[:20]]
-    )
+    return Table(columns, [f"left out {name!r}, whose cells are long or nested" for name in unused[:20]])
 
 
 def read_workbook(content: bytes, request: Request) -> Table:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcp.data.files import calendars, codes, names, parts
-from jaxcp.data.files.cells import Cell, Column, are_most, as_text, listed, named, plain, shown
+from jaxcp.data.files.cells import VALUES, Cell, Column, are_most, as_text, listed, named, plain, shown
 from jaxcp.data.files.numbers import roughly
 from jaxcp.data.files.order import Groups, runs_one_way, unevenness
 from jaxcp.data.files.request import Request
@@ -120,10 +120,9 @@ class Finder:
 
     def _is_unread_date(self, column: Column, x: Column | None) -> bool:
         """Row numbers in its place might run time backwards, or close its gaps."""
-        is_text = column.kind in ("text", "missing") and (
-            column.sample if self.request.is_stream else column.varies
-        )
-        if not is_text or (self.request.date_format in (None, "none") and counts_forward(column)):
+        if column.kind in VALUES or not (column.sample if self.request.is_stream else column.varies):
+            return False
+        if self.request.date_format in (None, "none") and counts_forward(column):
             return False
         texts = list(map(as_text, column.sample))
         if x is not None and self._sounds_like_x(x) and not self._repeats(x):
@@ -183,10 +182,8 @@ class Finder:
         if any(code.is_evident for code in codes.valid_codes(first)) or _is_unix_time(first):
             return False
         uneven = [unevenness(roughly(column), self.groups) for column in (first, second)]
-        is_more_even = (
-            len(first.lines) > 3 and uneven[1] < 1 + 1e-6 < uneven[0] and not codes.valid_codes(first)
-        )
-        return _is_unix_time(second) or (is_more_even and not self.request.is_stream)
+        is_more_even = len(first.lines) > 3 and uneven[1] < 1 + 1e-6 < uneven[0]
+        return _is_unix_time(second) or (is_more_even and not codes.valid_codes(first))
 
     def _could_lead(self, column: Column) -> bool:
         return column.varies and not self._labels_groups(column.cells) and self._is_ordered(column)
@@ -199,9 +196,7 @@ class Finder:
             raise _several(sounding)
         if len(self.columns) > 2:
             return min(sounding, key=only_numbers_rows, default=None)
-        if not self.request.y and (
-            sounding == numeric[1:] or (not sounding and self._may_be_swapped(*numeric))
-        ):
+        if not self.request.y and (sounding == numeric[1:] if sounding else self._may_be_swapped(*numeric)):
             raise InputError(f"{numeric[0].where(0)}: either column could be x: choose with --x or --y")
         return numeric[0]
 
@@ -213,6 +208,4 @@ def _may_be_a_time(column: Column) -> bool:
 
 
 def _several(columns: Sequence[Column]) -> InputError:
-    return InputError(
-        f"several columns could be x: {listed(columns)}. Choose with --x, or pass --x none to count rows"
-    )
+    return InputError(f"several columns could be x: {listed(columns)}. Choose with --x, or pass --x none")

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 
 from jaxcp.data.files import names
 from jaxcp.data.files.cells import Column, are_most, as_text, classify, listed, shown
+from jaxcp.data.files.numbers import NumberFormat
 from jaxcp.data.files.table import FEW_ROWS
 from jaxcp.data.files.which_x import only_numbers_rows
 from jaxcp.errors import InputError
@@ -18,7 +19,7 @@ def find(
     columns: Sequence[Column],
     free: Sequence[Column],
     has_x: bool,
-    has_unit: Callable[[Column], bool],
+    numbers: Callable[[Column], NumberFormat],
     is_stream: bool,
 ) -> Column:
     """The one column that can be y, of those that are `free` of any other part."""
@@ -44,7 +45,7 @@ def find(
     if blank and not has_x and names.is_position(first.name):
         raise InputError(f"column {blank[0].name!r} has no values; to analyse {first.name!r}, pass --y")
     # The first column, with a currency or a unit that no other has, is what the table is about.
-    if rest and (not has_unit(first) or any(map(has_unit, rest))):
+    if rest and (not numbers(first).has_unit or any(numbers(column).has_unit for column in rest)):
         across = "; or pass --across if time runs across them" * (len(rest) > 2)
         raise InputError(
             f"several columns could be y: {listed(options)}. Choose with --y, and with --x or --by "
