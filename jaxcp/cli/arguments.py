@@ -2,8 +2,10 @@
 
 import argparse
 from collections.abc import Sequence
+from typing import NoReturn
 
 import jaxcp
+from jaxcp.core.words import printable
 
 _PRESETS = "auto, paper, steps, lines, curves, variance, wander, counts, proportions or regression"
 
@@ -23,6 +25,11 @@ examples:
   tail -f sensor.log | jaxcp stream --state sensor.jaxcp
   jaxcp fit history.csv --out model.jaxcp
   jaxcp stream today.csv --model model.jaxcp --every 1"""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        super().error(printable(message))
 
 
 def parse(words: Sequence[str]) -> argparse.Namespace:
@@ -67,7 +74,7 @@ def _add_reading(command: argparse.ArgumentParser) -> None:
 
 def parser() -> argparse.ArgumentParser:
     plain = argparse.RawDescriptionHelpFormatter
-    top = argparse.ArgumentParser(
+    top = _Parser(
         prog="jaxcp",
         description="Find where a series jumps, where it kinks, and how sure that is.",
         epilog=_FIT_EXAMPLES,

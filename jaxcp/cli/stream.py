@@ -76,6 +76,8 @@ def _watch(monitor: "_Monitor", arrivals: Arrivals, arguments: argparse.Namespac
             say(f"skipped {error}")
             status = 2
         monitor.keep_up()
+    if monitor.count > history.points and not monitor.seen.refused:
+        monitor.seen.is_cut = arrivals.is_cut
     monitor.finish()
     return status
 
@@ -119,7 +121,7 @@ class _Monitor:
                 "the model is of several channels, and this command reads one: use jaxcp.Stream in Python"
             )
         self.seen = seen = Fingerprint(bookmark or Bookmark(rows=self.count))
-        self.saver = Saver(self._write, lambda: (self.count, type(self._held), seen.refused))
+        self.saver = Saver(self._write, lambda: (self.count, type(self._held), seen.refused, seen.is_cut))
         self.waiting = self.saver.waiting if arguments.state else contextlib.nullcontext
         self._last_x: Any = self.history.last_label
         self._tie_note = ""

@@ -60,7 +60,8 @@ def is_second_pass(before: object, now: object) -> bool:
         return False
     if not (now < before and 1900 < now.year <= before.year < 2200 and before - now < _LONGEST_FOLD):
         return False
-    times = [time.to_pydatetime(warn=False) for time in (before, now)]
+    # A meter stamps the end of each interval, so its first pass takes in the moment at which the hour ends.
+    times = [time.to_pydatetime(warn=False) for time in (before - pd.Timedelta(microseconds=1), now)]
     return any(
         all(_offset(zone, time, 0) > _offset(zone, time, 1) for time in times)
         for zone in _going_back_on(times[0].date())

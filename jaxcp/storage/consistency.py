@@ -32,6 +32,7 @@ def check_shapes(value: object) -> None:
         _require(np.shape(value.amplitudes)[-2:] == (value.harmonics, 2), "a season lacks its amplitudes")
     elif isinstance(value, Bookmark):
         _require(value.first.shape[1] == value.last.shape[1] == 2, "its rows are not an x and a y")
+        _require(value.spacing > 0, "its landmarks have no spacing")
 
 
 def _require(holds: object, flaw: str) -> None:

@@ -67,7 +67,8 @@ def _fit_from_2(fields: Fields) -> Record:
 
 def _bookmark_from_5(fields: Fields) -> Record:
     """It had the last point as text, which the stream itself also holds."""
-    return Record("Bookmark", fields | {"first": np.zeros((0, 2)), "last": np.zeros((0, 2))})
+    none = {"first": np.zeros((0, 2)), "last": np.zeros((0, 2)), "landmarks": np.zeros(0, np.int64)}
+    return Record("Bookmark", fields | none | {"spacing": 1, "is_cut": False})
 
 
 #: The step from each earlier version.

@@ -96,9 +96,12 @@ class Bookmark:
     Attributes:
         rows: The rows of data up to the last point, with those that were refused.
         refused: The rows that were refused after it.
-        units: That of y, and of each other column that is read; "" for none.
+        units: That of y, and of each other column that is read, as the reader gives them.
         first: The x and y of the first rows. Times are in seconds, and a refused row has an infinite y.
         last: Likewise of the last rows, up to the last point.
+        landmarks: Hashes of the runs of y that end every so many rows, in order.
+        spacing: How many.
+        is_cut: Whether the last point's line had no end, and so may have been half written.
     """
 
     rows: int = 0
@@ -106,6 +109,9 @@ class Bookmark:
     units: tuple[str, ...] = ()
     first: Float[np.ndarray, "first_rows 2"] = dataclasses.field(default_factory=lambda: np.zeros((0, 2)))
     last: Float[np.ndarray, "last_rows 2"] = dataclasses.field(default_factory=lambda: np.zeros((0, 2)))
+    landmarks: Int[np.ndarray, "runs"] = dataclasses.field(default_factory=lambda: np.zeros(0, np.int64))
+    spacing: int = 1
+    is_cut: bool = False
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -270,7 +270,15 @@ SCHEMAS = {
         belief=sequence(NUMBERS),
     ),
     "Bookmark": _schema(
-        Bookmark, rows=INTEGER, refused=INTEGER, units=sequence(TEXT), first=floats(2), last=floats(2)
+        Bookmark,
+        rows=INTEGER,
+        refused=INTEGER,
+        units=sequence(TEXT),
+        first=floats(2),
+        last=floats(2),
+        landmarks=INTEGERS,
+        spacing=INTEGER,
+        is_cut=FLAG,
     ),
     "Bookmarked": _schema(
         Bookmarked,

@@ -318,3 +318,9 @@ def test_control_codes_are_shown_escaped(run, step, flags):
     assert is_plain(out + errors + (figure := Path("out.svg").read_text()))
     assert r"\x1b[2J" in out and r"\x1b[2J" in figure and r"\x1bin.csv" in errors
     assert ElementTree.fromstring(figure).tag.endswith("svg")
+
+
+def test_a_flag_that_is_not_known_is_shown_escaped(capsys):
+    with pytest.raises(SystemExit):
+        main(["fit", "a.csv", "--bad\x1b[31m"])
+    assert r"--bad\x1b[31m" in capsys.readouterr().err

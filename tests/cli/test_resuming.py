@@ -16,6 +16,7 @@ from jaxcp.cli import fingerprint
 from jaxcp.cli.fingerprint import Fingerprint
 from jaxcp.cli.main import main
 from jaxcp.cli.resuming import unseen
+from jaxcp.data.files.arrivals import Arrivals
 from jaxcp.data.files.lines import Point
 from jaxcp.online.history import History
 from jaxcp.storage.saved import Bookmark
@@ -74,7 +75,6 @@ def test_an_x_that_starts_again_with_other_values_is_refused(feed, flags):
         (0, 300, Y[::-1]),
         (0, 50, Y[::-1]),
         (70, 90, Y[::-1]),
-        (199, 300, Y[::-1]),
         (100, 300, revised),
     ):
         status, taken, said = feed(lines(start, stop, y=y), flags)
@@ -86,7 +86,7 @@ def test_an_x_that_starts_again_with_other_values_is_refused(feed, flags):
 def test_a_replay_with_no_x_and_one_value_changed_is_refused(feed, row):
     feed(lines(0, 200, False))
     status, taken, said = feed(lines(0, 220, False, [*Y[:row], 9, *Y[row + 1 :]]))
-    assert (status, taken, f"differs from them at line {row + 1}" in said) == (2, [], True)
+    assert (status, taken, f"last points at line {row + 1}" in said) == (2, [], True)
 
 
 def test_points_before_the_streams_first_are_not_skipped_unasked(feed):
@@ -106,6 +106,47 @@ def test_values_that_repeat_stop_the_run_and_each_flag_settles_it(feed, cycle):
     assert feed(lines(0, 230, False, y), "--skip-seen")[:2] == (0, y[200:230])
     shutil.copy("kept.jaxcp", "s.jaxcp")
     assert feed(lines(0, 230, False, y), "--all-new")[:2] == (0, y[:230])
+
+
+@pytest.mark.parametrize("with_x", [True, False])
+def test_an_overlap_that_starts_before_the_last_rows(feed, monkeypatch, with_x):
+    monkeypatch.setattr(fingerprint, "LAST_ROWS", 100)
+    monkeypatch.setattr(fingerprint, "FIRST_ROWS", 10)
+    monkeypatch.setattr(fingerprint, "_MOST_LANDMARKS", 40)
+    feed(lines(0, 300, with_x))
+    for start, stop, y, status in ((50, 250, Y, 0), (50, 150, Y, 2), (50, 350, [*Y[:299], 9, *Y[300:]], 2)):
+        assert feed(lines(start, stop, with_x, y))[:2] == (status, [])
+    # It is waited for, however the pipe pauses.
+    monkeypatch.setattr(Arrivals, "would_wait", property(lambda self: len(self.lines) < 250))
+    assert feed(lines(50, 350, with_x))[:2] == (0, Y[300:350])
+
+
+@pytest.mark.parametrize("with_x", [True, False])
+@pytest.mark.parametrize("lost", [2, 3])
+def test_a_last_line_that_was_half_written_does_not_block_the_next_runs(feed, with_x, lost):
+    feed(lines(0, 50, with_x)[:-lost])
+    status, taken, said = feed(lines(0, 60, with_x))
+    assert (status, taken, "line 50 was only half written" in said) == (0, Y[50:60], True)
+    assert feed(lines(0, 70, with_x))[:2] == (0, Y[60:70])
+
+
+@pytest.mark.parametrize(
+    ("first", "then", "expected"),
+    [
+        ("900k 1.1m", "1.3m 2m", [1.3e6, 2e6]),
+        ("98.5B", "99B", [99e9]),
+        ("5.2 5.3", "5.4m", []),
+        ("0", "5m", [5]),
+    ],
+)
+def test_multipliers_mean_in_a_later_run_what_they_would_have_in_the_first(feed, first, then, expected):
+    feed("".join(f"{row},{cell}\n" for row, cell in enumerate(first.split())))
+    assert feed("".join(f"{row + 5},{cell}\n" for row, cell in enumerate(then.split())))[1] == expected
+
+
+def test_a_first_tie_may_fall_at_the_cut(feed):
+    feed("t,v\n1,5\n2,6\n")
+    assert feed("t,v\n2,7\n3,8\n")[:2] == (0, [7, 8])
 
 
 def test_ties_at_the_last_x(feed):
@@ -171,12 +212,14 @@ def test_a_state_that_python_saved_knows_its_last_point(feed, with_x, last):
     stream.update(y[:50])
     for start, flags in (
         (50, ""),
-        (50, "--skip-seen"),
+        *[(50, "--skip-seen")] * with_x,
         (0, "--skip-seen"),
         *[(40, "")] * (with_x or last > 0),
     ):
         stream.save("s.jaxcp")
         assert feed(lines(start, 60, with_x, y), flags)[:2] == (0, y[50:60])
+    stream.save("s.jaxcp")
+    assert feed(lines(0, 30, with_x, y), "--skip-seen")[:2] == (2, [])
 
 
 VALUES = {

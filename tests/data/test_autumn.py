@@ -59,3 +59,9 @@ def test_the_same_steps_on_a_day_when_no_clock_goes_back_are_sorted():
         jaxcp.read(io.StringIO(given.to_csv()), quiet=True).tolist()
         == given.sort_index(kind="stable").tolist()
     )
+
+
+def test_times_that_mark_the_end_of_each_interval():
+    given = night(step="15min")
+    given.index += pd.Timedelta(minutes=15)
+    assert jaxcp.read(io.StringIO(given.to_csv()), quiet=True).tolist() == given.tolist()

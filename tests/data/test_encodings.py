@@ -41,7 +41,9 @@ def test_another_code_page_must_be_named(encoding, header, day):
 @pytest.mark.parametrize(
     "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
 )
-@pytest.mark.parametrize(("name", "mark"), [("año", ""), ("Price", "£"), ("Größe", "€"), ("µg/m³", "")])
+@pytest.mark.parametrize(
+    ("name", "mark"), [("año", ""), ("Price", "£"), ("Größe", "€"), ("m²·°C", ""), ("þýðing", "")]
+)
 @pytest.mark.parametrize("rows", [2, 3000])
 def test_the_usual_encodings_need_no_flag(encoding, name, mark, rows):
     content = table(f"date;{name}", mark=mark, rows=rows).encode(encoding)

@@ -22,8 +22,8 @@ PACKINGS = [bytes, gzip.compress, lzma.compress, lambda content: zipped({"a.csv"
     ("what", "content"),
     [
         ("bytes once unpacked", b"1.5\n" * 1000),
-        ("lines", b"1\n" * 1100),
-        ("lines", b"\r" * 1100),
+        ("rows", b"1\n" * 1100),
+        ("rows", b"\r" * 1100),
         ("bytes in a line", b"t,v\n1," + b"2" * 1100),
         ("columns", b"1;" * 1100),
         ("columns", b"1 " * 1100),

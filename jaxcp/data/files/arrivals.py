@@ -22,6 +22,7 @@ class Arrivals:
         lines: Those that have come, and have not been taken.
         whole: All of an input that is not text, and so cannot be read in pieces.
         has_ended: Whether the end has been seen.
+        is_cut: Whether the last line then had no end of its own.
         notes: Of its encoding, for the account.
     """
 
@@ -32,7 +33,8 @@ class Arrivals:
         waiting: Callable[[], contextlib.AbstractContextManager[object]] = contextlib.nullcontext,
     ) -> None:
         self._file, self._given, self._waiting = file, encoding, waiting
-        self._partial, self._follows_return, self.has_ended = "", False, False
+        self._partial = ""
+        self._follows_return = self.has_ended = self.is_cut = False
         self.lines: collections.deque[str] = collections.deque()
         self.whole: bytes | None = None
         head = self._read()
@@ -87,6 +89,7 @@ class Arrivals:
         self.lines += lines
         if self.has_ended and (last := self._partial.rstrip("\x1a\0")):
             self.lines.append(last)
+            self.is_cut = True
 
     def wait(self) -> bool:
         """Add to the lines, unless the input has ended. Returns whether there are more."""

@@ -38,6 +38,7 @@ _PIECES = {
     "sep": r"[/.-] ?",
     "FY": r"(?:fy ?)?",
     "clock": r"(?P<hour>\d\d?)[:h](?P<minute>\d\d)(?::<<seconds>>)?(?:<<pm>>)?",
+    "digital": r"(?P<hour>\d\d)(?:[.-]?(?P<minute>\d\d)(?:[.-]?<<seconds>>)?)?",
     "seconds": r"(?P<second>\d\d)(?:[.,:](?P<fraction>\d{1,9})\d*)?",
     "pm": r" ?(?P<half>[ap])\.? ?m\b\.?",
     "zone": r"(?: ?(?P<zone>[a-z]{1,5}))?(?: ?(?P<east>[+-]\d\d?)(?::?(?P<east_minutes>\d\d))?)?<<place>>",
@@ -53,7 +54,7 @@ def _form(form: str) -> re.Pattern[str]:
 _WITH_A_CLOCK = [
     _form(r"(?P<date>.+?)(?:(?<=\d)[t_]|(?<=\d{4}):|,? (?:at |- |@ )?)<<clock>><<zone>>(?P<year> \d{4})?"),
     _form(r"(?P<date>.+?),? (?:at )?(?P<hour>\d\d?)<<pm>><<zone>>"),
-    _form(r"(?P<date>.{8,10})[t_ ](?P<hour>\d\d)(?:[.-]?(?P<minute>\d\d)(?:[.-]?<<seconds>>)?)?<<zone>>"),
+    _form(r"(?P<date>.{8,10})[t_ ]<<digital>>(?:<<pm>>)?<<zone>>"),
     _form(r"<<clock>>,? (?P<date>.+)"),
 ]
 _CLOCKS = [

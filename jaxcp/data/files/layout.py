@@ -78,9 +78,10 @@ class Layout:
 
     def keep_units(self, earlier: Sequence[str]) -> tuple[str, ...]:
         """Convert to the units of an earlier piece of the input. Returns those of all the `valued`."""
-        for column, unit in zip(self.valued, earlier, strict=False):
-            self.numbers(column).unit = unit or self.numbers(column).unit
-        return tuple(self.numbers(column).unit for column in self.valued)
+        units = [*earlier, *[""] * len(self.valued)]
+        return tuple(
+            self.numbers(each).carry_on(unit) for each, unit in zip(self.valued, units, strict=False)
+        )
 
     def _table_marks(self) -> frozenset[str]:
         texts = [each for each in self.table.columns[:_CONSULTED] if each.is_numeric and not each.is_typed]

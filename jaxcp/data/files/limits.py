@@ -5,7 +5,7 @@ from jaxcp.errors import InputError
 MOST = {
     "bytes once unpacked": 2**29,
     "bytes in a line": 2**26,
-    "lines": 20_000_000,
+    "rows": 20_000_000,
     "columns": 1_000_000,
     "cells": 2**26,
     "values of JSON": 20_000_000,
@@ -20,5 +20,6 @@ def check(what: str, count: int) -> None:
 
 
 def check_table(rows: int, columns: int) -> None:
+    check("rows", rows)
     check("columns", columns)
     check("cells", rows * columns)

@@ -93,12 +93,31 @@ class NumberFormat:
         self._is_money = any(is_currency(each.before) for each in written)
         self._multipliers = {each.after for each in written if without_multiplier(each.after)[0]}
         self._abbreviated = {each.after for each in written if _is_abbreviated(each)}
-        units = [self._power_and_unit(each)[1] for each in written if each.after or not each.is_zero]
-        marked = [unit for unit in units if unit and unit[0] not in "[*†‡"]
-        self.unit = statistics.mode(marked) if 2 * len(marked) > len(units) else ""
+        counted = [each for each in written if each.after or not each.is_zero]
+        units = [
+            unit for each in counted if not _is_footnote(each) and (unit := self._power_and_unit(each)[1])
+        ]
+        self.unit = statistics.mode(units) if 2 * len(units) > len(counted) else ""
+        self._is_known = any(not each.is_zero for each in written)
         words = (each.before for each in written if each.before[:1].isalpha() and column.kind != "number")
         self._word = next((word for word in words if not is_currency(word)), "")
         self._currency = ""
+
+    def carry_on(self, earlier: str) -> str:
+        """Read as an earlier piece of the input was read, and return what the next piece must be told.
+
+        That is the unit; or for plain numbers, "×" and their multipliers; or "" if no number has shown which.
+        """
+        if earlier.startswith("×"):
+            self._abbreviated.update(earlier[1:].split())
+            self._multipliers.update(earlier[1:].split())
+        self.unit = "" if earlier.startswith("×") else earlier or self.unit
+        if self.unit or not (earlier or self._is_known):
+            return self.unit
+        believed = (
+            each for each in self._multipliers if each not in _ALSO_UNITS or each in self._abbreviated
+        )
+        return "×" + " ".join(sorted(believed))
 
     def _power_and_unit(self, quantity: Quantity) -> tuple[int, str]:
         """Outside money, "5 K" and "5.5m" multiply only among other multipliers, and "900B" seldom."""
@@ -210,16 +229,25 @@ class NumberFormat:
             raise CellError(
                 f"is unclear, since {letter} may be a unit or a multiplier: write numbers in full"
             )
-        is_flag = quantity.is_spaced_after and not usual
-        if word == self._word and _FOOTNOTE.fullmatch(unit) and (is_flag or not unit.isalpha()):
+        if (
+            word == self._word
+            and _is_footnote(quantity._replace(after=unit))
+            and not (usual and unit.isalpha())
+        ):
             self.notes.setdefault("footnote", f"marks such as that in {shown(text)} as footnotes")
             return 0
-        if word not in ("", self._word):
+        if word != self._word and not word.isascii():
             raise CellError(
                 f"is not a number, since {word!r} may be a sign: write a minus for it, or remove it"
             )
-        wanted = usual or self._word
+        wanted = (usual or self._word) if word in ("", self._word) else ""
         raise _not_a_number(text, f"in {wanted}, as others are" if wanted else "a number")
+
+
+def _is_footnote(quantity: Quantity) -> bool:
+    return bool(_FOOTNOTE.fullmatch(quantity.after)) and (
+        quantity.is_spaced_after or not quantity.after.isalpha()
+    )
 
 
 def _is_abbreviated(quantity: Quantity) -> bool:

@@ -21,7 +21,7 @@ PositionFormat: TypeAlias = "NumberFormat | DateFormat | _SplitYears | _Clock"
 
 #: The words of an x whose numbers fall as time goes on.
 _COUNTS_BACK = re.compile(
-    r".*\b((?i:b\.? ?c\.?(e\.?)?|b\.?p\.?|ago|v\. ?chr\.?|a\. ?c\.?|av\. j.*)|[kMG]y?a)"
+    r".*\b((?i:b\.? ?[cp]\.?(e\.?)?|ago|before|[kmg]y[ar]|v\. ?chr\.?|av\. j.*|до н.*)|a\.? ?C\.?|[kMG]a)"
 )
 
 

@@ -23,13 +23,15 @@ NUMPY, PARQUET, ZIP, OLD_WORKBOOK = TYPED = b"\x93NUMPY", b"PAR1", b"PK\x03\x04"
 #: A table has too few words to tell code pages apart, so only the commonest is considered.
 _ENCODINGS = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
 
-#: Another script, read as cp1252, is a run of accents and signs such as its own languages hardly ever have.
-_GARBLED = re.compile(r"(?!(.)\1\1)[^\x00-\x7f\xa0]{3}.{0,9}")
+#: Another script, read as cp1252, is words with no plain letter, or accents between quotes and daggers.
+_GARBLED = re.compile(
+    r"(?<![A-Za-z\x80-\uffff])(?!(.)\1\1)[^\x00-\x7f\xa0]{3,}+(?![A-Za-z])|[^\x00-\xff][\xa1-\xff][^\x00-\xff]"
+)
 
 #: With the marks of byte order.
 _BLANKS = b" \t\r\n\0\xef\xbb\xbf\xfe\xff"
 
-NAME_IT = "name its encoding with --encoding, such as cp1251, gbk or shift_jis"
+NAME_IT = "name its encoding with --encoding, such as cp1251, cp1252, gbk or shift_jis"
 
 
 def name_of(source: Source) -> str:
@@ -76,7 +78,7 @@ def gathered(pieces: Iterable[bytes]) -> bytes:
             continue
         last = piece[max(piece.rfind(b"\n", 0, -1), piece.rfind(b"\r", 0, -2)) + 1 :]
         limits.check("bytes in a line", len(last))
-        limits.check("lines", lines := lines + max(piece.count(b"\n"), piece.count(b"\r")))
+        limits.check("rows", lines := lines + max(piece.count(b"\n"), piece.count(b"\r")))
         if start.startswith((b"[", b"{")):
             limits.check("values of JSON", cells := cells + piece.count(b","))
         else:
@@ -134,5 +136,5 @@ def encoding_notes(encoding: str, given: str | None) -> list[str]:
 def lines_of(text: str, encoding: str, given: str | None) -> list[str]:
     """Without any marks that have no width. The last is what follows the last line's end."""
     if encoding == "cp1252" and not given and (garbled := _GARBLED.search(text)):
-        raise InputError(f"the file is not in UTF-8, and in cp1252 it holds {garbled[0]!r}: {NAME_IT}")
+        raise InputError(f"the file is not in UTF-8, and in cp1252 it holds {garbled[0]!r:.40}: {NAME_IT}")
     return re.split(r"\r\r?\n|\r|\n", re.sub("[\ufeff\u200b\u200e\u200f]", "", text))

@@ -139,7 +139,7 @@ def _rows_of(sheet: Any, load: Callable[[], Any], notes: dict[str, str]) -> Iter
     formulas = functools.cache(lambda: _numbered(load()[sheet.title]))
     count = width = 0
     for number, row in _numbered(sheet):
-        limits.check("lines", number)
+        limits.check("rows", number)
         cells = {place: cell for place, cell in enumerate(row) if cell is not padding}
         values = {place: as_cell(cell.value) for place, cell in cells.items() if cell.value is not None}
         for place in (place for place, cell in cells.items() if cell.data_type == "e"):

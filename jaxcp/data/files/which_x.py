@@ -57,10 +57,11 @@ def counts_forward(column: Column) -> bool:
     return bool(steps.size and steps[0, 0] > 0 and (steps == steps[0, 0]).all())
 
 
-def _is_unix_time(column: Column) -> bool:
-    """Whether a column may count seconds from 1970, or ms, µs or ns, to a day between 2001 and 2038."""
+def _is_timestamp(column: Column) -> bool:
+    """Whether numbers are like 20240131, or like Unix time from 2001 to 2038 in s, ms, µs or ns."""
     values = roughly(column)
-    return any(((values >= 1e9 * 1000**unit) & (values < 2**31 * 1000**unit)).all() for unit in range(4))
+    is_unix = any(((values >= 1e9 * 1000**unit) & (values < 2**31 * 1000**unit)).all() for unit in range(4))
+    return is_unix or any(code.is_evident for code in codes.valid_codes(column))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -179,11 +180,11 @@ class Finder:
 
     def _may_be_swapped(self, first: Column, second: Column) -> bool:
         """Some programs write [value, time], and a value that only rises would pass for x."""
-        if any(code.is_evident for code in codes.valid_codes(first)) or _is_unix_time(first):
+        if _is_timestamp(first):
             return False
         uneven = [unevenness(roughly(column), self.groups) for column in (first, second)]
         is_more_even = len(first.lines) > 3 and uneven[1] < 1 + 1e-6 < uneven[0]
-        return _is_unix_time(second) or (is_more_even and not codes.valid_codes(first))
+        return _is_timestamp(second) or (is_more_even and not codes.valid_codes(first))
 
     def _could_lead(self, column: Column) -> bool:
         return column.varies and not self._labels_groups(column.cells) and self._is_ordered(column)
