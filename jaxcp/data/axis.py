@@ -37,6 +37,7 @@ _DATELIKE = ("date", "datetime", "datetime64", "string")
 _CLOSE = 10_000
 
 NANOSECONDS_A_DAY = 86_400 * 10**9
+_NANOSECONDS_IN = {"s": 10**9, "ms": 10**6, "us": 1000, "ns": 1}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -104,11 +105,11 @@ class Axis:
             )
         return numbers
 
-    def ticks(self, x: Positions) -> list[int]:
-        """Times in whole nanoseconds, which their numbers may not hold."""
-        spans = _spans(self._alike(x, "x"))
-        tick = _nanoseconds(np.ones(1, spans.dtype)).item()
-        return [count * tick for count in spans.astype(np.int64).tolist()]
+    def numbers_and_ticks(self, x: Positions) -> tuple[Numbers, list[int]]:
+        """For times: their numbers, and the whole nanoseconds that those may not hold."""
+        index = self._alike(x, "x")
+        tick = _NANOSECONDS_IN[index.unit]
+        return self._counted(index, "x"), [count * tick for count in index.asi8.tolist()]
 
     def exact_label(self, tick: int) -> Label:
         """One time, from its nanoseconds."""

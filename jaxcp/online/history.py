@@ -64,13 +64,8 @@ class History(NamedTuple):
 
     def ready_for(self, x: Positions | None) -> "History":
         """Until x has moved, there was no telling whether its times need an origin of their own."""
-        if (
-            x is None
-            or self.steps
-            or not self.points
-            or self.axis.kind == "number"
-            or self.axis.origin is not None
-        ):
+        has_one_time = self.points and not self.steps and self.axis.kind != "number"
+        if x is None or not has_one_time or self.axis.origin is not None:
             return self
         axis = self.axis.fitted_to(self.last_label, x)
         first = float(axis.numbers(self.last_label)[0])
@@ -81,22 +76,21 @@ class History(NamedTuple):
         if x is None:
             steps = range(bool(self.points), count + bool(self.points))
             return Places(np.array([self.last + self.spacing * step for step in steps]), self.axis)
-        numbers, axis = (
-            (self.axis.numbers(x), self.axis) if self.points else read_axis([x] if is_single(x) else x)
-        )
+        axis = self.axis
+        if not self.points:
+            numbers, axis = read_axis([x] if is_single(x) else x)
+            if len(np.unique(numbers)) == 1:
+                axis = dataclasses.replace(axis, origin=None)  # See `ready_for`.
         if axis.kind == "number":
-            return Places(numbers, axis)
-        ticks = axis.ticks(x)
-        if not self.points and len(set(ticks)) == 1:
-            axis = dataclasses.replace(axis, origin=None)
-            numbers = axis.numbers(x)
+            return Places(axis.numbers(x), axis)
+        numbers, ticks = axis.numbers_and_ticks(x)
         for row, number in enumerate(numbers):
             before = (numbers[row - 1], ticks[row - 1]) if row else (self.last, self.last_tick)
             if number < before[0] and (row or self.points):
                 last = axis.label(before[0]) if before[1] is None else axis.exact_label(before[1])
                 if zones.is_second_pass(last, axis.exact_label(ticks[row])):
                     warnings.warn(zones.tie_note(last), FitWarning, stacklevel=3)
-                    numbers[row], ticks[row] = before[0], axis.ticks(last)[0]
+                    numbers[row], ticks[row] = before[0], axis.numbers_and_ticks(last)[1][0]
         return Places(numbers, axis, ticks)
 
     def gaps(self, places: Places) -> list[float]:

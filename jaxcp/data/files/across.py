@@ -120,8 +120,12 @@ def _turned(table: Table, times: Times, request: Request) -> Table:
 
 
 def _calendar(table: Table, request: Request) -> _Calendar | None:
-    years = [column for column in table.columns[:10] if not headers.month_or_quarter(column.name)]
-    years = sorted(filter(parts.are_years, years), key=lambda column: names.unit_of(column.name) != "year")
+    years = [
+        each
+        for each in table.columns[:10]
+        if parts.are_years(each) and not headers.month_or_quarter(each.name)
+    ]
+    years.sort(key=lambda column: names.unit_of(column.name) != "year")
     for unit in _IN_A_YEAR if years else ():
         if within := _parts_of_a_year(table, years[0], unit, request.across):
             return _Calendar(years[0], unit, within)

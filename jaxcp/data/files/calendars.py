@@ -135,7 +135,7 @@ def _months() -> dict[str, int]:
 
 def month_named(text: str) -> int | None:
     """The number of a month, from its name or the start of it."""
-    return _months().get(_simplified(text).rstrip("."))
+    return _months().get(_simplified(text).rstrip(".")) if text[:1].isalpha() else None
 
 
 @functools.cache
