@@ -112,14 +112,10 @@ _READ: dict[str, tuple[int, Callable[[int, Path], object]]] = {
 def _measured(task: str, write: Writer, is_capped: bool) -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as folder:
         write(path := Path(folder) / "file")
-        done = subprocess.run(
-            [sys.executable, "-m", "experiments.reader", task, path, "capped" * is_capped],
-            cwd=Path(__file__).parents[1],
-            check=True,
-            stdout=subprocess.PIPE,
-            timeout=_CAP_SECONDS if is_capped else None,
-        )
-    return json.loads(done.stdout)
+        command = [sys.executable, "-m", "experiments.reader", task, path, "capped" * is_capped]
+        where = {"cwd": Path(__file__).parents[1], "timeout": _CAP_SECONDS if is_capped else None}
+        runs = [json.loads(subprocess.check_output(command, **where)) for _ in range(3)]
+    return min(runs, key=lambda found: found["seconds"])
 
 
 def main(run: "Run") -> None:

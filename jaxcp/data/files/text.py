@@ -50,6 +50,15 @@ def split(
     """Each row once it is complete. A quote that is still open after `most_lines` was never meant as one."""
     numbered: Iterator[tuple[int, str]] = enumerate(lines, start=1)
     above = ""
+
+    def starting_with(line: str) -> Iterator[str]:
+        """The lines after it are only looked at, since they are rows of their own if its quote stays open."""
+        nonlocal numbered
+        yield line + "\n"
+        numbered, ahead = itertools.tee(numbered)
+        yield from (later + "\n" for _, later in itertools.islice(ahead, most_lines))
+        yield _END
+
     while item := next(numbered, None):
         number, line = item
         if _COMMENT.fullmatch(line):
@@ -61,12 +70,10 @@ def split(
         if '"' not in line:
             yield Row(number, [cell.strip() for cell in line.split(separator)])
             continue
-        numbered, ahead = itertools.tee(numbered)
-        own = itertools.chain([line], (later for _, later in itertools.islice(ahead, most_lines)), [_END])
-        reader = csv.reader((each + "\n" for each in own), delimiter=separator, skipinitialspace=True)
+        reader = csv.reader(starting_with(line), delimiter=separator, skipinitialspace=True)
         try:
             cells = next(reader)
-            flaw = "has a quote that is never closed" * cells[-1].endswith(_END + "\n")
+            flaw = "has a quote that is never closed" * cells[-1].endswith(_END)
         except csv.Error as error:
             flaw = f"cannot be split into cells ({error})"
         if flaw:
