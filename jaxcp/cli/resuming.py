@@ -51,17 +51,20 @@ def unseen(
     Raises:
         InputError: If the overlap differs from what was seen, or may be new points.
     """
-    leading: list[Item] = []
+    leading: list[Item] = []  # Bad lines may be part of the overlap too.
     for item in items if history.points else ():
         leading.append(item)
         if isinstance(item, Point):
-            if (order := _order_of(item, history)) == "after":
-                break
             if item.x is None and not seen.last:
                 say("the state knows only its last point, so an overlap is found only by that one's value")
-            search = _Search(item, order, seen, history, is_replay)
-            return itertools.chain(search.run(itertools.chain(leading, items), would_wait), items)
-    return itertools.chain(leading, items)
+            if (order := _order_of(item, history)) != "after":
+                search = _Search(item, order, seen, history, is_replay)
+                leading = search.run(itertools.chain(leading, items), would_wait)
+            break
+        if would_wait() or len(leading) > seen.rows:
+            yield from leading
+            leading = []
+    yield from itertools.chain(leading, items)
 
 
 #: Where its x puts an input's first point. At the last x of a stream with no ties, a match is no chance.

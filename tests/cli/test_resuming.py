@@ -283,6 +283,15 @@ def test_random_cuts_overlaps_rotations_and_kills(kind, with_x):
     assert max(stops, default=-1) < (0 if with_x else 2 if kind == "exact" else 40)
 
 
+def test_a_live_input_of_bad_lines_is_reported_without_waiting_for_a_point():
+    def lines():
+        yield jaxcp.InputError("line 1")
+        pytest.fail("it waited")
+
+    found = unseen(lines(), Fingerprint(Bookmark(rows=5)), History(points=5), False, lambda: True)
+    assert str(next(found)) == "line 1"
+
+
 def test_a_live_tail_after_a_real_kill(feed):
     feed(lines(0, 200, False))
     command = [sys.executable, "-m", "jaxcp", "stream", "--state", "s.jaxcp", "--every", "1"]
