@@ -85,7 +85,7 @@ _REFUSED: dict[str, tuple[str, Writer]] = {
 
 
 def _table(rows: int, columns: int = 1) -> pd.DataFrame:
-    times = pd.date_range("2020-01-01", periods=rows, freq="min", name="time")
+    times = pd.date_range("2020-01-13", periods=rows, freq="min", name="time")
     values = np.random.default_rng(0).normal(100, 10, (rows, columns)).round(3)
     return pd.DataFrame(values, times).add_prefix("v")
 
@@ -129,7 +129,7 @@ def main(run: "Run") -> None:
 
     rows = []
     for name, (usual, write_of) in _READ.items():
-        rows.append([f"{(usual := run.size(usual, 2000)):,} {name}"])
+        rows.append([f"{(usual := run.size(usual, 100)):,} {name}"])
         for size in (usual, 10 * usual):
             found = run.cached(
                 f"reading {size} {name}", _measured, "read", functools.partial(write_of, size), False
