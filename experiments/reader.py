@@ -137,7 +137,7 @@ def main(run: "Run") -> None:
             if found["error"]:
                 raise RuntimeError(f"{name}: {found['error']}")
             rows[-1] += [f"{found['seconds']:.2f} s", f"{found['bytes'] / 1e6:.0f} MB"]
-    run.table("reading", ["The file", "Time", "Peak", "Time for ten times as many", "Peak"], rows)
+    run.table("reading", ["The file", "Time", "Peak", "Time for ten times as many", "Peak then"], rows)
 
 
 def _once(task: str, path: str, capped: str) -> dict[str, Any]:

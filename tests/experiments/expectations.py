@@ -167,6 +167,12 @@ def memory(ten_thousand):
     assert numbers(ten_thousand["Peak memory"])[0] > 0
 
 
+def reader(refusals, reading):
+    assert refusals["The file"] == ["130 million rows, in gzip"]
+    assert len(reading["The file"]) == 6
+    assert all(numbers(reading[heading]).min() > 0 for heading in ("Peak", "Peak then"))
+
+
 def study(**tables):
     (table,) = tables.values()
     assert (table["Converged"], table["Scored"]) == (["2 of 2"], ["2 of 2"])
