@@ -65,7 +65,7 @@ class Fingerprint:
         x, y = self.last[-1]
         has_its_x = point.x is None or number_of(point.x) == x
         is_longer = math.isnan(y) or repr(point.y).startswith(repr(y).removesuffix(".0"))
-        return self.is_cut and has_its_x and is_longer and repr(point.y) != repr(y)
+        return has_its_x and is_longer and repr(point.y) != repr(y)
 
     def amend_last(self, y: float) -> None:
         self.last[-1], self.is_cut = (self.last[-1][0], y), False

@@ -150,9 +150,8 @@ class _Search:
     def _as_it_was_read(self, point: Point) -> Point:
         """The last point's line may have been half written then."""
         is_next = (self._inner.alignments | self._outer.alignments) >> (self._recent.size - 1)
-        if not (is_next and self._seen.is_cut and (self._points or point.x is not None)):
-            return point
-        if not self._seen.completes_last(point):
+        is_placed = is_next and (self._points or point.x is not None)
+        if not (self._seen.is_cut and is_placed and self._seen.completes_last(point)):
             return point
         was = self._seen.last[-1][1]
         say(f"{point.where} was only half written when it was taken as {was:g}, which the stream keeps")

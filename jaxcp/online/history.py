@@ -84,14 +84,18 @@ class History(NamedTuple):
         if axis.kind == "number":
             return Places(axis.numbers(x), axis)
         numbers, ticks = axis.numbers_and_ticks(x)
-        for row, number in enumerate(numbers):
-            before = (numbers[row - 1], ticks[row - 1]) if row else (self.last, self.last_tick)
-            if number < before[0] and (row or self.points):
-                last = axis.label(before[0]) if before[1] is None else axis.exact_label(before[1])
-                if zones.is_second_pass(last, axis.exact_label(ticks[row])):
+        places = Places(numbers, axis, ticks)
+        for row in range(0 if self.points else 1, len(numbers)):
+            before = numbers[row - 1] if row else self.last
+            if numbers[row] < before:
+                last = self._label_before(places, row)
+                if zones.is_second_pass(last, places.label(row)):
                     warnings.warn(zones.tie_note(last), FitWarning, stacklevel=3)
-                    numbers[row], ticks[row] = before[0], axis.numbers_and_ticks(last)[1][0]
-        return Places(numbers, axis, ticks)
+                    numbers[row], ticks[row] = before, axis.numbers_and_ticks(last)[1][0]
+        return places
+
+    def _label_before(self, places: Places, row: int) -> Label:
+        return places.label(row - 1) if row else self.last_label
 
     def gaps(self, places: Places) -> list[float]:
         """The distance of each new point from the one before. Raises if the stream cannot take them."""
@@ -102,7 +106,7 @@ class History(NamedTuple):
                 gaps[row] = (now - before) / NANOSECONDS_A_DAY
         if min(gaps) < 0:
             row = next(row for row, gap in enumerate(gaps) if gap < 0)
-            earlier = to_text(places.label(row - 1) if row else self.last_label)
+            earlier = to_text(self._label_before(places, row))
             raise InputError(
                 f"x goes backwards at position {row}, from {earlier} to {to_text(places.label(row))}: "
                 "a stream takes points in order"

@@ -110,7 +110,8 @@ def moment_of(value: datetime.date) -> Moment:
     clock = (value.toordinal() - _EPOCH) * DAY
     if not isinstance(value, datetime.datetime):
         return Moment(clock)
-    clock += (clock_time(value.time().isoformat()) or 0) + getattr(value, "nanosecond", 0)
+    clock += ((value.hour * 60 + value.minute) * 60 + value.second) * SECOND
+    clock += value.microsecond * 1000 + getattr(value, "nanosecond", 0)
     return Moment(clock, None if (offset := value.utcoffset()) is None else int(offset.total_seconds()))
 
 

@@ -161,7 +161,8 @@ def _as_records(document: dict[str, Any]) -> list[Any] | None:
             rows = zip(lists.get("index", range(len(lists["data"]))), lists["data"], strict=True)
             labels = list(map(str, lists["columns"]))
             return [_indexed(key, _without_repeats([*zip(labels, row, strict=True)])) for key, row in rows]
-    columns = {key: own for key, own in lists.items() if own[1:] and not {list, dict} & {*map(type, own)}}
+    flat = {key: own for key, own in lists.items() if {list, dict}.isdisjoint(map(type, own))}
+    columns = {key: own for key, own in flat.items() if len(own) > 1}
     if len(columns) > 1 and len(set(map(len, columns.values()))) == 1:
         return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
     return None

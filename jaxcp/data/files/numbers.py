@@ -1,5 +1,6 @@
 """A column of numbers: its decimal mark, its unit, and its codes for a missing value."""
 
+import functools
 import math
 import re
 import shlex
@@ -282,9 +283,15 @@ def _values_of(code: str, marks: frozenset[str] = BOTH_MARKS) -> list[float]:
     return [quantity.value("," if "," in code and quantity.marks & marks == {","} else max(quantity.marks))]
 
 
+@functools.lru_cache(maxsize=8)
+def _word_codes(missing: tuple[str, ...]) -> frozenset[str]:
+    """A stream asks for them at every row."""
+    return frozenset(code.strip().casefold() for code in missing if not _values_of(code))
+
+
 def without_codes(rows: list[list[Cell]], missing: Sequence[str]) -> list[list[Cell]]:
     """Rows with the user's words for a missing value respelt."""
-    if not (words := {code.strip().casefold() for code in missing if not _values_of(code)}):
+    if not (words := _word_codes(tuple(missing))):
         return rows
     return [["NA" if str(cell).casefold() in words else cell for cell in row] for row in rows]
 
