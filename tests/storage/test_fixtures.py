@@ -1,6 +1,6 @@
 """Files that released versions wrote. Every release must open these: never write them again.
 
-`answers-v1.json` holds what the release that wrote each file said of it.
+`answers-v1.json` and `classes-v5.json` hold what the release that wrote each file said of it.
 """
 
 import json
@@ -11,18 +11,20 @@ import pandas as pd
 import pytest
 
 import jaxcp
+from tests.helpers import with_thorough
 from tests.staircase import Staircase
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 ANSWERS = json.loads((FIXTURES / "answers-v1.json").read_text())
+BY_CLASS = json.loads((FIXTURES / "classes-v5.json").read_text())
 
 
 @pytest.fixture(params=["as written", "saved again"])
 def load(request, tmp_path):
     """Opens a fixture, or a copy of it in today's format."""
 
-    def opened(name, **options):
-        value = jaxcp.load(FIXTURES / f"{name}-v1.jaxcp", **options)
+    def opened(name, version=1, **options):
+        value = jaxcp.load(FIXTURES / f"{name}-v{version}.jaxcp", **options)
         if request.param == "as written":
             return value
         jaxcp.save(value, tmp_path / name)
@@ -89,3 +91,24 @@ def test_a_family_of_the_users_own_needs_its_class(load):
 def test_the_warm_up_of_the_stream_command():
     warm_up = jaxcp.load(FIXTURES / "warm-up-v1.jaxcp")
     assert (len(warm_up.y), str(warm_up.axis.label(warm_up.x[-1]).date())) == (12, "2024-01-12")
+
+
+@pytest.mark.parametrize("name", with_thorough(BY_CLASS, slow=["cycle", "factor"]))
+def test_a_fit_of_each_class_says_what_it_said(load, name):
+    fit, said = load(f"{name}-fit", 5), BY_CLASS[name]
+    assert fit.log_evidence == said["log_evidence"]
+    found = {"mean": fit.mean, "upper": fit.band()[1], "noise": fit.noise, "probability": fit.probability()}
+    for quantity, values in found.items():
+        np.testing.assert_allclose(values, said[quantity], atol=1e-8, err_msg=quantity)
+    assert [[each.index, each.kind, each.size] for each in fit.changepoints()] == [
+        [index, kind, pytest.approx(size, abs=1e-8)] for index, kind, size in said["changes"]
+    ]
+
+
+@pytest.mark.parametrize("name", with_thorough(BY_CLASS, slow=set(BY_CLASS) - {"seasonal-regression"}))
+def test_a_stream_of_each_class_goes_on_as_it_would_have(load, name):
+    stream, said = load(f"{name}-stream", 5), BY_CLASS[name]
+    readings = stream.update(said["y"], **said["extras"])
+    np.testing.assert_allclose(readings.level, said["level"], atol=1e-8)
+    assert stream.log_evidence == pytest.approx(said["stream_log_evidence"], abs=1e-8)
+    assert [[alarm.index, alarm.start, alarm.kind] for alarm in readings.alarms] == said["alarms"]
