@@ -22,7 +22,7 @@ from experiments.timing import series, timed
 from jaxcp.backend import devices, xla
 from jaxcp.backend.fused import build
 from jaxcp.core.pytree import cast
-from jaxcp.models.presets import PRESETS
+from jaxcp.models.presets.polynomial import PRESETS
 
 #: What a job found. A check has an `error` and a `tolerance`; a timing has `seconds`.
 Row = dict[str, Any]

@@ -6,7 +6,7 @@ from jax import Array
 import jaxcp
 from experiments import paper_setup, wavelets
 from experiments.harness import Arrays, Run, with_error
-from jaxcp.models.gaussian.belief import Gaussian
+from jaxcp.models.statespace.belief import Belief
 
 #: (n, cubic scale): the paper's MSE, coverage, and MSE of BAYES.THR and cthresh.
 _PAPER = {
@@ -27,14 +27,14 @@ _PAPER = {
 class AsPublished(jaxcp.PiecewisePolynomial):
     """Jumps and kinks, with the paper's η and τ, which leave out the weighting by 1 / σ²."""
 
-    def collapse(self, belief: Gaussian, weights: Array) -> Gaussian:
+    def collapse(self, belief: Belief, weights: Array) -> Belief:
         born, kink = super().collapse(belief, weights), jnp.array([False, True])
-        eta = (weights[0] * belief.mean[0]).sum()
-        tau = (weights[0] * (belief.cov[0][0] + (belief.mean[0] - eta) ** 2)).sum()
-        first_row = (jnp.where(kink, tau, born.cov[0][0]), *born.cov[0][1:])
-        return born._replace(
-            mean=(jnp.where(kink, eta, born.mean[0]), *born.mean[1:]), cov=(first_row, *born.cov[1:])
-        )
+        old, new = belief.state, born.state
+        eta = (weights[0] * old.mean[0]).sum()
+        tau = (weights[0] * (old.cov[0][0] + (old.mean[0] - eta) ** 2)).sum()
+        first_row = (jnp.where(kink, tau, new.cov[0][0]), *new.cov[0][1:])
+        mean = (jnp.where(kink, eta, new.mean[0]), *new.mean[1:])
+        return born._replace(state=new._replace(mean=mean, cov=(first_row, *new.cov[1:])))
 
 
 def _as_published(data: Arrays, n: int, particles: int) -> Arrays:

@@ -14,16 +14,21 @@ from .inference.smoothing import Draws as Draws, smooth as smooth
 from .learning.curvature import Uncertainty as Uncertainty, uncertainty as uncertainty
 from .learning.empirical import empirical_bayes as empirical_bayes
 from .learning.gradient import Learnt as Learnt, learn as learn
+from .models.blocks.autoregression import Autoregression as Autoregression
+from .models.blocks.cycle import Cycle as Cycle
+from .models.blocks.season import Season as Season
 from .models.channels.family import Channels as Channels
-from .models.counts import PiecewiseRate as PiecewiseRate
-from .models.gaussian.blocks.autoregression import Autoregression as Autoregression
-from .models.gaussian.blocks.cycle import Cycle as Cycle
-from .models.gaussian.blocks.season import Season as Season
-from .models.gaussian.noise import NoisePrior as NoisePrior
-from .models.gaussian.outliers import Outliers as Outliers
-from .models.gaussian.polynomial import PiecewisePolynomial as PiecewisePolynomial
-from .models.gaussian.resolution import Resolution as Resolution
+from .models.families.linear import (
+    PiecewiseCounts as PiecewiseCounts,
+    PiecewiseProportions as PiecewiseProportions,
+    PiecewiseRegression as PiecewiseRegression,
+)
+from .models.families.polynomial import PiecewisePolynomial as PiecewisePolynomial
+from .models.families.rate import PiecewiseRate as PiecewiseRate
 from .models.kinds import Kind as Kind
+from .models.laws.noise import NoisePrior as NoisePrior
+from .models.laws.outliers import Outliers as Outliers
+from .models.laws.resolution import Resolution as Resolution
 from .models.lengths import (
     Constrained as Constrained,
     Geometric as Geometric,
@@ -31,11 +36,6 @@ from .models.lengths import (
     PerUnit as PerUnit,
     Tabulated as Tabulated,
 )
-from .models.linear.discrete import (
-    PiecewiseCounts as PiecewiseCounts,
-    PiecewiseProportions as PiecewiseProportions,
-)
-from .models.linear.regression import PiecewiseRegression as PiecewiseRegression
 from .models.protocols import Family as Family, LengthLaw as LengthLaw
 from .models.records import (
     NO_CHANGE as NO_CHANGE,

@@ -6,7 +6,6 @@ from typing import Any
 
 from jaxcp.errors import InputError
 from jaxcp.fitting.scheduling import given_change
-from jaxcp.models.description import is_family
 from jaxcp.models.protocols import Family
 from jaxcp.online.stream import Stream
 from jaxcp.results.fit import Fit
@@ -28,7 +27,7 @@ def save(value: Fit | Family | Stream, path: str | os.PathLike[str]) -> None:
     """
     if isinstance(value, Fit | Stream):
         value.save(path)
-    elif is_family(value):
+    elif isinstance(value, Family):
         objects.write(path, value)
     else:
         raise InputError(

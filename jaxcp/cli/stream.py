@@ -28,8 +28,9 @@ from jaxcp.data.files.lines import Point, points
 from jaxcp.data.files.sources import opened
 from jaxcp.data.series import Series, read_extras, without_empty_points
 from jaxcp.errors import FitWarning, InputError
-from jaxcp.models.description import check_data, is_joint, traits
-from jaxcp.models.presets import PRESETS, preset_for
+from jaxcp.models.description import check_data
+from jaxcp.models.presets.polynomial import PRESETS, preset_for
+from jaxcp.models.protocols import Joint
 from jaxcp.models.records import Extras
 from jaxcp.online.history import History
 from jaxcp.online.readings import Readings
@@ -99,7 +100,7 @@ class _Monitor:
         self._model = model_in(chosen)
         # Counting 0, 1, 2, ... would put a fit's season out of phase, or its slopes in other units.
         self._needs_x = isinstance(chosen, jaxcp.Fit) and (
-            traits(chosen.model).periodic or not math.isclose(chosen._series.spacing, 1)
+            chosen.model.model_traits().periodic or not math.isclose(chosen._series.spacing, 1)
         )
         self._options = {
             name: getattr(arguments, name) for name in ("particles", "seed", "threshold", "device")
@@ -116,7 +117,7 @@ class _Monitor:
             say(f"going on from point {self.count:,}, with the model and settings in {arguments.state}")
         elif not isinstance(self._model, str):
             self._held = Stream(self._model, **self._options)
-        if isinstance(self._held, Stream) and is_joint(self._held.model):
+        if isinstance(self._held, Stream) and isinstance(self._held.model, Joint):
             raise InputError(
                 "the model is of several channels, and this command reads one: use jaxcp.Stream in Python"
             )

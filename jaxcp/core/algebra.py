@@ -9,10 +9,6 @@ from functools import reduce
 from operator import add
 from typing import TypeAlias
 
-import jax.numpy as jnp
-from jax import Array
-from jaxtyping import Bool
-
 from jaxcp.core.arrays import ArrayT, Lanes
 
 Vector: TypeAlias = Sequence[Lanes]
@@ -89,49 +85,3 @@ def downdate(matrix: Symmetric, vector: Vector, factor: Lanes) -> Symmetric:
     """M - factor v vᵀ."""
     scaled = [factor * entry for entry in vector]
     return symmetric(len(matrix), lambda i, j: at(matrix, i, j) - scaled[i] * vector[j])
-
-
-def condition(
-    mean: Vector,
-    cov: Symmetric,
-    index: int,
-    value: Lanes,
-    active: Bool[Array, "*#lanes"] | bool,
-    floor: Lanes,
-    noise: Lanes | None = None,
-) -> tuple[list[Lanes], Symmetric, Lanes, Lanes]:
-    """Condition a Gaussian on one coordinate.
-
-    Args:
-        mean: The Gaussian's mean.
-        cov: Its covariance.
-        index: The coordinate.
-        value: What it is known to be.
-        active: The lanes in which to condition.
-        floor: A coordinate whose variance is down to this is already determined, and rounding is
-            all that is left of it, so it moves nothing.
-        noise: The variance of any error in `value`.
-
-    Returns:
-        The new mean and covariance, the coordinate's variance, and its squared standard score.
-        The last two are 1 and 0 where nothing was conditioned on.
-    """
-    variance = seen_variance(cov, index, noise)
-    informative = active & (variance > floor)
-    variance = jnp.where(informative, variance, 1)
-    precision = jnp.where(informative, 1 / variance, 0)
-    error = value - mean[index]
-    covariance = column(cov, index)
-    step = precision * error
-    moved = [m + c * step for m, c in zip(mean, covariance, strict=True)]
-    return moved, downdate(cov, covariance, precision), variance, step * error
-
-
-def seen_variance(cov: Symmetric, index: int, noise: Lanes | None) -> Lanes:
-    """The variance of one coordinate, with that of any error in seeing it."""
-    return at(cov, index, index) if noise is None else at(cov, index, index) + noise
-
-
-def rounding_floors(cov: Symmetric) -> list[Lanes]:
-    """For each coordinate, the variance that rounding could leave after conditioning."""
-    return [4 * jnp.finfo(row[0].dtype).eps * row[0] for row in cov]

@@ -92,6 +92,22 @@ def replace(node: T, **changes: object) -> T:
     return copy
 
 
+def hyperparameters(node: Any) -> list[str]:
+    """The fields of a `pytree` that are hyperparameters, or whose parts have any."""
+
+    def has_any(value: object) -> bool:
+        if isinstance(value, tuple):
+            return any(map(has_any, value))
+        return dataclasses.is_dataclass(value) and bool(hyperparameters(value))
+
+    return [
+        field.name
+        for field in dataclasses.fields(node)
+        if (value := vars(node)[field.name]) is not None and "held" not in field.metadata
+        if "support" in field.metadata or has_any(value)
+    ]
+
+
 def is_traced(tree: PyTree) -> bool:
     """Whether any leaf stands for a value that is not yet known."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))

@@ -49,7 +49,7 @@ LEAST_STEP = 2.0
 LEAST_STEP_IN_LOGS = 1.0
 
 #: The share by which learning may pass such a limit for one nat: firm, but with a gradient to follow.
-WALL = 0.1
+BARRIER_WIDTH = 0.1
 
 #: How far a log σ that drifts is expected to move over the whole series. That follows noise which grows
 #: severalfold from end to end. It is not learnt, or a quick drift would absorb every sudden change.

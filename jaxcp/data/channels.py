@@ -12,11 +12,15 @@ from jaxcp.data.axis import Positions, Values
 from jaxcp.data.labelled import unlabelled
 from jaxcp.data.series import Series, read_series
 from jaxcp.errors import InputError
+from jaxcp.models.records import BY_CHANNEL, Extras, in_channel
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class JointSeries(Series):
-    """y has a column for each channel. A point is observed if any channel is."""
+    """y has a column for each channel. A point is observed if any channel is.
+
+    An exposure or trials have a column for each too, and the covariates are the same for all.
+    """
 
     channel_names: tuple[str, ...] = ()
 
@@ -24,7 +28,8 @@ class JointSeries(Series):
     def of(cls, channels: Sequence[Series], names: tuple[str, ...], name: str | None) -> Self:
         first = channels[0]
         y = np.column_stack([channel.y for channel in channels])
-        return cls(first.x, y, {}, first.axis, name, first.x_name, channel_names=names)
+        extras = joined_extras([channel.extras for channel in channels])
+        return cls(first.x, y, extras, first.axis, name, first.x_name, first.covariate_names, names)
 
     @property
     def observed(self) -> Bool[np.ndarray, "n"]:
@@ -43,8 +48,16 @@ class JointSeries(Series):
     def each_channel(self) -> list[Series]:
         names = self.channel_names or [f"channel {number}" for number in self.channels]
         return [
-            Series(self.x, np.ascontiguousarray(y), {}, self.axis, name, self.x_name)
-            for y, name in zip(self.y.T, names, strict=True)
+            Series(
+                self.x,
+                y.copy(),
+                in_channel(self.extras, k),
+                self.axis,
+                name,
+                self.x_name,
+                self.covariate_names,
+            )
+            for k, (y, name) in enumerate(zip(self.y.T, names, strict=True))
         ]
 
 
@@ -64,14 +77,14 @@ def read_data(
             f"y has shape {shape}, which is more channels than points: it needs a row for each point, so "
             "perhaps transpose it; rows that are separate series are for fit_many"
         )
-    refuse_extras(extras)
     names = channel_names(y)
     channels = []
-    for label, column in zip(names or range(shape[1]), columns_of(y), strict=True):
+    own_extras = by_channel(extras, shape[1], names)
+    for label, column, own in zip(names or range(shape[1]), columns_of(y), own_extras, strict=True):
         if getattr(column, "dtype", np.dtype(float)).kind in "mM":
             raise InputError(f"channel {label!r} holds times: to make it x, pass y.set_index({label!r})")
         try:
-            channels.append(read_series(column, x, {}))
+            channels.append(read_series(column, x, own))
         except InputError as error:
             raise InputError(f"in channel {label!r}, {error}") from None
     return JointSeries.of(channels, names, None if name is None else str(name))
@@ -95,9 +108,33 @@ def columns_of(table: Values) -> list[Values]:
     return list(array.T)
 
 
-def refuse_extras(extras: Mapping[str, Values | None]) -> None:
-    if given := [name for name, values in extras.items() if values is not None]:
+def by_channel(
+    extras: Mapping[str, Values | None], channels: int, names: Sequence[str]
+) -> list[dict[str, Values | None]]:
+    """What the user gave beside y, for each channel. An exposure or trials may be a table like y."""
+    if extras.get("yerr") is not None:
         raise InputError(
-            f"{given[0]}= is for one series, and y has several channels: leave it out, or fit each channel "
+            "yerr= is for one series, and y has several channels: leave it out, or fit each channel "
             "apart with fit_many"
         )
+    own = [dict(extras) for _ in range(channels)]
+    for name, given in extras.items():
+        if name not in BY_CHANNEL or given is None or np.ndim(given) != 2:
+            continue
+        if (count := np.shape(given)[1]) not in (1, channels):
+            raise InputError(
+                f"{name} has {count} columns: give it one, or one for each of the {channels} channels"
+            )
+        if (labels := channel_names(given)) != tuple(names) and set(labels) == set(names):
+            raise InputError(f"{name} has the columns of y in another order: pass {name}[y.columns]")
+        for each, column in zip(own, columns_of(given) * (channels // count), strict=True):
+            each[name] = column
+    return own
+
+
+def joined_extras(channels: Sequence[Extras]) -> dict[str, np.ndarray]:
+    """The channels' extras as those of all."""
+    return {
+        name: np.column_stack([own[name] for own in channels]) if name in BY_CHANNEL else np.asarray(values)
+        for name, values in channels[0].items()
+    }

@@ -11,7 +11,6 @@ from jaxcp.core.tuned import VISIBLE
 from jaxcp.data.axis import to_text
 from jaxcp.data.series import Series
 from jaxcp.errors import InputError
-from jaxcp.models.description import traits
 from jaxcp.models.protocols import Family
 from jaxcp.models.records import Extras
 
@@ -47,7 +46,7 @@ def repeats(y: PerPoint, before: float | np.ndarray = np.nan) -> PerPoint:
 
 def with_repeats(model: Family, extras: Extras, y: PerPoint, before: float = np.nan) -> Extras:
     """The extras, and the `repeats` among them if the model reads those."""
-    return {**extras, "repeated": repeats(y, before)} if traits(model).reads_repeats else extras
+    return {**extras, "repeated": repeats(y, before)} if model.model_traits().reads_repeats else extras
 
 
 def check_error_bars(series: Series) -> None:

@@ -18,8 +18,7 @@ from jaxcp.core.pytree import replace
 from jaxcp.data.channels import JointSeries
 from jaxcp.data.series import Series
 from jaxcp.errors import InputError
-from jaxcp.models.description import in_error_bar_units, is_joint
-from jaxcp.models.protocols import Family
+from jaxcp.models.protocols import Family, Joint
 from jaxcp.models.records import Extras, Units
 from jaxcp.models.summary import tamed
 
@@ -50,11 +49,12 @@ class Standardisation:
         With `tame`, wild values take no part in that.
         """
         if isinstance(series, JointSeries):
-            own = [_standard_units(channel, tame) for channel in series.each_channel()]
+            one = model.each_channel()[0] if isinstance(model, Joint) else model
+            own = [cls.of_series(channel, one, tame).units for channel in series.each_channel()]
             origins, scales = np.array([units[2:] for units in own]).T
             return cls(own[0]._replace(y_origin=origins, y_scale=scales))
         error_bar = series.error_bar
-        follows_bars = error_bar == 1 or in_error_bar_units(model, error_bar) is not None
+        follows_bars = error_bar == 1 or model.in_error_bar_units(error_bar) is not None
         return cls(_followed(_standard_units(series, tame), model), error_bar if follows_bars else 1.0)
 
     @classmethod
@@ -91,7 +91,7 @@ class Standardisation:
     def model_in(self, model: Family) -> Family:
         model = _in_error_bar_units(jax.device_get(model), self.error_bar)
         # Names are part of a model's structure, and would compile anew.
-        bare: Any = replace(model, names=()) if is_joint(model) else model
+        bare: Any = replace(model, names=()) if isinstance(model, Joint) else model
         return _in_units(bare, self._inward)
 
     def model_out(self, model: Family) -> Family:
@@ -175,5 +175,5 @@ def _in_units(model: Family, units: Units) -> Family:
 
 
 def _in_error_bar_units(model: Family, unit: float) -> Family:
-    changed = None if unit == 1 else in_error_bar_units(model, unit)
+    changed = None if unit == 1 else model.in_error_bar_units(unit)
     return model if changed is None else changed

@@ -42,7 +42,7 @@ def fit(
     best = run.candidate
     model = best.for_user(problem.standardisation)
     posterior, outliers = pooled(samples)
-    posterior = _with_offset_draws(problem, best, model, posterior, outliers)
+    posterior = with_offset_draws(problem, best, model, posterior, outliers)
     log_jacobian = problem.standardisation.log_jacobian(_values_in_evidence(problem, run))
     log_evidence, diagnostics = account(problem, ranked, run, samples, posterior, log_jacobian, device)
     fit = Fit(
@@ -56,7 +56,7 @@ def fit(
         _literal=best.preset is None or (best.preset.literal and not choice.searches),
         _refit=refit,
     )
-    scores = residuals.standardised(problem.series, fit.mean, fit._readout.noise)
+    scores = fit._readout.scores()
     misfit = residuals.misfit(
         problem.series, scores, fit.outliers, diagnostics.changes, model, choice.searches
     )
@@ -112,7 +112,7 @@ def account(
     return run.log_evidences[0] - log_jacobian - problem.log_excess + log_correction, diagnostics
 
 
-def _with_offset_draws(
+def with_offset_draws(
     problem: Problem, best: Candidate, model: Family, posterior: Posterior, outliers: PerPoint | None
 ) -> Posterior:
     """The draws, with the uncertainty of the effects and seasons that lie outside the particles."""

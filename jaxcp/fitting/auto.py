@@ -26,12 +26,12 @@ from jaxcp.fitting.problem import Candidate, Problem, each
 from jaxcp.fitting.racing import Tried, alive, enter, forgiving, leaders, race
 from jaxcp.fitting.screening import Verdict, mean_changes, screen
 from jaxcp.learning.race import MOST_STEPS
-from jaxcp.models.description import is_linear
-from jaxcp.models.gaussian import variants
-from jaxcp.models.gaussian.blocks.season import Seasons
-from jaxcp.models.linear.presets import COUNTS, PROPORTIONS
-from jaxcp.models.preset import Preset
-from jaxcp.models.presets import (
+from jaxcp.models.blocks.season import Seasons
+from jaxcp.models.description import coefficients_of
+from jaxcp.models.presets import variants
+from jaxcp.models.presets.base import Preset
+from jaxcp.models.presets.linear import COUNTS, PROPORTIONS
+from jaxcp.models.presets.polynomial import (
     AUTO,
     CURVES,
     LINES,
@@ -142,7 +142,7 @@ class Search(OnePreset):
 
     def for_monitoring(self, model: Family, least_scales: Float[np.ndarray, "3"], hazard: float) -> Family:
         # The linear presets all make ready in the same way.
-        preset = COUNTS if is_linear(model) else self.preset
+        preset = self.preset if coefficients_of(model) is None else COUNTS
         return preset.for_monitoring(model, least_scales, hazard)  # type: ignore[arg-type]
 
 

@@ -17,9 +17,9 @@ from jaxcp.errors import FitWarning, InputError
 from jaxcp.fitting import seasons, stages
 from jaxcp.fitting.options import Options
 from jaxcp.fitting.problem import Candidate, Problem
-from jaxcp.models.description import check_data, check_prior, takes_wild_values
+from jaxcp.models.description import check_data, takes_wild_values
 from jaxcp.models.points import deseasonalised
-from jaxcp.models.preset import Preset
+from jaxcp.models.presets.base import Preset
 from jaxcp.models.protocols import Family
 from jaxcp.models.records import Extras
 
@@ -54,7 +54,7 @@ class Choice(Protocol):
         return model
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class GivenModel(Choice):
     """A model object, in the user's units."""
 
@@ -70,7 +70,7 @@ class GivenModel(Choice):
         problem = _problem(series, [self.model], options)
         model = problem.standardisation.model_in(self.model)
         y = deseasonalised(model, problem.x, problem.y, problem.extras)
-        for message in check_prior(model, y[series.observed]):
+        for message in model.check_prior(y[series.observed]):
             warnings.warn(message, FitWarning, stacklevel=3)
         return problem, Candidate(model)
 

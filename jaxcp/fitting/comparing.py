@@ -10,9 +10,8 @@ from jaxcp.fitting import stages
 from jaxcp.fitting.penalties import least_penalty, penalty
 from jaxcp.fitting.problem import NO_CHANGE_NAME, Candidate, Problem
 from jaxcp.fitting.racing import Tried, alive, enter, forgiving, leaders
-from jaxcp.models.gaussian import variants
-from jaxcp.models.gaussian.polynomial import PiecewisePolynomial
-from jaxcp.models.presets import CORRELATED, CYCLING, EVOLVING, WANDER
+from jaxcp.models.presets import variants
+from jaxcp.models.presets.polynomial import CORRELATED, CYCLING, EVOLVING, WANDER
 from jaxcp.posterior.diagnostics import tolerable_evidence_sd
 
 Candidates = Mapping[Problem, Candidate]
@@ -83,7 +82,7 @@ def _with_less_drift(backend: Backend, tried: Mapping[Problem, Tried], wandering
 
 def _varied(
     candidates: Candidates,
-    vary: Callable[[PiecewisePolynomial], PiecewisePolynomial],
+    vary: Callable[[variants.Polynomial], variants.Polynomial],
     name: str | None = None,
 ) -> Candidates:
     return {

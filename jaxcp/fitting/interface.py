@@ -20,9 +20,8 @@ from jaxcp.fitting.options import Columns, Periods, read_options
 from jaxcp.fitting.progress import progress_bar
 from jaxcp.fitting.scheduling import fit_one
 from jaxcp.inference.resampling import SOR, Resampling
-from jaxcp.models.description import is_family
-from jaxcp.models.linear.presets import LinearPreset
-from jaxcp.models.presets import PRESETS
+from jaxcp.models.presets.linear import LinearPreset
+from jaxcp.models.presets.polynomial import PRESETS
 from jaxcp.models.protocols import Family
 from jaxcp.posterior.diagnostics import doubts
 from jaxcp.results.fit import Fit
@@ -38,7 +37,7 @@ def read_choice(model: str | Family | Search) -> Choice:
     """Check the `model` that `fit` was given."""
     if isinstance(model, Search):
         return model
-    if is_family(model):
+    if isinstance(model, Family):
         return GivenModel(model)
     if not (isinstance(model, str) and model in _NAMED):
         raise InputError(f"unknown model {model!r:.60}: use one of {', '.join(_NAMED)}, or a model object")

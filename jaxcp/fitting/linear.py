@@ -1,4 +1,4 @@
-"""Counts, proportions and regressions: level segments against sloping ones, and against no change."""
+"""Counts, proportions and regressions: level or sloping segments, a moving background, and no change."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -6,24 +6,27 @@ from collections.abc import Mapping
 import numpy as np
 
 from jaxcp.backend.calls import Backend
-from jaxcp.core.tuned import HOPELESS
+from jaxcp.core.tuned import HOPELESS, MANY_GENTLE
 from jaxcp.data.covariates import changing_columns, check_independent
 from jaxcp.data.series import Series
 from jaxcp.fitting import seasons, stages
 from jaxcp.fitting.choices import OnePreset
+from jaxcp.fitting.looks import look
 from jaxcp.fitting.options import Options
 from jaxcp.fitting.penalties import PARAMETERS_OF_A_PERIOD
 from jaxcp.fitting.problem import NO_CHANGE_NAME, Candidate, Problem, each
+from jaxcp.fitting.racing import forgiving
 from jaxcp.learning import coordinates
-from jaxcp.models.gaussian.blocks.season import Seasons
-from jaxcp.models.linear import sizing
-from jaxcp.models.linear.presets import COUNTS
+from jaxcp.models.blocks.season import Seasons
+from jaxcp.models.presets import sizing
 from jaxcp.posterior.draws import rows_of
+from jaxcp.posterior.residuals import departures
 
 Candidates = Mapping[Problem, Candidate]
 
-#: What `fixed=` called the hyperparameters of `"counts"` when that was a `PiecewiseRate`.
-_RATE_NAMES = {"rate": "scales[0]", "shape": "scales[0]", "stiffness": "kinds[0].step"}
+#: Standard errors of residual correlation at which correlated noise is tried. That costs only time, and one
+#: false change can take up most of a correlation, so a hint is enough.
+_HINT = 1.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,9 +34,6 @@ class LinearSearch(OnePreset):
     """A preset of the linear families."""
 
     def prepare(self, series: Series, options: Options) -> tuple[Problem, Candidate]:
-        if self.preset is COUNTS:
-            names = [options.fixed] if isinstance(options.fixed, str) else options.fixed
-            options = dataclasses.replace(options, fixed=[_RATE_NAMES.get(name, name) for name in names])
         problem, start = super().prepare(series, options)
         check_independent(series)
         return problem, start
@@ -59,23 +59,10 @@ class LinearSearch(OnePreset):
         Returns:
             The candidates, scored as those of `auto` are.
         """
-        sloped = each(self._sized, patterns)
-        level = each(lambda _, own: dataclasses.replace(own, model=sizing.without_slope(own.model)), sloped)
-        if not all(problem.options.learn for problem in patterns):
-            return {problem: [own] for problem, own in level.items()}
         bars = {problem: to_beat[problem] if to_beat else -np.inf for problem in patterns}
-        level = _learnt(backend, level, bars)
-        bars = {problem: max(bars[problem], own.score) for problem, own in level.items()}
-        trending = f"trending {self.preset.name}"
-        sloped = _learnt(
-            backend,
-            {problem: dataclasses.replace(sloped[problem], variant=trending) for problem in level},
-            bars,
-        )
-        found = {problem: [level[problem], own] for problem, own in sloped.items()}
-        unchanging = _scored(backend, each(lambda _, own: best(own).without_changes(), found))
-        found = {problem: [*found[problem], own] for problem, own in unchanging.items()}
-
+        found = self.variants(backend, patterns, bars)
+        if not all(problem.options.learn for problem in patterns):
+            return found
         searched = {
             problem: Seasons(patterns[problem][:-1])
             for problem in found
@@ -86,6 +73,47 @@ class LinearSearch(OnePreset):
             for problem, plain in self.search(backend, searched, bars).items():
                 found[problem] = max(found[problem], plain, key=lambda own: best(own).score)
         return {problem: own for problem, own in found.items() if problem.error is None}
+
+    def variants(
+        self, backend: Backend, patterns: Mapping[Problem, Seasons], bars: Mapping[Problem, float]
+    ) -> dict[Problem, list[Candidate]]:
+        """The candidates with just these seasons. Each learns while it might come near its series' bar."""
+        sloped = each(self._sized, patterns)
+        level = each(lambda _, own: dataclasses.replace(own, model=sizing.without_slope(own.model)), sloped)
+        if not all(problem.options.learn for problem in patterns):
+            return {problem: [own] for problem, own in level.items()}
+        found: dict[Problem, list[Candidate]] = {problem: [] for problem in level}
+
+        def enter(starts: Candidates, variant: str | None) -> dict[Problem, Candidate]:
+            name = variant and f"{variant} {self.preset.name}"
+            starts = each(lambda _, own: dataclasses.replace(own, variant=name), starts)
+            needed = {
+                problem: max([bars[problem], *(own.score for own in found[problem])]) for problem in starts
+            }
+            learnt = _learnt(backend, starts, needed)
+            for problem, own in learnt.items():
+                found[problem].append(own)
+            return learnt
+
+        def correlated(problem: Problem, leader: Candidate) -> Candidate:
+            start = (sloped if leader.variant else level)[problem]
+            return dataclasses.replace(
+                start, model=sizing.with_correlation(start.model, typical_exposure(problem))
+            )
+
+        def wandering(problem: Problem, start: Candidate) -> Candidate:
+            spacing = problem.standardisation.length_in(problem.series.spacing)
+            return dataclasses.replace(
+                start, model=sizing.with_drift(start.model, typical_exposure(problem), spacing)
+            )
+
+        enter(level, None)
+        enter(sloped, "trending")
+        moving = each(correlated, _leaving_correlation(backend, each(lambda _, own: best(own), found)))
+        enter(moving, "correlated")
+        enter(each(wandering, moving), "wandering")
+        unchanging = _scored(backend, each(lambda _, own: best(own).without_changes(), found))
+        return {problem: [*found[problem], own] for problem, own in unchanging.items()}
 
     def _sized(self, problem: Problem, patterns: Seasons) -> Candidate:
         observed = problem.series.observed
@@ -101,14 +129,30 @@ def best(candidates: list[Candidate]) -> Candidate:
     return max(candidates, key=lambda candidate: candidate.score)
 
 
+def _leaving_correlation(backend: Backend, leaders: Candidates) -> dict[Problem, Candidate]:
+    """Those whose residuals are correlated, or that spend changes enough to have taken a correlation up."""
+    found = {}
+    for problem, seen in forgiving(look, backend, leaders).items():
+        posterior = seen.sample.posterior
+        changes = len(posterior.starts) / posterior.draws - 1
+        usual = seen.scores[problem.series.observed & (seen.outliers < 0.5)]
+        if changes > MANY_GENTLE or departures(usual, fitted=3 * changes + 1).correlation.score > _HINT:
+            found[problem] = leaders[problem]
+    return found
+
+
+def typical_exposure(problem: Problem) -> float:
+    """The typical exposure or number of trials."""
+    return 1.0 if problem.series.sizes is None else float(np.median(problem.series.sizes))
+
+
 def _penalty(problem: Problem, candidate: Candidate) -> float:
     """As `penalties.penalty`. The effects have a prior, so the evidence has already paid for them."""
     model = candidate.model
     learnt = np.count_nonzero(coordinates.values(model)[candidate.free(())])
     learnt += candidate.variant == NO_CHANGE_NAME
     periods = len(model.seasons) * (problem.options.periods is None)
-    sizes = problem.series.sizes
-    width = sizing.log_prior_width(model, 1.0 if sizes is None else float(np.median(sizes)))
+    width = sizing.log_prior_width(model, typical_exposure(problem))
     return np.log(learnt) + 0.5 * PARAMETERS_OF_A_PERIOD * periods * np.log(problem.n) - width
 
 

@@ -1,4 +1,4 @@
-"""A few draws from a Gaussian candidate, and what its residuals say to the search."""
+"""A few draws from a candidate, and what its residuals say to the search."""
 
 import dataclasses
 import math
@@ -13,8 +13,9 @@ from jaxcp.data.covariates import changing_columns
 from jaxcp.fitting import redrawing, screening
 from jaxcp.fitting.problem import Candidate, Problem
 from jaxcp.fitting.stages import Sample
-from jaxcp.models.gaussian.blocks.season import Seasons
-from jaxcp.posterior import offsets, residuals, stability
+from jaxcp.models.blocks.season import Seasons
+from jaxcp.posterior import offsets, stability
+from jaxcp.posterior.readout import Readout
 
 #: The places at which a normal density is summed across the values that round to one.
 _ACROSS = (np.arange(16) + 0.5) / 16 - 0.5
@@ -38,10 +39,7 @@ class Look:
     @property
     def scores(self) -> np.ndarray:
         """The standardised residuals."""
-        posterior = self.sample.posterior
-        series = self.problem.series
-        curve = posterior.mean()[0] + posterior.mean_regression(series.x, series.extras)
-        return residuals.standardised(series, curve, posterior.mean_noise_sd())
+        return Readout(self.sample.posterior, self.problem.series, self.outliers, literal=False).scores()
 
     def instability(self) -> stability.Instability:
         series = self.problem.series

@@ -185,12 +185,13 @@ def _prepared(member: Member, choice: Choice, options: Options) -> Prepared:
 
 
 def _by_choice(run: Callable[..., Results], group: Sequence[Prepared], named: Choice) -> Results:
-    """Fit the single series together, and likewise those that have channels."""
-    joint = [each for each in group if each[0].is_joint]
+    """Fit the single series together, and likewise those with channels that take one search."""
+    starts: dict[Choice, dict[Problem, Candidate]] = {named: {}}
+    for choice, problem, start in group:
+        starts.setdefault(choice, {})[problem] = start
     # With none to fit, this still checks the device and the mesh.
-    yield from run(named, {problem: start for choice, problem, start in group if not choice.is_joint})
-    if joint:
-        yield from run(joint[0][0], {problem: start for _, problem, start in joint})
+    for choice, own in starts.items():
+        yield from run(choice, own)
 
 
 def _listing(messages: Mapping[int, str], names: Sequence[Hashable], what: str) -> str:

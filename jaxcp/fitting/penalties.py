@@ -7,8 +7,7 @@ import numpy as np
 from jaxcp.core.tuned import BRIEF, BUSY, HOPELESS, MANY_CHANGES, NEARBY
 from jaxcp.fitting.problem import NO_CHANGE_NAME, Candidate, Problem
 from jaxcp.learning import coordinates
-from jaxcp.models.description import traits
-from jaxcp.models.gaussian import variants
+from jaxcp.models.presets import variants
 
 #: A period that was searched for is determined to n^(-3/2), and so counts as this many parameters.
 PARAMETERS_OF_A_PERIOD = 3
@@ -30,7 +29,7 @@ def penalty(problem: Problem, candidate: Candidate) -> float:
     parameters -= sum(season.size for season in model.seasons)
     parameters += sum(bool(kind.mean_step) for kind in model.kinds)
     # A drift in the slope or in σ is a smooth likeness of a change, and so costs as much.
-    found = traits(model)
+    found = model.model_traits()
     parameters += _PARAMETERS_OF_A_CHANGE * np.count_nonzero([*found.drift_rates[1:], found.noise_drift])
     # BIC is asymptotic. On a short series each parameter also takes from the noise's estimate.
     bic = 0.5 * parameters * np.log(n) * n / max(n - parameters, 1)
@@ -46,7 +45,7 @@ def crowding(n: int, candidate: Candidate, length: float | None = None) -> float
     `length` is as for `is_busy`.
     """
     model = candidate.model
-    # Steps from the old level are kept too large to imitate noise; see `log_walls`.
+    # Steps from the old level are kept too large to imitate noise; see `log_barrier`.
     if candidate.variant == NO_CHANGE_NAME or any(kind.step is not None for kind in model.kinds):
         return 0.0
     length = variants.segment_length(model) if length is None else length
@@ -59,7 +58,7 @@ def least_penalty(problem: Problem, candidate: Candidate) -> float:
     model = variants.without_drift(candidate.model) if candidate.model.drift is not None else candidate.model
     simplest = dataclasses.replace(candidate, model=variants.with_steady_noise(model))
     # Where σ is steady, a filter that lets it drift loses 1 / 4ν at each point, with ν = 1 / (√2 drift).
-    regained = problem.n * traits(model).noise_drift / 8**0.5
+    regained = problem.n * model.model_traits().noise_drift / 8**0.5
     return penalty(problem, simplest) - regained
 
 

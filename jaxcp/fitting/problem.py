@@ -30,11 +30,11 @@ from jaxcp.inference.particles import Settings
 from jaxcp.learning import coordinates
 from jaxcp.learning.coordinates import Free
 from jaxcp.learning.race import Progress
+from jaxcp.models.blocks.season import Seasons
 from jaxcp.models.description import takes_wild_values
-from jaxcp.models.gaussian.blocks.season import Seasons
 from jaxcp.models.lengths import with_hazard_at_most
 from jaxcp.models.points import Data, deseasonalised
-from jaxcp.models.preset import Preset
+from jaxcp.models.presets.base import Preset
 from jaxcp.models.protocols import Family
 
 T = TypeVar("T")

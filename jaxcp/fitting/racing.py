@@ -12,8 +12,8 @@ from jaxcp.fitting import stages
 from jaxcp.fitting.penalties import is_busy, least_penalty, penalty
 from jaxcp.fitting.problem import Candidate, Problem, each
 from jaxcp.learning.race import MOST_STEPS
-from jaxcp.models.gaussian.blocks.season import Seasons
-from jaxcp.models.preset import Preset
+from jaxcp.models.blocks.season import Seasons
+from jaxcp.models.presets.base import Preset
 
 T = TypeVar("T")
 

@@ -10,7 +10,6 @@ from jaxcp.backend.calls import Backend, Outcome
 from jaxcp.core.arrays import PerPoint
 from jaxcp.fitting.problem import Problem
 from jaxcp.fitting.stages import Sample, run_stage
-from jaxcp.models.description import traits
 from jaxcp.models.records import Sweep
 from jaxcp.posterior.draws import NoisePath, Wander
 from jaxcp.posterior.wander import Changes, Report, Windows
@@ -26,14 +25,13 @@ class _Summaries:
         self._recipe = sample.recipe
         posterior = sample.posterior
         self.windows = Windows(sample.recipe, Changes(posterior.offsets, posterior.starts, posterior.kinds))
-        self._traits = traits(sample.recipe.model)
-        self._total = np.zeros(
-            (posterior.terms + self._traits.hidden * self._traits.hidden_in_curve, problem.n)
-        )
+        self._traits = sample.recipe.model.model_traits()
+        hidden = self._traits.hidden - self._traits.coefficients
+        self._total = np.zeros((posterior.terms + hidden * self._traits.hidden_in_curve, problem.n))
         self._outliers: PerPoint | None = None
         self._at_starts = np.zeros_like(posterior.coefficients)
         self._before_starts = np.zeros_like(posterior.coefficients)
-        self._last = np.zeros((posterior.draws, posterior.terms + self._traits.hidden))
+        self._last = np.zeros((posterior.draws, posterior.terms + hidden))
         self._noise_total = np.zeros(problem.n)
         self._noise_at_starts = np.zeros_like(posterior.noise_sd)
         self._noise_before_starts = np.zeros_like(posterior.noise_sd)
@@ -95,7 +93,9 @@ class _Summaries:
             )
             posterior = dataclasses.replace(posterior, noise_sd=units.noise_sd_out(self._noise_at_starts))
         (source,) = posterior.sources
-        hidden = units.deviations_out(self._last[:, terms:])[:, : traits(source.model).hidden]
+        kept = source.model.model_traits()
+        paths = units.deviations_out(self._last[:, terms:])[:, : kept.hidden - kept.coefficients]
+        hidden = np.hstack([paths, source.hidden])
         posterior = dataclasses.replace(
             posterior,
             coefficients=units.coefficients_out(self._at_starts),

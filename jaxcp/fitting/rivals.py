@@ -13,11 +13,8 @@ from jaxcp.fitting.linear import LinearSearch, best
 from jaxcp.fitting.looks import look
 from jaxcp.fitting.problem import Candidate, Problem, each
 from jaxcp.fitting.racing import forgiving
-from jaxcp.models.description import traits
-from jaxcp.models.lengths import expected_changes
-from jaxcp.models.linear.presets import COUNTS, PROPORTIONS, REGRESSION
-from jaxcp.models.preset import Preset
-from jaxcp.posterior.residuals import at_every_turn
+from jaxcp.models.presets.base import Preset
+from jaxcp.models.presets.linear import COUNTS, PROPORTIONS, REGRESSION
 
 Found = dict[Problem, list[Candidate]]
 
@@ -35,7 +32,10 @@ def challenge(backend: Backend, found: Found, unsteady: Collection[Problem]) -> 
     """
     leaders = {problem: best(own) for problem, own in found.items()}
     # Each is the log probability of the values, or their log density if they are not whole numbers.
-    scores = {problem: own.score - _log_unit(problem) - _unpaid(problem) for problem, own in leaders.items()}
+    scores = {
+        problem: own.score - _log_jacobian(problem) - _bic_penalty(problem)
+        for problem, own in leaders.items()
+    }
     discrete = {problem: preset for problem in found if (preset := _discrete_preset(problem.series))}
     widths: dict[Problem, float] = {}
     looks = forgiving(look, backend, {problem: leaders[problem] for problem in discrete})
@@ -53,9 +53,7 @@ def challenge(backend: Backend, found: Found, unsteady: Collection[Problem]) -> 
         gains = {problem: widths.get(problem, 0.0) * (preset is REGRESSION) for problem in wanting}
         to_beat = {problem: scores[problem] - gain for problem, gain in gains.items()}
         for problem, (rival, own) in _tried(backend, preset, to_beat).items():
-            if _imitates_drift(problem, best(own), leaders[problem]):
-                continue
-            if (score := best(own).score - _log_unit(rival) + gains[problem]) > scores[problem]:
+            if (score := best(own).score - _log_jacobian(rival) + gains[problem]) > scores[problem]:
                 scores[problem] = score
                 winners[problem] = own
                 problem.become(rival)
@@ -73,7 +71,7 @@ def _tried(
             rivals[choice.prepare(problem.series, problem.options)[0]] = problem
         except InputError as error:
             problem.dropped[preset.name] = str(error).partition(":")[0]
-    bars = {rival: to_beat[problem] + _log_unit(rival) for rival, problem in rivals.items()}
+    bars = {rival: to_beat[problem] + _log_jacobian(rival) for rival, problem in rivals.items()}
     found = choice.search(
         backend, each(lambda rival, _: seasons.outlines(rival, may_change=True), rivals), bars
     )
@@ -82,13 +80,6 @@ def _tried(
         if rival.error is not None:
             problem.dropped[preset.name] = str(rival.error).partition(":")[0]
     return {rivals[rival]: (rival, own) for rival, own in found.items()}
-
-
-def _imitates_drift(problem: Problem, rival: Candidate, leader: Candidate) -> bool:
-    """Whether a rival, which cannot wander, spends a change at every turn on following a curve that does."""
-    found = traits(leader.model)
-    wanders = found.drifts or found.noise_correlation is not None
-    return wanders and at_every_turn(expected_changes(rival.model.lengths, problem.n), problem.n)
 
 
 def _discrete_preset(series: Series) -> Preset | None:
@@ -101,11 +92,11 @@ def _discrete_preset(series: Series) -> Preset | None:
     return COUNTS if np.mean(np.diff(y) ** 2) / 2 > UNDERDISPERSED * y.mean() else None
 
 
-def _log_unit(problem: Problem) -> float:
+def _log_jacobian(problem: Problem) -> float:
     """What a log evidence loses on the way from the engine's units to the user's."""
     return problem.standardisation.log_jacobian(int(problem.series.observed.sum())) + problem.log_excess
 
 
-def _unpaid(problem: Problem) -> float:
+def _bic_penalty(problem: Problem) -> float:
     """BIC's penalty for the effects. All the Gaussian candidates have them, and so none has paid it."""
     return 0.5 * len(problem.series.covariates) * np.log(problem.n)

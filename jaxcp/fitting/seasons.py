@@ -5,11 +5,9 @@ import numpy as np
 from jaxcp.data.spectrum import Spectrum
 from jaxcp.errors import InputError
 from jaxcp.fitting.problem import Problem
-from jaxcp.models.description import traits
-from jaxcp.models.gaussian import variants
-from jaxcp.models.gaussian.blocks.season import Season, Seasons
-from jaxcp.models.gaussian.polynomial import PiecewisePolynomial
+from jaxcp.models.blocks.season import Season, Seasons
 from jaxcp.models.points import host_points
+from jaxcp.models.presets import variants
 
 _CALENDAR_DAYS = (1.0, 7.0, 365.2425)
 
@@ -18,7 +16,7 @@ def outlines(problem: Problem, may_change: bool = False) -> Seasons:
     """The periods and their harmonics, with amplitudes of 0. `may_change` is as for `Spectrum.seasons`."""
     series = problem.series
     y = problem.y[series.observed]
-    if not traits(problem.models[0]).has_noise_scale:
+    if not problem.models[0].model_traits().has_noise_scale:
         # The noise in the root of a count is much the same at any rate.
         y = np.sqrt(series.rates[series.observed])
         y = y / (y.std() or 1.0)
@@ -43,7 +41,7 @@ def outlines(problem: Problem, may_change: bool = False) -> Seasons:
     )
 
 
-def estimated(problem: Problem, outline: PiecewisePolynomial) -> Seasons:
+def estimated(problem: Problem, outline: variants.Polynomial) -> Seasons:
     """The `outlines` with their amplitudes, allowing for the covariates of a model.
 
     This runs on the host, since the harmonics vary with the data and each set would compile anew.

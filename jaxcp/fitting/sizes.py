@@ -10,8 +10,8 @@ import numpy as np
 from jaxcp.backend.elastic import Length
 from jaxcp.inference.filtering import STRETCH
 from jaxcp.inference.particles import Settings
-from jaxcp.models.description import is_joint, redraws_by_window, traits
-from jaxcp.models.protocols import Family
+from jaxcp.models.description import redraws_by_window
+from jaxcp.models.protocols import Family, Joint
 from jaxcp.posterior.wander import AT_ONCE, LANES, WINDOW
 
 #: The narrowest table of segments that the smoother is compiled for, where each width compiles.
@@ -83,7 +83,7 @@ class Footprint(NamedTuple):
 
     @classmethod
     def of(cls, model: Family, points: int, dtype: str) -> "Footprint":
-        found = traits(model)
+        found = model.model_traits()
         by_window = redraws_by_window(model)
         return cls(
             terms=(found.terms or 1) + found.hidden,
@@ -91,7 +91,7 @@ class Footprint(NamedTuple):
             path_points=min(points, WINDOW) if by_window else points * found.keeps_paths,
             path_draws=LANES if by_window else np.inf,
             itemsize=np.dtype(dtype).itemsize,
-            beliefs=2 * model.rows if is_joint(model) else 1,
+            beliefs=2 * model.rows if isinstance(model, Joint) else 1,
         )
 
     @property

@@ -31,10 +31,10 @@ from jaxcp.learning.coordinates import Free
 from jaxcp.learning.gradient import Learnt, learning_settings, maximise
 from jaxcp.learning.objective import Hyperprior
 from jaxcp.learning.race import MOST_STEPS, Progress, Race
-from jaxcp.models.description import redraws_by_window, takes_wild_values, traits
+from jaxcp.models.description import anchors, redraws_by_window, takes_wild_values
 from jaxcp.models.lengths import expected_changes
 from jaxcp.models.points import Data, as_points, deseasonalised_points
-from jaxcp.models.preset import Preset
+from jaxcp.models.presets.base import Preset
 from jaxcp.models.protocols import Family
 from jaxcp.models.summary import summarise
 from jaxcp.posterior.diagnostics import tolerable_evidence_sd
@@ -465,7 +465,7 @@ def sample(
     rows = chosen_rows(problem, draws, wanted, number)
     model = candidate.for_user(problem.standardisation)
     by_window = redraws_by_window(candidate.model)
-    terms = traits(candidate.model).terms if by_window else None
+    terms = candidate.model.model_traits().terms if by_window else None
     posterior = Posterior.from_draws(
         draws, rows, candidate.model.kinds, model, problem.series.x, problem.standardisation, terms
     )
@@ -489,8 +489,10 @@ def _recipe(
     x, y, extras = jax.tree.map(lambda values: values[: problem.n], (x, y, extras))
     used = np.arange(draws.starts.shape[1]) < draws.count[rows, None]
     noise_sd = np.asarray(draws.segment_noise_sd)[rows][used]
-    anchors = np.asarray(draws.coefficients)[rows, :, : candidate.model.anchors][used]
-    return Recipe(candidate.model, x, y, extras, noise_sd, key, tuple(anchors.T))
+    state = np.asarray(draws.coefficients)[rows][used].T
+    effects = state[len(state) - candidate.model.model_traits().coefficients :]
+    trend = state[: anchors(candidate.model)]
+    return Recipe(candidate.model, x, y, extras, noise_sd, key, tuple(trend), tuple(effects))
 
 
 def systematic_resample(

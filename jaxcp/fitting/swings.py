@@ -14,10 +14,10 @@ from jaxcp.fitting.looks import Look, look
 from jaxcp.fitting.penalties import penalty
 from jaxcp.fitting.problem import Candidate, Problem, each
 from jaxcp.fitting.racing import Tried, forgiving, leaders, race
-from jaxcp.models.gaussian.blocks.cycle import Cycle
-from jaxcp.models.gaussian.blocks.season import Seasons
+from jaxcp.models.blocks.cycle import Cycle
+from jaxcp.models.blocks.season import Seasons
 from jaxcp.models.points import deseasonalised
-from jaxcp.models.presets import CYCLING, EVOLVING
+from jaxcp.models.presets.polynomial import CYCLING, EVOLVING
 from jaxcp.posterior.stability import unsteadiness
 
 

@@ -22,7 +22,6 @@ from jaxcp.errors import InputError
 from jaxcp.inference import examples
 from jaxcp.inference.particles import Change, Particles, Settings, absorb, first_particles, prune
 from jaxcp.inference.resampling import SOR, Resampling
-from jaxcp.models.description import is_family
 from jaxcp.models.points import Data, as_points, check_arrays, deseasonalised_points
 from jaxcp.models.protocols import ChangePrior, Family, Filterable, Smoothable
 from jaxcp.models.records import Extras, Point
@@ -147,7 +146,7 @@ def log_evidence(
 
 def check_model(model: object) -> None:
     """Refuse what is no model object. The functional core takes no presets."""
-    if not is_family(model):
+    if not isinstance(model, Family):
         raise InputError(f"model must be a model object, such as a PiecewisePolynomial, not {model!r}")
 
 

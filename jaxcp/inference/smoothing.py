@@ -21,8 +21,7 @@ from jaxcp.core.pytree import cast, pytree, replace
 from jaxcp.inference.examples import crowded
 from jaxcp.inference.filtering import STRETCH, Filtered, Inputs, run_stretch, trial_arguments
 from jaxcp.inference.particles import Change, Particles, at_slot, first_particles
-from jaxcp.models.description import is_joint
-from jaxcp.models.protocols import Family, Smoothable
+from jaxcp.models.protocols import Family, Joint, Smoothable
 from jaxcp.models.records import FIRST, Belief, Curves, Point, Segments, Value
 
 #: The fewest draws that hop together. Only those whose next hop lies in the current stretch take part.
@@ -178,7 +177,7 @@ def smooth_some(
     segments = _in_order(walk.table, points.x.size)
     drawn = model.curves(curve_key, segments, points) if curves else _as_hopped(model, segments)
     result = _as_draws(segments, drawn, walk.log_weight, filtered, points)
-    if not is_joint(model):
+    if not isinstance(model, Joint):
         return result
     used = jnp.arange(max_segments)[None] < segments.count[:, None]
     return replace(result, took_part=model.took_part(segments.values) & used[..., None])

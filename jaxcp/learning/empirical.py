@@ -1,5 +1,7 @@
 """The paper's iterated empirical Bayes, as a baseline for `learn`."""
 
+from typing import TYPE_CHECKING
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -12,14 +14,16 @@ from jaxcp.errors import InputError
 from jaxcp.inference.filtering import filter
 from jaxcp.inference.resampling import SOR, Resampling
 from jaxcp.inference.smoothing import smooth
-from jaxcp.models.gaussian.polynomial import PiecewisePolynomial
 from jaxcp.models.lengths import is_geometric
 from jaxcp.models.points import check_arrays
+
+if TYPE_CHECKING:
+    from jaxcp import PiecewisePolynomial
 
 
 def empirical_bayes(
     key: Key,
-    model: PiecewisePolynomial,
+    model: "PiecewisePolynomial",
     x: GivenFloats,
     y: GivenFloats,
     iterations: int = 1,
@@ -29,7 +33,7 @@ def empirical_bayes(
     max_segments: int = 64,
     mask: GivenMask = None,
     resampling: Resampling = SOR(),
-) -> PiecewisePolynomial:
+) -> "PiecewisePolynomial":
     """Set the scales and p to their averages over posterior draws, and repeat.
 
     The paper makes one pass. p is kept above 1 / (100 n), since it could never leave 0. If a draw
@@ -60,7 +64,7 @@ def empirical_bayes(
     x = jnp.asarray(x)
     y = jnp.asarray(y)
 
-    def update(model: PiecewisePolynomial, key: Key) -> tuple[PiecewisePolynomial, None]:
+    def update(model: "PiecewisePolynomial", key: Key) -> tuple["PiecewisePolynomial", None]:
         filter_key, smooth_key = jax.random.split(key)
         filtered = filter(filter_key, model, x, y, particles, mask=mask, resampling=resampling)
         drawn = smooth(smooth_key, model, filtered, draws, max_segments)

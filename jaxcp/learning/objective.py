@@ -18,9 +18,9 @@ from jaxcp.inference.filtering import STRETCH, log_predictive
 from jaxcp.inference.particles import Settings
 from jaxcp.learning import coordinates
 from jaxcp.learning.coordinates import Coordinates, Free
-from jaxcp.models.description import is_joint, takes_wild_values
+from jaxcp.models.description import log_barrier, takes_wild_values
 from jaxcp.models.points import Data, as_points, check_arrays, deseasonalised_points
-from jaxcp.models.protocols import Learnable
+from jaxcp.models.protocols import Joint, Learnable
 from jaxcp.models.records import Extras, Point
 from jaxcp.models.summary import summarise
 
@@ -28,7 +28,7 @@ T = TypeVar("T")
 
 #: `"weak"`, None, or a function from a model to a log density. Presets with many kinds use `"sparse"`, which
 #: is `"weak"` with Cauchy tails for the shares of kinds and outliers, which a series may lack. It also
-#: adds the model's `log_walls`, if it has any.
+#: adds the model's `log_barrier`, if it has any.
 Hyperprior = Literal["weak", "sparse"] | Callable[[Any], Scalar] | None
 
 
@@ -53,7 +53,7 @@ def check_series(
 
 def shape_by_point(model: Learnable, y: PooledFloats) -> tuple[int, ...]:
     """The shape of y, less any channels."""
-    return np.shape(y)[: -1 if is_joint(model) and np.ndim(y) > 1 else None]
+    return np.shape(y)[: -1 if isinstance(model, Joint) and np.ndim(y) > 1 else None]
 
 
 def _first(rows: PyTree) -> PyTree:
@@ -143,8 +143,8 @@ class Objective:
         halves = 0.5 * ((place - self._centre) / self._width) ** 2
         if self._hyperprior == "weak":
             return -halves.sum()
-        walls = getattr(self.at(place), "log_walls", lambda summary: 0)
-        return walls(self.summary) - jnp.where(self._is_sparse, jnp.log1p(halves), halves).sum()
+        barrier = log_barrier(self.at(place), self.summary)
+        return barrier - jnp.where(self._is_sparse, jnp.log1p(halves), halves).sum()
 
     def _total(self, function: Callable[..., T], key: Key, place: Coordinates, points: Point) -> T:
         """The sum over the pool of function(place, key, points, model, free)."""

@@ -1,91 +1,84 @@
-"""How the rest of the package learns what a model is: by asking it.
+"""What the rest of the package asks of a model, beyond the methods of `Family`.
 
-A family need not subclass `Family`, and one that does not may lack the methods of `Describable`
-that were added after it was written. Asked through these functions, it gets their defaults.
+A structural model answers from its blocks and its law. A user's own family has neither: its curve is its
+predictor, and nothing but its trend moves.
 """
-
-from typing import TypeGuard, cast
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxcp.core.arrays import ArrayT, PerPoint
+from jaxcp.core.arrays import PerPoint, Scalar
 from jaxcp.errors import InputError
-from jaxcp.models.protocols import Describable, Family, Joint, Linear, Loaded
-from jaxcp.models.records import KNOWN_KINDS, Extras, Traits
+from jaxcp.models.blocks.coefficients import Coefficients
+from jaxcp.models.families.structural import Structural
+from jaxcp.models.laws.base import Law
+from jaxcp.models.laws.noise import NoisePrior
+from jaxcp.models.laws.normal import Normal
+from jaxcp.models.protocols import Family, Joint
+from jaxcp.models.records import KNOWN_KINDS, Extras, Summary
 
 #: What to do with an extra that a model has no use for.
 _READERS = {"exposure": "use model='counts'", "trials": "use model='proportions'"}
 
-
-def is_family(value: object) -> TypeGuard[Family]:
-    """Whether a user's argument is a model object."""
-    return hasattr(value, "collapse")
+_NO_LINK = Normal(noise=NoisePrior())
 
 
-def is_linear(model: object) -> TypeGuard[Linear]:
-    """Whether the model's curve is a function of a linear predictor, whose effects are part of its state."""
-    return hasattr(model, "baseline")
+def _structural(model: object) -> Structural | None:
+    """The model, or the stacked models of its channels, if it is made of blocks."""
+    own = model.models if isinstance(model, Joint) else model
+    return own if isinstance(own, Structural) else None
 
 
-def is_joint(model: object) -> TypeGuard[Joint]:
-    """Whether the model is of several channels at once."""
-    return hasattr(model, "took_part")
+def is_structural(model: object) -> bool:
+    return _structural(model) is not None
 
 
-def shape_of_a_value(model: object) -> tuple[int, ...]:
-    """That of y at one point."""
-    return (model.channels,) if is_joint(model) else ()
+def law_of(model: object) -> Law:
+    """The law of y around the model's predictor."""
+    return _NO_LINK if (own := _structural(model)) is None else own.law()
 
 
-def traits(model: Family) -> Traits:
-    """The model's `model_traits`."""
-    return model.model_traits() if hasattr(model, "model_traits") else Describable.model_traits(model)
-
-
-def redraws_by_window(model: Family) -> bool:
-    """Whether a fit may draw the model's paths with `redraw_window`, in place of `curves`."""
-    return hasattr(model, "redraws_by_window") and model.redraws_by_window()
+def coefficients_of(model: object) -> Coefficients | None:
+    """The effects and seasonal amplitudes, if they are part of the model's state."""
+    return None if (own := _structural(model)) is None else own.coefficients()
 
 
 def takes_wild_values(model: object) -> bool:
-    """Whether the model has Cauchy outliers, so that a wild value should set none of its scales."""
-    return getattr(model, "takes_wild_values", False)
+    """Whether y itself has Cauchy outliers, so that a wild value should set none of the model's scales."""
+    law = law_of(model)
+    return law.has_heavy_outliers and not law.has_link
 
 
-def in_words(model: Family, x_unit: str, outliers: int) -> list[str]:
-    """The model's `in_words`."""
-    if hasattr(model, "in_words"):
-        return model.in_words(x_unit, outliers)
-    return Describable.in_words(model, x_unit, outliers)
+def redraws_by_window(model: object) -> bool:
+    """Whether a fit may draw the model's paths with `redraw_window`, in place of `curves`."""
+    return (own := _structural(model)) is not None and own.redraws_by_window()
+
+
+def anchors(model: object) -> int:
+    """How many of each segment's drawn Taylor coefficients that redraw starts from."""
+    return 0 if (own := _structural(model)) is None else own.state_space().anchors
+
+
+def log_barrier(model: object, summary: Summary) -> Scalar | float:
+    """The part of a preset's hyperprior that keeps its changes large enough to see."""
+    return model.log_barrier(summary) if isinstance(model, Structural | Joint) else 0.0
 
 
 def offset_columns(model: Family, x: PerPoint, extras: Extras) -> dict[str, Float[np.ndarray, "n _"]]:
     """The columns that the model's `regression` is linear in, by the field that holds their coefficients."""
-    return model.offset_columns(x, extras) if hasattr(model, "offset_columns") else {}
+    return model.offset_columns(x, extras) if isinstance(model, Structural) else {}
 
 
 def loadings(model: Family, x: PerPoint, extras: Extras) -> Float[np.ndarray, "n hidden"]:
-    """The weight in the curve, or in its predictor, of each entry of the state after the trend's."""
-    found = traits(model)
-    if not found.hidden_in_curve:
-        return np.zeros((len(x), found.hidden))
-    return np.asarray(cast(Loaded, model).loadings(x, extras))
+    """The weight in the curve's predictor of each entry of the state after the trend's."""
+    if isinstance(model, Structural):
+        return model.loadings(x, extras)
+    return np.zeros((len(x), model.model_traits().hidden))
 
 
-def curve_of(model: object, predictor: ArrayT) -> ArrayT:
-    """The curve that a predictor stands for. In most models they are the same."""
-    return model.curve(predictor) if is_linear(model) else predictor
-
-
-def in_error_bar_units(model: Family, unit: float) -> Family | None:
-    """The model's `in_error_bar_units`."""
-    return model.in_error_bar_units(unit) if hasattr(model, "in_error_bar_units") else None
-
-
-def check_prior(model: Family, y: PerPoint) -> list[str]:
-    """The model's `check_prior`."""
-    return model.check_prior(y) if hasattr(model, "check_prior") else []
+def shape_of_a_value(model: object) -> tuple[int, ...]:
+    """That of y at one point."""
+    return (model.channels,) if isinstance(model, Joint) else ()
 
 
 def check_data(model: Family, y: PerPoint, extras: Extras) -> None:
@@ -100,5 +93,4 @@ def check_data(model: Family, y: PerPoint, extras: Extras) -> None:
         remedy = _READERS.get(unread[0], "use a PiecewisePolynomial")
         raise InputError(f"{type(model).__name__} has no use for {unread[0]}: {remedy}, or leave it out")
     model.check(y)
-    if hasattr(model, "check_extras"):
-        model.check_extras(y, extras)
+    model.check_extras(y, extras)

@@ -148,13 +148,19 @@ def rescaled(kinds: Sequence[Kind], factor: Float[AnyArray, "terms"] | float) ->
 
 
 def with_steps(kinds: Sequence[Kind], factor: Field = 1.0, mean_factor: Field = 1.0) -> tuple[Kind, ...]:
-    """The kinds, with each `step` and each `mean_step` multiplied by a factor."""
+    """The kinds, with each step in the level, the effects or the seasons, and each mean, times a factor."""
 
     def times(value: Field, by: Field) -> Field:
         return None if value is None else value * by
 
     return tuple(
-        replace(kind, step=times(kind.step, factor), mean_step=times(kind.mean_step, mean_factor))
+        replace(
+            kind,
+            step=times(kind.step, factor),
+            effect_step=times(kind.effect_step, factor),
+            season_step=times(kind.season_step, factor),
+            mean_step=times(kind.mean_step, mean_factor),
+        )
         for kind in kinds
     )
 
@@ -184,6 +190,7 @@ def stepping_kinds(kinds: Sequence[Kind], terms: int, seen: Sequence[str]) -> Bo
     A model that has none gives all its kinds.
     """
     possible = np.array([kind.probability > 0 for kind in kinds])
-    in_effects = [kind.moves_effects and kind.name in seen for kind in kinds]
-    in_level = [broken_order(kind, terms) == 0 and not kind.moves_effects for kind in kinds]
+    moves = np.array([kind.moves_effects or kind.name in (EFFECT, SEASON) for kind in kinds])
+    in_effects = moves & [kind.name in seen for kind in kinds]
+    in_level = ~moves & [broken_order(kind, terms) == 0 for kind in kinds]
     return next((possible & each for each in (in_effects, in_level) if (possible & each).any()), possible)

@@ -18,7 +18,6 @@ from jaxcp.core.arrays import (
 )
 from jaxcp.core.pytree import is_traced
 from jaxcp.errors import InputError
-from jaxcp.models.description import is_joint
 from jaxcp.models.protocols import Joint, Offset
 from jaxcp.models.records import KNOWN_KINDS, SEEN, Extras, Point
 
@@ -109,7 +108,7 @@ def check_arrays(
             f"x must have one axis and at least one point, but has shape {shape}; use vmap for a batch"
         )
     by_point = set(extras)
-    if is_joint(model):
+    if isinstance(model, Joint):
         _check_channels(model, shape[0], y, extras)
         by_point.add("y")
     for name, values in {"y": y, "mask": mask, **extras}.items():
@@ -139,8 +138,14 @@ def _check_channels(model: Joint, n: int, y: GivenFloats | None, extras: Extras)
             f"y has shape {np.shape(y)}, and must have a row for each of the {n} points and a column "
             f"for each of the model's {model.channels} channels; use vmap for a batch"
         )
-    if unread := extras.keys() - {"repeated", KNOWN_KINDS}:
-        raise InputError(f"a model of several channels has no use for {min(unread)}")
+    if unread := extras.keys() - {*model.reads, KNOWN_KINDS}:
+        raise InputError(f"this model of several channels has no use for {min(unread)}")
+    for name in extras.keys() - {"covariates", KNOWN_KINDS}:
+        if np.shape(extras[name])[1:] not in ((), (model.channels,)):
+            raise InputError(
+                f"{name} has shape {np.shape(extras[name])}, and must have one value for each point, or one "
+                f"for each point and each of the {model.channels} channels"
+            )
 
 
 def deseasonalised(model: Offset, x: ArrayT, y: ArrayT, extras: Extras) -> ArrayT:

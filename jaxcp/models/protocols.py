@@ -1,7 +1,7 @@
 """What is asked of a model: a small protocol for each thing that asks, and `Family`, their sum."""
 
 from collections.abc import Sequence
-from typing import ClassVar, Protocol, Self
+from typing import ClassVar, Protocol, Self, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -9,11 +9,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from jaxcp.core.arrays import AnyArray, ArrayT, Flag, Index, Key, Lanes, PerPoint, Scalar
+from jaxcp.core.arrays import AnyArray, Field, Flag, Index, Key, Lanes, PerPoint, Scalar
 from jaxcp.core.numerics import off_at_zero
 from jaxcp.models.kinds import Kind
 from jaxcp.models.records import (
-    NO_CHANGE as NO_CHANGE,  # Families written for 0.1 import it from here.
     Belief,
     Curves,
     Extras,
@@ -26,6 +25,7 @@ from jaxcp.models.records import (
 )
 
 
+@runtime_checkable
 class LengthLaw(Protocol):
     """The prior on where segments end. Subclass it to inherit the optional methods."""
 
@@ -422,68 +422,8 @@ class Describable(ChangePrior, Protocol):
         return [f"{type(self).__name__} ({', '.join(dict.fromkeys(kind.name for kind in self.kinds))})"]
 
 
-class Loaded(Protocol):
-    """What results ask of a model whose traits say `hidden_in_curve`."""
-
-    def loadings(self, x: Float[AnyArray, "n"], extras: Extras) -> Float[AnyArray, "n hidden"]:
-        """The weight, at each x, of each entry of the state that follows the trend's."""
-
-
-class Linear(Loaded, Protocol):
-    """And of one whose draws hold `Curves.effects`. The trend plus the loaded effects is its *predictor*.
-
-    The first effects are the coefficients of the covariates, each for one of its `spreads`.
-    """
-
-    spreads: Float[AnyArray, "covariates"]
-
-    def curve(self, predictor: ArrayT) -> ArrayT:
-        """The mean of y, for each unit of any exposure or trials."""
-
-    def rise(self, curve: ArrayT) -> ArrayT:
-        """The derivative of `curve`, where it has this value."""
-
-    def scatter(self, curve: ArrayT, extras: Extras) -> ArrayT:
-        """The standard deviation, over σ, with which a point shows that value."""
-
-    def baseline(self) -> Float[AnyArray, "covariates"]:
-        """The loadings of the covariates at which the trend is reported."""
-
-    def moved(self, kind: Kind) -> Bool[np.ndarray, "hidden"]:
-        """Which effects a kind of change moves."""
-
-
-class Joint(Protocol):
-    """What is asked of a model whose y has a last axis of channels. Its curves and moments have one too."""
-
-    names: tuple[str, ...]
-
-    @property
-    def channels(self) -> int:
-        """Their number."""
-
-    @property
-    def rows(self) -> int:
-        """The number of series, seen or not, of which a particle holds a belief."""
-
-    def check_names(self, count: int, names: Sequence[str]) -> None:
-        """Raise `InputError` unless data with so many columns, of these names if any, are the model's."""
-
-    def each_channel(self) -> "Sequence[Family]":
-        """The model of each channel alone."""
-
-    def own_shares(self) -> Float[np.ndarray, "channels"]:
-        """The share of each one's noise variance that it has in common with no other."""
-
-    def took_part(self, values: Value) -> Bool[Array, "*lanes channels"]:
-        """Which channels took part in the changes that began some drawn segments."""
-
-    def chances_of_taking_part(self, belief: Belief) -> Float[Array, "channels slots"]:
-        """The probability that each did, in the change that began each particle's segment."""
-
-
-class Family(Streamable, Smoothable, Learnable, Simulable, Describable, Protocol):
-    """A changepoint model. Subclass it to inherit the optional methods.
+class Family(Streamable, Smoothable, Learnable, Simulable, Describable):
+    """A changepoint model. Subclass it, and inherit the optional methods.
 
     A family is a `pytree` with two fields of its own besides its hyperparameters. It must define
     `prior`, `update`, `collapse`, `log_carried`, `draw`, `blank` and `curves`.
@@ -493,3 +433,45 @@ class Family(Streamable, Smoothable, Learnable, Simulable, Describable, Protocol
         kinds: The kinds of change. Methods are given a kind as a traced index into these.
         reads: Optional, and of the class: the names in `Point.extras` that the family reads.
     """
+
+
+class Joint(Family):
+    """A model whose y has a last axis of channels. Its curves and moments have one too."""
+
+    #: One model whose every number has a first axis, with an entry for each row.
+    models: Field
+    names: tuple[str, ...]
+
+    @property
+    def channels(self) -> int:
+        """Their number."""
+        raise NotImplementedError
+
+    @property
+    def rows(self) -> int:
+        """The number of series, seen or not, of which a particle holds a belief."""
+        raise NotImplementedError
+
+    def check_names(self, count: int, names: Sequence[str]) -> None:
+        """Raise `InputError` unless data with so many columns, of these names if any, are the model's."""
+        raise NotImplementedError
+
+    def each_channel(self) -> Sequence[Family]:
+        """The model of each channel alone."""
+        raise NotImplementedError
+
+    def own_shares(self) -> Float[np.ndarray, "channels"]:
+        """The share of each one's noise variance that it has in common with no other."""
+        raise NotImplementedError
+
+    def took_part(self, values: Value) -> Bool[Array, "*lanes channels"]:
+        """Which channels took part in the changes that began some drawn segments."""
+        raise NotImplementedError
+
+    def chances_of_taking_part(self, belief: Belief) -> Float[Array, "channels slots"]:
+        """The probability that each did, in the change that began each particle's segment."""
+        raise NotImplementedError
+
+    def log_barrier(self, summary: Summary) -> Scalar:
+        """The part of a preset's hyperprior that keeps its changes large enough to see."""
+        raise NotImplementedError

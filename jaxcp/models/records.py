@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeAlias
 from jax import Array
 from jaxtyping import Bool, Float, Int, PyTree
 
-from jaxcp.core.arrays import AnyArray, Scalar
+from jaxcp.core.arrays import AnyArray, ArrayT, Scalar
 
 Belief: TypeAlias = PyTree[Float[Array, "*#slots"]]
 """A pytree of arrays that describes a distribution over one segment's parameters.
@@ -30,11 +30,22 @@ KNOWN_KINDS = "known kinds"
 #: An extra that the engine makes for a y that has channels: 1 for each that is observed, and else 0.
 SEEN = "seen"
 
+#: The extras that, beside channels, may have a column for each. The others are the same for all.
+BY_CHANNEL = ("exposure", "trials", "repeated")
+
 NO_CHANGE = -2
 """In an array with a kind for each point, the mark of a point at which no segment starts."""
 
 #: The kind of a first segment, and of the end of the data. Nothing is carried across either.
 FIRST = -1
+
+
+def in_channel(extras: Mapping[str, ArrayT], channel: int) -> dict[str, ArrayT]:
+    """The extras of one channel."""
+    return {
+        name: values[:, channel] if name in BY_CHANNEL and values.ndim > 1 else values
+        for name, values in extras.items()
+    }
 
 
 class Point(NamedTuple):
@@ -111,6 +122,7 @@ class Window(NamedTuple):
         kinds: An index into `model.kinds`; -1 for the first segment.
         noise_sd: σ in each segment.
         anchors: For a model that needs them, each Taylor coefficient that the smoother drew for each segment.
+        effects: Each of the `Coefficients` that it drew for each segment.
         edges: For each `Sweep`, what it gave in the window that it comes from.
         sweep: The `Sweep` to stop at.
     """
@@ -119,6 +131,7 @@ class Window(NamedTuple):
     kinds: Int[Array, "lanes columns"]
     noise_sd: Float[Array, "lanes columns"]
     anchors: tuple[Float[Array, "lanes columns"], ...]
+    effects: tuple[Float[Array, "lanes columns"], ...]
     edges: tuple[PyTree, PyTree, PyTree]
     sweep: Int[Array, ""]
 
@@ -180,7 +193,8 @@ class Traits:
     Attributes:
         terms: The number of Taylor coefficients in the curve; None if it is not stated. A fit then
             takes as many as its draws hold, and a stream takes the curve to be level.
-        hidden: The number of entries after those, in `Curves.paths`, that a forecast starts from.
+        hidden: The number of entries after those that a forecast starts from: the rest of `Curves.paths`, and
+            then `Curves.effects`.
         centre: A typical y. A stream counts from it, so that float32 is not spent on an offset.
         keeps_paths: Whether each draw holds a state for every point; see `Curves.paths`.
         drifts: Whether the curve wanders between changes.
@@ -196,7 +210,8 @@ class Traits:
         rounding_sd: The part of σ that is only the rounding of the values.
         reads_repeats: Whether it is to be told, as `extras["repeated"]`, which values equal the one before.
         swings: Whether the noise has a cycle, so that long runs one way are no sign of a change.
-        hidden_in_curve: Whether some `hidden` entries are part of the curve, as a season that drifts is.
+        hidden_in_curve: Whether some hidden paths are part of the curve, as a drifting season's are.
+        coefficients: How many of the `hidden` entries are `Curves.effects`.
     """
 
     terms: int | None = None
@@ -215,3 +230,4 @@ class Traits:
     reads_repeats: bool = False
     swings: bool = False
     hidden_in_curve: bool = False
+    coefficients: int = 0

@@ -11,7 +11,7 @@ from jaxcp.backend.kernel import meshless
 from jaxcp.core.arrays import Flag, GivenFloats, Index, Key, Scalar
 from jaxcp.core.keys import threefry
 from jaxcp.core.pytree import cast
-from jaxcp.models.gaussian.family import GaussianFamily
+from jaxcp.models.families.structural import Structural
 from jaxcp.models.points import as_points, check_arrays
 from jaxcp.models.protocols import ChangePrior, Family, Simulable
 from jaxcp.models.records import FIRST, NO_CHANGE, Extras, Point
@@ -51,7 +51,7 @@ def simulate(
         x: Positions in increasing order, shape (n,).
         noise_sd: The noise's standard deviation, or None to draw it from a proper noise prior.
             For `Channels` it may have an entry for each of their models.
-        extras: Further values for each point: `"yerr"`, `"exposure"` or `"covariates"`.
+        extras: Further values for each point: `"yerr"`, `"exposure"`, `"trials"` or `"covariates"`.
 
     Returns:
         The observations, with the truth behind them.
@@ -65,8 +65,8 @@ def simulate(
     """
     check_arrays(x, None, None, extras, model)
     # Once the model is traced, its prior can no longer be looked at.
-    if noise_sd is None and isinstance(model, GaussianFamily):
-        model.noise.require_proper("simulating with noise_sd=None")
+    if noise_sd is None and isinstance(model, Structural) and (noise := model.law().noise):
+        noise.require_proper("simulating with noise_sd=None")
     return _simulate(key, model, jnp.asarray(x), noise_sd, extras)
 
 

@@ -27,8 +27,10 @@ def summarise(points: Point, tame: bool = False) -> Summary:
     Channels are summarised by their mean.
     """
     points = lax.stop_gradient(points)
+    exposure = points.extras.get("exposure", points.extras.get("trials", 1.0))
     if points.y.ndim > 1:
         points = points._replace(y=points.y.mean(axis=1))
+        exposure = jnp.nanmean(exposure, axis=1) if jnp.ndim(exposure) > 1 else exposure
     dtype = points.y.dtype
     seen = points.observed
     count = jnp.maximum(seen.sum(), 1).astype(dtype)
@@ -42,7 +44,6 @@ def summarise(points: Point, tame: bool = False) -> Summary:
     spread = jnp.where(spread > 0, spread, jnp.where(centre != 0, abs(centre), 1))
     noise = jnp.where(count > 4, _robust_noise(values, count), spread)
     span = points.x[-1] - points.x[0]
-    exposure = points.extras.get("exposure", points.extras.get("trials", 1.0))
     return Summary(
         n=jnp.maximum(points.live.sum(), 1).astype(dtype),
         span=jnp.where(span > 0, span, 1),

@@ -1,6 +1,6 @@
 """What a stream of several channels does on the host that one of a single series does not."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,11 +8,10 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxcp.data.axis import Values
-from jaxcp.data.channels import channel_names, columns_of
-from jaxcp.data.series import read_values
+from jaxcp.data.channels import by_channel, channel_names, columns_of, joined_extras
+from jaxcp.data.series import read_extras, read_values, without_empty_points
 from jaxcp.data.standardisation import Standardisation
 from jaxcp.errors import InputError
-from jaxcp.models.description import traits
 from jaxcp.models.protocols import Family, Joint
 from jaxcp.online.monitor import OF_EACH_CHANNEL
 from jaxcp.posterior.forecast import Present
@@ -20,7 +19,7 @@ from jaxcp.posterior.forecast import Present
 
 def centres(model: Joint) -> Float[np.ndarray, "channels"]:
     """A typical y in each channel."""
-    return np.array([traits(own).centre for own in model.each_channel()])
+    return np.array([own.model_traits().centre for own in model.each_channel()])
 
 
 def as_table(model: Any, y: Values, takes_dates: bool) -> Values:
@@ -49,6 +48,21 @@ def as_table(model: Any, y: Values, takes_dates: bool) -> Values:
 
 def read_rows(table: Values) -> Float[np.ndarray, "n channels"]:
     return np.column_stack([read_values(column) for column in columns_of(table)])
+
+
+def with_extras(
+    model: Joint, y: Float[np.ndarray, "n channels"], given: Mapping[str, Values | None]
+) -> tuple[Float[np.ndarray, "n channels"], dict[str, np.ndarray]]:
+    """Rows of values and what came with them, both checked. One row may have a row of exposures or trials."""
+    given = {
+        name: np.atleast_2d(values) if len(y) == 1 and values is not None and np.ndim(values) else values
+        for name, values in given.items()
+    }
+    if all(values is None for values in given.values()):
+        return y, {}
+    own = by_channel(given, model.channels, model.names)
+    columns = list(map(without_empty_points, y.T, own))
+    return np.column_stack(columns), joined_extras(list(map(read_extras, own, columns)))
 
 
 def reading(numbers: Sequence[float], units: Standardisation) -> tuple[tuple[float, ...], tuple[float, ...]]:

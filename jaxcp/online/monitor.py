@@ -17,9 +17,9 @@ from jaxcp.core.arrays import AnyArray, Index, Key, Scalar
 from jaxcp.core.keys import threefry
 from jaxcp.inference.online import OnlineState, init, take
 from jaxcp.inference.particles import Particles, at_slot
-from jaxcp.models.description import is_joint, shape_of_a_value
+from jaxcp.models.description import shape_of_a_value
 from jaxcp.models.points import with_value
-from jaxcp.models.protocols import Family
+from jaxcp.models.protocols import Family, Joint
 from jaxcp.models.records import FIRST, Belief, Extras, Point
 from jaxcp.posterior.forecast import Present
 
@@ -175,7 +175,7 @@ def watch(
         level, level_sd, slope, slope_sd = [jnp.zeros_like(x)] * 4 if shape else curve
         reading = Reading(log_predictive, level, level_sd, slope, slope_sd, fired, age)
         numbers = jnp.stack([*reading, *chances], dtype=x.dtype)
-        if is_joint(monitor.model):
+        if isinstance(monitor.model, Joint):
             took_part = (monitor.model.chances_of_taking_part(state.particles.belief) * recent[None]).sum(
                 axis=1
             )

@@ -3,7 +3,7 @@
 import inspect
 import math
 import os
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, Self, TypedDict, Unpack
 
@@ -18,7 +18,7 @@ from jaxcp.core.checks import read_dtype, whole_number
 from jaxcp.core.keys import FILTER, PREDICT, key_for
 from jaxcp.core.pytree import replace
 from jaxcp.data.axis import Positions, Values
-from jaxcp.data.channels import refuse_extras
+from jaxcp.data.channels import by_channel
 from jaxcp.data.labelled import is_data_array, unlabelled
 from jaxcp.data.resolution import repeats
 from jaxcp.data.series import check_length, read_extras, read_values, without_empty_points
@@ -30,10 +30,10 @@ from jaxcp.fitting.joint.search import for_series
 from jaxcp.fitting.options import Columns, Periods
 from jaxcp.fitting.sizes import default_capacity
 from jaxcp.inference.particles import Particles
-from jaxcp.models.description import check_data, is_family, is_joint, loadings, traits
+from jaxcp.models.description import check_data, loadings
 from jaxcp.models.kinds import check_kind
 from jaxcp.models.points import deseasonalised
-from jaxcp.models.protocols import Family
+from jaxcp.models.protocols import Family, Joint
 from jaxcp.models.records import Extras
 from jaxcp.online import channels, monitor
 from jaxcp.online.history import History, Places
@@ -99,7 +99,7 @@ class Stream:
         window: int = 100,
         device: jax.Device | str | None = None,
     ) -> None:
-        if not is_family(model):
+        if not isinstance(model, Family):
             raise InputError(
                 f"Stream needs a model object, not {model!r:.40}: a preset scales itself to data, "
                 "so use Stream.from_warmup(y, model=...) or Stream.from_fit(fit)"
@@ -119,9 +119,9 @@ class Stream:
         self._device = devices.choose(device)
         self._history = History()
         self._watchers: dict[Hashable, monitor.Watch] = {}
-        self._reads_repeats = traits(model).reads_repeats
-        self._is_joint = is_joint(model)
-        self._begin(channels.centres(model) if is_joint(model) else traits(model).centre)
+        self._reads_repeats = model.model_traits().reads_repeats
+        self._is_joint = isinstance(model, Joint)
+        self._begin(channels.centres(model) if isinstance(model, Joint) else model.model_traits().centre)
 
     def _begin(self, centre: Any) -> None:
         """Start the filter, which counts y from a centre so that float32 is not spent on an offset."""
@@ -239,24 +239,28 @@ class Stream:
                 steps of the mean spacing so far, starting from 0, 1, 2, ....
             covariates: A row for each point, if the model has any.
             yerr: Error bars.
-            exposure: For counts, the exposure of each.
+            exposure: For counts, the exposure of each. With channels this, or `trials`, may be like y.
             trials: For proportions, the number of trials of each.
 
         Returns:
             What the stream knew just after each point, and the alarms that fired.
         """
         given = {"covariates": covariates, "yerr": yerr, "exposure": exposure, "trials": trials}
-        values, own = self._read(y, given)
+        values, own = self._read(y)
         x = own if x is None else x
         history = self._history.ready_for(x)
         where = history.read_positions(x, len(values))
         check_length("x", where.numbers, values)
         if covariates is not None and len(values) == 1:
             given["covariates"] = np.ma.asanyarray(covariates).reshape(1, -1)
-        values = without_empty_points(values, given)
-        return self._take(values, where, read_extras(given, values), history)
+        if isinstance(self._model, Joint):
+            values, extras = channels.with_extras(self._model, values, given)
+        else:
+            values = without_empty_points(values, given)
+            extras = read_extras(given, values)
+        return self._take(values, where, extras, history)
 
-    def _read(self, y: Values, extras: Mapping[str, Values | None]) -> tuple[np.ndarray, pd.Index | None]:
+    def _read(self, y: Values) -> tuple[np.ndarray, pd.Index | None]:
         """The values, and any x that comes with them. If x is a number, a coordinate's dates are not it."""
         takes_dates = not self._history.points or self._history.axis.kind != "number"
         is_labelled = is_data_array(y)
@@ -264,7 +268,6 @@ class Stream:
         if x is not None and not takes_dates and x.dtype.kind not in "iuf":
             x = None
         if self._is_joint:
-            refuse_extras(extras)
             y = channels.as_table(self._model, y, takes_dates)
         if not is_labelled and isinstance(y, pd.Series | pd.DataFrame):
             x = y.index
@@ -378,7 +381,7 @@ class Stream:
 
     @property
     def _reading(self) -> Sequence[Any]:
-        if not is_joint(self._model):
+        if not isinstance(self._model, Joint):
             return self._history.reading
         return list(np.resize(self._history.reading, (4, self._model.channels)))
 
@@ -457,15 +460,16 @@ class Stream:
         if not (history.points and np.isfinite(self.level[1]).all()):
             raise InputError("the stream has not yet seen enough points to predict: update it first")
         extras = {"covariates": covariates, "yerr": yerr, "exposure": exposure, "trials": trials}
-        query = Query.read(history.axis, x, extras, whole_number("draws", draws))
+        model = self._model
+        given = by_channel(extras, model.channels, model.names) if isinstance(model, Joint) else [extras]
+        queries = [Query.read(history.axis, x, own, whole_number("draws", draws)) for own in given]
         with self._on_device():
             now = jax.device_get(monitor.present(key_for(self._seed, PREDICT, 2), self._packed, draws))
-        if not is_joint(self._model):
-            return self._predicted(self._model, self._standardisation, now, query, self._seed)
-        refuse_extras(extras)
-        own = channels.each_alone(self._model, self._standardisation, now)
+        if not isinstance(model, Joint):
+            return self._predicted(model, self._standardisation, now, queries[0], self._seed)
+        own = channels.each_alone(model, self._standardisation, now)
         return forecast.joined(
-            [self._predicted(*each, query, self._seed * len(own) + number) for number, each in enumerate(own)]
+            [self._predicted(*each, queries[k], self._seed * len(own) + k) for k, each in enumerate(own)]
         )
 
     def _predicted(
@@ -473,7 +477,8 @@ class Stream:
     ) -> Prediction:
         """The forecast of one series, from its `Present` in the engine's units."""
         history = self._history
-        terms = traits(model).terms or 1
+        traits = model.model_traits()
+        terms = traits.terms or 1
         state = np.hstack(
             [units.coefficients_out(now.state[:, :terms]), units.deviations_out(now.state[:, terms:])]
         )
@@ -481,7 +486,7 @@ class Stream:
         inside = query.x <= history.last
         back = query.x[inside] - history.last
         trend = state[:, :terms] @ back ** np.arange(terms)[:, None]
-        if traits(model).hidden_in_curve:
+        if traits.hidden_in_curve or traits.coefficients:
             trend += state[:, terms:] @ loadings(model, query.x[inside], rows_of(query.extras, inside)).T
         past = Past(trend, np.outer(noise_sd, np.ones_like(back)))
         basis = Basis(model, past, now._replace(state=state, noise_sd=noise_sd))

@@ -10,7 +10,7 @@ from jaxcp.core.arrays import PerPoint
 from jaxcp.core.numerics import MEDIAN_SIZE
 from jaxcp.core.tuned import BRIEF, LEAST_STEP, MANY_CHANGES, VISIBLE
 from jaxcp.data.series import Series
-from jaxcp.models.description import traits
+from jaxcp.models.description import law_of
 from jaxcp.models.records import FIRST
 from jaxcp.posterior.draws import Posterior
 
@@ -95,16 +95,21 @@ class Background:
     def __init__(self, posterior: Posterior, series: Series, outliers: PerPoint, wanders: bool) -> None:
         self._x = posterior.x
         self._spacing = series.spacing
-        # A Poisson rate is seen with a variance of the rate over the exposure.
-        bars = series.extras["exposure"] ** -0.5 if "exposure" in series.extras else series.extras.get("yerr")
+        self._laws = [law_of(source.model) for source in posterior.sources]
+        bars = series.extras.get("yerr")
+        if "exposure" in series.extras and not self._laws[0].has_link:
+            # A Poisson rate is seen with a variance of the rate over the exposure.
+            bars = series.extras["exposure"] ** -0.5
         self._error_bar = 1.0 if bars is None else float(np.median(bars[series.observed]))
         self._wanders = wanders
         self._least_drift = np.zeros(posterior.draws)
         self._draw_of = posterior.draw_of
         self._starts = posterior.starts
         self._ends = posterior.ends
-        self._y = series.y - posterior.mean_regression(series.x, series.extras)
-        sources = [traits(source.model) for source in posterior.sources]
+        self._y = self._laws[0].link(series.y, series.extras) - posterior.mean_regression(
+            series.x, series.extras
+        )
+        sources = [source.model.model_traits() for source in posterior.sources]
         self._rounding_sd = sources[0].rounding_sd / series.error_bar
         self.runs = Runs.of(np.where((outliers < 0.5) & (not sources[0].swings), self._y, np.nan))
         self.breaks = posterior.breaks()
@@ -175,6 +180,10 @@ class Background:
         sd = np.minimum(self._closing_sd[stretches.first - 1], self._opening_sd[stretches.last])
         return np.maximum(sd * self._error_bar, np.finfo(float).tiny ** 0.5)
 
+    def _noise_variance(self, stretches: Stretches) -> Values | float:
+        """The variance, over σ² and the square of any error bar, with which a point shows the predictor."""
+        return 1.0
+
     def change_in_noise(self, before: Values, after: Values) -> Values:
         """From one σ to another, with any rounding left out of both."""
         return less_rounding(after, self._rounding_sd) - less_rounding(before, self._rounding_sd)
@@ -182,7 +191,9 @@ class Background:
     def errors(self, stretches: Stretches) -> Errors:
         """What the background would do at each change, over the stretches that it is seen from."""
         previous, first, last, following, spans = stretches
+        total = self._noise_variance(stretches)
         time, correlation = self._correlations[self._source[first]].T
+        time, correlation = 1 + (time - 1) / total, np.clip(correlation / total, -1, 1)
         level_drift, slope_drift, noise_drift = self._drifts[self._source[first]].T ** 2
         sds = self._closing_sd[first - 1], self._opening_sd[last]
         sides = self.sides(stretches)
@@ -192,7 +203,7 @@ class Background:
         for (low, high), sd in zip(sides, sds, strict=True):
             count = np.maximum(self._counts[high] - self._counts[low], tiny)
             length = np.maximum(self.distance(low, high), self._spacing)
-            variance = sd**2 * count / np.maximum(self._weights[high] - self._weights[low], tiny**2)
+            variance = total * sd**2 * count / np.maximum(self._weights[high] - self._weights[low], tiny**2)
             # In correlated noise a jump shows best between the nearest points, and not between means.
             nearest = np.minimum(BRIEF * (1 - correlation), 1) / np.minimum(count, 1)
             in_level = in_level + variance * np.minimum(time / count, nearest)
@@ -218,3 +229,43 @@ class Background:
         in_slope = in_slope + (slope_drift * lengths + np.maximum(turning, 0)) / VISIBLE**2
         in_noise = in_noise + noise_drift * lengths / self._spacing / VISIBLE**2
         return Errors(np.sqrt(in_level), np.sqrt(in_slope), np.sqrt(in_noise))
+
+
+class CountBackground(Background):
+    """The background of counts and proportions, whose noise follows the curve.
+
+    A change is held against the noise that there would be without it. The noise on its lower side would
+    hide a fall to 0, since the logarithm of so small a rate is hardly known.
+    """
+
+    def __init__(self, posterior: Posterior, series: Series, outliers: PerPoint, wanders: bool) -> None:
+        super().__init__(posterior, series, outliers, wanders)
+        self._running = {
+            name: np.append(0, np.cumsum(series.extras[name] * series.observed))
+            for name in series.extras.keys() & {"exposure", "trials"}
+        }
+        self._seen = np.append(0, np.cumsum(series.observed))
+
+    def noise(self, stretches: Stretches) -> Values:
+        law = self._laws[0]
+        (low, first), (last, high) = self.sides(stretches)
+        levels = self.levels(stretches)
+        before, after = map(law.inverse_link, levels)
+        share = np.clip((high - last) / np.maximum(high - last + first - low, 1), 0, 1)
+        pooled = before + share * (after - before)
+        step = levels[1] - levels[0]
+        is_step = abs(step) > 1e-3
+        chord = (after - before) / np.where(is_step, step, 1)
+        gradient = np.where(is_step, chord, law.inverse_link_gradient(pooled))
+        seen = self._seen[high] - self._seen[low]
+        sizes = {
+            name: np.where(seen > 0, (running[high] - running[low]) / np.maximum(seen, 1), 1)
+            for name, running in self._running.items()
+        }
+        sds = np.array([own.observation_sd(pooled, sizes) for own in self._laws])
+        sd = sds[self._source[stretches.first], np.arange(len(pooled))]
+        # Where one side's rate is lost beside the other's, the pooled rate and its sd may round to 0.
+        return np.clip(sd / np.maximum(gradient, 1e-100), 1e-50, 1e50)
+
+    def _noise_variance(self, stretches: Stretches) -> Values:
+        return self.noise(stretches) ** 2

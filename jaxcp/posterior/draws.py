@@ -1,6 +1,7 @@
 """Posterior draws on the host, in the user's units, as one ragged table of segments."""
 
 import dataclasses
+import functools
 import itertools
 import math
 from collections.abc import Iterator, Sequence
@@ -15,7 +16,7 @@ from jaxcp.core.arrays import PerPoint
 from jaxcp.data.standardisation import Standardisation
 from jaxcp.errors import InputError
 from jaxcp.inference.smoothing import Draws
-from jaxcp.models.description import loadings, takes_wild_values, traits
+from jaxcp.models.description import coefficients_of, loadings, takes_wild_values
 from jaxcp.models.kinds import Kind, broken_order, check_kind
 from jaxcp.models.protocols import Family
 from jaxcp.models.records import FIRST, Extras, Units
@@ -76,7 +77,9 @@ class Wander:
         draws, terms = self.last.shape
         table = np.zeros((draws, len(points)))
         for own, places, states in self._states(changes, points):
-            table[own, places] = (states[..., terms:] * weights[places]).sum(axis=-1)
+            table[own, places] = (states[..., terms:] * weights[places, : states.shape[-1] - terms]).sum(
+                axis=-1
+            )
         return Standardisation(Units(*self.units)).deviations_out(table)
 
     def _states(
@@ -111,7 +114,7 @@ class Source:
         model: The model, in the user's units.
         first_kind: Where its kinds begin among those of the posterior.
         hidden: For each of its draws, the state at the last point that is not the curve's, such as
-            correlated noise.
+            correlated noise; and then any `effects`.
         wander: What is kept of their paths, if its trend drifts.
         noise: Likewise of σ, if that drifts.
     """
@@ -140,15 +143,15 @@ class Posterior:
         offsets: Where each draw's rows begin, and then the number of rows.
         starts: Each segment's first point.
         kinds: An index into `names`; -1 for a first segment.
-        coefficients: The trend's Taylor coefficients at the first point.
+        coefficients: The trend's Taylor coefficients at the first point, in the predictor.
         noise_sd: σ at each segment's first point.
         names: The name of each kind.
         orders: The lowest derivative that each kind breaks; -1 if it breaks only the noise.
         sources: The models that the draws came from, in the order of the draws.
         paths: The coefficients at every point, if they cannot be made again: in a fit of a user's own
             family that has paths, or in one from a file of version 1.
-        effects: Each segment's other coefficients, if the models are `Linear`. The trend is then that of the
-            predictor. Such draws are never pooled with others.
+        effects: Each segment's other coefficients, if the models have any in their state. They then all
+            have the same ones.
         offset_draws: How the draws' constant effects and seasons differ from their models' estimates.
     """
 
@@ -185,7 +188,8 @@ class Posterior:
             model: The model that they came from, in the user's units.
             x: The user's positions.
             standardisation: The engine's units.
-            terms: The number of Taylor coefficients, if the curves have yet to be drawn.
+            terms: The number of Taylor coefficients, if the curves have yet to be drawn. The tables then hold
+                the whole state.
 
         Returns:
             Those draws.
@@ -199,27 +203,29 @@ class Posterior:
         def ragged(table: ArrayLike) -> np.ndarray:
             return np.reshape(table, (draws.starts.size, *np.shape(table)[2:])).take(cells, axis=0)
 
-        coefficients = ragged(draws.coefficients)[:, :terms]
+        found = model.model_traits()
+        states = ragged(draws.coefficients)
         paths = None
         hidden = np.zeros((len(rows), 0))
         if draws.paths is not None:
-            states = np.asarray(draws.paths)
-            paths = standardisation.coefficients_out(states[rows, : len(x), :terms])
-            hidden = standardisation.deviations_out(states[rows, len(x) - 1, terms:])
+            by_point = np.asarray(draws.paths)
+            paths = standardisation.coefficients_out(by_point[rows, : len(x), :terms])
+            hidden = standardisation.deviations_out(by_point[rows, len(x) - 1, terms:])
         effects = None
-        if draws.effects is not None:
-            effects = standardisation.deviations_out(ragged(draws.effects))
-            hidden = effects[offsets[1:] - 1]
+        if found.coefficients:
+            drawn = states[:, -found.coefficients :] if draws.effects is None else ragged(draws.effects)
+            effects = standardisation.deviations_out(drawn)
+            hidden = np.hstack([hidden, effects[offsets[1:] - 1]])
         return cls(
             x=x,
             offsets=offsets,
             starts=ragged(draws.starts),
             kinds=ragged(draws.kinds).astype(np.int16),
-            coefficients=standardisation.coefficients_out(coefficients),
+            coefficients=standardisation.coefficients_out(states[:, :terms]),
             noise_sd=standardisation.noise_sd_out(ragged(draws.segment_noise_sd)),
             names=tuple(kind.name for kind in kinds),
             orders=tuple(_order(kind, terms, model) for kind in kinds),
-            sources=(Source(model, 0, hidden[:, : traits(model).hidden]),),
+            sources=(Source(model, 0, hidden[:, : found.hidden]),),
             paths=paths,
             effects=effects,
         )
@@ -394,29 +400,47 @@ class Posterior:
         return table if order < 2 else table * math.factorial(order)
 
     def curves(self, x: Places, extras: Extras) -> CurveTable:
-        """Each draw's trend at x, plus its seasons and effects. For `Linear` models that is the predictor."""
-        curves = self.derivative(x, 0) + self.loaded(x, extras) + self.departures(x, extras)
+        """Each draw's predictor at x: its trend, plus its seasons and effects."""
+        return self.derivative(x, 0) + self.beside_trend(x, extras)
+
+    def beside_trend(self, x: Places, extras: Extras) -> CurveTable:
+        """Each draw's seasons and effects at x."""
+        added = np.zeros((self.draws, len(x))) + self.loaded(x, extras) + self.departures(x, extras)
         for source, draws in self.by_source():
-            curves[draws] += source.model.regression(x, extras)
-        return curves
+            added[draws] += source.model.regression(x, extras)
+        return added
 
     def loaded(self, x: Places, extras: Extras) -> CurveTable | float:
         """What each draw's state adds to its trend at x, as it stood at the last point up to there."""
         points = self.point_before(x)
+        table: CurveTable | float = 0.0
+        if any(source.hidden_mean is not None for source in self.sources):
+            table = np.zeros((self.draws, len(x)))
+            for part, (source, draws) in zip(self._parts(), self.by_source(), strict=True):
+                if source.wander and source.hidden_mean is not None:
+                    changes = Changes(part.offsets, part.starts, part.kinds)
+                    table[draws] = source.wander.loaded(changes, points, loadings(source.model, x, extras))
         if self.effects is not None:
             rows = self.rows_at(points)
-            weights = loadings(self.sources[0].model, x, extras)
-            return sum(
-                effect.take(rows) * weight for effect, weight in zip(self.effects.T, weights.T, strict=True)
-            )
-        if all(source.hidden_mean is None for source in self.sources):
-            return 0.0
-        table = np.zeros((self.draws, len(x)))
-        for part, (source, draws) in zip(self._parts(), self.by_source(), strict=True):
-            if source.wander and source.hidden_mean is not None:
-                changes = Changes(part.offsets, part.starts, part.kinds)
-                table[draws] = source.wander.loaded(changes, points, loadings(source.model, x, extras))
+            for effect, weight in zip(self.effects.T, self.design(x, extras).T, strict=True):
+                table = table + effect.take(rows) * weight
         return table
+
+    def design(self, x: Places, extras: Extras) -> Float[np.ndarray, "places columns"]:
+        """The weight of each of the `effects` in the predictor."""
+        coefficients = coefficients_of(self.sources[0].model)
+        return np.zeros((len(x), 0)) if coefficients is None else np.asarray(coefficients.design(x, extras))
+
+    @functools.cached_property
+    def mean_effects(self) -> Float[np.ndarray, "n columns"]:
+        """The mean of the `effects` at each point."""
+        if self.effects is None:
+            return np.zeros((len(self.x), 0))
+        steps = np.diff(self.effects, axis=0, prepend=0)
+        steps[self.offsets[:-1]] = self.effects[self.offsets[:-1]]
+        totals = np.zeros((len(self.x), steps.shape[1]))
+        np.add.at(totals, self.starts, steps)
+        return totals.cumsum(axis=0) / self.draws
 
     def departures(self, x: Places, extras: Extras) -> CurveTable | float:
         """What the uncertainty of the constant effects and seasons adds to each draw's curve."""
@@ -424,12 +448,14 @@ class Posterior:
 
     def mean_regression(self, x: Places, extras: Extras) -> Places:
         """The posterior mean of the seasons and effects."""
-        mean = np.zeros_like(x)
+        points = self.point_before(x)
+        mean = (self.mean_effects[points] * self.design(x, extras)).sum(axis=1)
         for source in self.sources:
             mean += source.draws / self.draws * source.model.regression(x, extras)
             if source.hidden_mean is not None:
-                states = source.hidden_mean[self.point_before(x)]
-                mean += source.draws / self.draws * (states * loadings(source.model, x, extras)).sum(axis=1)
+                states = source.hidden_mean[points]
+                weights = loadings(source.model, x, extras)[:, : states.shape[1]]
+                mean += source.draws / self.draws * (states * weights).sum(axis=1)
         return mean
 
     def chunks(self, x: Places) -> Iterator[slice]:

@@ -20,7 +20,7 @@ from jaxcp.core.pytree import cast
 from jaxcp.data.axis import Axis, Labels, Positions, Values
 from jaxcp.data.series import read_extras
 from jaxcp.errors import InputError, NumericalError
-from jaxcp.models.description import curve_of, traits
+from jaxcp.models.description import law_of
 from jaxcp.models.points import host_points
 from jaxcp.models.protocols import Simulable
 from jaxcp.models.records import FIRST, NO_CHANGE, Extras, Point
@@ -159,7 +159,7 @@ def bases_of(posterior: Posterior, query: Query) -> list[Basis]:
         last = posterior.last_segments[draws]
         kind = posterior.kinds[last] - source.first_kind
         present = Present(
-            state=np.hstack([coefficients[draws, : traits(model).terms], source.hidden]),
+            state=np.hstack([coefficients[draws, : model.model_traits().terms], source.hidden]),
             noise_sd=posterior.closing_noise_sd[last],
             age=len(posterior.x) - posterior.starts[last],
             # In a file of version 1, one model stands for the draws of all, whose kinds it may lack.
@@ -200,7 +200,7 @@ def predict(
     observations = np.empty_like(curves)
     curves[:, ~ahead] = np.vstack(
         [
-            curve_of(model, np.asarray(past.trend + model.regression(past_x, past_extras)))
+            law_of(model).inverse_link(np.asarray(past.trend + model.regression(past_x, past_extras)))
             for model, past, _ in bases
         ]
     )

@@ -14,10 +14,10 @@ from jaxtyping import Bool, Float, Int
 from jaxcp.core.numerics import chi_square_score
 from jaxcp.core.tuned import BRIEF, NEARBY, VISIBLE
 from jaxcp.inference.smoothing import Draws
-from jaxcp.models.kinds import RAMP, broken_order
+from jaxcp.models.kinds import EFFECT, RAMP, SEASON, broken_order
 from jaxcp.models.protocols import Family
 from jaxcp.posterior import events
-from jaxcp.posterior.background import Background, Indices
+from jaxcp.posterior.background import Indices
 from jaxcp.posterior.changes import Changepoint, Cluster, with_sizes
 from jaxcp.posterior.draws import Posterior, Source
 from jaxcp.posterior.events import Events
@@ -35,8 +35,10 @@ def _only(draws: Draws, kept: Bool[np.ndarray, "draws max_segments"]) -> Draws:
     """The draws on the host, with only some segments. Each runs on to the next that is kept."""
     order = np.argsort(~kept, axis=1, kind="stable")
     rows = np.arange(len(kept))[:, None]
-    fields = "starts", "kinds", "coefficients", "segment_noise_sd"
-    tables = {name: np.asarray(getattr(draws, name))[rows, order] for name in fields}
+    fields = "starts", "kinds", "coefficients", "segment_noise_sd", "effects"
+    tables = {
+        name: np.asarray(table)[rows, order] for name in fields if (table := vars(draws)[name]) is not None
+    }
     return dataclasses.replace(draws, count=kept.sum(axis=1), **tables)  # type: ignore[arg-type]
 
 
@@ -48,6 +50,7 @@ def in_channel(draws: Draws, channel: int) -> Draws:
         coefficients=draws.coefficients[:, :, channel],
         segment_noise_sd=draws.segment_noise_sd[..., channel],
         paths=None if draws.paths is None else draws.paths[:, :, channel],
+        effects=None if draws.effects is None else draws.effects[:, :, channel],
         outliers=None if draws.outliers is None else draws.outliers[:, channel],
     )
     return _only(own, np.asarray(draws.took_part[..., channel]))
@@ -79,8 +82,14 @@ def shared(
 
 
 class _Channel(NamedTuple):
-    """One channel's changes: those that are visible in it, and all as they were drawn."""
+    """One channel's changes: those that are visible in it, and all as they were drawn.
 
+    Attributes:
+        own_rows: Those of the visible ones in the channel's own draws.
+    """
+
+    readout: Readout
+    own_rows: Indices
     visible: Events
     drawn: events.Measured
     drawn_places: Indices
@@ -126,13 +135,14 @@ class JointChanges:
     def _read(self, readout: Readout, wanders: bool, bends: bool) -> _Channel:
         """With rows that are those of the shared draws."""
         own = readout.posterior
-        background = Background(own, readout.series, readout.outliers, wanders)
         places = self._place(own.draw_of, own.starts)
         rows = np.searchsorted(self._places, places)
-        visible = events.find(own, background, readout.literal, bends)
+        visible = readout.events(wanders, bends)
         visible = Events(*(column[visible.scores >= self._least_score] for column in visible))
-        drawn = events.measure(own, background)
+        drawn = readout.measured(wanders)
         return _Channel(
+            readout,
+            visible.rows,
             visible._replace(rows=rows[visible.rows]),
             drawn._replace(rows=rows[drawn.rows]),
             places[drawn.rows],
@@ -146,7 +156,7 @@ class JointChanges:
         posterior = self._posterior
         squares = np.zeros((len(_NAMES), len(self._places)))
         counts = np.zeros(len(self._places))
-        for (visible, drawn, places), share in zip(self._channels, own_shares, strict=True):
+        for (*_, visible, drawn, places), share in zip(self._channels, own_shares, strict=True):
             firsts, lasts = (self._place(visible.draws, each) for each in (visible.starts, visible.ends))
             within = np.searchsorted(np.sort(firsts) - BRIEF, places, "right")
             faint = within == np.searchsorted(np.sort(lasts) + BRIEF, places)
@@ -225,7 +235,7 @@ class JointChanges:
 
     def _part(self, channel: _Channel, change: Changepoint, spans: Int[np.ndarray, "2 draws"]) -> Cluster:
         """What a change does to a channel, in the draws that have it. `visible` is its mean score there."""
-        visible, drawn, places = channel
+        readout, own_rows, visible, drawn, places = channel
         count = spans.shape[1]
 
         def inside(places: Indices) -> tuple[Indices, Indices]:
@@ -260,4 +270,7 @@ class JointChanges:
             # As in one series, draws that see another kind of change say nothing of this one's size.
             sizes = np.delete(sizes, np.setdiff1d(took_part, seen_in[agrees]))
         own = dataclasses.replace(change, kind=kind, order=order, end=end, probability=len(took_part) / count)
-        return Cluster(with_sizes(own, sizes), float(scores.mean()), float(np.median(heights)), seen)
+        part = Cluster(
+            with_sizes(own, sizes), float(scores.mean()), float(np.median(heights)), own_rows[seen]
+        )
+        return part._replace(change=readout.described(part)) if is_seen and kind in (EFFECT, SEASON) else part

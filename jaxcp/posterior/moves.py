@@ -1,5 +1,6 @@
-"""The changes in effects and seasons that can be seen in each draw of a `Linear` model."""
+"""The changes in effects and seasons that can be seen in each draw."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -8,8 +9,10 @@ from jaxtyping import Bool, Float
 from jaxcp.core.arrays import PerPoint
 from jaxcp.core.numerics import chi_square_score
 from jaxcp.core.tuned import BRIEF, SUSPICIOUS, VISIBLE
+from jaxcp.models.kinds import EFFECT, SEASON
 from jaxcp.posterior.background import Indices, Values
 from jaxcp.posterior.draws import Posterior
+from jaxcp.posterior.events import Events
 
 Steps = Float[np.ndarray, "changes columns"]
 
@@ -36,6 +39,9 @@ class Effects:
         loadings: The weight of each effect in the predictor, at each point.
         weights: The precision with which each point gives the predictor.
         covariates: How many of the effects are those of covariates. The rest are the seasons'.
+
+    Attributes:
+        is_moved: Whether each segment starts with a change in any effect.
     """
 
     def __init__(
@@ -48,6 +54,8 @@ class Effects:
         assert posterior.effects is not None
         self._posterior = posterior
         self._effects = posterior.effects
+        self.is_moved = np.count_nonzero(np.diff(self._effects, axis=0, prepend=0), axis=1) > 0
+        self.is_moved[posterior.offsets[:-1]] = False
         self._running = np.append(0, np.cumsum(weights))
         shares = weights / max(weights.sum(), np.finfo(float).tiny)
         centred = loadings - shares @ loadings
@@ -81,8 +89,10 @@ class Effects:
         scores = chi_square_score(self.squares(moves.steps).clip(0) * moves.weights, np.maximum(counts, 1))
         return np.where(counts > 0, scores, -np.inf)
 
-    def visible(self, rows: Indices) -> Moves:
+    @functools.cached_property
+    def visible(self) -> Moves:
         """Join changes that are close, and take out those that do not stand out, the weakest first."""
+        rows = np.flatnonzero(self.is_moved)
         moves = self.as_drawn(rows)
         draws = self._posterior.draw_of
         if len(rows):
@@ -101,6 +111,42 @@ class Effects:
             if not (slight := weakest & (scores < VISIBLE)).any():
                 return moves
             moves = self._weighed(moves.rows[~slight], moves.steps[~slight])
+
+    def among(self, in_trend: Events, literal: bool, weight: float) -> Events:
+        """The `visible` changes, and those in the trend that are no part of one.
+
+        Args:
+            in_trend: The visible changes in the trend.
+            literal: Whether each keeps the kind with which it was drawn.
+            weight: The typical precision with which a point gives the predictor.
+        """
+        posterior = self._posterior
+        moves = self.visible
+        if not len(moves.rows):
+            return in_trend
+        scores = self.scores(moves)
+        names = np.array([EFFECT, SEASON])[scores.argmax(axis=0)]
+        starts = posterior.starts[moves.rows]
+        in_effects = Events(
+            draws=posterior.draw_of[moves.rows],
+            rows=moves.rows,
+            starts=starts,
+            ends=starts,
+            names=np.array(posterior.names)[posterior.kinds[moves.rows]] if literal else names,
+            orders=np.zeros_like(starts),
+            sizes=np.ones(len(starts)),  # They are sized once it is known which coefficient moved.
+            scores=scores.max(axis=0),
+            # A pattern reaches about twice its standard deviation.
+            heights=2 * np.sqrt(self.squares(moves.steps).sum(axis=0).clip(0) * weight),
+        )
+        # The draws are laid on one line, far apart.
+        reach = self.near
+        own, others = (
+            each.draws * 4 * (len(posterior.x) + reach) + each.starts for each in (in_effects, in_trend)
+        )
+        apart = np.searchsorted(own, others - reach) == np.searchsorted(own, others + reach, side="right")
+        order = np.argsort(np.append(own, others[apart]), kind="stable")
+        return Events(*(np.append(a, b[apart])[order] for a, b in zip(in_effects, in_trend, strict=True)))
 
     def attributed(self, moves: Moves) -> tuple[Bool[np.ndarray, "changes covariates"], int]:
         """Which coefficients each draw of one change plainly moves, and the one that most stands out."""

@@ -12,7 +12,7 @@ from jaxtyping import Float, Int
 
 from jaxcp.core.arrays import PerPoint
 from jaxcp.data.series import Series
-from jaxcp.models.description import offset_columns, traits
+from jaxcp.models.description import offset_columns
 from jaxcp.models.protocols import Family
 from jaxcp.models.records import Traits
 from jaxcp.posterior.draws import Posterior
@@ -51,7 +51,7 @@ class Regression:
         found = offset_columns(model, series.x, series.extras)
         self._columns = np.hstack([found[field] for field in fields])
         self._x = series.x
-        self._traits = traits(model)
+        self._traits = model.model_traits()
         self._noise, self._drift = _spectra(self._traits, len(series.x), series.spacing)
         sd = posterior.mean_noise_sd() * series.extras.get("yerr", 1)
         # In units of the typical noise, whatever those of y are.

@@ -1,5 +1,6 @@
-"""The curve, its parts and its changes, in the units of the data. Here the parts add up; see `linear.py`."""
+"""The curve, its parts and its changes, in the units of the data."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -9,14 +10,16 @@ from jaxtyping import Float, Int
 
 from jaxcp.core.arrays import PerPoint
 from jaxcp.data.series import Series
+from jaxcp.models.description import coefficients_of, law_of
 from jaxcp.models.protocols import Family
 from jaxcp.models.records import Extras
-from jaxcp.posterior import events
-from jaxcp.posterior.background import Background, Indices, Values
+from jaxcp.posterior import events, residuals
+from jaxcp.posterior.background import Background, CountBackground, Indices, Values
 from jaxcp.posterior.changes import Changepoint, Cluster, with_sizes
 from jaxcp.posterior.draws import CurveTable, Places, Posterior, rows_of
-from jaxcp.posterior.events import Events
+from jaxcp.posterior.events import Events, Measured
 from jaxcp.posterior.listing import Levels
+from jaxcp.posterior.moves import Effects, Moves
 
 Points = Int[np.ndarray, "places"]
 
@@ -25,13 +28,16 @@ Quantity = Callable[[Points], CurveTable]
 
 
 class Readout:
-    """What a `Fit` asks of its draws.
+    """What a `Fit` asks of its draws. The trend has no season, and has the covariates at their baseline.
 
     Args:
         posterior: The draws.
         series: The data.
         outliers: Each point's probability of being an outlier.
         literal: Whether changes are reported as they were drawn; see `events.find`.
+
+    Attributes:
+        law: The first source's. The others' differ only in their numbers.
     """
 
     def __init__(self, posterior: Posterior, series: Series, outliers: PerPoint, literal: bool) -> None:
@@ -39,21 +45,37 @@ class Readout:
         self.series = series
         self.outliers = outliers
         self.literal = literal
+        self.law = law_of(posterior.sources[0].model)
+        self._block = coefficients_of(posterior.sources[0].model)
 
     # In each draw
 
     def curves(self, points: Points) -> CurveTable:
-        return self.posterior.curves(*self._at(points))
+        return self.law.inverse_link(self.posterior.curves(*self._at(points)))
 
     def trends(self, points: Points) -> CurveTable:
+        posterior = self.posterior
         x = self.series.x[points]
-        offsets = self.posterior.offset_draws
-        return self.posterior.derivative(x, 0) + (0 if offsets is None else offsets.in_trend(x))
+        trends = posterior.derivative(x, 0)
+        if posterior.offset_draws is not None:
+            trends = trends + posterior.offset_draws.in_trend(x)
+        if posterior.effects is not None:
+            trends = trends + self._at_baseline(posterior.effects).take(posterior.rows_at(points))
+        return self.law.inverse_link(trends)
+
+    def _at_baseline(self, effects: Float[np.ndarray, "rows columns"]) -> Float[np.ndarray, "rows"]:
+        baseline = np.zeros(0) if self._block is None else np.asarray(self._block.baseline)
+        return effects[:, : len(baseline)] @ baseline
 
     def slopes(self, points: Points) -> CurveTable:
-        return self.posterior.derivative(self.series.x[points], 1)
+        slopes = self.posterior.derivative(self.series.x[points], 1)
+        return slopes * self.law.inverse_link_gradient(self.trends(points)) if self.law.has_link else slopes
 
     def coefficients(self, column: int, points: Points) -> CurveTable:
+        if self._block is not None and (table := self.posterior.effects) is not None:
+            return (table[:, column] / float(self._block.spreads[column])).take(
+                self.posterior.rows_at(points)
+            )
         sources = self.posterior.sources
         effects = [self._effect(source.model, column) for source in sources]
         estimates = np.repeat(effects, [source.draws for source in sources])
@@ -104,52 +126,157 @@ class Readout:
         return np.repeat(table, np.diff(points, append=len(self.series.x)), axis=1)
 
     @functools.cached_property
-    def trend(self) -> PerPoint:
-        return self.posterior.mean()[0].copy()
+    def _trend_and_season(self) -> Float[np.ndarray, "2 n"]:
+        posterior = self.posterior
+        if not self.law.has_link:
+            shift = self._at_baseline(posterior.mean_effects)
+            season = posterior.mean_regression(self.series.x, self.series.extras)
+            return np.array([posterior.mean()[0] + shift, season - shift])
 
-    @functools.cached_property
+        def both(points: Points) -> CurveTable:
+            # Under a link the baseline is 0. A trend that wanders is costly to draw, so it serves twice.
+            x, extras = self._at(points)
+            level = posterior.derivative(x, 0)
+            trends = self.law.inverse_link(level)
+            seasons = self.law.inverse_link(level + posterior.beside_trend(x, extras)) - trends
+            return np.stack([trends, seasons], axis=1)
+
+        return self.means(both)
+
+    @property
+    def trend(self) -> PerPoint:
+        return self._trend_and_season[0]
+
+    @property
     def season(self) -> PerPoint:
-        return self.posterior.mean_regression(self.series.x, self.series.extras)
+        return self._trend_and_season[1]
 
     @property
     def slope(self) -> PerPoint:
-        return self.posterior.mean()[1] if self.posterior.terms > 1 else np.zeros_like(self.series.x)
+        if self.posterior.terms == 1:
+            return np.zeros_like(self.series.x)
+        return self.means(self.slopes) if self.law.has_link else self.posterior.mean()[1]
 
     @property
     def effects(self) -> Float[np.ndarray, "n covariates"]:
-        columns = range(len(self.series.covariates))
-        means = [self.coefficients(column, np.zeros(1, int)).mean() for column in columns]
+        count = len(self.series.covariates)
+        if self._block is not None:
+            return self.posterior.mean_effects[:, :count] / np.asarray(self._block.spreads)
+        means = [self.coefficients(column, np.zeros(1, int)).mean() for column in range(count)]
         return np.tile(np.array(means, float), (len(self.series.x), 1))
 
     @functools.cached_property
     def noise(self) -> PerPoint:
-        """σ. Where that is no parameter, the standard deviation with which each point shows the curve."""
-        return self.posterior.mean_noise_sd() / np.sqrt(self.series.extras.get("exposure", 1.0))
+        """The standard deviation with which each point shows the curve, over any error bar."""
+        sd = self.posterior.mean_noise_sd()
+        if self.law.has_link:
+            return sd * self.law.observation_sd(self.trend + self.season, self.series.extras)
+        return sd / np.sqrt(self.series.extras.get("exposure", 1.0))
 
     def last_noise(self) -> Float[np.ndarray, "draws"]:
-        """Draws of σ at the last point."""
-        return self.posterior.closing_noise_sd[self.posterior.last_segments]
+        """Draws of that at the last point."""
+        sd = self.posterior.closing_noise_sd[self.posterior.last_segments]
+        if not self.law.has_link:
+            return sd
+        last = np.array([len(self.series.x) - 1])
+        return sd * self.law.observation_sd(self.curves(last), self._at(last)[1])[:, 0]
+
+    def scores(self) -> PerPoint:
+        """The standardised residuals: on the scale on which the noise is normal, if there is one."""
+        series, curve = self.series, self.trend + self.season
+        if self.law.noise is None or not self.law.has_link:
+            return residuals.standardised(series, curve, self.noise)
+        y, predictor = (self.law.link(values, series.extras) for values in (series.y, curve))
+        return residuals.standardised(
+            dataclasses.replace(series, y=y), predictor, self.posterior.mean_noise_sd()
+        )
 
     # The changes
 
+    @functools.cached_property
+    def _standard_errors(self) -> PerPoint:
+        """Those with which each point gives the predictor."""
+        gradient = self.law.inverse_link_gradient(self.trend + self.season)
+        return self.noise * self.series.extras.get("yerr", 1.0) / gradient
+
+    @property
+    def _weights(self) -> PerPoint:
+        return self.series.observed * (1 - self.outliers).clip(0) / self._standard_errors**2
+
+    @functools.cached_property
+    def _effects(self) -> Effects | None:
+        if self._block is None or not self._block.size:
+            return None
+        design = self.posterior.design(self.series.x, self.series.extras)
+        return Effects(self.posterior, design, self._weights, self._block.columns)
+
+    def _background(self, wanders: bool) -> Background:
+        background = Background if self.law.noise is not None else CountBackground
+        return background(self.posterior, self.series, self.outliers, wanders)
+
     def events(self, wanders: bool, bends: bool) -> Events:
         """The visible changes; the arguments are those of `Background` and `events.find`."""
-        background = Background(self.posterior, self.series, self.outliers, wanders)
-        return events.find(self.posterior, background, self.literal, bends)
+        ignored = self._effects is not None and self.literal & self._effects.is_moved
+        found = events.find(self.posterior, self._background(wanders), self.literal, bends, ignored)
+        found = found._replace(sizes=self._in_data_units(found.rows, found.orders, found.sizes))
+        if self._effects is None or bends:
+            return found
+        return self._effects.among(found, self.literal, np.median(self._weights[self.series.observed]))
 
-    def outline(self) -> tuple[PerPoint, Levels]:
-        """The trend and the levels by which changes are ranked; see `listing.worth_listing`."""
-        exposure = np.median(self.series.extras.get("exposure", 1.0))
-        return self.trend, self.posterior.mean_noise_sd() * self.series.error_bar / np.sqrt(exposure)
+    def measured(self, wanders: bool) -> Measured:
+        """Every change as it was drawn; see `events.measure`."""
+        found = events.measure(self.posterior, self._background(wanders))
+        return found._replace(sizes=self._in_data_units(found.rows, np.array([[0], [1], [-1]]), found.sizes))
+
+    def _in_data_units(self, rows: Indices, orders: Indices | int, sizes: Values) -> Values:
+        """Changes in the predictor where some segments start, as changes in the curve."""
+        if not self.law.has_link:
+            return sizes
+        before = (self.posterior.coefficients - self.posterior.breaks())[rows, 0]
+        curve = self.law.inverse_link(before)
+        in_level = self.law.inverse_link(before + sizes) - curve
+        return np.where(orders == 0, in_level, sizes * self.law.inverse_link_gradient(curve))
+
+    def ranked_by(self) -> tuple[PerPoint, Levels]:
+        """The predictor's trend, and its effects and then its noise; see `listing.worth_listing`."""
+        posterior = self.posterior
+        noise = posterior.mean_noise_sd() * self.series.error_bar
+        if self.law.noise is None:
+            noise = noise * np.median(self._standard_errors)
+        else:
+            noise = noise / np.sqrt(np.median(self.series.extras.get("exposure", 1.0)))
+        spreads = 0 if self._effects is None else np.sqrt(np.diag(self._effects.covariance))
+        return posterior.mean()[0], np.column_stack([posterior.mean_effects * spreads, noise])
 
     def described(self, cluster: Cluster) -> Changepoint:
         """A change as the user gets it. One that is required is sized as it was drawn."""
-        change = cluster.change
+        change, rows = cluster.change, np.sort(cluster.rows)
+        if (effects := self._effects) is not None:
+            if cluster.required:
+                moves = effects.as_drawn(rows[effects.is_moved[rows]])
+            else:
+                moves = Moves(*(column[np.isin(effects.visible.rows, rows)] for column in effects.visible))
+            if 2 * len(moves.rows) > len(rows):
+                return self._in_effects(change, effects, moves)
         return with_sizes(change, self.breaks(cluster.rows, change.order)) if cluster.required else change
 
+    def _in_effects(self, change: Changepoint, effects: Effects, moves: Moves) -> Changepoint:
+        """Sized by the seasons, or by the coefficient that moved most plainly."""
+        assert self._block is not None
+        squares = effects.squares(moves.steps).clip(0)
+        if squares[1].sum() > squares[0].sum():
+            curve = self.law.inverse_link(self.posterior.coefficients[moves.rows, 0])
+            return with_sizes(change, np.sqrt(2 * squares[1]) * self.law.inverse_link_gradient(curve))
+        moved, column = effects.attributed(moves)
+        change = with_sizes(change, moves.steps[:, column] / float(self._block.spreads[column]))
+        chances = tuple(moved.mean(axis=0).tolist())
+        return dataclasses.replace(change, covariate=self.series.covariates[column], covariates=chances)
+
     def breaks(self, rows: Indices, order: int) -> Values:
-        """The change in one derivative, or in σ, where each of these segments starts."""
+        """The change in one derivative, or in the noise, where each of these segments starts."""
         posterior = self.posterior
         if order < 0:
-            return posterior.noise_sd[rows] - posterior.closing_noise_sd[rows - 1]
-        return posterior.breaks()[rows, order] * math.factorial(order)
+            sizes = posterior.noise_sd[rows] - posterior.closing_noise_sd[rows - 1]
+        else:
+            sizes = posterior.breaks()[rows, order] * math.factorial(order)
+        return self._in_data_units(rows, order, sizes)

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from jaxcp.core.arrays import PerPoint
 from jaxcp.core.tuned import BUSY, MANY_CHANGES, NEARBY, SLIGHT, VISIBLE
 from jaxcp.data.series import Series
-from jaxcp.models.description import is_linear, traits
+from jaxcp.models.description import coefficients_of
 from jaxcp.models.protocols import Family
 from jaxcp.posterior.stability import instability
 
@@ -77,7 +77,7 @@ def _as_score(tail: float) -> float:
     return -_NORMAL.inv_cdf(float(np.clip(tail, 1e-300, 0.5)))
 
 
-def at_every_turn(changes: float, n: int) -> bool:
+def _at_every_turn(changes: float, n: int) -> bool:
     """Whether changes are as crowded as when a model that cannot wander follows a curve that does."""
     return changes > max(MANY_CHANGES, n / NEARBY)
 
@@ -99,20 +99,22 @@ def misfit(
         A warning for each test that fails, with what to try.
     """
     n = int(np.count_nonzero(series.observed))
-    own = traits(model)
+    own = model.model_traits()
+    is_linear = coefficients_of(model) is not None
+    is_rigid = own.noise_correlation is None and not own.drifts
     # Each is a finding, and the preset that has a place for it.
     found = []
     if changes > max(BUSY * n, MANY_CHANGES):
         found.append(
             (f"the model spends a change on every {n / changes:.1f} points, so it does not fit", "auto")
         )
-    elif is_linear(model) and not searched and at_every_turn(changes, n):
+    elif is_linear and is_rigid and not searched and _at_every_turn(changes, n):
         # So many changes take up the correlation that the residuals would show.
         words = f"there is a change on every {n / changes:.0f} points, and this model has no correlated noise"
         found.append((f"{words}, so some changes may only be wander", "wander"))
     if outliers.sum() > BUSY * n:
         found.append((f"{outliers.sum() / n:.0%} of the points count as outliers", "variance"))
-    if own.normal_residuals or is_linear(model):
+    if own.normal_residuals or is_linear:
         usual = scores[series.observed & (outliers < SLIGHT)]
         correlation, largest, _, spread = departures(usual)
         if not own.has_noise_scale:
@@ -151,9 +153,9 @@ def unsteady(
 
 def _advice(series: Series, model: Family, preset: str | None) -> str:
     y = series.y[series.observed]
-    is_discrete = not traits(model).has_noise_scale
-    if is_discrete and is_linear(model):
-        return "give their cause as covariates= or period=, or fit the rates themselves with model='wander'"
+    is_discrete = not model.model_traits().has_noise_scale
+    if is_discrete and coefficients_of(model) is not None:
+        return "give their cause as covariates= or period=, or pass a model with autoregression= or drift="
     if is_discrete:
         return "counts that vary more than Poisson's can be fitted with model='counts'"
     if preset is not None:

@@ -54,7 +54,7 @@ class Recipe:
         extras: Further values for each point.
         noise_sd: σ in each segment of each draw.
         key: A raw random key.
-        anchors: See `Window`.
+        anchors: See `Window`; so too `effects`.
     """
 
     model: Any
@@ -64,6 +64,7 @@ class Recipe:
     noise_sd: Float[np.ndarray, "segments"]
     key: UInt32[np.ndarray, "2"]
     anchors: tuple[Float[np.ndarray, "segments"], ...] = ()
+    effects: tuple[Float[np.ndarray, "segments"], ...] = ()
 
 
 class Changes(NamedTuple):
@@ -227,11 +228,12 @@ class Windows:
         for group in self._groups:
             lanes = slice(group * LANES, (group + 1) * LANES)
             tables = (elastic(table[lanes], LANES, columns) for table in (starts, kinds))
-            noise_sd, *anchors = (
-                elastic(values[rows[lanes]], LANES, columns) for values in (recipe.noise_sd, *recipe.anchors)
+            by_segment = jax.tree.map(
+                lambda values, own=rows[lanes]: elastic(values[own], LANES, columns),
+                (recipe.noise_sd, recipe.anchors, recipe.effects),
             )
             edges = self._edges[step.window][group]
-            window = Window._make([*tables, noise_sd, tuple(anchors), edges, np.int32(step.sweep)])
+            window = Window._make([*tables, *by_segment, edges, np.int32(step.sweep)])
             place = np.array([group, step.window], np.uint32)
             wanted = np.int32(self._draws - group * LANES)
             arguments = recipe.key, place, self._model, data, gap, window, wanted

@@ -17,7 +17,6 @@ from jaxcp.core.words import printable
 from jaxcp.data.axis import Labels, Numbers, to_text
 from jaxcp.data.series import Series
 from jaxcp.errors import InputError
-from jaxcp.models.description import traits
 from jaxcp.posterior.changes import Changepoint
 from jaxcp.posterior.draws import tails
 from jaxcp.posterior.forecast import Prediction
@@ -288,7 +287,7 @@ def draw_curve(picture: Picture, ax: "Axes") -> None:
 def _at_mean_covariates(picture: Picture) -> Float[np.ndarray, "shown"] | float:
     """What puts a trend among the data. With the covariates at 0 it may lie far from them."""
     covariates = picture.series.extras.get("covariates")
-    if covariates is None or not traits(picture.readout.posterior.sources[0].model).has_noise_scale:
+    if covariates is None or picture.readout.law.has_link:
         return 0.0  # A rate's trend has them at their means already.
     return picture.readout.effects[picture.shown] @ covariates.mean(axis=0)
 
@@ -370,7 +369,7 @@ def _draw_changes(picture: Picture, ax: "Axes") -> None:
 def _noise_changes(picture: Picture) -> bool:
     """Whether there is a σ, and it varies by enough to be worth drawing."""
     return (
-        traits(picture.readout.posterior.sources[0].model).has_noise_scale
+        picture.readout.posterior.sources[0].model.model_traits().has_noise_scale
         and picture.noise.max() > np.exp(SLIGHT) * picture.noise.min()
     )
 

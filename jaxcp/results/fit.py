@@ -15,7 +15,6 @@ from jaxcp.core.checks import whole_number
 from jaxcp.data.axis import Label, Labels, Positions, Values
 from jaxcp.data.series import Series
 from jaxcp.errors import InputError
-from jaxcp.models.description import traits
 from jaxcp.models.kinds import RAMP, check_kind, stepping_kinds
 from jaxcp.posterior import changes, evidence, forecast, listing
 from jaxcp.posterior.background import less_rounding
@@ -24,7 +23,6 @@ from jaxcp.posterior.diagnostics import Diagnostics
 from jaxcp.posterior.draws import Posterior, check_table_size, tails
 from jaxcp.posterior.events import Events
 from jaxcp.posterior.forecast import Prediction, Query
-from jaxcp.posterior.linear import readout_of
 from jaxcp.posterior.listing import Levels
 from jaxcp.posterior.readout import Readout
 from jaxcp.results import figures, report, segments, tables
@@ -96,7 +94,7 @@ class Fit:
 
     @functools.cached_property
     def _readout(self) -> Readout:
-        return readout_of(self._posterior, self._series, self.outliers, self._literal)
+        return Readout(self._posterior, self._series, self.outliers, self._literal)
 
     # The data
 
@@ -159,7 +157,7 @@ class Fit:
         return self._less_rounding(self._readout.noise)
 
     def _less_rounding(self, sd: np.ndarray) -> np.ndarray:
-        return less_rounding(sd, traits(self.model).rounding_sd / self._series.error_bar)
+        return less_rounding(sd, self.model.model_traits().rounding_sd / self._series.error_bar)
 
     def band(self, level: float = 0.9) -> tuple[PerPoint, PerPoint]:
         """A pointwise credible band for the curve, with the uncertainty of any seasons and effects.
@@ -376,7 +374,7 @@ class Fit:
                 raise InputError(f"{name} must be from 0 to 1, not {value!r}")
         top = None if top is None else whole_number("top", top, least=0)
         clusters = self._clusters(wanders=prominence is None, bends=self._keeps_slope(kind))
-        listed = listing.worth_listing(clusters, self._series.x, *self._outline(), threshold, prominence)
+        listed = listing.worth_listing(clusters, self._series.x, *self._ranked_by(), threshold, prominence)
         return listing.most_prominent([change for change in listed if kind in (None, change.kind)], top)
 
     @functools.cached_property
@@ -399,8 +397,8 @@ class Fit:
     def _described(self, cluster: Cluster, wanders: bool = True, bends: bool = False) -> Cluster:
         return cluster._replace(change=self._readout.described(cluster))
 
-    def _outline(self) -> tuple[Levels, Levels]:
-        return self._readout.outline()
+    def _ranked_by(self) -> tuple[Levels, Levels]:
+        return self._readout.ranked_by()
 
     def change_at(self, x: Label | str) -> Changepoint:
         """The step at a known place, such as the date of an intervention, given that there is one there.

@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from jaxcp.core.arrays import PerPoint
 from jaxcp.data.axis import Positions, Values
-from jaxcp.data.channels import JointSeries, refuse_extras
+from jaxcp.data.channels import JointSeries, by_channel
 from jaxcp.errors import InputError
 from jaxcp.posterior.changes import Changepoint, Cluster
 from jaxcp.posterior.draws import check_table_size
@@ -124,6 +124,14 @@ class JointFit(Fit):
         lower, upper = _side_by_side(part.slope_band(level) for part in self._parts)
         return lower, upper
 
+    @property
+    def coefficients(self) -> Float[np.ndarray, "n covariates channels"]:
+        return _side_by_side(part.coefficients for part in self._parts)
+
+    def coefficient_band(self, level: float = 0.9) -> tuple[np.ndarray, np.ndarray]:
+        lower, upper = _side_by_side(part.coefficient_band(level) for part in self._parts)
+        return lower, upper
+
     def curves(self) -> Float[np.ndarray, "draws n channels"]:
         check_table_size(self._posterior.draws, self._series.y.size)
         return _side_by_side(part.curves() for part in self._parts)
@@ -137,8 +145,9 @@ class JointFit(Fit):
         exposure: Values | None = None,
         trials: Values | None = None,
     ) -> Prediction:
-        refuse_extras({"covariates": covariates, "yerr": yerr, "exposure": exposure, "trials": trials})
-        return joined([part.predict(x) for part in self._parts])
+        extras = {"covariates": covariates, "yerr": yerr, "exposure": exposure, "trials": trials}
+        own = by_channel(extras, len(self._parts), self._series.channel_names)
+        return joined([part.predict(x, **each) for part, each in zip(self._parts, own, strict=True)])
 
     # The changes
 
@@ -159,13 +168,13 @@ class JointFit(Fit):
     def _described(self, cluster: Cluster, wanders: bool = True, bends: bool = False) -> Cluster:
         return self._changes(wanders, bends).described(cluster, self.channels)
 
-    def _outline(self) -> tuple[Levels, Levels]:
+    def _ranked_by(self) -> tuple[Levels, Levels]:
         """Each channel counts in units of how far its values stray from one straight line."""
-        trend, noise = _side_by_side(part._outline() for part in self._parts)
+        trend, levels = map(_side_by_side, zip(*(part._ranked_by() for part in self._parts), strict=True))
         x = self._series.x - self._series.x.mean()
         strays = trend - trend.mean(axis=0) - np.outer(x, x @ trend / (x @ x or 1.0))
-        units = np.sqrt(np.mean(strays**2 + noise**2, axis=0))
-        return trend / units, noise / units
+        units = np.sqrt(np.mean(strays**2 + levels[:, -1] ** 2, axis=0))
+        return trend / units, (levels / units).reshape(len(x), -1)
 
     # Tables and figures
 
@@ -184,8 +193,9 @@ class JointFit(Fit):
         shared |= {f"probability_{name}": self.probability(name) for name in self._kind_names}
 
         def frame(part: Fit) -> pd.DataFrame:
-            own = part.to_frame(level).loc[:, :"outlier"]
-            return own.assign(**shared, probability_in_channel=part.probability())
+            own = part.to_frame(level)
+            rest = own.loc[:, "probability":].filter(regex="^(?!probability)")
+            return own.loc[:, :"outlier"].assign(**shared, probability_in_channel=part.probability(), **rest)
 
         return self._by_channel(map(frame, self._parts), 1)
 

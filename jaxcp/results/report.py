@@ -11,7 +11,7 @@ from jaxcp.core.tuned import SLIGHT
 from jaxcp.core.words import plural, printable, signed
 from jaxcp.data.axis import to_text
 from jaxcp.data.series import Series
-from jaxcp.models.description import in_words, traits
+from jaxcp.models.description import law_of
 from jaxcp.models.kinds import EFFECT, SEASON
 from jaxcp.posterior.changes import Changepoint
 from jaxcp.posterior.diagnostics import doubts
@@ -93,7 +93,7 @@ def describe(
     """What there is to say of a fit. The other arguments are those of `Fit.changepoints`."""
     series = fit._series
     in_days = series.axis.kind != "number"
-    parts = in_words(fit.model, "days" if in_days else "", int(np.count_nonzero(fit.outliers > 0.5)))
+    parts = fit.model.in_words("days" if in_days else "", int(np.count_nonzero(fit.outliers > 0.5)))
     facts = [_extent(series), f"Model: {'; '.join(parts)}.", *_shares(fit), _figures(fit), *_effects(fit)]
     changes = fit.changepoints(None, threshold, prominence=prominence)
     shown = fit.changepoints(None, threshold, prominence=prominence, top=_MOST_ROWS if top is None else top)
@@ -107,7 +107,7 @@ def describe(
     elif not changes and (chance := 1 - fit.count_probabilities(slight=False)[0]) > 0.5:
         facts.append(f"No one change is probable enough to list, but the probability of any is {chance:.2f}.")
     facts += [f"The {name} model was dropped: {reason}." for name, reason in fit.diagnostics.dropped.items()]
-    rows = [_row(change, series, getattr(fit.model, "quantity", "level")) for change in shown]
+    rows = [_row(change, series, law_of(fit.model).quantity) for change in shown]
     if fit.channels:
         rows = [
             (*row[:-1], _in_channels(row[-1], change, fit.channels))
@@ -143,7 +143,7 @@ def _figures(fit: "Fit") -> str:
     evidence = (
         f"evidence {fit.log_evidence:.1f}; effective sample size {fit.diagnostics.ess:.1%} of the draws."
     )
-    if not traits(fit.model).has_noise_scale or fit.channels:
+    if not fit.model.model_traits().has_noise_scale or fit.channels:
         return f"Log {evidence}"
     factor = " times the error bars" if "yerr" in fit._series.extras else ""
     noise = fit.noise
@@ -154,7 +154,7 @@ def _figures(fit: "Fit") -> str:
 def _effects(fit: "Fit") -> list[str]:
     """Each coefficient with its interval; one that a listed change moves, at both ends of the series."""
     labels = fit._series.covariates
-    if not labels:
+    if not labels or fit.channels:
         return []
     moved = {label for change in fit.changepoints() for label in moved_covariates(change, labels)}
     tables = np.array([fit.coefficients, *fit.coefficient_band()])
@@ -168,7 +168,7 @@ def _effects(fit: "Fit") -> list[str]:
         else f"{label} {at(len(fit.y) // 2, column)}"
         for column, label in enumerate(labels)
     ]
-    if moved and traits(fit.model).has_noise_scale:
+    if moved and not law_of(fit.model).has_link:
         ends = np.array([0, len(fit.y) - 1])
         band = fit._readout.quantiles(fit._readout.trends, tails(0.9), ends)
         parts.append("the intercept from {} to {}".format(*map(_with_interval, fit.trend[ends], *band)))

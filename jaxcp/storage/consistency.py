@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxcp.data.series import Series
-from jaxcp.models.gaussian.blocks.season import Season
+from jaxcp.models.blocks.season import Season
 from jaxcp.models.records import FIRST
 from jaxcp.posterior.draws import Posterior, Source
 from jaxcp.posterior.wander import Recipe
@@ -80,6 +80,7 @@ def _by_segment(source: Source) -> dict[str, np.ndarray]:
     if (wander := source.wander) is not None:
         arrays |= {"before_starts": wander.before_starts, "noise_sd": wander.recipe.noise_sd}
         arrays |= {f"anchor {number}": each for number, each in enumerate(wander.recipe.anchors)}
+        arrays |= {f"effect {number}": each for number, each in enumerate(wander.recipe.effects)}
     return arrays
 
 

@@ -71,6 +71,24 @@ def _bookmark_from_5(fields: Fields) -> Record:
     return Record("Bookmark", fields | none | {"spacing": 1, "is_cut": False})
 
 
+_NO_BLOCKS = dict.fromkeys(("drift", "autoregression", "cycle", "transitions"))
+
+
+def _stream_from_5(fields: Fields) -> Record:
+    """A regression, counts or proportions stacked the trend with the coefficients. It is now unrolled."""
+    model = fields["model"]
+    # By their fields, which a user's subclass has too.
+    if model.fields.keys() >= {"effect_scale", "season_scale", "centres", "spreads"}:
+        mean, cov, pending, *variance = fields["belief"]
+        terms = len(model.fields["scales"])
+        trend = [
+            cov[i, j] + pending[i] if i == j else cov[i, j] for i in range(terms) for j in range(i, terms)
+        ]
+        stacked = mean[terms:], *cov[:terms, terms:], cov[terms:, terms:], pending[terms:]
+        fields["belief"] = *mean[:terms], *trend, *(stacked if len(mean) > terms else ()), *variance
+    return Record("Stream", {"last_tick": None} | fields)
+
+
 #: The step from each earlier version.
 _STEPS: dict[int, Step] = {
     1: {
@@ -98,7 +116,16 @@ _STEPS: dict[int, Step] = {
         "Wander": _gaining("Wander", hidden_mean=None),
     },
     4: {"Axis": _gaining("Axis", origin=None)},
-    5: {"Stream": _gaining("Stream", last_tick=None), "Bookmark": _bookmark_from_5},
+    5: {
+        "Stream": _stream_from_5,
+        "Bookmark": _bookmark_from_5,
+        "Recipe": _gaining("Recipe", effects=()),
+        "PiecewiseRegression": _gaining(
+            "PiecewiseRegression", **_NO_BLOCKS, noise_drift=None, scale="linear"
+        ),
+        "PiecewiseCounts": _gaining("PiecewiseCounts", **_NO_BLOCKS),
+        "PiecewiseProportions": _gaining("PiecewiseProportions", **_NO_BLOCKS),
+    },
 }
 
 #: The version that is written.

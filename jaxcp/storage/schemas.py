@@ -8,19 +8,19 @@ from typing import NamedTuple
 
 from jaxcp.data.axis import Axis
 from jaxcp.data.series import Series
+from jaxcp.models.blocks.autoregression import Autoregression
+from jaxcp.models.blocks.cycle import Cycle
+from jaxcp.models.blocks.season import Season
 from jaxcp.models.channels.family import Channels
-from jaxcp.models.counts import PiecewiseRate
-from jaxcp.models.gaussian.blocks.autoregression import Autoregression
-from jaxcp.models.gaussian.blocks.cycle import Cycle
-from jaxcp.models.gaussian.blocks.season import Season
-from jaxcp.models.gaussian.noise import NoisePrior
-from jaxcp.models.gaussian.outliers import Outliers
-from jaxcp.models.gaussian.polynomial import PiecewisePolynomial
-from jaxcp.models.gaussian.resolution import Resolution
+from jaxcp.models.families.linear import PiecewiseCounts, PiecewiseProportions, PiecewiseRegression
+from jaxcp.models.families.polynomial import PiecewisePolynomial
+from jaxcp.models.families.rate import PiecewiseRate
+from jaxcp.models.families.structural import Structural
 from jaxcp.models.kinds import Kind
+from jaxcp.models.laws.noise import NoisePrior
+from jaxcp.models.laws.outliers import Outliers
+from jaxcp.models.laws.resolution import Resolution
 from jaxcp.models.lengths import Constrained, Geometric, NegativeBinomial, PerUnit, Tabulated
-from jaxcp.models.linear.discrete import PiecewiseCounts, PiecewiseProportions
-from jaxcp.models.linear.regression import PiecewiseRegression
 from jaxcp.posterior.diagnostics import Diagnostics
 from jaxcp.posterior.draws import NoisePath, Posterior, Source, Wander
 from jaxcp.posterior.offset_draws import OffsetDraws
@@ -54,45 +54,38 @@ def _schema(cls: type, /, **fields: FieldType) -> Schema:
     return Schema(cls, fields)
 
 
-_LINEAR = {
+_STRUCTURAL = {
     "scales": NUMBERS,
     "lengths": MODEL,
     "kinds": sequence(instance(Kind)),
     "level": NUMBERS,
-    "effects": NUMBERS,
-    "effect_scale": NUMBERS,
-    "centres": NUMBERS,
-    "spreads": NUMBERS,
+    "transitions": optional(NUMBERS),
+    "drift": optional(NUMBERS),
+    "autoregression": optional(instance(Autoregression)),
+    "cycle": optional(instance(Cycle)),
     "seasons": sequence(instance(Season)),
-    "season_scale": NUMBERS,
-    "outliers": NUMBERS,
 }
+_NORMAL = {"noise": instance(NoisePrior), "noise_drift": optional(NUMBERS)}
+_LINEAR = _STRUCTURAL | dict.fromkeys(
+    ("effects", "effect_scale", "centres", "spreads", "season_scale", "outliers"), NUMBERS
+)
 
 SCHEMAS = {
     # Models
     "PiecewisePolynomial": _schema(
         PiecewisePolynomial,
-        scales=NUMBERS,
-        lengths=MODEL,
-        kinds=sequence(instance(Kind)),
-        level=NUMBERS,
-        noise=instance(NoisePrior),
-        transitions=optional(NUMBERS),
-        drift=optional(NUMBERS),
-        autoregression=optional(instance(Autoregression)),
+        **_STRUCTURAL,
+        **_NORMAL,
         outliers=optional(instance(Outliers)),
-        seasons=sequence(instance(Season)),
         effects=optional(NUMBERS),
-        noise_drift=optional(NUMBERS),
         resolution=optional(instance(Resolution)),
-        cycle=optional(instance(Cycle)),
     ),
-    "PiecewiseRegression": _schema(PiecewiseRegression, **_LINEAR, noise=instance(NoisePrior)),
+    "PiecewiseRegression": _schema(PiecewiseRegression, **_LINEAR, **_NORMAL, scale=TEXT),
     "PiecewiseCounts": _schema(PiecewiseCounts, **_LINEAR, dispersion=NUMBERS),
     "PiecewiseProportions": _schema(PiecewiseProportions, **_LINEAR, dispersion=NUMBERS),
     "Channels": _schema(
         Channels,
-        models=instance(PiecewisePolynomial),
+        models=instance(Structural),
         participation=NUMBERS,
         loadings=optional(NUMBERS),
         step_factors=NUMBERS,
@@ -226,6 +219,7 @@ SCHEMAS = {
         noise_sd=floats(1),
         key=INTEGERS,
         anchors=sequence(floats(1)),
+        effects=sequence(floats(1)),
     ),
     "Diagnostics": _schema(
         Diagnostics,

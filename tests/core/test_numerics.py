@@ -8,7 +8,7 @@ from scipy import special, stats
 from jaxcp.backend.kernel import as_kernel
 from jaxcp.backend.native import llvm
 from jaxcp.core import numerics
-from jaxcp.models.gaussian.noise import Variance
+from jaxcp.models.laws.noise import Variance
 
 pytestmark = pytest.mark.usefixtures("x64")
 

@@ -9,7 +9,7 @@ from jaxcp.backend.kernel import as_outer_kernel
 from jaxcp.core.pytree import cast
 from jaxcp.inference import filtering
 from jaxcp.inference.resampling import survivors
-from jaxcp.models.presets import PRESETS
+from jaxcp.models.presets.polynomial import PRESETS
 from tests.fused.compare import assert_paths_agree
 from tests.helpers import KEY, PROPER, paper_model, uneven, with_thorough
 from tests.staircase import Staircase

@@ -9,7 +9,7 @@ import pytest
 import jaxcp
 from jaxcp.backend.fused import build, trial
 from jaxcp.core.pytree import cast
-from jaxcp.models.presets import PRESETS
+from jaxcp.models.presets.polynomial import PRESETS
 from tests.helpers import KEY, paper_model, with_thorough
 
 VALUE, FORWARD, BACKWARD = range(3)

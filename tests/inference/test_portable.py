@@ -9,9 +9,9 @@ import jaxcp
 from jaxcp.backend import kernel
 from jaxcp.backend.batching import batch_max, with_shared_branches
 from jaxcp.core.pytree import cast
-from jaxcp.models.gaussian.belief import State
 from jaxcp.models.points import as_points
-from jaxcp.models.presets import PRESETS
+from jaxcp.models.presets.polynomial import PRESETS
+from jaxcp.models.statespace.belief import State
 from tests.helpers import KEY, PROPER, paper_model, uneven
 
 pytestmark = pytest.mark.usefixtures("x64", "cpu")

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxcp
-from jaxcp.models.gaussian.blocks.base import Block
+from jaxcp.models.blocks.base import Block
 from tests.helpers import KEY, PROPER, assert_matches, engine, uneven
 from tests.oracle import Dense
 

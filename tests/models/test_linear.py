@@ -11,7 +11,7 @@ from scipy import special, stats
 import jaxcp
 from jaxcp import Geometric, Kind
 from jaxcp.core.pytree import replace
-from jaxcp.models.linear import laws
+from jaxcp.models.laws import probabilities
 from tests.helpers import KEY, PROPER, uneven
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -173,7 +173,7 @@ def test_the_laws_are_scipys_from_no_events_to_millions_and_down_to_no_dispersio
     )
     # SciPy loses the digits of 1 - p.
     sound = (shape > 1e10) | (mean / shape > 1e-8)
-    found = laws.negative_binomial(*(jnp.asarray(each, dtype) for each in (y, mean, shape)))
+    found = probabilities.negative_binomial(*(jnp.asarray(each, dtype) for each in (y, mean, shape)))
     np.testing.assert_allclose(found[sound], expected[sound], tolerance, tolerance)
 
     share, trials, p, size = np.meshgrid([0, 0.25, 1], [4, 1000, 1e6], [2.0**-20, 0.25, 0.75], [1, 50, 1e24])
@@ -183,9 +183,11 @@ def test_the_laws_are_scipys_from_no_events_to_millions_and_down_to_no_dispersio
         stats.binom.logpmf(y, trials, p),
         stats.betabinom.logpmf(y, trials, size * p, size * (1 - p)),
     )
-    found = laws.beta_binomial(*(jnp.asarray(each, dtype) for each in (y, trials - y, p, 1 - p, size)))
+    found = probabilities.beta_binomial(
+        *(jnp.asarray(each, dtype) for each in (y, trials - y, p, 1 - p, size))
+    )
     np.testing.assert_allclose(found, expected, tolerance, tolerance)
-    assert np.exp(laws.heavy_tailed(jnp.arange(1e6), 3.0)).sum() == pytest.approx(1, abs=1e-5)
+    assert np.exp(probabilities.heavy_tailed(jnp.arange(1e6), 3.0)).sum() == pytest.approx(1, abs=1e-5)
 
 
 FAMILIES = {

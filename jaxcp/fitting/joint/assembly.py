@@ -4,6 +4,8 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from jaxcp.backend.calls import Backend
 from jaxcp.core.pytree import replace
 from jaxcp.core.tuned import MOST_FACTORS
@@ -14,9 +16,9 @@ from jaxcp.fitting.joint.problem import JointProblem
 from jaxcp.fitting.problem import Candidate, Problem, Weighted
 from jaxcp.fitting.stages import Run, Sample
 from jaxcp.inference.smoothing import Draws
-from jaxcp.models.channels.presets import ChannelPreset
-from jaxcp.models.description import traits
-from jaxcp.models.gaussian.blocks.season import Seasons
+from jaxcp.models.blocks.season import Seasons
+from jaxcp.models.description import law_of
+from jaxcp.models.presets.channels import ChannelPreset
 from jaxcp.models.protocols import Family
 from jaxcp.posterior import joint, residuals
 from jaxcp.posterior.draws import Posterior
@@ -62,7 +64,7 @@ def draw(
             )
         ]
         rows = stages.chosen_rows(problem, draws, wanted, number)
-        terms = traits(candidate.model).terms or 1
+        terms = candidate.model.model_traits().terms or 1
         model = _user_model(problem, candidate)
         return JointSample(joint.shared(draws, rows, model, problem.series.x, terms), channels)
 
@@ -94,10 +96,7 @@ def fit(
         problem, ranked, run, by_channel[0], shared, log_jacobian, device
     )
     saved = SavedJointFit(
-        channels=tuple(
-            SavedChannel(channel.series, *assembly.pooled(own))
-            for channel, own in zip(problem.channels, by_channel, strict=True)
-        ),
+        channels=tuple(map(_saved_channel, problem.channels, _each_channel(run.candidate), by_channel)),
         name=problem.series.name,
         posterior=shared,
         model=_user_model(problem, run.candidate),
@@ -111,23 +110,37 @@ def fit(
     return found
 
 
+def _saved_channel(channel: Problem, best: Candidate, samples: Sequence[Sample]) -> SavedChannel:
+    posterior, outliers = assembly.pooled(samples)
+    if channel.series.covariates:
+        posterior = assembly.with_offset_draws(channel, best, posterior.sources[0].model, posterior, outliers)
+    return SavedChannel(channel.series, posterior, outliers)
+
+
 def _misfit(fit: JointFit, choice: Choice) -> tuple[str, ...]:
     """What the residuals of the first few channels that have any show, and what they still have in common."""
     found = []
     for label, part in zip(fit.channels, fit._parts, strict=True):
         posterior = part._posterior
-        scores = residuals.standardised(part._series, part.mean, part._readout.noise)
+        scores = part._readout.scores()
         changes = len(posterior.starts) / posterior.draws - 1
         own = residuals.misfit(part._series, scores, part.outliers, changes, part.model, choice.searches)
         found += [f"in channel {label!r}, {words}" for words in own]
     if len(found) > _MOST_FINDINGS:
         found[_MOST_FINDINGS - 1 :] = [f"there are {len(found) - _MOST_FINDINGS + 1} more such findings"]
-    if fit.model.rows - fit.model.channels >= MOST_FACTORS or (fit._literal and fit.model.loadings is None):
-        factors = looks.common_factors(looks.without_wild_values((fit.y - fit.mean) / fit.noise))
-        if not factors.suffice or (factors.loadings.size and fit.model.loadings is None):
+    model = fit.model
+    has_link = law_of(model).has_link
+    if model.rows - model.channels >= MOST_FACTORS or ((fit._literal or has_link) and model.loadings is None):
+        scores = np.column_stack([part._readout.scores() for part in fit._parts])
+        factors = looks.common_factors(looks.without_wild_values(scores))
+        if not factors.suffice or (factors.loadings.size and model.loadings is None):
             found.append(
                 "the channels have more noise in common than the model allows for, so one wobble may count "
                 "many times: "
-                + ("give it loadings" if fit._literal else "average or drop channels that are much alike")
+                + (
+                    "give it loadings"
+                    if fit._literal and not has_link
+                    else "pool or drop channels that are much alike"
+                )
             )
     return tuple(found)

@@ -16,15 +16,14 @@ from jaxcp.fitting.joint import looks
 from jaxcp.fitting.joint.problem import JointProblem
 from jaxcp.fitting.problem import NO_CHANGE_NAME, Problem, each
 from jaxcp.fitting.racing import Tried, alive, enter
-from jaxcp.models.channels.structure import ChannelSeasons
-from jaxcp.models.gaussian import variants
-from jaxcp.models.gaussian.blocks.autoregression import Autoregression
-from jaxcp.models.gaussian.blocks.season import Seasons
-from jaxcp.models.gaussian.outliers import Outliers
-from jaxcp.models.gaussian.polynomial import PiecewisePolynomial
-from jaxcp.models.points import deseasonalised
-from jaxcp.models.preset import Preset
-from jaxcp.models.presets import AUTO, CORRELATED, VARIANCE, WANDER
+from jaxcp.models.blocks.autoregression import Autoregression
+from jaxcp.models.blocks.season import ChannelSeasons, Seasons
+from jaxcp.models.laws.outliers import Outliers
+from jaxcp.models.points import deseasonalised, host_points
+from jaxcp.models.presets import variants
+from jaxcp.models.presets.base import Preset
+from jaxcp.models.presets.polynomial import AUTO, CORRELATED, VARIANCE, WANDER
+from jaxcp.models.presets.variants import Polynomial
 
 
 class Alone(NamedTuple):
@@ -44,7 +43,7 @@ class Alone(NamedTuple):
     is_restless: bool
     moves: bool
     outliers: Outliers
-    model: PiecewisePolynomial | None = None
+    model: Polynomial | None = None
     score: float = -np.inf
     lead: float = 0.0
     log_prior: float = 0.0
@@ -54,7 +53,7 @@ class Alone(NamedTuple):
         return self.model is not None and self.model.drift is not None
 
 
-class Look(NamedTuple):
+class Survey(NamedTuple):
     """What is known of some channels before they are fitted together.
 
     Attributes:
@@ -84,7 +83,7 @@ class Look(NamedTuple):
         return sum(own.log_prior for own in self.channels if own.wanders)
 
 
-def look_at(backend: Backend, problems: Sequence[JointProblem], preset: Preset) -> dict[JointProblem, Look]:
+def survey(backend: Backend, problems: Sequence[JointProblem], preset: Preset) -> dict[JointProblem, Survey]:
     """Look at the channels of each series, for the preset that the user named."""
     found = {channel: own for problem in problems for channel, own in _screened(problem, preset).items()}
     # Of many level channels, one will seem to wander by chance. So that has prior odds of 1 to their number.
@@ -110,7 +109,7 @@ def look_at(backend: Backend, problems: Sequence[JointProblem], preset: Preset) 
         if problem.error is None:
             channels = [found[channel] for channel in problem.channels]
             patterns = ChannelSeasons(own.seasons for own in channels)
-            y = looks.without_wild_values(deseasonalised(patterns, problem.x, problem.y, {}))
+            y = looks.without_wild_values(deseasonalised(patterns, problem.x, _without_effects(problem), {}))
             factors = looks.common_factors(y)
             calm = np.array([not own.wanders for own in channels])
             left = _leftover(problem.x, y, factors, calm)
@@ -118,13 +117,22 @@ def look_at(backend: Backend, problems: Sequence[JointProblem], preset: Preset) 
                 # Beside the common noise, a channel's own may have longer tails than their sum shows.
                 laws = looks.outlier_laws(list(left.residuals.T))
                 channels = [own._replace(outliers=law) for own, law in zip(channels, laws, strict=True)]
-            seen[problem] = Look(channels, patterns, factors, left)
+            seen[problem] = Survey(channels, patterns, factors, left)
     return seen
+
+
+def _without_effects(problem: JointProblem) -> looks.Table:
+    """The values less a first estimate of what any covariates add to each channel."""
+    if not problem.series.covariates:
+        return problem.y
+    model = problem.channels[0].outline(VARIANCE).model
+    points = (host_points(own.x, own.y, own.extras) for own in problem.channels)
+    return np.column_stack([variants.without_effects(model, own) for own in points])
 
 
 def _screened(problem: JointProblem, preset: Preset) -> dict[Problem, Alone]:
     """A faint step passes for a slope, so a channel with no plain one is tried with the shared steps too."""
-    y = looks.without_wild_values(problem.y)
+    y = looks.without_wild_values(_without_effects(problem))
     y = y / looks.noise_sds(y)
     shared = looks.leftover(problem.x, y).steps
     options = problem.options
@@ -173,7 +181,7 @@ def _learnt(
     return found
 
 
-def _background_parameters(model: PiecewisePolynomial) -> int:
+def _background_parameters(model: Polynomial) -> int:
     return sum(map(np.count_nonzero, jax.tree.leaves((model.drift, model.autoregression))))
 
 
@@ -192,22 +200,22 @@ def _leftover(
 
 
 def rows(
-    problem: JointProblem, look: Look, scaled: Sequence[PiecewisePolynomial], preset: Preset, wanders: bool
-) -> list[PiecewisePolynomial]:
+    problem: JointProblem, survey: Survey, scaled: Sequence[Polynomial], preset: Preset, wanders: bool
+) -> list[Polynomial]:
     """Each channel's model, in the structure of one that has been `scaled` to it.
 
     Unless the joint model `wanders`, drift and correlation that a channel showed alone are left out. They may
     be its way of following a change that only all the channels make plain.
     """
     noise = Autoregression(0.0, 0.0)
-    if preset is AUTO and look.leftover is not None and look.leftover.correlation_score > SUSPICIOUS:
+    if preset is AUTO and survey.leftover is not None and survey.leftover.correlation_score > SUSPICIOUS:
         # Too little to show in any one channel, but enough to pass for faint changes in them all.
         share = Autoregression().share
-        noise = Autoregression(min(look.leftover.correlation / share, share), share)
+        noise = Autoregression(min(survey.leftover.correlation / share, share), share)
     # A channel that is level alone has at most a faint slope: together they rise by a few least steps.
     faint = VISIBLE * LEAST_STEP / len(scaled) ** 0.5 / (np.ptp(problem.x) or 1.0)
 
-    def row(alone: Alone, model: PiecewisePolynomial) -> PiecewisePolynomial:
+    def row(alone: Alone, model: Polynomial) -> Polynomial:
         if alone.model is not None and alone.model.terms == model.terms and (wanders or not alone.wanders):
             return alone.model
         if alone.model is not None:
@@ -219,4 +227,4 @@ def rows(
         model = replace(variants.without_drift(model), autoregression=noise)
         return model if alone.moves else replace(model, scales=np.minimum(model.scales, [np.inf, faint]))
 
-    return list(map(row, look.channels, scaled))
+    return list(map(row, survey.channels, scaled))

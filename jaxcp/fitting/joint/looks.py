@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from jaxcp.core.numerics import MEDIAN_SIZE, chi_square_score
 from jaxcp.core.tuned import MANY_CHANGES, MOST_FACTORS, NEARBY, SLIGHT, SUSPICIOUS, VISIBLE
-from jaxcp.models.gaussian.outliers import Outliers
+from jaxcp.models.laws.outliers import Outliers
 from jaxcp.models.summary import tamed
 
 Table = Float[np.ndarray, "n channels"]

@@ -9,7 +9,7 @@ from jaxcp.data.resolution import with_repeats
 from jaxcp.data.standardisation import Standardisation
 from jaxcp.fitting.options import Options
 from jaxcp.fitting.problem import Problem
-from jaxcp.models.description import takes_wild_values, traits
+from jaxcp.models.description import takes_wild_values
 from jaxcp.models.protocols import Family
 
 #: A particle costs as much as all its channels, and they leave fewer places in doubt than one series does.
@@ -49,8 +49,8 @@ class JointProblem(Problem):
     def read_repeats_for(self, models: Sequence[Family]) -> None:
         """Give the problem and its channels the extras that these models of the channels ask for."""
         for channel, model in zip(self.channels, models, strict=True):
-            channel.extras = with_repeats(model, {}, channel.series.y)
-        keenest = max(models, key=lambda model: traits(model).reads_repeats)
+            channel.extras = with_repeats(model, channel.series.extras, channel.series.y)
+        keenest = max(models, key=lambda model: model.model_traits().reads_repeats)
         self.extras = with_repeats(keenest, self.series.extras, self.series.y)
 
     def capacity(self, model: Family) -> int:

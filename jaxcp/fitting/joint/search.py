@@ -8,31 +8,38 @@ from jaxtyping import Float
 
 from jaxcp.backend.calls import Backend
 from jaxcp.core.pytree import replace
-from jaxcp.core.tuned import HOPELESS
+from jaxcp.core.tuned import HOPELESS, MOST_SEASONS
 from jaxcp.data.channels import JointSeries
+from jaxcp.data.covariates import changing_columns, check_independent
 from jaxcp.data.series import Series
 from jaxcp.errors import InputError
 from jaxcp.fitting import seasons, stages
+from jaxcp.fitting.auto import Search
 from jaxcp.fitting.choices import Choice, GivenModel, OnePreset, learnt_if_asked
-from jaxcp.fitting.joint import backgrounds
-from jaxcp.fitting.joint.backgrounds import Look
+from jaxcp.fitting.joint import backgrounds, looks
+from jaxcp.fitting.joint.backgrounds import Survey
 from jaxcp.fitting.joint.problem import JointProblem
+from jaxcp.fitting.linear import LinearSearch, best, typical_exposure
+from jaxcp.fitting.looks import look
 from jaxcp.fitting.options import Options
-from jaxcp.fitting.problem import Candidate, Problem, each
-from jaxcp.models.channels.family import Channels
-from jaxcp.models.channels.presets import (
+from jaxcp.fitting.problem import NO_CHANGE_NAME, Candidate, Problem, each
+from jaxcp.models.blocks.season import Season, Seasons
+from jaxcp.models.description import check_data, is_structural
+from jaxcp.models.kinds import normalised
+from jaxcp.models.presets.base import Preset
+from jaxcp.models.presets.channels import (
     LEVEL_CHANNELS,
+    LINEAR_CHANNELS,
     SLOPING_CHANNELS,
     WANDERING_CHANNELS,
     ChannelPreset,
+    alike,
     joined,
+    joined_linear,
+    side_by_side,
 )
-from jaxcp.models.description import is_joint
-from jaxcp.models.gaussian.polynomial import PiecewisePolynomial
-from jaxcp.models.kinds import normalised
-from jaxcp.models.preset import Preset
-from jaxcp.models.presets import AUTO, LINES, STEPS, VARIANCE, WANDER
-from jaxcp.models.protocols import Family
+from jaxcp.models.presets.polynomial import AUTO, LINES, STEPS, VARIANCE, WANDER, preset_for
+from jaxcp.models.protocols import Family, Joint
 
 Candidates = Mapping[Problem, Candidate]
 
@@ -44,17 +51,21 @@ def for_series(choice: Choice, series: Series) -> Choice:
     """The choice that does for these data what the user's asks."""
     given = choice.model if isinstance(choice, GivenModel) else None
     if not isinstance(series, JointSeries):
-        if is_joint(given):
+        if isinstance(given, Joint):
             raise InputError(
                 "the model is a Channels, and y is one column: give a table with a column for each channel "
                 "(on the command line, add --joint), or a model of one series"
             )
         return choice
-    if isinstance(given, PiecewisePolynomial | Channels):
+    if given is not None and is_structural(given):
         return GivenChannels(given)
-    if isinstance(choice, OnePreset) and choice.preset in _PRESETS:
-        return ChannelSearch(choice.preset, getattr(choice, "stays_gaussian", False))
-    names = ", ".join(preset.name for preset in _PRESETS)
+    if isinstance(choice, OnePreset):
+        preset = preset_for(series.extras) if isinstance(choice, Search) else choice.preset
+        if preset in LINEAR_CHANNELS:
+            return LinearChannelSearch(preset)
+        if preset in _PRESETS:
+            return ChannelSearch(preset, isinstance(choice, Search) and choice.stays_gaussian)
+    names = ", ".join(preset.name for preset in (*_PRESETS, *LINEAR_CHANNELS))
     raise InputError(
         f"y has several channels, and the model is of one series: use {names}, "
         "or a jaxcp.Channels; or fit each channel apart with fit_many"
@@ -63,8 +74,7 @@ def for_series(choice: Choice, series: Series) -> Choice:
 
 def _problem(series: Series, options: Options, models: Sequence[Family]) -> JointProblem:
     assert isinstance(series, JointSeries)
-    if options.fixed_effects:
-        raise InputError("fixed_effects= is for one series with covariates, and y has several channels")
+    changing_columns(series, options.fixed_effects)
     return JointProblem(series, options, models)
 
 
@@ -78,13 +88,19 @@ class _JointChoice(Choice):
 class GivenChannels(_JointChoice):
     """A model object, in the user's units. That of one series stands for every channel."""
 
-    model: Channels | PiecewisePolynomial
+    model: Family
 
     def prepare(self, series: Series, options: Options) -> tuple[Problem, Candidate]:
         if options.periods:
             raise InputError("period= is for presets: give a model object its own seasons=")
-        model = self.model if isinstance(self.model, Channels) else Channels([self.model] * series.y.shape[1])
-        model.check_names(series.y.shape[1], getattr(series, "channel_names", ()))
+        if options.fixed_effects:
+            raise InputError(
+                "fixed_effects= is for presets: a model object's kinds say which effects may change"
+            )
+        assert isinstance(series, JointSeries)
+        model = alike(self.model, len(series.channels))
+        model.check_names(len(series.channels), series.channel_names)
+        check_data(replace(model, names=series.channel_names), series.y, series.extras)
         models = model.each_channel()
         problem = _problem(series, options, models[:1])
         problem.read_repeats_for(models)
@@ -112,57 +128,52 @@ class ChannelSearch(_JointChoice):
         return self.preset is AUTO
 
     def prepare(self, series: Series, options: Options) -> tuple[Problem, Candidate]:
-        if options.fixed:
-            raise InputError("with several channels, fixed= is for a model object: pass a jaxcp.Channels")
-        problem = _problem(series, options, [VARIANCE.outline({}), WANDER.outline({})])
+        _refuse_fixed(options)
+        problem = _problem(series, options, [each.outline(series.extras) for each in (VARIANCE, WANDER)])
         outlines = [channel.outline(VARIANCE).model for channel in problem.channels]
         problem.read_repeats_for(outlines)
         if options.periods:
             seasons.outlines(problem.channels[0])
-        start = Channels(outlines)
+        start = side_by_side(outlines)
+        check_data(start, series.y, series.extras)
         problem.check_room_to_start(start)
         return problem, Candidate(start)
 
     def candidates(self, backend: Backend, starts: Candidates) -> dict[Problem, list[Candidate]]:
         problems = [problem for problem in starts if isinstance(problem, JointProblem)]
         found: dict[Problem, list[Candidate]] = {problem: [] for problem in problems}
-        seen = backgrounds.look_at(backend, problems, self.preset)
+        seen = backgrounds.survey(backend, problems, self.preset)
         for preset in (LEVEL_CHANNELS, WANDERING_CHANNELS, SLOPING_CHANNELS):
-            wanting = {problem: look for problem, look in seen.items() if self._wants(preset, problem, look)}
+            wanting = {
+                problem: survey for problem, survey in seen.items() if self._wants(preset, problem, survey)
+            }
             for problem, own in _learnt(backend, self._sized(backend, preset, wanting), found).items():
                 found[problem].append(own)
-        best = {
-            problem: max(own, key=lambda each: each.score).without_changes()
-            for problem, own in found.items()
-            if own and problem.options.learn
-        }
-        for problem, own in _scored(backend, best).items():
-            found[problem].append(own)
-        return {problem: own for problem, own in found.items() if problem.error is None}
+        return _with_no_change(backend, found)
 
     def for_monitoring(self, model: Family, least_scales: Float[np.ndarray, "3"], hazard: float) -> Family:
         return LEVEL_CHANNELS.for_monitoring(model, least_scales, hazard)  # type: ignore[arg-type]
 
-    def _wants(self, preset: ChannelPreset, problem: Problem, look: Look) -> bool:
-        needs_slopes = self.watches_all or look.surely_slopes or self.preset in (LINES, WANDER)
+    def _wants(self, preset: ChannelPreset, problem: Problem, survey: Survey) -> bool:
+        needs_slopes = self.watches_all or survey.surely_slopes or self.preset in (LINES, WANDER)
         if preset is LEVEL_CHANNELS:
             return not needs_slopes
         if preset is WANDERING_CHANNELS:
-            return look.wanders or self.preset is WANDER
-        may_slope = self.searches and problem.options.learn and look.may_slope
+            return survey.wanders or self.preset is WANDER
+        may_slope = self.searches and problem.options.learn and survey.may_slope
         return self.preset is not WANDER and (needs_slopes or may_slope)
 
     def _sized(
-        self, backend: Backend, preset: ChannelPreset, seen: Mapping[JointProblem, Look]
+        self, backend: Backend, preset: ChannelPreset, seen: Mapping[JointProblem, Survey]
     ) -> dict[Problem, Candidate]:
         outlines = {
             channel: channel.outline(preset.each, own.seasons)
-            for problem, look in seen.items()
-            for channel, own in zip(problem.channels, look.channels, strict=True)
+            for problem, survey in seen.items()
+            for channel, own in zip(problem.channels, survey.channels, strict=True)
         }
         scaled = stages.scale(backend, outlines)
 
-        def sized(problem: JointProblem, look: Look) -> Candidate:
+        def sized(problem: JointProblem, survey: Survey) -> Candidate:
             models = [scaled[channel].model for channel in problem.channels]
             prior = models[0]
             if self.preset in (STEPS, LINES):
@@ -171,16 +182,110 @@ class ChannelSearch(_JointChoice):
                     for kind in prior.kinds
                 ]
                 prior = replace(prior, kinds=normalised(kinds))
-            factors = look.factors
+            factors = survey.factors
             wanders = preset is WANDERING_CHANNELS
-            rows = backgrounds.rows(problem, look, models, self.preset, wanders)
+            rows = backgrounds.rows(problem, survey, models, self.preset, wanders)
             model = joined(rows, prior, factors.loadings * factors.sds[:, None], factors.own_shares)
             problem.check_room_to_start(model)
-            return Candidate(model, preset, look.seasons, log_prior=wanders * look.log_prior)  # type: ignore[arg-type]
+            return Candidate(model, preset, survey.seasons, log_prior=wanders * survey.log_prior)  # type: ignore[arg-type]
 
         for problem in seen:
             problem.take_errors()
         return each(sized, seen)  # type: ignore[arg-type]
+
+
+@dataclasses.dataclass(frozen=True)
+class LinearChannelSearch(_JointChoice):
+    """Counts, proportions or regressions: each channel is searched alone, and the best models joined."""
+
+    preset: Preset
+
+    def prepare(self, series: Series, options: Options) -> tuple[Problem, Candidate]:
+        _refuse_fixed(options)
+        outline = self.preset.outline(series.extras)
+        problem = _problem(series, options, [outline])
+        start = alike(outline, len(problem.channels))
+        check_data(replace(start, names=problem.series.channel_names), series.y, series.extras)
+        for channel in problem.channels:
+            check_independent(channel.series)
+        if options.periods:
+            seasons.outlines(problem.channels[0])
+        problem.check_room_to_start(start)
+        return problem, Candidate(start)
+
+    def candidates(self, backend: Backend, starts: Candidates) -> dict[Problem, list[Candidate]]:
+        problems = [problem for problem in starts if isinstance(problem, JointProblem)]
+        alone = self._alone(backend, problems)
+        is_normal = problems and problems[0].models[0].model_traits().has_noise_scale
+        seen = look(backend, alone) if is_normal else {}
+
+        def together(problem: JointProblem, _: Candidate) -> Candidate:
+            rows = [alone[channel].model for channel in problem.channels]
+            loadings, own_shares = np.zeros((len(rows), 0)), np.ones(len(rows))
+            if is_normal:
+                scores = np.column_stack([seen[channel].scores for channel in problem.channels])
+                factors = looks.common_factors(looks.without_wild_values(scores))
+                loadings, own_shares = factors.loadings, factors.own_shares
+            model = joined_linear(rows, loadings, own_shares, list(map(typical_exposure, problem.channels)))
+            problem.check_room_to_start(model)
+            return Candidate(model, LINEAR_CHANNELS[self.preset])
+
+        for problem in problems:
+            problem.take_errors()
+        found = _learnt(backend, each(together, starts), {problem: [] for problem in problems})  # type: ignore[arg-type]
+        return _with_no_change(backend, {problem: [own] for problem, own in found.items()})
+
+    def _alone(self, backend: Backend, problems: Sequence[JointProblem]) -> dict[Problem, Candidate]:
+        """Each channel's best model that allows changes, with the seasons that any of its fellows has."""
+
+        def leaders(found: Mapping[Problem, list[Candidate]]) -> dict[Problem, Candidate]:
+            return each(lambda _, own: best([one for one in own if one.variant != NO_CHANGE_NAME]), found)
+
+        search = LinearSearch(self.preset)
+        channels = {
+            channel: Candidate(problem.models[0]) for problem in problems for channel in problem.channels
+        }
+        found = leaders(search.candidates(backend, channels))
+        lacking: dict[Problem, Seasons] = {}
+        for problem in problems:
+            own = {channel: found[channel].model.seasons for channel in problem.channels if channel in found}
+            shared = _all_seasons([season for seasons in own.values() for season in seasons])
+            lacking |= {channel: shared for channel in own if _waves(own[channel]) != _waves(shared)}
+        return found | leaders(search.variants(backend, lacking, dict.fromkeys(lacking, -np.inf)))
+
+    def for_monitoring(self, model: Family, least_scales: Float[np.ndarray, "3"], hazard: float) -> Family:
+        return LINEAR_CHANNELS[self.preset].for_monitoring(model, least_scales, hazard)  # type: ignore[arg-type]
+
+
+def _waves(seasons: Sequence[Season]) -> list[tuple[float, int]]:
+    return [(round(float(season.period), 6), season.harmonics) for season in seasons]
+
+
+def _all_seasons(seasons: Sequence[Season]) -> Seasons:
+    """One of each period, with the most harmonics. x spans about 1, so periods differ by a cycle in that."""
+    distinct: list[Season] = []
+    for season in sorted(seasons, key=lambda season: -season.harmonics):
+        if all(abs(1 / season.period - 1 / other.period) > 1 for other in distinct):
+            distinct.append(season)
+    return Seasons(distinct[:MOST_SEASONS])
+
+
+def _refuse_fixed(options: Options) -> None:
+    if options.fixed:
+        raise InputError("with several channels, fixed= is for a model object: pass a jaxcp.Channels")
+
+
+def _with_no_change(
+    backend: Backend, found: dict[Problem, list[Candidate]]
+) -> dict[Problem, list[Candidate]]:
+    leaders = {
+        problem: best(own).without_changes()
+        for problem, own in found.items()
+        if own and problem.options.learn
+    }
+    for problem, own in _scored(backend, leaders).items():
+        found[problem].append(own)
+    return {problem: own for problem, own in found.items() if problem.error is None}
 
 
 def _learnt(backend: Backend, starts: Candidates, rivals: Mapping[Problem, list[Candidate]]) -> Candidates:

@@ -1,7 +1,8 @@
 """`Channels`: a belief for each channel in every particle, and one segmentation for them all."""
 
+import dataclasses
 import math
-from typing import ClassVar, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -9,30 +10,26 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from jaxcp.core.algebra import at, column, sparse_dot
+from jaxcp.core.algebra import at
 from jaxcp.core.arrays import AnyArray, Index, Key, Lanes, Scalar
-from jaxcp.core.numerics import log, log1p, safe_log, sums
+from jaxcp.core.numerics import in_lanes, log, log1p, safe_log, sums
 from jaxcp.core.pytree import pytree, replace
-from jaxcp.core.tuned import NEARBY, WALL
 from jaxcp.core.words import plural
+from jaxcp.models.blocks.season import ChannelSeasons
 from jaxcp.models.channels.common import LEAST_SUPPORT, PerRow, common
 from jaxcp.models.channels.structure import ChannelStructure, row_of
-from jaxcp.models.gaussian import belief as beliefs
-from jaxcp.models.gaussian.belief import Gaussian, State
-from jaxcp.models.gaussian.defaults import mean_length
-from jaxcp.models.gaussian.polynomial import PiecewisePolynomial
+from jaxcp.models.families import defaults, offsets
+from jaxcp.models.families.structural import Structural
 from jaxcp.models.kinds import EVERYTHING, Kind
-from jaxcp.models.protocols import Joint
-from jaxcp.models.records import NO_CHANGE, SEEN, Curves, Point, Segments, Summary, Traits
+from jaxcp.models.laws.normal import Normal
+from jaxcp.models.records import BY_CHANNEL, NO_CHANGE, SEEN, Curves, Point, Segments, Summary, Traits
+from jaxcp.models.statespace.belief import Belief, State
 
 #: What a change is to a row that takes no part in it.
 _STAY = Kind("stay", carries=EVERYTHING)
 
 #: In a collapse, a part keeps its whole share if its variance is at most this many times the typical one.
 _WIDEST = 4.0
-
-#: Learning may start from so many segments in the series.
-_SEGMENTS = (3.0, 12.0, 48.0)
 
 
 class Parted(NamedTuple):
@@ -42,11 +39,11 @@ class Parted(NamedTuple):
     first, and a change in one channel would cost as much as a change in all.
 
     Attributes:
-        parts: Leaves of shape (rows, 2, slots).
+        parts: Leaves of shape (rows, ..., 2, slots).
         log_shares: The log probability of each part.
     """
 
-    parts: Gaussian
+    parts: Belief
     log_shares: Float[Array, "rows 2 *slots"]
 
 
@@ -58,19 +55,21 @@ class Moved(NamedTuple):
 
 
 @pytree
-class Channels(ChannelStructure, Joint):
+class Channels(ChannelStructure):
     """Several series that share their changes. Each takes part in a change or not, by chance.
 
-    y has shape (n, channels). A channel is its own series plus its `loadings` times some common factors,
-    which is how noise is correlated. A factor is a series too, and may take part in a change.
+    y has shape (n, channels). Covariates are the same for all, and an exposure or trials may have a column
+    for each. A channel is its own series plus its `loadings` times some common factors, which is how noise is
+    correlated. A factor is a series too, and may take part in a change.
 
     Attributes:
-        models: A `PiecewisePolynomial` for each channel, in its units, and then one for each factor. They
-            must have one structure and proper noise priors. They are stored as one model, whose every number
-            has a first axis with an entry for each.
+        models: One for each channel, in its units, and then one for each factor. They may be of any of our
+            classes but `PiecewiseRate`. They must have one structure, and any noise priors must be proper.
+            They are stored as one model, whose every number has a first axis with an entry for each.
         participation: The probability that each takes part in a change: one number, or one for each kind.
-        loadings: A row for each channel, and a column for each factor. By default there is none.
-        step_factors: What the `step` of each kind is multiplied by in all the models, so that it can be
+        loadings: A row for each channel, and a column for each factor. By default there is none. Factors
+            are only for normal noise.
+        step_factors: What the steps of each kind are multiplied by in all the models, so that they can be
             learnt for them all at once.
         names: What the channels are called. A table with other columns is then refused.
         lengths: The law of the segments' lengths. It is taken from the first model.
@@ -87,24 +86,39 @@ class Channels(ChannelStructure, Joint):
         array([0.5])
     """
 
-    reads: ClassVar = ("repeated",)
-
-    def _rows(self) -> PiecewisePolynomial:
+    def _rows(self) -> Structural:
         """The rows' models, with one more kind: the last is to stay as they were."""
         return _or_staying(self.stepping())
 
     def _kinds_of(self, kind: Index, took_part: Float[Array, "*lanes"]) -> Int[Array, "*lanes"]:
         return jnp.where(took_part > 0, kind, len(self.kinds))
 
-    def _for_rows(self, values: Float[Array, "channels"], in_factors: float = 0.0) -> Float[Array, "rows"]:
-        factors = self.rows - self.channels
-        return jnp.append(values, jnp.full(factors, in_factors, values.dtype)) if factors else values
+    def _by_row(self, points: Point, seen: Float[Array, "*points channels"]) -> Point:
+        """Each row's points, with a first axis of rows. A factor is always seen, and its value is 0."""
+
+        def own(values: Float[Array, "*points #channels"], in_factors: float) -> Float[Array, "rows *points"]:
+            values = jnp.moveaxis(jnp.broadcast_to(in_lanes(values, seen), seen.shape), -1, 0)
+            factors = jnp.full((self.rows - self.channels, *values.shape[1:]), in_factors, values.dtype)
+            return jnp.concatenate([values, factors]) if len(factors) else values
+
+        def shared(values: Array) -> Array:
+            return jnp.broadcast_to(values, (self.rows, *values.shape))
+
+        observed = own(seen, 1) > 0
+        extras = {
+            name: jnp.where(observed, own(values, 0), 1) if name in BY_CHANNEL else shared(values)
+            for name, values in points.extras.items()
+            if name in self.reads
+        }
+        return Point(
+            shared(points.x), shared(points.gap), own(points.y, 0), observed, shared(points.live), extras
+        )
 
     # The filter
 
     def prior(self) -> Parted:
-        first = jax.vmap(PiecewisePolynomial.prior)(self.models)
-        parts = jax.tree.map(lambda leaf: jnp.stack([leaf, leaf], axis=1), first)
+        first = jax.vmap(type(self.models).prior)(self.models)
+        parts = jax.tree.map(lambda leaf: jnp.stack([leaf, leaf], axis=-1), first)
         return Parted(
             parts, jnp.broadcast_to(jnp.array([0, -jnp.inf], self.participation.dtype), (self.rows, 2))
         )
@@ -114,55 +128,45 @@ class Channels(ChannelStructure, Joint):
         return belief._replace(parts=parts)
 
     def update(self, belief: Parted, point: Point) -> tuple[Parted, Float[Array, "slots"]]:
-        plain = point._replace(y=point.x, extras={})
-        y = self._for_rows(point.y)[:, None]
-        seen = counted = self._for_rows(point.extras[SEEN], 1.0)[:, None] > 0
-        added = log_correction = None
-        if self.loadings is not None:
-            means, precisions = self._stand_ins(belief, plain)
-            factors = jnp.eye(self.rows - self.channels, dtype=y.dtype)
-            design = jnp.concatenate([self.loadings, -factors])
-            shared = common(design, y - means, jnp.where(seen, precisions, 0))
-            y, added, log_correction = y - shared.mean, shared.variance, shared.log_correction
+        own = self._by_row(point, point.extras[SEEN])
+        seen = counted = own.observed[:, None]
+        if self.loadings is None:
+            log_correction = None
+            updated, log_densities = jax.vmap(type(self.models).update)(self.models, belief.parts, own)
+        else:
+            means, precisions = self._stand_ins(belief, own)
+            design = jnp.concatenate([self.loadings, -jnp.eye(self.rows - self.channels, dtype=means.dtype)])
+            shared = common(design, own.y[:, None] - means, jnp.where(seen, precisions, 0))
+            log_correction = shared.log_correction
             seen = seen & (shared.support > LEAST_SUPPORT)
-
-        def one(
-            model: PiecewisePolynomial, own: Gaussian, y: Lanes, added: Lanes | None, repeated: Scalar
-        ) -> tuple[Gaussian, Lanes]:
-            space = model.state_space()
-            noise = space.white_noise(plain)
-            if added is not None:
-                noise = noise + added[None] * own.variance.nu / own.variance.gamma
-            blur = None if model.resolution is None else model.resolution.variance(repeated)
-            return beliefs.observe(own, y[None], space.observation(plain), noise, model.outliers, blur)
-
-        repeated = self._for_rows(point.extras.get("repeated", jnp.zeros_like(point.y)))
-        updated, log_densities = jax.vmap(one)(self.models, belief.parts, y, added, repeated)
+            updated, log_densities = jax.vmap(_update_beside_factors)(
+                self.models, belief.parts, own, shared.mean, shared.variance
+            )
         log_shares = belief.log_shares + log_densities
         log_totals = _log_sum_of_parts(log_shares)
         after = jax.tree.map(
-            lambda new, old: jnp.where(seen[:, None], new, old),
+            lambda new, old: jnp.where(jnp.expand_dims(seen, range(1, old.ndim - 1)), new, old),
             Parted(updated, log_shares - log_totals[:, None]),
             belief,
         )
         log_density = jnp.where(counted, log_totals, 0).sum(axis=0)
         return after, log_density if log_correction is None else log_density + log_correction
 
-    def _stand_ins(self, belief: Parted, point: Point) -> tuple[PerRow, PerRow]:
+    def _stand_ins(self, belief: Parted, points: Point) -> tuple[PerRow, PerRow]:
         """The mean and precision of a normal law for each row's value.
 
         The parts' precisions are averaged, and not their variances. A row that may just have moved far, and
         probably has not, then still tells of the factors.
         """
 
-        def one(model: PiecewisePolynomial, own: Gaussian) -> tuple[Lanes, Lanes]:
+        def one(model: Structural, own: Belief, point: Point) -> tuple[Lanes, Lanes]:
             space = model.state_space()
-            row = space.observation(point)
-            cross = [sparse_dot(row, column(own.cov, i)) for i in range(space.size)]
-            spread = jnp.maximum(sparse_dot(row, cross), 0) + space.white_noise(point)
-            return sparse_dot(row, own.mean), own.variance.nu / (own.variance.gamma * spread)
+            mean, spread, *_ = own.state.project(space.row(point))
+            _, noise = space.law.pseudo_observation(point, mean, spread)
+            nu, gamma = own.degrees_and_squares()
+            return mean, nu / (gamma * (spread + noise))
 
-        means, precisions = jax.vmap(one)(self.models, belief.parts)
+        means, precisions = jax.vmap(one)(self.models, belief.parts, points)
         weights = jnp.exp(belief.log_shares) * precisions
         total = weights[:, 0] + weights[:, 1]
         return (weights[:, 0] * means[:, 0] + weights[:, 1] * means[:, 1]) / total, total
@@ -170,7 +174,7 @@ class Channels(ChannelStructure, Joint):
     def collapse(self, belief: Parted, weights: Float[Array, "1 slots"]) -> Parted:
         count = len(self.kinds)
 
-        def one(model: PiecewisePolynomial, own: Parted) -> Gaussian:
+        def one(model: Structural, own: Parted) -> Belief:
             """Over the slots within each part, and then over the two parts."""
             shares = weights * jnp.exp(own.log_shares)
             if self.rows > 1:
@@ -180,9 +184,9 @@ class Channels(ChannelStructure, Joint):
             empty = mass < jnp.finfo(mass.dtype).tiny ** 0.4
             shares = jnp.where(empty, weights, shares * (1 / jnp.where(empty, 1, mass)))
             staying = replace(model, kinds=model.kinds[count:])
-            merged = jax.vmap(staying.collapse)(own.parts, shares[:, None])
-            newborn = model.collapse(jax.tree.map(jnp.ravel, merged), mass.T)
-            return jax.tree.map(lambda leaf: _moved_and_not(jnp.broadcast_to(leaf, count + 1)), newborn)
+            merged = jax.vmap(staying.collapse, (-2, 0), -1)(own.parts, shares[:, None])
+            newborn = model.collapse(jax.tree.map(lambda leaf: leaf[..., 0, :], merged), mass.T)
+            return jax.tree.map(lambda leaf: _moved_and_not(leaf, count), newborn)
 
         log_shares = safe_log(jnp.stack([self.participation, 1 - self.participation]))
         return Parted(
@@ -198,9 +202,7 @@ class Channels(ChannelStructure, Joint):
 
     def _log_parts(self, belief: Parted, kind: Index, following: Moved) -> Float[Array, "rows 2 *slots"]:
         kinds = self._kinds_of(kind, following.took_part)
-        carried = jax.vmap(PiecewisePolynomial.log_carried)(
-            self._rows(), belief.parts, kinds, following.state
-        )
+        carried = jax.vmap(type(self.models).log_carried)(self._rows(), belief.parts, kinds, following.state)
         return belief.log_shares + carried
 
     def log_carried(self, belief: Parted, kind: Index, following: Moved) -> Lanes:
@@ -209,7 +211,7 @@ class Channels(ChannelStructure, Joint):
     def log_collapsed(self, newborn: Parted, kind: Index, value: Moved) -> Scalar:
         own = _part(newborn.parts, value.took_part > 0)
         kinds = self._kinds_of(kind, value.took_part)
-        return jax.vmap(PiecewisePolynomial.log_collapsed)(self._rows(), own, kinds, value.state).sum()
+        return jax.vmap(type(self.models).log_collapsed)(self._rows(), own, kinds, value.state).sum()
 
     def draw(self, key: Key, belief: Parted, kind: Index | int, following: Moved, span: Scalar) -> Moved:
         part_key, state_key = jax.random.split(key)
@@ -217,7 +219,7 @@ class Channels(ChannelStructure, Joint):
         chances = jax.nn.sigmoid(log_shares[:, 0] - log_shares[:, 1])
         took_part = jax.random.uniform(part_key, chances.shape, chances.dtype) < chances
 
-        def one(key: Key, model: PiecewisePolynomial, own: Gaussian, after: Moved) -> State:
+        def one(key: Key, model: Structural, own: Belief, after: Moved) -> State:
             own_kind = kind if isinstance(kind, int) else self._kinds_of(kind, after.took_part)
             return model.draw(key, own, own_kind, after.state, span)
 
@@ -226,45 +228,49 @@ class Channels(ChannelStructure, Joint):
         return Moved(state, took_part.astype(chances.dtype))
 
     def blank(self) -> Moved:
-        return Moved(jax.vmap(PiecewisePolynomial.blank)(self.models), jnp.ones_like(self.models.level))
+        return Moved(jax.vmap(type(self.models).blank)(self.models), jnp.ones_like(self.models.level))
 
     def took_part(self, values: Moved) -> Bool[Array, "*lanes channels"]:
         return self.loaded(values.took_part, 2) > 0
 
     def _in_channels(self, state: State) -> State:
-        return State(tuple(map(self.loaded, state.z)), self.loaded(state.variance, 2))
+        """Each leaf has a last axis of channels."""
+        coefficients = None if state.coefficients is None else self.loaded(state.coefficients.mT)
+        return State(tuple(map(self.loaded, state.z)), self.loaded(state.variance, 2), coefficients)
 
     def curves(self, key: Key, segments: Segments, points: Point) -> Curves:
         """Each channel is redrawn from its own values, given the changes that it took part in."""
         kinds = jnp.where(self.took_part(segments.values), segments.kinds[..., None], len(self.kinds))
         kinds = jnp.where(segments.kinds[..., None] < 0, segments.kinds[..., None], kinds)
-        repeated = points.extras.get("repeated", jnp.zeros_like(points.y))
-        columns = kinds, self._in_channels(segments.values.state), points.y, points.extras[SEEN], repeated
+        columns = kinds, self._in_channels(segments.values.state)
+        own = jax.tree.map(lambda leaf: leaf[: self.channels], self._by_row(points, points.extras[SEEN]))
 
-        def one(inputs: tuple[Key, PiecewisePolynomial, tuple]) -> Curves:
-            key, model, (kinds, values, y, seen, repeated) = inputs
-            own = points._replace(y=y, observed=seen > 0, extras={"repeated": repeated})
-            return model.curves(key, segments._replace(kinds=kinds, values=values), own)
+        def one(inputs: tuple[Key, Structural, tuple, Point]) -> Curves:
+            key, model, (kinds, values), points = inputs
+            return model.curves(key, segments._replace(kinds=kinds, values=values), points)
 
         first = jax.tree.map(lambda table: jnp.moveaxis(table, -1, 0), columns)
-        drawn = lax.map(one, (jax.random.split(key, self.channels), _or_staying(self.marginals()), first))
+        drawn = lax.map(
+            one, (jax.random.split(key, self.channels), _or_staying(self.marginals()), first, own)
+        )
         return jax.tree.map(lambda table: jnp.moveaxis(table, 0, min(table.ndim - 1, 2)), drawn)
-
-    def redraws_by_window(self) -> bool:
-        return row_of(self.models, 0).redraws_by_window()
 
     # Learning
 
-    def starts(self, summary: Summary) -> list[Self]:
-        counts = (jnp.minimum(count, jnp.maximum(summary.n / 8, 1)) for count in _SEGMENTS)
-        return [replace(self, lengths=self.lengths.typical(summary, count)) for count in counts]
+    def aligned(self, points: Point) -> Self:
+        if (effects := self.constant_effects) is None or not effects.size:
+            return self
+        y = points.y - ChannelSeasons(self.seasons).regression(points.x, points.extras)
+        own = self._by_row(points._replace(y=y), points.extras[SEEN])
+        found = jax.vmap(lambda effects, points: offsets.estimate((), effects, points)[1])(effects, own)
+        return replace(self, models=replace(self.models, effects=found))
 
-    def log_walls(self, summary: Summary) -> Scalar:
-        """As `defaults.log_walls`: a preset's steps stay large enough to see, and do not turn into drift."""
-        margins = self.step_factors
-        if self.models.drift is not None:
-            margins = jnp.append(margins, mean_length(self) / NEARBY)
-        return -jnp.sum((jnp.minimum(jnp.log(margins), 0) / WALL) ** 2)
+    def starts(self, summary: Summary) -> list[Self]:
+        return defaults.with_each_hazard(self, summary)
+
+    def log_barrier(self, summary: Summary) -> Scalar:
+        shared = replace(self.models, lengths=self.lengths, kinds=self.kinds)
+        return defaults.barrier(shared, list(self.step_factors))
 
     # Simulation and streams
 
@@ -276,25 +282,29 @@ class Channels(ChannelStructure, Joint):
         noise_sd: Float[Array, "*rows"] | None,
         start: Float[Array, "state"] | None = None,
     ) -> tuple[Float[Array, "n channels"], ...]:
-        def one(key: Key, model: PiecewisePolynomial, sd: Scalar | None) -> tuple[Float[Array, "n"], ...]:
+        def one(
+            key: Key, model: Structural, points: Point, sd: Scalar | None
+        ) -> tuple[Float[Array, "n"], ...]:
             part_key, series_key = jax.random.split(key)
             chances = self.participation[jnp.maximum(kinds, 0)]
             stays = (kinds >= 0) & (jax.random.uniform(part_key, kinds.shape, chances.dtype) >= chances)
             return model.simulate(series_key, jnp.where(stays, NO_CHANGE, kinds), points, sd)
 
         sds = None if noise_sd is None else jnp.broadcast_to(jnp.asarray(noise_sd), self.rows)
-        y, curve, noise = jax.vmap(one, out_axes=1)(jax.random.split(key, self.rows), self.stepping(), sds)
-        offset = self.regression(points.x, points.extras)
+        own = self._by_row(points, jnp.ones((*points.x.shape, self.channels)))
+        y, curve, noise = jax.vmap(one, out_axes=1)(
+            jax.random.split(key, self.rows), self.stepping(), own, sds
+        )
+        offset = ChannelSeasons(self.seasons).regression(points.x, points.extras)
         return self.loaded(y) + offset, self.loaded(curve) + offset, self.loaded(noise**2, 2) ** 0.5
 
     def snapshot(self, value: Moved) -> tuple[Float[Array, "channels state"], Float[Array, "channels"]]:
-        state = self._in_channels(value.state)
-        return jnp.stack(state.z, axis=-1), jnp.sqrt(state.variance)
+        return jax.vmap(self.models.snapshot, -1)(self._in_channels(value.state))
 
     def moments(self, belief: Parted) -> list[tuple[Lanes, Lanes]]:
         shares = jnp.exp(belief.log_shares)
         found = []
-        for means, variances in jax.vmap(PiecewisePolynomial.moments)(self.models, belief.parts):
+        for means, variances in jax.vmap(type(self.models).moments)(self.models, belief.parts):
             mean = (shares * means).sum(axis=1)
             variance = jnp.where(shares > 0, shares * (variances + (means - mean[:, None]) ** 2), 0).sum(
                 axis=1
@@ -310,27 +320,31 @@ class Channels(ChannelStructure, Joint):
     # Description
 
     def model_traits(self) -> Traits:
-        resolution = self.models.resolution
+        resolution = self.models.law().resolution
         first = row_of(self.models, 0).model_traits()
         return Traits(
             terms=first.terms,
             hidden=first.hidden,
+            coefficients=first.coefficients,
             keeps_paths=first.keeps_paths,
             drifts=first.drifts,
-            periodic=bool(self.seasons),
-            has_noise_scale=True,
+            periodic=first.periodic or bool(self.seasons),
+            has_noise_scale=first.has_noise_scale,
             reads_repeats=resolution is not None and bool(np.any(resolution.repeat_sd)),
         )
 
     def in_words(self, x_unit: str, outliers: int) -> list[str]:
         models = self.models
         kinds = ", ".join(dict.fromkeys(kind.name for kind in self.kinds if kind.probability > 0))
-        phrases = [f"{plural(self.channels, 'channel')} that share their changes ({kinds})"]
+        law = models.law()
+        what = plural(self.channels, "channel") + f" of a {law.quantity}" * (law.noise is None)
+        phrases = [f"{what} that share their changes ({kinds})"]
+        seasons = [len(own) for own in self.seasons] or [len(models.seasons)] * self.channels
         features = {
             "slopes": models.scales[:, 1:],
             "wander between changes": models.drift,
             "serially correlated noise": models.autoregression and models.autoregression.share,
-            "seasons": np.array([len(own) for own in self.seasons]) if self.seasons else None,
+            "seasons": np.array(seasons),
         }
         for words, sizes in features.items():
             if sizes is not None and (count := _rows_with_any(sizes[: self.channels])):
@@ -339,12 +353,25 @@ class Channels(ChannelStructure, Joint):
         phrases.append(
             f"{plural(factors, 'common factor')} in the noise" if factors else "no noise in common"
         )
-        return phrases + [f"outliers ({outliers:,} found)"] * (models.outliers is not None)
+        return phrases + [f"outliers ({outliers:,} found)"] * (law.outliers is not None)
 
 
-def _without_long_tail(
-    shares: Float[Array, "2 slots"], parts: Gaussian, terms: int
-) -> Float[Array, "2 slots"]:
+def _update_beside_factors(
+    model: Structural,
+    belief: Belief,
+    point: Point,
+    mean: Float[Array, "slots"],
+    variance: Float[Array, "slots"],
+) -> tuple[Belief, Lanes]:
+    """Update a row on a value in which the factors have a part, of this mean and variance."""
+    space = model.state_space()
+    assert isinstance(space.law, Normal)
+    nu, gamma = belief.degrees_and_squares()
+    law = dataclasses.replace(space.law, white=space.law.white + variance[None] * nu / gamma)
+    return belief.condition_on(law, point, space.row(point), mean[None])
+
+
+def _without_long_tail(shares: Float[Array, "2 slots"], parts: Belief, terms: int) -> Float[Array, "2 slots"]:
     """The shares of a mixture, with those of parts far wider than the typical one cut down in proportion.
 
     Some unlikely particle has always just let the row move, and would decide the mixture's variance. Every
@@ -353,23 +380,34 @@ def _without_long_tail(
     """
     tiny = jnp.finfo(shares.dtype).tiny ** 0.25
     excess = jnp.zeros_like(shares)
-    for width in (*(at(parts.cov, order, order) for order in range(terms)), 1 / parts.variance.nu):
+    widths = [at(parts.state.cov, order, order) for order in range(terms)]
+    widths += [] if parts.variance is None else [1 / parts.variance.nu]
+    widths += [] if parts.state.stacked is None else [parts.state.stacked.variances.sum(axis=0)]
+    for width in widths:
         logs = log(jnp.maximum(width, tiny))
         excess = jnp.maximum(excess, logs - sums([shares * logs])[0].sum() - math.log(_WIDEST))
     shares = shares * jnp.exp(-excess)
     return shares * (1 / sums([shares])[0].sum())
 
 
-def _or_staying(models: PiecewisePolynomial) -> PiecewisePolynomial:
+def _or_staying(models: Structural) -> Structural:
     return replace(models, kinds=(*models.kinds, replace(_STAY, probability=0 * models.level)))
 
 
-def _moved_and_not(by_kind: Float[Array, "kinds+1"]) -> Float[Array, "2 kinds"]:
-    return jnp.stack([by_kind[:-1], jnp.broadcast_to(by_kind[-1:], len(by_kind) - 1)])
+def _moved_and_not(by_kind: Float[Array, "... #kinds+1"], kinds: int) -> Float[Array, "... 2 #kinds"]:
+    """The last kind is to stay. A stacked leaf that all the kinds share is left as one."""
+    if by_kind.ndim > 1 and by_kind.shape[-1] == 1:
+        return jnp.stack([by_kind, by_kind], axis=-2)
+    by_kind = jnp.broadcast_to(by_kind, (*by_kind.shape[:-1], kinds + 1))
+    return jnp.stack(
+        [by_kind[..., :-1], jnp.broadcast_to(by_kind[..., -1:], by_kind[..., 1:].shape)], axis=-2
+    )
 
 
-def _part(parts: Gaussian, took_part: Bool[Array, "rows"]) -> Gaussian:
-    return jax.tree.map(lambda leaf: jnp.where(took_part, leaf[:, 0], leaf[:, 1]), parts)
+def _part(parts: Belief, took_part: Bool[Array, "rows"]) -> Belief:
+    return jax.tree.map(
+        lambda leaf: jnp.where(in_lanes(took_part, leaf[..., 0]), leaf[..., 0], leaf[..., 1]), parts
+    )
 
 
 def _log_sum_of_parts(logs: Float[Array, "rows 2 *slots"]) -> Float[Array, "rows *slots"]:

@@ -2,58 +2,45 @@
 
 import dataclasses
 import operator
-from collections.abc import Iterable, Sequence
-from typing import Any, Self
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxcp.core.arrays import AnyArray, ArrayT, Field
+from jaxcp.core.arrays import AnyArray, ArrayT, Field, PerPoint
 from jaxcp.core.checks import FINITE, POSITIVE, Range, check_field, set_field
 from jaxcp.core.pytree import held, hyperparameter, is_traced, pytree, replace, static
 from jaxcp.core.words import plural
 from jaxcp.errors import InputError
-from jaxcp.models.gaussian.blocks.season import Season
-from jaxcp.models.gaussian.polynomial import PiecewisePolynomial
-from jaxcp.models.kinds import Kind, normalised
+from jaxcp.models.blocks.coefficients import check_columns
+from jaxcp.models.blocks.season import ChannelSeasons, Season
+from jaxcp.models.families.linear import Linear
+from jaxcp.models.families.structural import Structural
+from jaxcp.models.kinds import Kind, normalised, with_steps
 from jaxcp.models.lengths import geometric_hazard, with_hazard_at_most
-from jaxcp.models.protocols import Family, LengthLaw
-from jaxcp.models.records import Extras, Units
+from jaxcp.models.protocols import Joint, LengthLaw
+from jaxcp.models.records import Extras, Units, in_channel
+
+Model = TypeVar("Model", bound=Structural)
 
 _CHANCE = Range(lambda v: (v > 0) & (v <= 1), "above 0 and at most 1")
 
 
-def stacked(models: Sequence[PiecewisePolynomial]) -> PiecewisePolynomial:
+def stacked(models: Sequence[Model]) -> Model:
     """Models of one structure as one, whose every number has a first axis with an entry for each."""
     xp: Any = jnp if is_traced(models) else np
     return jax.tree.map(lambda *leaves: xp.stack(leaves), *models)
 
 
-def row_of(models: PiecewisePolynomial, row: int) -> PiecewisePolynomial:
+def row_of(models: Model, row: int) -> Model:
     return jax.tree.map(operator.itemgetter(row), models)
 
 
-def seasons_at(
-    seasons: Sequence[Sequence[Season]], x: Float[AnyArray, "n"], extras: Extras
-) -> Float[AnyArray, "n channels"] | float:
-    """The sum of each channel's seasons, on the host or traced."""
-    if not any(seasons):
-        return 0.0
-    columns = [sum((season.offset(x, extras) for season in own), 0 * x) for own in seasons]
-    return x.__array_namespace__().stack(columns, axis=1)
-
-
-class ChannelSeasons(tuple[Sequence[Season], ...]):
-    """Each channel's seasons, held apart from a model as `Seasons` are."""
-
-    def regression(self, x: Float[AnyArray, "n"], extras: Extras) -> Float[AnyArray, "n channels"] | float:
-        return seasons_at(self, x, extras)
-
-
 @pytree
-class ChannelStructure(Family):
+class ChannelStructure(Joint):
     """See `Channels` for the fields."""
 
     models: Field
@@ -76,18 +63,24 @@ class ChannelStructure(Family):
         return self.rows if self.loadings is None else self.loadings.shape[-2]
 
     @property
-    def takes_wild_values(self) -> bool:
-        return self.models.takes_wild_values
+    def reads(self) -> tuple[str, ...]:  # type: ignore[override]
+        return tuple(name for name in self.models.reads if name != "yerr")
+
+    @property
+    def constant_effects(self) -> Float[Field, "rows covariates"] | None:
+        """The covariates' effects, if those are offsets and no part of the state."""
+        return None if isinstance(self.models, Linear) else self.models.effects
 
     def regression(self, x: Float[AnyArray, "n"], extras: Extras) -> Float[AnyArray, "n channels"] | float:
-        return seasons_at(self.seasons, x, extras)
+        check_columns(0 if self.models.effects is None else self.models.effects.shape[-1], extras)
+        seasons = ChannelSeasons(self.seasons).regression(x, extras)
+        if (effects := self.constant_effects) is None or not effects.size:
+            return seasons
+        return seasons + self.loaded(extras["covariates"] @ effects.T)
 
-    def stepping(self) -> PiecewisePolynomial:
+    def stepping(self) -> Field:
         """The `models`, with their steps times the `step_factors`."""
-        kinds = (
-            kind if kind.step is None else replace(kind, step=kind.step * self.step_factors[number])
-            for number, kind in enumerate(self.models.kinds)
-        )
+        kinds = (with_steps([kind], self.step_factors[k])[0] for k, kind in enumerate(self.models.kinds))
         return replace(self.models, kinds=tuple(kinds))
 
     def loaded(self, values: ArrayT, power: int = 1) -> ArrayT:
@@ -96,7 +89,7 @@ class ChannelStructure(Family):
             return values
         return values[..., : self.channels] + values[..., self.channels :] @ (self.loadings**power).T
 
-    def marginals(self) -> PiecewisePolynomial:
+    def marginals(self) -> Field:
         """For each channel, a model with the variances that its own part and its factors have together."""
         models = self.stepping()
         if self.loadings is None:
@@ -111,19 +104,33 @@ class ChannelStructure(Family):
         def scale(values: Field) -> Field:
             return None if values is None else mean(values**2) ** 0.5
 
+        def summed(values: Field) -> Field:
+            return None if values is None else self.loaded(values.T).T
+
         own = jax.tree.map(lambda leaf: leaf[: self.channels], models)
+        if isinstance(models, Linear):
+            seasons = zip(own.seasons, models.seasons, strict=True)
+            own = replace(
+                own,
+                effect_scale=scale(models.effect_scale),
+                season_scale=scale(models.season_scale),
+                seasons=tuple(replace(each, amplitudes=summed(whole.amplitudes)) for each, whole in seasons),
+            )
         kinds = tuple(
             replace(
                 kind,
                 step=scale(whole.step),
                 scales=scale(whole.scales),
-                mean_step=None if whole.mean_step is None else self.loaded(whole.mean_step),
+                effect_step=scale(whole.effect_step),
+                season_step=scale(whole.season_step),
+                mean_step=summed(whole.mean_step),
             )
             for kind, whole in zip(own.kinds, models.kinds, strict=True)
         )
         return replace(
             own,
-            level=self.loaded(models.level),
+            level=summed(models.level),
+            effects=summed(models.effects),
             noise=replace(own.noise, gamma=own.noise.nu * total),
             scales=scale(models.scales),
             drift=scale(models.drift),
@@ -134,10 +141,12 @@ class ChannelStructure(Family):
 
     def own_shares(self) -> Float[np.ndarray, "channels"]:
         """The share of each channel's noise variance that is not the factors', by the priors."""
+        if self.loadings is None:
+            return np.ones(self.channels)
         variances = self.models.noise.gamma / self.models.noise.nu
         return variances[: self.channels] / self.loaded(variances, 2)
 
-    def each_channel(self) -> list[PiecewisePolynomial]:
+    def each_channel(self) -> list[Structural]:
         """On the host, the model of each channel alone, which has only the changes that it takes part in."""
         chances = np.array([kind.probability for kind in self.kinds]) * self.participation
         lengths = with_hazard_at_most(self.lengths, float(geometric_hazard(self.lengths) * chances.sum()))
@@ -149,11 +158,11 @@ class ChannelStructure(Family):
                 replace(own, probability=chance, pace=shared.pace)
                 for own, shared, chance in zip(model.kinds, self.kinds, chances, strict=True)
             ]
-            seasons = self.seasons[channel] if self.seasons else ()
+            seasons = self.seasons[channel] if self.seasons else model.seasons
             found.append(replace(model, lengths=lengths, kinds=normalised(kinds), seasons=seasons))
         return found
 
-    def in_units(self, units: Units) -> Self:
+    def in_units(self, units: Units) -> Self | None:
         """`y_origin` and `y_scale` may have an entry for each channel. The factors have no unit."""
         origins, scales = (np.broadcast_to(each, self.channels) for each in units[2:])
         own = [
@@ -161,9 +170,12 @@ class ChannelStructure(Family):
             for origin, scale in zip(origins, scales, strict=True)
         ]
         own += [Units(*units[:2])] * (self.rows - self.channels)
+        rows = [row_of(self.models, row).in_units(own[row]) for row in range(self.rows)]
+        if None in rows:
+            return None
         return replace(
             self,
-            models=stacked([row_of(self.models, row).in_units(own[row]) for row in range(self.rows)]),
+            models=stacked(rows),
             loadings=None if self.loadings is None else self.loadings * scales[:, None],
             lengths=self.lengths.in_units(units),
             seasons=tuple(
@@ -176,15 +188,22 @@ class ChannelStructure(Family):
 
     def __post_init__(self) -> None:
         models = list(self.models) if isinstance(self.models, Iterable) else []
-        if not models or not all(isinstance(model, PiecewisePolynomial) for model in models):
-            raise InputError("Channels: models must be a list with a PiecewisePolynomial for each channel")
+        if not models or not all(isinstance(model, Structural) for model in models):
+            raise InputError(
+                "Channels: models must be a list with a PiecewisePolynomial for each channel; or likewise "
+                "with a PiecewiseRegression, a PiecewiseCounts or a PiecewiseProportions"
+            )
         for model in models:
             _check_row(model)
-        bare = [replace(model, seasons=()) for model in models]
+        # Seasons that are offsets are held apart, so that each channel may have its own.
+        apart = [() if isinstance(model, Linear) else model.seasons for model in models]
+        bare = [
+            replace(model, seasons=()) if own else model for model, own in zip(models, apart, strict=True)
+        ]
         if len(set(map(_structure, bare))) > 1:
             raise InputError(
-                "Channels: the models must differ only in their numbers and their seasons: where one lacks a "
-                "slope, drift or correlation, give it one of size 0"
+                "Channels: the models must differ only in their numbers, and in the seasons of a "
+                "PiecewisePolynomial: where one lacks a slope, drift or correlation, give it one of size 0"
             )
         set_field(self, "models", stacked(bare))
         set_field(self, "lengths", models[0].lengths)
@@ -198,13 +217,31 @@ class ChannelStructure(Family):
                     f"Channels: loadings of shape {self.loadings.shape} need a model for each row and "
                     f"then for each column, and there are {len(models)} models"
                 )
-        if any(model.seasons for model in models[self.channels :]):
+            _check_factors(bare)
+        if any(apart[self.channels :]):
             raise InputError("Channels: a factor cannot have seasons: give them to the channels")
-        seasons = tuple(model.seasons for model in models[: self.channels])
-        set_field(self, "seasons", seasons if any(seasons) else ())
+        set_field(self, "seasons", tuple(apart[: self.channels]) if any(apart) else ())
         set_field(self, "names", tuple(map(str, self.names)))
         if self.names and not len(set(self.names)) == len(self.names) == self.channels:
             raise InputError(f"Channels: names must hold {self.channels} different names, or none")
+
+    def check(self, y: PerPoint) -> None:
+        self._check_each(lambda channel: self.models.check(y[:, channel]))
+
+    def check_extras(self, y: PerPoint, extras: Extras) -> None:
+        on_host = {name: np.asarray(values) for name, values in extras.items()}
+        self._check_each(
+            lambda channel: self.models.check_extras(y[:, channel], in_channel(on_host, channel))
+        )
+
+    def _check_each(self, check: Callable[[int], None]) -> None:
+        # Any value may be normal.
+        for channel in range(self.channels if self.models.law().has_link else 0):
+            try:
+                check(channel)
+            except InputError as error:
+                label = self.names[channel] if self.names else channel
+                raise InputError(f"in channel {label!r}, {error}") from None
 
     def check_names(self, count: int, names: Sequence[str]) -> None:
         """Refuse data with so many columns, of these names if they have any, unless those are the model's."""
@@ -219,28 +256,47 @@ class ChannelStructure(Family):
             )
 
     def _check_for_each_kind(self, name: str, allowed: Range) -> None:
-        if np.ndim(value := getattr(self, name)) == 0:
+        if np.ndim(value := vars(self)[name]) == 0:
             set_field(self, name, value * np.ones(len(self.kinds)))
         check_field(self, name, allowed, ndim=1)
-        if len(getattr(self, name)) != len(self.kinds):
+        if len(vars(self)[name]) != len(self.kinds):
             raise InputError(
                 f"Channels: {name} must be one number, or one for each of the {len(self.kinds)} kinds"
             )
 
 
-def _structure(model: PiecewisePolynomial) -> tuple:
+def _structure(model: Structural) -> tuple:
     leaves, structure = jax.tree.flatten(model)
     return structure, *map(np.shape, leaves)
 
 
-def _check_row(model: PiecewisePolynomial) -> None:
-    model.noise.require_proper("Channels")
-    drifts = any(season.drift is not None for season in model.seasons)
-    if drifts or model.effects is not None or model.transitions is not None:
-        raise InputError("Channels: a model cannot have effects, transitions, or a season that drifts")
+def _check_row(model: Structural) -> None:
+    if (noise := model.law().noise) is not None:
+        noise.require_proper("Channels")
+    drifts = not isinstance(model, Linear) and any(season.wanders for season in model.seasons)
+    if drifts or model.transitions is not None:
+        raise InputError(
+            "Channels: a model cannot have transitions, nor a PiecewisePolynomial a drifting season"
+        )
+
+
+def _check_factors(models: Sequence[Structural]) -> None:
+    """A channel is the sum of its own series and the factors', so their states must mean the same."""
+    if models[0].law().has_link:
+        raise InputError("Channels: loadings add factors to the values, and so are only for normal noise")
+    if any(season.wanders for season in models[0].seasons):
+        raise InputError("Channels: with loadings, a season cannot drift")
+    designs = [
+        np.hstack([own.centres, own.spreads, *((each.period, each.origin) for each in own.seasons)])
+        for own in models
+        if isinstance(own, Linear) and not is_traced(own)
+    ]
+    if designs and np.ptp(designs, axis=0).any():
+        raise InputError("Channels: with loadings, the models must share their centres, spreads and periods")
 
 
 def _shared(kind: Kind) -> Kind:
     """What the channels have in common of a kind. A step breaks the level, whatever else it carries."""
-    carries = kind.carries if kind.step is None else 0
-    return replace(kind, carries=carries, scales=None, step=None, mean_step=None)
+    carries = kind.carries if kind.step is None and not kind.moves_effects else 0
+    sizes = dict.fromkeys(("scales", "step", "mean_step", "effect_step", "season_step", "covariates"))
+    return replace(kind, carries=carries, **sizes)

@@ -1,1 +1,0 @@
-"""Models whose state is linear and Gaussian, given a noise variance that is unknown."""
