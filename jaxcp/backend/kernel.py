@@ -27,9 +27,9 @@ from jaxtyping import PyTree
 
 from jaxcp.backend import loops, meshes, notices
 from jaxcp.backend.fused import build
+from jaxcp.backend.jaxprs import Traced, UnsupportedError
 from jaxcp.backend.loops import Mapped, Outer, Plain, Program, chosen, is_float, merged
 from jaxcp.backend.native import ffi, trial
-from jaxcp.backend.native.graph import UntranslatableError
 
 T = TypeVar("T")
 
@@ -212,7 +212,7 @@ def _implementation(program: Program, platform: str, may_fuse: bool) -> Callable
     series = math.prod(level.size for level in levels)
     if isinstance(inner, Outer) and may_fuse and series and (fused := build.fuse(inner, platform, series)):
         return _named(FUSED_MARK, functools.partial(_run_fused, fused, levels))
-    if platform == "cpu" and may_fuse and _is_native() and hasattr(inner, "jaxpr"):
+    if platform == "cpu" and may_fuse and _is_native() and isinstance(inner, Traced):
         return _named(PORTABLE_MARK, functools.partial(_run_native, program))
     return _named(PORTABLE_MARK, portable) if isinstance(inner, Outer) else portable
 
@@ -224,12 +224,13 @@ def _is_native() -> bool:
 
 def _run_native(program: Program, *arguments: Array) -> Sequence[Array]:
     """One call to our own machine code. If only XLA can compile the whole, the kernels inside may yet be."""
-    jaxpr = getattr(program, "jaxpr", None)
-    if jaxpr is None:
+    if isinstance(program, Traced):
+        jaxpr = program.jaxpr
+    else:
         jaxpr = jax.make_jaxpr(functools.partial(program.run, platform="native"))(*arguments)
     try:
         return ffi.as_operation(jaxpr)(*arguments)
-    except UntranslatableError as reason:
+    except UnsupportedError as reason:
         notices.left_to_xla("a loop", reason)
         return program.run(*arguments, platform="cpu")
 

@@ -14,6 +14,7 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jaxcp.backend import devices, small_call
 from jaxcp.backend.batching import with_shared_branches
 from jaxcp.backend.fused.trial import Arrays
+from jaxcp.backend.jaxprs import Traced
 
 T = TypeVar("T")
 
@@ -76,14 +77,10 @@ class Program:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Plain(Program):
+class Plain(Traced, Program):
     """A small loop. Its derivative recomputes it."""
 
-    jaxpr: ClosedJaxpr
     wide: Callable[..., Sequence[Array]] | None = None
-
-    def outputs(self) -> list[Any]:
-        return self.jaxpr.out_avals
 
     def run(self, *arguments: Array, platform: str | None) -> Sequence[Array]:
         if platform == "cpu":
@@ -197,7 +194,7 @@ class _Tangent(Program):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Outer(Program):
+class Outer(Traced, Program):
     """A long loop over small ones. It may be fused, as may the two sweeps of its gradient.
 
     Attributes:
@@ -205,12 +202,8 @@ class Outer(Program):
         example: Makes up arguments for a trial; see `trial.Loop`.
     """
 
-    jaxpr: ClosedJaxpr
     slots: int
     example: Callable[[np.random.Generator, int], list[Arrays]]
-
-    def outputs(self) -> list[Any]:
-        return self.jaxpr.out_avals
 
     def run(self, *arguments: Array, platform: str | None) -> Sequence[Array]:
         if platform == "cpu":

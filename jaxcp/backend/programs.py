@@ -8,6 +8,7 @@ call's shapes, the devices and their compilers, JAX's settings, our source and t
 
 import contextlib
 import dataclasses
+import inspect
 import os
 import pickle
 import threading
@@ -22,9 +23,9 @@ from jaxtyping import PyTree
 from jaxcp.backend import cache, devices, notices, xla
 from jaxcp.backend.elastic import Length, fixed
 from jaxcp.backend.fused import build
+from jaxcp.backend.jaxprs import UnsupportedError
 from jaxcp.backend.native import llvm, trial
 from jaxcp.backend.native.executable import Executable
-from jaxcp.backend.native.graph import UntranslatableError
 from jaxcp.core import collector
 
 #: These say only which devices a process takes, and how much of each.
@@ -189,7 +190,7 @@ def _compile(key: _Key, request: Request, entry: str | None) -> Program | None:
             try:
                 executable = code = Executable.of(program, arguments, static, keep=entry is None)
                 kernel = "portable"
-            except UntranslatableError as reason:
+            except UnsupportedError as reason:
                 notices.left_to_xla(program.__name__, reason)
                 return None
     if entry and code:
@@ -215,9 +216,10 @@ def _entry(key: _Key) -> str | None:
     return cache.entry_name(key.program.__name__.strip("<>"), text)
 
 
-def _lasting(value: object) -> object:
+def _lasting(value: Any) -> object:
     """What stands for a value from one process to the next."""
-    return (value.__module__, value.__name__) if hasattr(value, "__name__") else value
+    is_named = isinstance(value, type) or inspect.isroutine(value)
+    return (value.__module__, value.__name__) if is_named else value
 
 
 def _is_ours(value: object) -> bool:

@@ -16,6 +16,8 @@ from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 
+from jaxcp.backend.jaxprs import Traced, subjaxprs
+
 _NAMES = """
     abs add add_any and bitcast_convert_type broadcast_in_dim ceil clamp closed_call concatenate
     cond convert_element_type copy cos cumsum custom_jvp_call custom_vjp_call digamma div
@@ -47,14 +49,11 @@ def run(program: core.ClosedJaxpr, arguments: Sequence[Array]) -> Sequence[Array
 def _is_simple(jaxpr: core.Jaxpr) -> bool:
     for equation in jaxpr.eqns:
         name = equation.primitive.name
-        inner = getattr(equation.params.get("program"), "jaxpr", None)
-        if inner is not None and _is_simple(inner.jaxpr):
-            continue
-        if name not in _SIMPLE:
+        if name not in _SIMPLE and not isinstance(equation.params.get("program"), Traced):
             return False
         reduces = name.startswith(("reduce", "cum")) and name != "reduce_precision"
         if reduces and math.prod(getattr(equation.invars[0].aval, "shape", ())) >= _LARGE_REDUCTION:
             return False
-        if not all(map(_is_simple, core.jaxprs_in_params(equation.params))):
+        if not all(map(_is_simple, subjaxprs(equation))):
             return False
     return True

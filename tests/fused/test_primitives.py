@@ -11,8 +11,8 @@ from jax import lax
 from jax.scipy import special
 
 from jaxcp.backend.fused import cuda, translate
-from jaxcp.backend.fused.source import UnsupportedError
-from jaxcp.backend.kernel import as_outer_kernel
+from jaxcp.backend.jaxprs import UnsupportedError
+from jaxcp.backend.kernel import as_kernel, as_outer_kernel
 from tests.fused.compare import assert_paths_agree
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -61,6 +61,7 @@ def everything(v, k, table):
             lax.switch(k[0] % 3, [jnp.sin, jnp.cos, jnp.exp], v),
             lax.select_n(k % 3, v, 2 * v, 3 * v),
         ],
+        "kernels": [as_kernel(jnp.exp)(v), jax.vmap(as_kernel(jnp.cumsum))(table)],
         "loops": [
             lax.while_loop(lambda a: a.sum() < 500, lambda a: 2 * a, abs(v)),
             lax.scan(lambda pair, row: (pair[::-1], row[0] * pair[0]), (v, -v), 2 * table, reverse=True),
@@ -86,6 +87,8 @@ def test_primitives_equal_xlas(threads, fused_device, monkeypatch):
         (lambda v, k, table: jnp.concatenate([v[:1], table[0]] * 11), SLOTS, "`concatenate` across"),
         (lambda v, k, table: v * np.arange(SLOTS), SLOTS, "an entry for each particle"),
         (lambda v, k, table: v.astype("f2") + 1, SLOTS, "type float16"),
+        (lambda v, k, table: jax.debug.callback(print, v), SLOTS, "call back into Python"),
+        (lambda v, k, table: table.at[k].apply(jnp.sin), SLOTS, "scatter by a function of your own"),
         (lambda v, k, table: v + 1, 4096, "at most 2,048 slots"),
     ],
 )

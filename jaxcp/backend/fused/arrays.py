@@ -14,7 +14,8 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 from jax.core import ShapedArray
 
-from jaxcp.backend.fused.source import Block, UnsupportedError, c_type, literal
+from jaxcp.backend.fused.source import Block, c_type, literal
+from jaxcp.backend.jaxprs import UnsupportedError
 
 Shape = Sequence[int]
 

@@ -17,9 +17,9 @@ from jax import Array
 
 from jaxcp.backend import devices
 from jaxcp.backend.fused import cuda, trial
-from jaxcp.backend.fused.source import UnsupportedError
 from jaxcp.backend.fused.translate import Kernel, translate
 from jaxcp.backend.fused.trial import Loop
+from jaxcp.backend.jaxprs import UnsupportedError
 
 #: Compiled code, in a form that only the launcher which made it knows.
 Code: TypeAlias = Any

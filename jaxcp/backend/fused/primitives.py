@@ -11,8 +11,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcp.backend.fused.arrays import WARP, Threads, each
-from jaxcp.backend.fused.source import UnsupportedError, c_type, literal
-from jaxcp.backend.jaxprs import NEWER_PRIMITIVES, Equation
+from jaxcp.backend.fused.source import c_type, literal
+from jaxcp.backend.jaxprs import Decompositions, Equation, UnsupportedError
+from jaxcp.backend.reductions import CUMULATIVE, REDUCTIONS, identity, operations_of
 
 _FUNCTIONS = """
     acos acosh asin asinh atan atanh cbrt ceil cos cosh cospi digamma erf erfc exp exp2 expm1 floor lgamma
@@ -127,33 +128,10 @@ def _select(threads: Threads, equation: Equation, which: np.ndarray, *cases: np.
     return threads.compute(equation.result.dtype, form, which, *cases)
 
 
-@_rule("copy", "stop_gradient", "optimization_barrier", "name", "pvary")
-def _identity(threads: Threads, equation: Equation, *operands: np.ndarray) -> Sequence[np.ndarray]:
-    return operands
-
-
-@_rule("reduce_precision")
-def _reduce_precision(threads: Threads, equation: Equation, operand: np.ndarray) -> np.ndarray:
-    # `jax.checkpoint` puts one that changes nothing on each value that it keeps.
-    info = np.finfo(equation.result.dtype)
-    if equation.params["mantissa_bits"] < info.nmant or equation.params["exponent_bits"] < info.nexp:
-        raise UnsupportedError("it cannot reduce precision")
-    return operand
-
-
 @_rule("iota")
 def _iota(threads: Threads, equation: Equation) -> np.ndarray:
     result = equation.result
     return threads.compute(result.dtype, "{}", threads.iota(result.shape, equation.params["dimension"]))
-
-
-def _identity_of(name: str, dtype: np.dtype) -> str:
-    if name in ("max", "min") and dtype.kind != "b":
-        lowest, highest = (
-            (-np.inf, np.inf) if dtype.kind == "f" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
-        )
-        return literal(lowest if name == "max" else highest, dtype)
-    return literal(name in ("and", "mul", "min"), dtype)
 
 
 def _reduce(
@@ -170,11 +148,11 @@ def _reduce(
         raise UnsupportedError("it cannot reduce the bits of integers")
     if across and name not in _JOINS:
         raise UnsupportedError(f"it cannot reduce by `{name}` across the particles")
-    identity = _identity_of(name, dtype)
+    neutral = literal(identity(name, dtype), dtype)
     if across:
-        operand = threads.compute(dtype, f"{{}} ? {{}} : {identity}", threads.owned(shape), operand)
+        operand = threads.compute(dtype, f"{{}} ? {{}} : {neutral}", threads.owned(shape), operand)
     for axis in sorted(axes, reverse=True):
-        terms = list(np.moveaxis(operand, axis, 0)) or [np.full(np.delete(operand.shape, axis), identity)]
+        terms = list(np.moveaxis(operand, axis, 0)) or [np.full(np.delete(operand.shape, axis), neutral)]
         operand = np.asarray(functools.reduce(functools.partial(_apply, threads, name, dtype), terms), object)
     if not across:
         return operand
@@ -184,37 +162,28 @@ def _reduce(
     return threads.compute(dtype, "{}", joined)
 
 
-@_rule("reduce_sum", "reduce_prod", "reduce_max", "reduce_min", "reduce_or", "reduce_and")
+@_rule(*REDUCTIONS)
 def _reduction(threads: Threads, equation: Equation, operand: np.ndarray) -> np.ndarray:
-    name = equation.name.removeprefix("reduce_")
     aval = equation.operands[0]
-    name = {"sum": "add", "prod": "mul"}.get(name, name)
-    return _reduce(threads, name, aval.dtype, aval.shape, equation.params["axes"], operand)
+    return _reduce(
+        threads, REDUCTIONS[equation.name], aval.dtype, aval.shape, equation.params["axes"], operand
+    )
 
 
 @_rule("reduce")
 def _reductions(threads: Threads, equation: Equation, *operands: np.ndarray) -> Sequence[np.ndarray]:
-    """`lax.reduce`, where it is several plain reductions side by side."""
-    body = equation.params["jaxpr"].jaxpr
-    count = len(body.outvars)
-    steps = {step.outvars[0]: step for step in body.eqns}
-    results = []
-    for number, result in enumerate(body.outvars):
-        step = steps.get(result)
-        if step is None or step.primitive.name not in _JOINS or step.invars != body.invars[number::count]:
-            raise UnsupportedError("it cannot reduce by a function of your own")
-        aval = equation.operands[number]
-        axes = equation.params["dimensions"]
-        results.append(_reduce(threads, step.primitive.name, aval.dtype, aval.shape, axes, operands[number]))
-    return results
+    return [
+        _reduce(threads, name, aval.dtype, aval.shape, equation.params["dimensions"], operand)
+        for name, aval, operand in zip(operations_of(equation), equation.operands, operands, strict=False)
+    ]
 
 
-@_rule("cumsum", "cumprod", "cummax", "cummin")
+@_rule(*CUMULATIVE)
 def _cumulative(threads: Threads, equation: Equation, operand: np.ndarray) -> np.ndarray:
     aval = equation.result
     axis = equation.params["axis"]
     order = -1 if equation.params["reverse"] else 1
-    name = {"cumsum": "add", "cumprod": "mul", "cummax": "max", "cummin": "min"}[equation.name]
+    name = CUMULATIVE[equation.name]
     if (name, order, axis) != ("add", 1, threads.slot_axis(aval.shape)):
         _require_whole(threads, equation, axis)
         join = functools.partial(_apply, threads, name, aval.dtype)
@@ -350,10 +319,8 @@ def _place_of_extreme(equation: Equation, operand: Array) -> Array:
     return jnp.where(found, places, operand.shape[axis]).min(axis)
 
 
-#: Primitives that are written in JAX, in terms of those above: function(equation, *operands).
-DECOMPOSITIONS: dict[str, Callable[..., Array]] = {
+DECOMPOSITIONS: Decompositions = {
     "dot_general": _dot,
     "argmax": _place_of_extreme,
     "argmin": _place_of_extreme,
-    **NEWER_PRIMITIVES,
 }

@@ -10,6 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
+from jaxcp.backend.jaxprs import UnsupportedError
+
 _NAME = re.compile(r"\bv\d+\b")
 
 _TYPES = {
@@ -21,10 +23,6 @@ _TYPES = {
     "uint32": "unsigned int",
     "uint64": "unsigned long long",
 }
-
-
-class UnsupportedError(Exception):
-    """The jaxpr holds something that a fused kernel cannot do. The message says what."""
 
 
 def c_type(dtype: DTypeLike) -> str:

@@ -13,16 +13,15 @@ from collections.abc import Iterator, Sequence
 from importlib import resources
 from typing import Any, TypeVar
 
-import jax
 import numpy as np
 from jax.core import ShapedArray
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr
 
 from jaxcp.backend.fused.arrays import WARP, Filled, Memory, Threads, Value, each
 from jaxcp.backend.fused.indexing import INDEXING
 from jaxcp.backend.fused.primitives import DECOMPOSITIONS, RULES
-from jaxcp.backend.fused.source import UnsupportedError, c_type, literal
-from jaxcp.backend.jaxprs import Equation, needed_variables
+from jaxcp.backend.fused.source import c_type, literal
+from jaxcp.backend.jaxprs import Equation, UnsupportedError, Variable, flatten, subjaxprs
 
 Stack = TypeVar("Stack")
 
@@ -50,8 +49,6 @@ _MOST_LINES = 20_000
 
 #: An array of up to this many values is loaded before a loop, and leaves a branch in registers.
 _SMALL = 64
-
-_CALLS = ("jit", "closed_call", "eval_jaxpr", "custom_jvp_call", "custom_vjp_call", "remat2", "jaxcp_kernel")
 
 #: Where each result is to be written, if anywhere.
 Targets = Sequence[Memory | None]
@@ -157,17 +154,16 @@ def _thread_count(slots: int, slot_registers: int) -> int:
 
 def _registers_for_a_slot(jaxpr: Jaxpr, slots: int) -> Iterator[int]:
     """For each innermost loop, the registers that one slot's share of its inputs takes."""
-    for equation in map(Equation.of, jaxpr.eqns):
-        bodies = [equation.body.jaxpr] if equation.name in _CALLS else jaxprs_in_params(equation.params)
-        inner = [count for body in bodies for count in _registers_for_a_slot(body, slots)]
+    for equation in jaxpr.eqns:
+        inner = [count for body in subjaxprs(equation) for count in _registers_for_a_slot(body, slots)]
         yield from inner
-        if equation.name == "scan" and not inner:
-            avals = [aval for aval in equation.body.in_avals if slots in aval.shape]
+        if equation.primitive.name == "scan" and not inner:
+            avals = [aval for aval in equation.params["jaxpr"].in_avals if slots in aval.shape]
             yield sum(aval.size // slots * -(-aval.dtype.itemsize // 4) for aval in avals)
 
 
 class _Translator:
-    """Walks a jaxpr and writes its calls, loops and branches."""
+    """Writes a jaxpr's loops and branches, and stores its results."""
 
     def __init__(self, threads: Threads) -> None:
         self.threads = threads
@@ -175,54 +171,35 @@ class _Translator:
         self.scratch_words = 0
         self._outermost = threads.block
 
-    def run(self, program: ClosedJaxpr, operands: Sequence[Value], targets: Targets = ()) -> list[Value]:
+    def run(self, program: ClosedJaxpr, operands: Sequence[Value], targets: Targets = ()) -> Sequence[Value]:
         """The results of a jaxpr. One with a target is stored as soon as it is known."""
-        jaxpr: Any = program.jaxpr
-        if jaxpr.effects:
-            raise UnsupportedError("it cannot print or call back into Python")
-        values: dict[Any, Value] = {}
-        bound_for: dict[Any, list[Memory]] = {}
+        flat = flatten(program, DECOMPOSITIONS)
+        pending: dict[Variable, list[Memory]] = {}
+        for variable, target in zip(flat.outputs, targets, strict=False):
+            if target:
+                pending.setdefault(variable, []).append(target)
 
-        def read(variable: Any) -> Value:
-            is_literal = isinstance(variable, Literal)
-            return self.threads.constant(variable.val, variable.aval) if is_literal else values[variable]
-
-        def write(variables: Sequence[Any], results: Sequence[Value]) -> None:
-            for variable, value in zip(variables, results, strict=True):
-                values[variable] = value
-                for target in bound_for.get(variable, ()):
+        def stored(variables: Sequence[Variable], values: Sequence[Value]) -> Sequence[Value]:
+            for variable, value in zip(variables, values, strict=True):
+                for target in pending.pop(variable, ()):
                     self._store(value, variable.aval, target)
+            return values
 
-        for variable, target in zip(jaxpr.outvars, targets, strict=False):
-            is_literal = isinstance(variable, Literal)
-            if target and is_literal:
-                self._store(read(variable), variable.aval, target)
-            elif target:
-                bound_for.setdefault(variable, []).append(target)
-        constants = zip(program.consts, jaxpr.constvars, strict=True)
-        write(jaxpr.constvars, [self.threads.constant(value, variable.aval) for value, variable in constants])
-        write(jaxpr.invars, operands)
-        needed = needed_variables(jaxpr)
-        for equation in jaxpr.eqns:
-            if needed.intersection(equation.outvars):
-                places = [bound_for.get(variable, [None])[0] for variable in equation.outvars]
-                used = [variable in needed for variable in equation.outvars]
-                results = self._apply(Equation.of(equation), list(map(read, equation.invars)), places, used)
-                if equation.primitive.name in _CALLS:
-                    for variable in (v for v, place in zip(equation.outvars, places, strict=True) if place):
-                        del bound_for[variable][0]
-                write(equation.outvars, results)
-        return list(map(read, jaxpr.outvars))
+        def apply(equation: Equation, operands: list[Value]) -> Sequence[Value]:
+            places = [pending.get(variable, [None])[0] for variable in equation.outputs]
+            return stored(equation.outputs, self._apply(equation, operands, places))
 
-    def _apply(
-        self, equation: Equation, operands: list[Value], targets: Targets, used: Sequence[bool]
-    ) -> Sequence[Value]:
+        results = flat.evaluate(stored(flat.inputs, operands), self.threads.constant, apply)
+        # Only constants are still to be stored.
+        return stored(flat.outputs, results)
+
+    def _apply(self, equation: Equation, operands: list[Value], targets: Targets) -> Sequence[Value]:
         name = equation.name
         avals = equation.operands
-        if name in _CALLS:
-            return self.run(equation.body, operands, targets)
+        if equation.has_effects:
+            raise UnsupportedError("it cannot print or call back into Python")
         if name == "scan":
-            return self._scan(equation, operands, targets, used)
+            return self._scan(equation, operands, targets)
         if name == "while":
             return self._while(equation, operands)
         if name == "cond":
@@ -232,9 +209,6 @@ class _Translator:
         if name == "broadcast_in_dim" and (isinstance(operands[0], Filled) or not avals[0].shape):
             scalar = ShapedArray((), avals[0].dtype)
             return [Filled(self.threads.registers(operands[0], scalar).item())]
-        if name in DECOMPOSITIONS:
-            decomposed = jax.make_jaxpr(functools.partial(DECOMPOSITIONS[name], equation))(*avals)
-            return self.run(decomposed, operands)
         if name in INDEXING:
             others = map(self.threads.registers, operands[1:], avals[1:])
             results: Any = INDEXING[name](self.threads, equation, operands[0], *others)
@@ -272,7 +246,7 @@ class _Translator:
         return variables, "\n".join(lines)
 
     def _snapshot(self, variables: Sequence[np.ndarray], avals: Sequence[ShapedArray]) -> list[Value]:
-        """Copies of a loop's variables, which setting those for the next turn leaves alone."""
+        """Copies of a loop's variables, which setting those for the next iteration leaves alone."""
         return [self.threads.compute(aval.dtype, "{}", v) for v, aval in zip(variables, avals, strict=True)]
 
     def _assignments(
@@ -289,48 +263,48 @@ class _Translator:
     def _loaded_if_small(self, value: Value, aval: ShapedArray) -> Value:
         return self.threads.registers(value, aval) if aval.size <= _SMALL else value
 
-    def _scan(
-        self, equation: Equation, operands: list[Value], targets: Targets, used: Sequence[bool]
-    ) -> list[Value]:
-        threads = self.threads
-        body = equation.body
-        constant, carried = equation.scan_counts()
-        unsliced = constant + carried
-        carry_avals = body.out_avals[:carried]
+    def _spilled(self, value: Value, aval: ShapedArray) -> Value:
+        """The value out of registers, which cannot be indexed as the kernel runs."""
+        if not isinstance(value, np.ndarray):
+            return value
+        scratch = self._scratch(aval)
+        self._add_control("\n".join(self.threads.stores(value, aval, scratch)), touches_memory=True)
+        return scratch
 
-        constants = list(map(self._loaded_if_small, operands[:constant], body.in_avals))
-        carry, declarations = self._variables(operands[constant:unsliced], carry_avals)
-        inputs = operands[unsliced:]
-        for number, aval in enumerate(equation.operands[unsliced:]):
-            if isinstance(value := inputs[number], np.ndarray):
-                inputs[number] = scratch = self._scratch(aval)
-                self._add_control("\n".join(threads.stores(value, aval, scratch)), True)
-        outputs = list(zip(equation.results, targets, used, strict=True))[carried:]
-        stacks = [(target or self._scratch(aval)) if is_used else None for aval, target, is_used in outputs]
+    def _scan(self, equation: Equation, operands: list[Value], targets: Targets) -> list[Value]:
+        threads = self.threads
+        body = equation.params["jaxpr"]
+        constants, initial, sliced = equation.split_scan(operands)
+        constant_avals, carry_avals, row_avals = equation.split_scan(body.in_avals)
+        carried = len(initial)
+
+        constants = list(map(self._loaded_if_small, constants, constant_avals))
+        carry, declarations = self._variables(initial, carry_avals)
+        inputs = list(map(self._spilled, sliced, equation.split_scan(equation.operands)[2]))
+        stacks = [
+            (target or self._scratch(output.aval)) if output.is_live else None
+            for output, target in zip(equation.outputs[carried:], targets[carried:], strict=True)
+        ]
 
         length = str(equation.params["length"])
         if threads.block is self._outermost:
             length = f"sizes[{len(self.lengths)}]"
             self.lengths.append(equation.params["length"])
-        turn = threads.block.name()
+        counter = threads.block.name()
 
         def row(stack: Stack, aval: ShapedArray) -> Stack | Memory:
             if not isinstance(stack, Memory):
                 return stack
-            return Memory(f"({stack.pointer} + (long long){turn} * {math.prod(aval.shape)})")
+            return Memory(f"({stack.pointer} + (long long){counter} * {math.prod(aval.shape)})")
 
         with threads.nested():
-            arguments = [
-                *constants,
-                *self._snapshot(carry, carry_avals),
-                *map(row, inputs, body.in_avals[unsliced:]),
-            ]
+            arguments = [*constants, *self._snapshot(carry, carry_avals), *map(row, inputs, row_avals)]
             results = self.run(
                 body, arguments, [*[None] * carried, *map(row, stacks, body.out_avals[carried:])]
             )
             text = threads.render(self._assignments(carry, results[:carried], carry_avals))
-        forwards = f"for (int {turn} = 0; {turn} < {length}; {turn}++)"
-        backwards = f"for (int {turn} = {length} - 1; {turn} >= 0; {turn}--)"
+        forwards = f"for (int {counter} = 0; {counter} < {length}; {counter}++)"
+        backwards = f"for (int {counter} = {length} - 1; {counter} >= 0; {counter}--)"
         loop = f"#pragma unroll 1\n{backwards if equation.params['reverse'] else forwards} {{\n{text}\n}}"
         self._add_control(f"{declarations}\n{loop}", touches_memory=any(stacks))
         return [*carry, *(stack or Filled("0") for stack in stacks)]
@@ -341,14 +315,13 @@ class _Translator:
         body = equation.params["body_jaxpr"]
         if test.out_avals[0].shape:
             raise UnsupportedError("it cannot run a `while_loop` for each particle")
-        for_test = equation.params["cond_nconsts"]
-        constant = for_test + equation.params["body_nconsts"]
-        carry, declarations = self._variables(operands[constant:], body.out_avals)
+        for_test, for_body, initial = equation.split_while(operands)
+        carry, declarations = self._variables(initial, body.out_avals)
         with threads.nested():
             before = self._snapshot(carry, body.out_avals)
-            (going,) = self.run(test, [*operands[:for_test], *before])
+            (going,) = self.run(test, [*for_test, *before])
             threads.block.add_in_order(f"if (!{threads.registers(going, test.out_avals[0]).item()}) break;")
-            results = self.run(body, [*operands[for_test:constant], *before])
+            results = self.run(body, [*for_body, *before])
             text = threads.render(self._assignments(carry, results, body.out_avals))
         self._add_control(f"{declarations}\nwhile (true) {{\n{text}\n}}", touches_memory=False)
         return carry

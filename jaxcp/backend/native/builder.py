@@ -18,6 +18,7 @@ from jaxcp.backend.native.graph import (
     View,
     squeezed,
 )
+from jaxcp.backend.reductions import identity
 
 _COMPARISONS = frozenset(["eq", "ne", "lt", "le", "gt", "ge"])
 
@@ -308,21 +309,6 @@ def value_of(view: View) -> np.generic | None:
 
 def first_element(constant: Node) -> np.generic:
     return np.frombuffer(constant.param, constant.dtype)[0]
-
-
-def identity(op: str, dtype: np.dtype) -> float:
-    """Where a reduction starts."""
-    if op in ("add", "or", "xor"):
-        return 0
-    if op == "mul":
-        return 1
-    if op == "and":
-        return (~np.zeros((), dtype)).item()
-    if dtype.kind == "f":
-        return -np.inf if op == "max" else np.inf
-    if dtype.kind == "b":
-        return op == "min"
-    return np.iinfo(dtype).min if op == "max" else np.iinfo(dtype).max
 
 
 def _common_shape(shapes: Sequence[Shape]) -> Shape:

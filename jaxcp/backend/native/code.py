@@ -35,7 +35,7 @@ def code_of(jaxpr: ClosedJaxpr, extra: str = "", keep: bool = True, optimise: bo
         optimise: Whether quick code matters more than a quick compilation.
 
     Raises:
-        UntranslatableError: If only XLA can compile it.
+        UnsupportedError: If only XLA can compile it.
     """
     text, layout = emit(jaxpr, llvm.vector_bytes())
     return code_of_text(text + extra, layout, keep, optimise)

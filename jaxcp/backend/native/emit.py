@@ -32,7 +32,7 @@ class Layout(NamedTuple):
 
 
 def emit(jaxpr: ClosedJaxpr, vector_bytes: int) -> tuple[str, Layout]:
-    """The text of a module. Raises `UntranslatableError` if only XLA can compile it."""
+    """The text of a module. Raises `UnsupportedError` if only XLA can compile it."""
     graph = translate(jaxpr)
     module = Module()
     function = Function(module)

@@ -18,11 +18,11 @@ from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
 from jaxcp.backend.elastic import Elastic, Length
+from jaxcp.backend.jaxprs import UnsupportedError
 from jaxcp.backend.machine import cores, interruptible
 from jaxcp.backend.native import llvm
 from jaxcp.backend.native.code import Code, code_of_text
 from jaxcp.backend.native.emit import emit
-from jaxcp.backend.native.graph import UntranslatableError
 from jaxcp.backend.native.memory import ALIGNMENT
 
 _ENTRY = ctypes.CFUNCTYPE(None, ctypes.c_char_p, ctypes.c_char_p)
@@ -89,7 +89,7 @@ class Executable:
         with _tracing:
             jaxpr, results = jax.make_jaxpr(own, return_shape=True)(*shapes)
             if not all(isinstance(aval.dtype, np.dtype) for aval in (*jaxpr.in_avals, *jaxpr.out_avals)):
-                raise UntranslatableError("it takes or gives a typed random key")
+                raise UnsupportedError("it takes or gives a typed random key")
             text, layout = emit(jaxpr, llvm.vector_bytes())
         formulas = [(tuple(map(str, aval.shape)), aval.dtype) for aval in jaxpr.out_avals]
         return cls(code_of_text(text, layout, keep), jax.tree.structure(results), formulas)

@@ -28,10 +28,6 @@ CONTROL = frozenset(["while", "switch"])
 _numbers = itertools.count()
 
 
-class UntranslatableError(Exception):
-    """A program holds something that only XLA compiles."""
-
-
 class Block:
     """Nodes that run together.
 

@@ -9,10 +9,11 @@ from collections.abc import Callable, Sequence
 
 from jax import lax
 
-from jaxcp.backend.jaxprs import Equation
+from jaxcp.backend.jaxprs import Equation, UnsupportedError
 from jaxcp.backend.native.builder import Builder
-from jaxcp.backend.native.graph import BOOL, INDEX, Dim, Shape, UntranslatableError, View, squeezed
+from jaxcp.backend.native.graph import BOOL, INDEX, Dim, Shape, View, squeezed
 from jaxcp.backend.native.rules import Rule, dtype_of
+from jaxcp.backend.windows import Windows, windows_of
 
 
 def written(build: Builder, array: View, window_of: Callable[[View], View], value: View) -> View:
@@ -104,103 +105,76 @@ def _clamped(build: Builder, index: View, most: Dim) -> View:
     return build.clamp(build.convert(index, INDEX), build.size(0), build.size(most))
 
 
-def _dynamic_window(build: Builder, array: View, starts: Sequence[View], shape: Shape) -> View:
-    each = zip(starts, array.shape, shape, array.strides, strict=True)
+def _at_origin(array: View, windows: Windows) -> View:
+    """The window that starts at the array's origin, repeated for each index."""
+    places = list(windows.window_axes.values())
+    widths = tuple(windows.shape[place] for place in places)
+    spanned = array.axes(list(windows.window_axes))
+    return spanned.window((0,) * len(widths), widths).spread(windows.shape, places)
+
+
+def _dynamic_window(build: Builder, windows: Windows, starts: Sequence[View], array: View) -> View:
     terms = [
-        (_clamped(build, start, whole - part), stride) for start, whole, part, stride in each if whole != part
+        (_clamped(build, start, last), array.strides[axis])
+        for start, (axis, last) in zip(starts, windows.starts, strict=True)
+        if last != 0
     ]
-    return build.moved(array.window((0,) * len(shape), shape), build.weighted_sum(terms))
+    return build.moved(_at_origin(array, windows), build.weighted_sum(terms))
 
 
 def _dynamic_slice(build: Builder, equation: Equation, operand: View, *starts: View) -> View:
-    return _dynamic_window(build, operand, starts, equation.result.shape)
+    return _dynamic_window(build, windows_of(equation), starts, operand)
 
 
 def _dynamic_update(build: Builder, equation: Equation, operand: View, update: View, *starts: View) -> View:
-    return written(build, operand, lambda array: _dynamic_window(build, array, starts, update.shape), update)
+    return written(
+        build, operand, functools.partial(_dynamic_window, build, windows_of(equation), starts), update
+    )
 
 
-def _offsets(
-    build: Builder,
-    array: View,
-    indices: View,
-    sizes: Shape,
-    indexed: Sequence[int],
-    batched: Sequence[tuple[int, int]],
-) -> tuple[View, View]:
-    """Where the windows of a gather or a scatter start, and whether each lies inside the array.
-
-    Args:
-        build: The builder.
-        array: The array.
-        indices: A vector of starts, along the last axis, for each window.
-        sizes: The shape of a window.
-        indexed: The axis of the array that each entry of that vector is for.
-        batched: Pairs of axes, of the array and of the indices, that run together.
-
-    Returns:
-        Both, in the shape of the indices without their last axis.
-    """
+def _locate(build: Builder, array: View, indices: View, windows: Windows) -> tuple[View, View]:
+    """For each element, the offset of its window once that is clamped, and whether it was in bounds."""
     shape = indices.shape[:-1]
-    terms = [(build.iota(shape, own), array.strides[axis]) for axis, own in batched]
+    terms = [(build.iota(shape, own), array.strides[axis]) for axis, own in windows.batch_axes.items()]
     inside = build.constant(True, BOOL)
-    for entry, axis in enumerate(indexed):
+    for entry, (axis, last) in enumerate(windows.starts):
         index = indices.window((0,) * len(shape) + (entry,), indices.shape).axes(range(len(shape)))
-        clamped = _clamped(build, index, array.shape[axis] - sizes[axis])
+        clamped = _clamped(build, index, last)
         terms.append((clamped, array.strides[axis]))
         unmoved = build.apply("eq", clamped, build.convert(index, INDEX))
         inside = build.apply("and", inside, unmoved) if entry else unmoved
-    return build.weighted_sum(terms).broadcast(shape), inside.broadcast(shape)
-
-
-def _windows(array: View, sizes: Shape, dropped: Sequence[int], shape: Shape, places: Sequence[int]) -> View:
-    """The window at the array's origin, repeated for each index."""
-    kept = [axis for axis in range(len(sizes)) if axis not in dropped]
-    return array.window((0,) * len(sizes), sizes).axes(kept).spread(shape, places)
+    offsets, inside = (
+        view.broadcast(shape).spread(windows.shape, windows.index_axes)
+        for view in (build.weighted_sum(terms), inside)
+    )
+    return offsets, inside
 
 
 def _gather(build: Builder, equation: Equation, operand: View, indices: View) -> View:
-    numbers = equation.params["dimension_numbers"]
-    sizes = equation.params["slice_sizes"]
-    shape = equation.result.shape
-    if 0 in operand.shape or 0 in shape:
-        return build.constant(0, operand.dtype).broadcast(shape)
-    batched = list(zip(numbers.operand_batching_dims, numbers.start_indices_batching_dims, strict=True))
-    by_index = [axis for axis in range(len(shape)) if axis not in numbers.offset_dims]
-    offsets, inside = _offsets(build, operand, indices, sizes, numbers.start_index_map, batched)
-    dropped = (*numbers.collapsed_slice_dims, *numbers.operand_batching_dims)
-    windows = _windows(operand, sizes, dropped, shape, numbers.offset_dims)
-    found = build.load(windows, offsets.spread(shape, by_index))
+    windows = windows_of(equation)
+    if 0 in operand.shape or 0 in windows.shape:
+        return build.constant(0, operand.dtype).broadcast(windows.shape)
+    offsets, inside = _locate(build, operand, indices, windows)
+    found = build.load(_at_origin(operand, windows), offsets)
     if equation.params["mode"] != lax.GatherScatterMode.FILL_OR_DROP:
         return found
     if operand.dtype != equation.result.dtype:
-        raise UntranslatableError("it fills an array of random keys")
-    filler = build.constant(equation.params["fill_value"], dtype_of(equation.result))
-    return build.select(inside.spread(shape, by_index), found, filler)
+        raise UnsupportedError("it fills an array of random keys")
+    return build.select(inside, found, build.constant(equation.params["fill_value"], operand.dtype))
 
 
 def _scatter(
     combine: str | None, build: Builder, equation: Equation, operand: View, indices: View, updates: View
 ) -> View:
-    if combine is None and equation.params["update_jaxpr"] is not None:
-        raise UntranslatableError("it scatters with a rule of its own")
+    windows = windows_of(equation)
     if 0 in operand.shape:
         return operand
-    numbers = equation.params["dimension_numbers"]
-    shape = updates.shape
-    dropped = (*numbers.inserted_window_dims, *numbers.operand_batching_dims)
-    lengths = iter(updates.axes(numbers.update_window_dims).shape)
-    sizes = tuple(1 if axis in dropped else next(lengths) for axis in range(len(operand.shape)))
-    batched = list(zip(numbers.operand_batching_dims, numbers.scatter_indices_batching_dims, strict=True))
-    by_index = [axis for axis in range(len(shape)) if axis not in numbers.update_window_dims]
-
     array = build.writable(operand, [indices, updates])
-    where = _offsets(build, array, indices, sizes, numbers.scatter_dims_to_operand_dims, batched)
+    offsets, inside = _locate(build, array, indices, windows)
     if equation.params["mode"] == lax.GatherScatterMode.CLIP:
-        where = where[0], build.constant(True, BOOL).broadcast(where[0].shape)
-    windows = _windows(array, sizes, dropped, shape, numbers.update_window_dims)
-    spread = [view.spread(shape, by_index) for view in where]
-    return build.store(windows, updates, *spread, combine=combine).seen_as(operand.shape)
+        inside = build.constant(True, BOOL)
+    stored = build.store(_at_origin(array, windows), updates, offsets, inside, combine=combine)
+    return stored.seen_as(operand.shape)
 
 
 RULES: dict[str, Rule] = {
@@ -224,9 +198,5 @@ RULES: dict[str, Rule] = {
     "dynamic_update_slice": _dynamic_update,
     "gather": _gather,
     "scatter": functools.partial(_scatter, None),
-    **{
-        f"scatter{joint}{op}": functools.partial(_scatter, op)
-        for op in ("add", "sub", "mul", "min", "max")
-        for joint in "-_"
-    },
+    **{f"scatter-{op}": functools.partial(_scatter, op) for op in ("add", "sub", "mul", "min", "max")},
 }

@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcp.backend.native.graph import BOOL, UntranslatableError
+from jaxcp.backend.jaxprs import UnsupportedError
+from jaxcp.backend.native.graph import BOOL
 from jaxcp.backend.native.special import FUNCTIONS
 
 #: The instruction for floats, for signed integers, and for unsigned ones and bools. `contract` lets
@@ -188,7 +189,7 @@ class Function:
         if op in _LIBRARY or (op in _LIBRARY_IF_SCALAR and first.width == 1):
             return self._lane_by_lane(op + ("f" if dtype == np.float32 else ""), operands)
         if op not in FUNCTIONS:
-            raise UntranslatableError(f"it uses `{op}`")
+            raise UnsupportedError(f"it uses `{op}`")
         name = f"{op}.{suffix(dtype, first.width)}"
         self.module.special[name] = op, dtype, first.width
         return self.let(f"call fastcc {result} @{name}({', '.join(map(str, operands))})")

@@ -10,7 +10,7 @@ import threading
 import warnings
 from typing import Any
 
-from jaxcp.backend.native.graph import UntranslatableError
+from jaxcp.backend.jaxprs import UnsupportedError
 
 #: On a processor with these, a loop takes so many bytes of each array in a turn. That is two
 #: registers, whose chains of dependent instructions then overlap.
@@ -116,7 +116,7 @@ def load(name: str, code: bytes, symbol: str) -> int:
     """The address of a function in an object file. Files of one name must be the same.
 
     Raises:
-        UntranslatableError: If the system will not link it. XLA then compiles all later programs too.
+        UnsupportedError: If the system will not link it. XLA then compiles all later programs too.
     """
     with _lock:
         if name not in _libraries:
@@ -125,5 +125,5 @@ def load(name: str, code: bytes, symbol: str) -> int:
                 _libraries[name] = builder.export_symbol(symbol).link(_linker(), name)
             except RuntimeError as error:
                 refuse(f"our machine code cannot be loaded on this system ({error})")
-                raise UntranslatableError(_refusals[-1]) from error
+                raise UnsupportedError(_refusals[-1]) from error
         return _libraries[name][symbol]

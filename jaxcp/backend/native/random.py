@@ -5,9 +5,9 @@ import math
 import jax
 import numpy as np
 
-from jaxcp.backend.jaxprs import Equation
+from jaxcp.backend.jaxprs import Equation, UnsupportedError
 from jaxcp.backend.native.builder import Builder
-from jaxcp.backend.native.graph import Shape, UntranslatableError, View
+from jaxcp.backend.native.graph import Shape, View
 from jaxcp.backend.native.indexing import joined
 from jaxcp.backend.native.rules import KEY, Rule, dtype_of
 
@@ -47,7 +47,7 @@ def _seed(build: Builder, equation: Equation, seed: View) -> View:
 def _hashed(build: Builder, keys: View, shape: Shape) -> View:
     """Each key's hash of 0, 1, 2, ..., laid out in a shape."""
     if not jax.threefry_partitionable.value:
-        raise UntranslatableError("jax_threefry_partitionable is off")
+        raise UnsupportedError("jax_threefry_partitionable is off")
     whole = (*keys.shape, *shape)
     counters = build.reshape(build.iota((math.prod(shape),), 0, KEY), shape)
     return build.apply("threefry", keys.spread(whole, range(len(keys.shape))), counters.broadcast(whole))
@@ -64,7 +64,6 @@ RULES: dict[str, Rule] = {
     "random_wrap": _wrap,
     "random_unwrap": _unwrap,
     "random_seed": _seed,
-    "random_clone": lambda build, _, keys: keys,
     "random_split": lambda build, equation, keys: _hashed(build, keys, equation.params["shape"]),
     "random_fold_in": lambda build, _, keys, data: build.apply("threefry", keys, build.convert(data, KEY)),
     "random_bits": _bits,

@@ -8,28 +8,17 @@ import jax
 import numpy as np
 from jax import lax
 
-from jaxcp.backend.jaxprs import Equation
+from jaxcp.backend.jaxprs import Equation, UnsupportedError
 from jaxcp.backend.native.builder import Builder, value_of
-from jaxcp.backend.native.graph import BOOL, UntranslatableError, View
+from jaxcp.backend.native.graph import BOOL, View
 from jaxcp.backend.native.instructions import ELEMENTWISE
+from jaxcp.backend.reductions import CUMULATIVE, REDUCTIONS, operations_of
 
 #: From the builder, an equation and its operands, to its result or results.
 Rule = Callable[..., View | Sequence[View]]
 
 #: A Threefry key, with its first word in the low half.
 KEY = np.dtype(np.uint64)
-
-_REDUCTIONS = {"sum": "add", "prod": "mul", "max": "max", "min": "min", "and": "and", "or": "or"}
-_UNCHANGED = (
-    "copy",
-    "copy_p",
-    "device_put",
-    "stop_gradient",
-    "name",
-    "optimization_barrier",
-    "pvary",
-    "jaxcp_batch_max",
-)
 
 
 def dtype_of(aval: Any) -> np.dtype:
@@ -45,7 +34,7 @@ def _held_as(dtype: Any) -> np.dtype:
         return KEY
     if isinstance(dtype, np.dtype) and (dtype.kind in "biu" or dtype in (np.float32, np.float64)):
         return dtype
-    raise UntranslatableError(f"it uses the dtype {dtype}")
+    raise UnsupportedError(f"it uses the dtype {dtype}")
 
 
 def _elementwise(op: str, build: Builder, equation: Equation, *operands: View) -> View:
@@ -55,25 +44,13 @@ def _elementwise(op: str, build: Builder, equation: Equation, *operands: View) -
     return build.apply(op, *operands, dtype=dtype)
 
 
-def _unchanged(build: Builder, equation: Equation, *operands: View) -> Sequence[View]:
-    return operands
-
-
 def _like(build: Builder, view: View, value: float) -> View:
     return build.constant(value, view.dtype)
 
 
-def _reduce_precision(build: Builder, equation: Equation, operand: View) -> View:
-    """`jax.checkpoint` adds these at full precision."""
-    info = np.finfo(operand.dtype)
-    if equation.params["mantissa_bits"] < info.nmant or equation.params["exponent_bits"] < info.nexp:
-        raise UntranslatableError("it uses `reduce_precision`")
-    return operand
-
-
 def _bitcast(build: Builder, equation: Equation, operand: View) -> View:
     if equation.result.shape != operand.shape:
-        raise UntranslatableError("it takes the bits of a number as a dtype of another size")
+        raise UnsupportedError("it takes the bits of a number as a dtype of another size")
     return build.apply("bitcast", operand, dtype=dtype_of(equation.result))
 
 
@@ -97,7 +74,7 @@ def _integer_pow(build: Builder, equation: Equation, base: View) -> View:
     exponent = equation.params["y"]
     one = _like(build, base, 1).broadcast(base.shape)
     if not isinstance(exponent, int):
-        raise UntranslatableError("it takes a length as a power")
+        raise UnsupportedError("it takes a length as a power")
     if exponent <= 0:
         return build.apply("div", one, power(-exponent)) if exponent else one
     return power(exponent)
@@ -156,19 +133,11 @@ def _total_order(op: str, build: Builder, equation: Equation, left: View, right:
 
 
 def _reduce_several(build: Builder, equation: Equation, *operands: View) -> list[View]:
-    """`lax.reduce`, where each array is reduced apart from the others."""
-    count = len(operands) // 2
-    jaxpr = equation.body.jaxpr
-    makers = {each.outvars[0]: each for each in jaxpr.eqns}
-    results = []
-    for number, variable in enumerate(jaxpr.outvars):
-        maker = makers.get(variable)
-        own = [jaxpr.invars[number], jaxpr.invars[count + number]]
-        if maker is None or maker.primitive.name not in _REDUCTIONS.values() or list(maker.invars) != own:
-            raise UntranslatableError("it uses `lax.reduce` with a rule of its own")
-        total = build.reduce(maker.primitive.name, operands[number], equation.params["dimensions"])
-        results.append(build.apply(maker.primitive.name, total, operands[count + number]))
-    return results
+    ops = operations_of(equation)
+    return [
+        build.apply(op, build.reduce(op, operand, equation.params["dimensions"]), initial)
+        for op, operand, initial in zip(ops, operands[: len(ops)], operands[len(ops) :], strict=True)
+    ]
 
 
 def _arg_extreme(op: str, build: Builder, equation: Equation, operand: View) -> View:
@@ -215,9 +184,8 @@ def _reduction(op: str, build: Builder, equation: Equation, operand: View) -> Vi
 
 RULES: dict[str, Rule] = {
     **{name: functools.partial(_elementwise, name) for name in ELEMENTWISE},
-    **dict.fromkeys(_UNCHANGED, _unchanged),
-    **{f"reduce_{name}": functools.partial(_reduction, op) for name, op in _REDUCTIONS.items()},
-    **{f"cum{name}": functools.partial(_running, op) for name, op in _REDUCTIONS.items()},
+    **{name: functools.partial(_reduction, op) for name, op in REDUCTIONS.items()},
+    **{name: functools.partial(_running, op) for name, op in CUMULATIVE.items()},
     **{f"arg{op}": functools.partial(_arg_extreme, op) for op in ("max", "min")},
     **{f"{op}_to": functools.partial(_total_order, op) for op in ("lt", "le", "eq")},
     **{op: functools.partial(_divide, op) for op in ("div", "rem")},
@@ -227,7 +195,6 @@ RULES: dict[str, Rule] = {
     "shift_right_arithmetic": functools.partial(_shift, "ashr"),
     "convert_element_type": lambda build, equation, x: build.convert(x, dtype_of(equation.result)),
     "bitcast_convert_type": _bitcast,
-    "reduce_precision": _reduce_precision,
     "select_n": _select,
     "clamp": lambda build, _, low, x, high: build.clamp(x, low, high),
     "integer_pow": _integer_pow,

@@ -4,11 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcp.backend.native.builder import first_element, identity
-from jaxcp.backend.native.graph import BOOL, INDEX, Dim, Node, UntranslatableError, View
+from jaxcp.backend.jaxprs import UnsupportedError
+from jaxcp.backend.native.builder import first_element
+from jaxcp.backend.native.graph import BOOL, INDEX, Dim, Node, View
 from jaxcp.backend.native.instructions import Function, Value, literal, suffix, type_of
 from jaxcp.backend.native.memory import WORKSPACE, Buffer, Memory
 from jaxcp.backend.native.schedule import Step
+from jaxcp.backend.reductions import identity
 
 _BYTE = np.dtype(np.uint8)
 
@@ -107,7 +109,7 @@ class Sweep:
 
     def _open(self, length: Dim, stride: int) -> _Loop:
         if not isinstance(length, int) and not _is_positive(length):
-            raise UntranslatableError(f"an axis of length {length} may be empty")
+            raise UnsupportedError(f"an axis of length {length} may be empty")
         function = self._function
         before = function.label
         label = function.name()
