@@ -24,7 +24,7 @@ from jaxcp.errors import InputError
 #: keep there, and for the error of our estimates.
 _MEMORY_SHARE = 0.5
 
-#: A batch's reports come to the host in parts of about this size, so that filler stays behind.
+#: A batch's reports come to the host in parts of about this size, so that padding stays behind.
 _PART_BYTES = 2**25
 _MOST_PARTS = 32
 
@@ -32,7 +32,7 @@ _MOST_PARTS = 32
 class Batched(Backend):
     """Calls of one shape together, under `vmap` and across a mesh.
 
-    Each program has one batch size, and filler makes up a batch that is short. So how many series
+    Each program has one batch size, and a batch that is short is padded. So how many series
     reach a stage never calls for another compilation.
 
     Args:

@@ -1,7 +1,7 @@
 """Loops and branches that stay loops and branches under `vmap`.
 
 Given a test that differs from series to series, `vmap` runs both sides of a branch, and copies a
-loop's whole state at each turn. A test on the batch as a whole has neither cost.
+loop's whole state at each iteration. A test on the batch as a whole has neither cost.
 """
 
 import functools
@@ -17,7 +17,7 @@ from jax.interpreters import batching, mlir
 def batch_max(value: Array) -> Array:
     """The largest value of an integer or a bool over every enclosing `vmap`; outside one, the value.
 
-    A loop that runs to such a bound must leave a series alone in the turns that it does not need.
+    A loop that runs to such a bound must leave a series alone in the iterations that it does not need.
     """
     return _batch_max.bind(value)
 

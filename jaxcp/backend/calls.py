@@ -25,7 +25,7 @@ class Call(NamedTuple):
     """One series' work: `program(active, source, *arguments, **static)`.
 
     The program returns a report, which comes to the host, and anything that is to stay on the
-    device. It should do next to nothing where `active` is false, as it is for a batch's filler.
+    device. It should do next to nothing where `active` is false, as it is for a batch's padding.
 
     Attributes:
         bytes_needed: Roughly the memory that it needs.

@@ -20,10 +20,12 @@ _OPTIONS = tuple(
 )
 
 #: Settings with these words in their names watch what JAX does, and change no program.
-_WATCHING = ("guard", "log_compiles", "explain", "check", "no_tracing", "no_execution")
+_DIAGNOSTIC = ("guard", "log_compiles", "explain", "check", "no_tracing", "no_execution")
 #: And those with these say only where things are kept, what is logged, and which devices are found.
 _HOUSEKEEPING = ("cache", "log", "platform", "default_device", "traceback", "dump")
-_SHAPING = tuple(option for option in _OPTIONS if not any(word in option.name for word in _WATCHING))
+_PROGRAM_OPTIONS = tuple(
+    option for option in _OPTIONS if not any(word in option.name for word in _DIAGNOSTIC)
+)
 
 
 def host() -> jax.Device:
@@ -130,12 +132,10 @@ def _moved_to(device: jax.Device, dtype: str, has_mesh: bool) -> Iterator[None]:
 
 def program_settings() -> tuple[Any, ...]:
     """This thread's JAX settings that can change a program, apart from its device."""
-    return tuple([option.value for option in (jax.enable_x64, *_SHAPING)])
+    return tuple([option.value for option in (jax.enable_x64, *_PROGRAM_OPTIONS)])
 
 
 def all_settings() -> list[tuple[str, Any]]:
     """The same by name, with the many more that only `jax.config` can change. This is slower."""
-    passed_over = (*_WATCHING, *_HOUSEKEEPING)
-    return sorted(
-        each for each in jax.config.values.items() if not any(word in each[0] for word in passed_over)
-    )
+    ignored = (*_DIAGNOSTIC, *_HOUSEKEEPING)
+    return sorted(each for each in jax.config.values.items() if not any(word in each[0] for word in ignored))

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.core import ShapedArray
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxpr_as_fun, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Var, jaxpr_as_fun, jaxprs_in_params
 
 T = TypeVar("T")
 
@@ -138,7 +138,7 @@ def flatten(program: ClosedJaxpr, decompositions: Decompositions) -> FlatJaxpr:
         scope |= {var: Variable(var.aval, c) for var, c in zip(jaxpr.constvars, closed.consts, strict=True)}
 
         def read(atom: Any) -> Variable:
-            return Variable(atom.aval, atom.val) if isinstance(atom, Literal) else scope[atom]
+            return scope[atom] if isinstance(atom, Var) else Variable(atom.aval, atom.val)
 
         for source in jaxpr.eqns:
             scope.update(zip(source.outvars, add(source, list(map(read, source.invars))), strict=True))

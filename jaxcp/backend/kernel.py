@@ -64,8 +64,8 @@ def as_outer_kernel(
 
     Args:
         function: The function.
-        slots: The length of the axes that a fused kernel deals out among its threads.
-        example: Does the job of `trial.Loop.made_up`, given a NumPy generator, the number of the series,
+        slots: The length of the axes that a fused kernel distributes over its threads.
+        example: Does the job of `trial.Loop.test_inputs`, given a NumPy generator, the number of the series,
             and then the shapes of the real arguments.
     """
 
@@ -126,14 +126,14 @@ def _wrap(
 
 
 def _differentiate(primals: Sequence[Any], tangents: Sequence[Any], *, program: Program) -> tuple:
-    moving = tuple(not isinstance(t, ad.Zero) and is_float(t) for t in tangents)
-    tangents = chosen(tangents, moving)
+    active = tuple(not isinstance(t, ad.Zero) and is_float(t) for t in tangents)
+    tangents = chosen(tangents, active)
     with meshes.no_mesh():
-        steps = program.differentiated(moving)
+        steps = program.differentiated(active)
     if steps is None:
         return jax.jvp(
-            lambda *moved: program.run(*merged(primals, moving, moved), platform=None),
-            chosen(primals, moving),
+            lambda *varied: program.run(*merged(primals, active, varied), platform=None),
+            chosen(primals, active),
             tangents,
         )
     count = len(program.outputs())

@@ -1,4 +1,7 @@
-"""The programs behind `kernel.py`'s primitive: flat functions of arrays, mapped and differentiated."""
+"""The programs behind `kernel.py`'s primitive: flat functions of arrays, mapped and differentiated.
+
+An argument is active if a derivative is taken with respect to it.
+"""
 
 import dataclasses
 import functools
@@ -46,7 +49,7 @@ class Derivative(NamedTuple):
 
     Attributes:
         primal: From the arguments to the results, and then any residuals.
-        tangent: From the arguments, the residuals and the tangents of the arguments that move, to
+        tangent: From the arguments, the residuals and the tangents of the active arguments, to
             the tangents of the results that are floats.
     """
 
@@ -67,8 +70,8 @@ class Program:
         """
         raise NotImplementedError
 
-    def differentiated(self, moving: tuple[bool, ...]) -> Derivative | None:
-        """The derivative in the arguments that move, or None if JAX should look inside for it."""
+    def differentiated(self, active: tuple[bool, ...]) -> Derivative | None:
+        """The derivative in the active arguments, or None if JAX should look inside for it."""
         return None
 
     def transposed(self) -> tuple["Program", int]:
@@ -89,22 +92,22 @@ class Plain(Traced, Program):
             *arguments
         )
 
-    def differentiated(self, moving: tuple[bool, ...]) -> Derivative:
-        return Derivative(self, _Tangent(self, moving))
+    def differentiated(self, active: tuple[bool, ...]) -> Derivative:
+        return Derivative(self, _Tangent(self, active))
 
-    def pushforward(self, moving: tuple[bool, ...]) -> "Plain":
-        """From the arguments and the tangents of those that move, to the tangents of the results."""
+    def pushforward(self, active: tuple[bool, ...]) -> "Plain":
+        """From the arguments and the tangents of the active ones, to the tangents of the results."""
         inputs = shapes(self.jaxpr.in_avals)
-        push = functools.partial(_push, self.jaxpr, moving)
-        return Plain(jax.make_jaxpr(push)(*inputs, *chosen(inputs, moving)))
+        push = functools.partial(_jvp, self.jaxpr, active)
+        return Plain(jax.make_jaxpr(push)(*inputs, *chosen(inputs, active)))
 
-    def pullback(self, moving: tuple[bool, ...]) -> "Plain":
-        """From the arguments and the cotangents of the results, to the cotangents of those that move."""
-        count = len(moving)
+    def pullback(self, active: tuple[bool, ...]) -> "Plain":
+        """From the arguments and the cotangents of the results, to the cotangents of the active ones."""
+        count = len(active)
 
         def pull(*values: Array) -> tuple[Array, ...]:
-            function = _around(self.jaxpr, moving, values[:count])
-            return jax.vjp(function, *chosen(values[:count], moving), has_aux=True)[1](list(values[count:]))
+            function = _partial_in_active(self.jaxpr, active, values[:count])
+            return jax.vjp(function, *chosen(values[:count], active), has_aux=True)[1](list(values[count:]))
 
         def weighted_sum(*values: Array) -> Array:
             results = filter(is_float, jaxpr_as_fun(self.jaxpr)(*values[:count]))
@@ -112,12 +115,12 @@ class Plain(Traced, Program):
 
         floats = list(filter(is_float, self.outputs()))
         jaxpr = jax.make_jaxpr(pull)(*shapes([*self.jaxpr.in_avals, *floats]))
-        return _Gradient(jaxpr, scalar=weighted_sum, moving=moving + (False,) * len(floats))
+        return _Gradient(jaxpr, scalar=weighted_sum, active=active + (False,) * len(floats))
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class _Gradient(Plain):
-    """The gradient of a scalar function in the arguments that move.
+    """The gradient of a scalar function in the active arguments.
 
     Its jaxpr is never differentiated. Reverse mode strips a `scan`'s body of its `custom_jvp` rules, so
     that would be silently wrong. Partial derivatives commute, and so each further one is taken first, in
@@ -125,72 +128,76 @@ class _Gradient(Plain):
     """
 
     scalar: Callable[..., Array]
-    moving: tuple[bool, ...]
+    active: tuple[bool, ...]
 
-    def pushforward(self, moving: tuple[bool, ...]) -> Plain:
-        return self._second_derivative(along=moving, wanted=self.moving)
+    def pushforward(self, active: tuple[bool, ...]) -> Plain:
+        return self._second_derivative(along=active, wanted=self.active)
 
-    def pullback(self, moving: tuple[bool, ...]) -> Plain:
-        return self._second_derivative(along=self.moving, wanted=moving)
+    def pullback(self, active: tuple[bool, ...]) -> Plain:
+        return self._second_derivative(along=self.active, wanted=active)
 
     def _second_derivative(self, along: tuple[bool, ...], wanted: tuple[bool, ...]) -> Plain:
         """The gradient of a directional derivative. It takes the arguments and then the direction."""
 
-        def slope(*values: Array) -> Array:
+        def directional_derivative(*values: Array) -> Array:
             arguments, direction = values[: len(along)], values[len(along) :]
             return jax.jvp(
-                lambda *moved: self.scalar(*merged(arguments, along, moved)),
+                lambda *varied: self.scalar(*merged(arguments, along, varied)),
                 tuple(chosen(arguments, along)),
                 direction,
             )[1]
 
         inputs = shapes(self.jaxpr.in_avals)
-        gradient = jax.grad(slope, chosen(range(len(wanted)), wanted))
+        gradient = jax.grad(directional_derivative, chosen(range(len(wanted)), wanted))
         jaxpr = jax.make_jaxpr(gradient)(*inputs, *chosen(inputs, along))
-        return _Gradient(jaxpr, scalar=slope, moving=wanted + (False,) * sum(along))
+        return _Gradient(jaxpr, scalar=directional_derivative, active=wanted + (False,) * sum(along))
 
 
-def _around(jaxpr: ClosedJaxpr, moving: Sequence[bool], arguments: Sequence[Array]) -> Callable[..., Any]:
-    """The results that are floats, and then all of them, as a function of the arguments that move."""
+def _partial_in_active(
+    jaxpr: ClosedJaxpr, active: Sequence[bool], arguments: Sequence[Array]
+) -> Callable[..., Any]:
+    """The results that are floats, and then all of them, as a function of the active arguments."""
 
-    def partial(*moved: Array) -> tuple[list[Array], list[Array]]:
-        results = jaxpr_as_fun(jaxpr)(*merged(arguments, moving, moved))
+    def partial(*varied: Array) -> tuple[list[Array], list[Array]]:
+        results = jaxpr_as_fun(jaxpr)(*merged(arguments, active, varied))
         return list(filter(is_float, results)), results
 
     return partial
 
 
-def _push(jaxpr: ClosedJaxpr, moving: Sequence[bool], *values: Array) -> list[Array]:
-    """From the arguments and the tangents of those that move, to the tangents of the results."""
-    arguments = values[: len(moving)]
-    tangents = list(values[len(moving) :])
-    return jax.jvp(_around(jaxpr, moving, arguments), chosen(arguments, moving), tangents, has_aux=True)[1]
+def _jvp(jaxpr: ClosedJaxpr, active: Sequence[bool], *values: Array) -> list[Array]:
+    """From the arguments and the tangents of the active ones, to the tangents of the results."""
+    arguments = values[: len(active)]
+    tangents = list(values[len(active) :])
+    return jax.jvp(
+        _partial_in_active(jaxpr, active, arguments), chosen(arguments, active), tangents, has_aux=True
+    )[1]
 
 
 @dataclasses.dataclass(frozen=True)
 class _Tangent(Program):
     primal: Plain
-    moving: tuple[bool, ...]
+    active: tuple[bool, ...]
 
     def outputs(self) -> list[Any]:
         return list(filter(is_float, self.primal.outputs()))
 
     @functools.cached_property
     def forward(self) -> Plain:
-        return self.primal.pushforward(self.moving)
+        return self.primal.pushforward(self.active)
 
     @functools.cached_property
     def backward(self) -> Plain:
-        return self.primal.pullback(self.moving)
+        return self.primal.pullback(self.active)
 
     def run(self, *arguments: Array, platform: str | None) -> Sequence[Array]:
         return self.forward.run(*arguments, platform=platform)
 
-    def differentiated(self, moving: tuple[bool, ...]) -> Derivative:
-        return self.forward.differentiated(moving)
+    def differentiated(self, active: tuple[bool, ...]) -> Derivative:
+        return self.forward.differentiated(active)
 
     def transposed(self) -> tuple[Program, int]:
-        return self.backward, len(self.moving)
+        return self.backward, len(self.active)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -198,8 +205,8 @@ class Outer(Traced, Program):
     """A long loop over small ones. It may be fused, as may the two sweeps of its gradient.
 
     Attributes:
-        slots: The length of the axes that a fused kernel deals out among its threads.
-        example: Makes up arguments for a trial; see `trial.Loop`.
+        slots: The length of the axes that a fused kernel distributes over its threads.
+        example: Generates arguments for a trial; see `trial.Loop`.
     """
 
     slots: int
@@ -219,30 +226,30 @@ class Outer(Traced, Program):
     def on_host(self, arguments: Arrays) -> Arrays:
         return jax.device_get(self._for_host(*jax.device_put(arguments, devices.host())))
 
-    def made_up(self, random: np.random.Generator, series: int) -> list[Arrays]:
+    def test_inputs(self, random: np.random.Generator, series: int) -> list[Arrays]:
         return self.example(random, series)
 
     def outcome(self, arguments: Arrays, results: Arrays) -> Arrays:
         return results
 
-    def differentiated(self, moving: tuple[bool, ...]) -> Derivative | None:
+    def differentiated(self, active: tuple[bool, ...]) -> Derivative | None:
         def forward(*arguments: Array) -> tuple[list[Array], Any]:
-            function = _around(self.jaxpr, moving, arguments)
-            _, pullback, results = jax.vjp(function, *chosen(arguments, moving), has_aux=True)
+            function = _partial_in_active(self.jaxpr, active, arguments)
+            _, pullback, results = jax.vjp(function, *chosen(arguments, active), has_aux=True)
             return results, pullback
 
         # A pullback is a pytree whose leaves are the residuals.
         jaxpr, (_, pullback) = jax.make_jaxpr(forward, return_shape=True)(*shapes(self.jaxpr.in_avals))
         count = len(self.outputs())
         sweep = _ForwardSweep(jaxpr, self.slots, self.example, count, jax.tree.structure(pullback))
-        return Derivative(sweep, _OuterTangent(self, moving, sweep))
+        return Derivative(sweep, _OuterTangent(self, active, sweep))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Sweep(Outer):
     """Half of a gradient. A higher derivative looks inside it, and so takes the portable path."""
 
-    def differentiated(self, moving: tuple[bool, ...]) -> None:
+    def differentiated(self, active: tuple[bool, ...]) -> None:
         return None
 
 
@@ -269,18 +276,18 @@ class _ForwardSweep(_Sweep):
     def _floats(self) -> list[Any]:
         return list(filter(is_float, self.outputs()[: self.count]))
 
-    def _handed_on(self, arguments: Arrays, results: Arrays) -> Arrays:
+    def _backward_arguments(self, arguments: Arrays, results: Arrays) -> Arrays:
         """The backward sweep's arguments in a trial."""
         random = np.random.default_rng(0)
         cotangents = [random.uniform(0.5, 1.5, aval.shape).astype(aval.dtype) for aval in self._floats]
         return [*arguments, *results[self.count :], *cotangents]
 
     def _backward_example(self, random: np.random.Generator, series: int) -> list[Arrays]:
-        return [self._handed_on(each, self.on_host(each)) for each in self.example(random, series)]
+        return [self._backward_arguments(each, self.on_host(each)) for each in self.example(random, series)]
 
     def outcome(self, arguments: Arrays, results: Arrays) -> Arrays:
         # The residuals of padding may hold anything, so they are judged by the gradient that they give.
-        return [*results[: self.count], *self.backward.on_host(self._handed_on(arguments, results))]
+        return [*results[: self.count], *self.backward.on_host(self._backward_arguments(arguments, results))]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -288,7 +295,7 @@ class _OuterTangent(Program):
     """The tangent step of an outer loop. Only its transpose reads the residuals."""
 
     primal: Outer
-    moving: tuple[bool, ...]
+    active: tuple[bool, ...]
     sweep: _ForwardSweep
 
     def outputs(self) -> list[Any]:
@@ -297,10 +304,10 @@ class _OuterTangent(Program):
     @property
     def _known(self) -> int:
         """How many arguments and residuals come before the tangents."""
-        return len(self.moving) + len(self.sweep.outputs()) - self.sweep.count
+        return len(self.active) + len(self.sweep.outputs()) - self.sweep.count
 
     def run(self, *values: Array, platform: str | None) -> Sequence[Array]:
-        return _push(self.primal.jaxpr, self.moving, *values[: len(self.moving)], *values[self._known :])
+        return _jvp(self.primal.jaxpr, self.active, *values[: len(self.active)], *values[self._known :])
 
     def transposed(self) -> tuple[Program, int]:
         return self.sweep.backward, self._known
@@ -324,12 +331,12 @@ class Mapped(Program):
         mapped = chosen(arguments, self.batched)
         return lax.map(one, mapped) if platform in ("cpu", "native") else jax.vmap(one)(mapped)
 
-    def differentiated(self, moving: tuple[bool, ...]) -> Derivative | None:
-        steps = self.inner.differentiated(moving)
+    def differentiated(self, active: tuple[bool, ...]) -> Derivative | None:
+        steps = self.inner.differentiated(active)
         if steps is None:
             return None
         residuals = (True,) * (len(steps.primal.outputs()) - len(self.outputs()))
-        batched = (*self.batched, *residuals, *chosen(self.batched, moving))
+        batched = (*self.batched, *residuals, *chosen(self.batched, active))
         return Derivative(
             Mapped(steps.primal, self.batched, self.size), Mapped(steps.tangent, batched, self.size)
         )

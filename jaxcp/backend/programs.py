@@ -207,16 +207,16 @@ def _entry(key: _Key) -> str | None:
     spans_hosts = len({device.process_index for device in key.devices}) > 1
     if cache.folder() is None or spans_hosts or not _is_ours((key.shapes[0], key.static)):
         return None
-    static = [(name, _lasting(value)) for name, value in key.static]
+    static = [(name, _stable_key(value)) for name, value in key.static]
     where = [(device.id, device.device_kind, device.client.platform_version) for device in key.devices]
     names = {name for name in os.environ if name.startswith("XLA_")} - _PLACEMENT
     settings = key.settings, devices.all_settings(), sorted((name, os.environ[name]) for name in names)
     processor = llvm.target() if key.is_native else (xla.processor(), build.toolchain(key.devices[0]))
-    text = repr((cache.software(), processor, _lasting(key.program), static, key.shapes, where, settings))
+    text = repr((cache.software(), processor, _stable_key(key.program), static, key.shapes, where, settings))
     return cache.entry_name(key.program.__name__.strip("<>"), text)
 
 
-def _lasting(value: Any) -> object:
+def _stable_key(value: Any) -> object:
     """What stands for a value from one process to the next."""
     is_named = isinstance(value, type) or inspect.isroutine(value)
     return (value.__module__, value.__name__) if is_named else value

@@ -1,6 +1,6 @@
 """Arrays inside a kernel, where the threads of a block share one series.
 
-An axis as long as the slots is dealt out among the threads: element i of it, in a thread, is slot
+An axis as long as the slots is distributed over the threads: element i of it, in a thread, is slot
 i × threads + thread. Every thread holds all of every other axis. The values are NumPy arrays of C
 expressions, of that local shape.
 """
@@ -35,13 +35,13 @@ class Memory:
 
 
 @dataclasses.dataclass(frozen=True)
-class Filled:
+class Splat:
     """An array of any shape that holds one value, the same in every thread."""
 
     expression: str
 
 
-Value = np.ndarray | Memory | Filled
+Value = np.ndarray | Memory | Splat
 
 
 def each(function: Callable[..., str], *arrays: np.ndarray | str) -> np.ndarray:
@@ -65,7 +65,7 @@ class Threads:
     def __init__(self, slots: int, count: int) -> None:
         self.slots = slots
         self.count = count
-        self.slots_each = -(-slots // count)
+        self.slots_per_thread = -(-slots // count)
         self.block = Block()
         self.shared_bytes = _WIDEST
 
@@ -92,8 +92,10 @@ class Threads:
         return axes[0] if axes else None
 
     def local_shape(self, shape: Shape) -> tuple[int, ...]:
-        dealt = self.slot_axis(shape)
-        local = tuple(self.slots_each if axis == dealt else size for axis, size in enumerate(shape))
+        distributed = self.slot_axis(shape)
+        local = tuple(
+            self.slots_per_thread if axis == distributed else size for axis, size in enumerate(shape)
+        )
         if math.prod(local) > _MOST_VALUES:
             raise UnsupportedError(f"an array of shape {tuple(shape)} is too large for its registers")
         return local
@@ -106,7 +108,7 @@ class Threads:
         """Each element's index along an axis. Threads with none to spare repeat the last slot."""
         if shape[axis] != self.slots:
             return self._along(shape, axis, [str(index) for index in range(shape[axis])])
-        slots = [f"(thread + {index * self.count})" for index in range(self.slots_each)]
+        slots = [f"(thread + {index * self.count})" for index in range(self.slots_per_thread)]
         if self.slots % self.count:
             slots[-1] = f"lesser({slots[-1]}, {self.slots - 1})"
         return self._along(shape, axis, slots)
@@ -116,7 +118,7 @@ class Threads:
         axis = self.slot_axis(shape)
         if axis is None:
             return np.full(shape, "thread == 0", object)
-        conditions = ["true"] * self.slots_each
+        conditions = ["true"] * self.slots_per_thread
         if self.slots % self.count:
             conditions[-1] = f"thread < {self.slots % self.count}"
         return self._along(shape, axis, conditions)
@@ -136,7 +138,7 @@ class Threads:
     def constant(self, value: np.ndarray, aval: ShapedArray) -> Value:
         table = np.asarray(value, aval.dtype)
         if table.size and (table == table.flat[0]).all():
-            return Filled(literal(table.flat[0], aval.dtype))
+            return Splat(literal(table.flat[0], aval.dtype))
         if self.local_shape(aval.shape) != aval.shape:
             raise UnsupportedError("it cannot hold a constant with an entry for each particle")
         return each(functools.partial(literal, dtype=aval.dtype), table)
@@ -145,13 +147,13 @@ class Threads:
         """The value as expressions, loaded if need be."""
         if isinstance(value, Memory):
             return self.compute(aval.dtype, value.pointer + "[{}]", self.offsets(aval.shape))
-        expressions = np.asarray(value.expression if isinstance(value, Filled) else value, object)
+        expressions = np.asarray(value.expression if isinstance(value, Splat) else value, object)
         return np.broadcast_to(expressions, self.local_shape(aval.shape))
 
     def stores(self, value: Value, aval: ShapedArray, target: Memory) -> list[str]:
         """The lines that write a value to memory."""
-        if isinstance(value, Memory | Filled):
-            item = value.expression if isinstance(value, Filled) else f"{value.pointer}[i]"
+        if isinstance(value, Memory | Splat):
+            item = value.expression if isinstance(value, Splat) else f"{value.pointer}[i]"
             loop = f"#pragma unroll 1\nfor (long long i = thread; i < {aval.size}; i += THREADS)"
             return [f"{loop} {target.pointer}[i] = {item};"]
         form = f"if ({{}}) {target.pointer}[{{}}] = {{}};"

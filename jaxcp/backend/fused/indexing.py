@@ -1,4 +1,4 @@
-"""Reading and writing an array at computed places, as CUDA source."""
+"""Reading and writing an array at computed indices, as CUDA source."""
 
 from collections.abc import Callable, Sequence
 
@@ -38,8 +38,8 @@ def _gather(threads: Threads, equation: Equation, operand: Value, indices: np.nd
     found = threads.exchange(operand, table, offsets)
     if equation.params.get("mode") != _DROPS:
         return found
-    filler = literal(equation.params["fill_value"], table.dtype)
-    return threads.compute(table.dtype, f"{{}} ? {{}} : {filler}", inside, found)
+    fill_value = literal(equation.params["fill_value"], table.dtype)
+    return threads.compute(table.dtype, f"{{}} ? {{}} : {fill_value}", inside, found)
 
 
 def _scatter(

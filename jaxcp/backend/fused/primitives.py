@@ -57,8 +57,8 @@ _INTEGER_FORMS = {
     "rem": "{1} == 0 ? {0} : {0} % {1}",
 }
 
-#: How threads join their shares of a reduction.
-_JOINS = {"add": "Add", "max": "Max", "min": "Min", "or": "Max", "and": "Min"}
+#: The functor of `device.cuh` by which the threads combine their partial reductions.
+_ALL_REDUCE = {"add": "Add", "max": "Max", "min": "Min", "or": "Max", "and": "Min"}
 
 Rule = Callable[..., np.ndarray | Sequence[np.ndarray]]
 
@@ -79,8 +79,8 @@ def _shapes(equation: Equation) -> tuple[tuple[int, ...], tuple[int, ...]]:
     return equation.operands[0].shape, equation.result.shape
 
 
-def _require_whole(threads: Threads, equation: Equation, *axes: int | None) -> None:
-    """Refuse to work along an axis that is dealt out among the threads."""
+def _require_local(threads: Threads, equation: Equation, *axes: int | None) -> None:
+    """Refuse to work along an axis that is distributed over the threads."""
     for aval in (*equation.operands, *equation.results):
         if threads.slot_axis(aval.shape) in axes:
             raise UnsupportedError(f"it cannot apply `{equation.name}` across the particles")
@@ -146,7 +146,7 @@ def _reduce(
     across = threads.slot_axis(shape) in axes
     if name in ("and", "or") and dtype.kind != "b":
         raise UnsupportedError("it cannot reduce the bits of integers")
-    if across and name not in _JOINS:
+    if across and name not in _ALL_REDUCE:
         raise UnsupportedError(f"it cannot reduce by `{name}` across the particles")
     neutral = literal(identity(name, dtype), dtype)
     if across:
@@ -158,8 +158,8 @@ def _reduce(
         return operand
     # Threads cannot pass each other a bool.
     carrier = np.dtype("int32") if dtype.kind == "b" else dtype
-    joined = each(functools.partial(threads.block.reduce, _JOINS[name], c_type(carrier)), operand)
-    return threads.compute(dtype, "{}", joined)
+    totals = each(functools.partial(threads.block.reduce, _ALL_REDUCE[name], c_type(carrier)), operand)
+    return threads.compute(dtype, "{}", totals)
 
 
 @_rule(*REDUCTIONS)
@@ -185,11 +185,11 @@ def _cumulative(threads: Threads, equation: Equation, operand: np.ndarray) -> np
     order = -1 if equation.params["reverse"] else 1
     name = CUMULATIVE[equation.name]
     if (name, order, axis) != ("add", 1, threads.slot_axis(aval.shape)):
-        _require_whole(threads, equation, axis)
-        join = functools.partial(_apply, threads, name, aval.dtype)
+        _require_local(threads, equation, axis)
+        combine = functools.partial(_apply, threads, name, aval.dtype)
         terms = [np.asarray(term, object) for term in np.moveaxis(operand, axis, 0)[::order]]
-        return np.stack(list(itertools.accumulate(terms, join))[::order], axis) if terms else operand
-    threads.share(threads.slots_each * threads.count // WARP)
+        return np.stack(list(itertools.accumulate(terms, combine))[::order], axis) if terms else operand
+    threads.share(threads.slots_per_thread * threads.count // WARP)
     rows = np.moveaxis(operand, axis, -1)
     names = each(lambda _: threads.block.name(), rows)
     for row in np.ndindex(rows.shape[:-1]):
@@ -229,19 +229,19 @@ def _transpose(threads: Threads, equation: Equation, operand: np.ndarray) -> np.
 
 @_rule("rev")
 def _reverse(threads: Threads, equation: Equation, operand: np.ndarray) -> np.ndarray:
-    _require_whole(threads, equation, *equation.params["dimensions"])
+    _require_local(threads, equation, *equation.params["dimensions"])
     return np.flip(operand, equation.params["dimensions"])
 
 
 @_rule("concatenate")
 def _concatenate(threads: Threads, equation: Equation, *operands: np.ndarray) -> np.ndarray:
-    _require_whole(threads, equation, equation.params["dimension"])
+    _require_local(threads, equation, equation.params["dimension"])
     return np.concatenate(operands, equation.params["dimension"])
 
 
 @_rule("split")
 def _split(threads: Threads, equation: Equation, operand: np.ndarray) -> Sequence[np.ndarray]:
-    _require_whole(threads, equation, equation.params["axis"])
+    _require_local(threads, equation, equation.params["axis"])
     return np.split(operand, np.cumsum(equation.params["sizes"])[:-1], equation.params["axis"])
 
 
@@ -274,25 +274,25 @@ def _slice(threads: Threads, equation: Equation, operand: np.ndarray) -> np.ndar
         alone = threads.compute(dtype, form, threads.iota(before, axis), operand)
         operand = np.expand_dims(_reduce(threads, "add", dtype, before, [axis], alone), axis)
     else:
-        _require_whole(
+        _require_local(
             threads, equation, *(each for each in range(len(after)) if before[each] != after[each])
         )
     return operand[tuple(slice(None) if each == axis else cut for each, cut in enumerate(cuts))]
 
 
 @_rule("pad")
-def _pad(threads: Threads, equation: Equation, operand: np.ndarray, filler: np.ndarray) -> np.ndarray:
+def _pad(threads: Threads, equation: Equation, operand: np.ndarray, fill_value: np.ndarray) -> np.ndarray:
     before, after = _shapes(equation)
     config = equation.params["padding_config"]
     if any(low < 0 or high < 0 or between for low, high, between in config):
         raise UnsupportedError("it can only pad the ends of an array")
     axis = threads.slot_axis(after)
     widths = [(0, 0) if each == axis else (low, high) for each, (low, high, _) in enumerate(config)]
-    padded = np.pad(operand, widths, constant_values=filler.item()) if any(map(any, widths)) else operand
+    padded = np.pad(operand, widths, constant_values=fill_value.item()) if any(map(any, widths)) else operand
     if axis is not None and before[axis] == 1 and threads.slot_axis(before) is None:
         form = f"{{}} == {config[axis][0]} ? {{}} : {{}}"
-        return threads.compute(equation.result.dtype, form, threads.iota(after, axis), padded, filler)
-    _require_whole(threads, equation, *(each for each in range(len(after)) if before[each] != after[each]))
+        return threads.compute(equation.result.dtype, form, threads.iota(after, axis), padded, fill_value)
+    _require_local(threads, equation, *(each for each in range(len(after)) if before[each] != after[each]))
     return padded
 
 
@@ -311,7 +311,7 @@ def _dot(equation: Equation, left: Array, right: Array) -> Array:
     return (left * right).sum(axis=range(last, left.ndim), dtype=dtype)
 
 
-def _place_of_extreme(equation: Equation, operand: Array) -> Array:
+def _arg_extreme(equation: Equation, operand: Array) -> Array:
     (axis,) = equation.params["axes"]
     extreme = jnp.max if equation.name == "argmax" else jnp.min
     found = (operand == extreme(operand, axis, keepdims=True)) | (operand != operand)
@@ -321,6 +321,6 @@ def _place_of_extreme(equation: Equation, operand: Array) -> Array:
 
 DECOMPOSITIONS: Decompositions = {
     "dot_general": _dot,
-    "argmax": _place_of_extreme,
-    "argmin": _place_of_extreme,
+    "argmax": _arg_extreme,
+    "argmin": _arg_extreme,
 }

@@ -92,14 +92,14 @@ class Block:
             self.add(f"const {kind} {name} = {expression};", [name])
         return self._known[kind, expression]
 
-    def reduce(self, join: str, kind: str, operand: str) -> str:
+    def reduce(self, op: str, kind: str, operand: str) -> str:
         """The variable that holds the `Add`, `Max` or `Min` of an operand over all the threads."""
-        if (join, kind, operand) not in self._known:
-            name = self._known[join, kind, operand] = self.name()
+        if (op, kind, operand) not in self._known:
+            name = self._known[op, kind, operand] = self.name()
             stage = self._stage(operand)
-            self._reductions[stage].append((join, kind, operand, name))
+            self._reductions[stage].append((op, kind, operand, name))
             self._stage_of[name] = stage + 1
-        return self._known[join, kind, operand]
+        return self._known[op, kind, operand]
 
     def render(self, ending: str = "") -> str:
         """The statements on which an effect or the ending depends, and then the ending."""
@@ -114,13 +114,13 @@ class Block:
 
     def _joint_reductions(self, stage: int, needed: set[str]) -> list[_Statement]:
         groups: dict[tuple[str, str], dict[str, str]] = collections.defaultdict(dict)
-        for join, kind, operand, name in self._reductions[stage]:
+        for op, kind, operand, name in self._reductions[stage]:
             if name in needed:
-                groups[join, kind][name] = operand
+                groups[op, kind][name] = operand
         self.widest_reduction = max([self.widest_reduction, *map(len, groups.values())])
         return [
-            _Statement(self.collective(f"all_reduce<{join}>", kind, operands), list(operands))
-            for (join, kind), operands in groups.items()
+            _Statement(self.collective(f"all_reduce<{op}>", kind, operands), list(operands))
+            for (op, kind), operands in groups.items()
         ]
 
     def collective(self, function: str, kind: str, operands: dict[str, str]) -> str:

@@ -17,7 +17,7 @@ import numpy as np
 from jax.core import ShapedArray
 from jax.extend.core import ClosedJaxpr, Jaxpr
 
-from jaxcp.backend.fused.arrays import WARP, Filled, Memory, Threads, Value, each
+from jaxcp.backend.fused.arrays import WARP, Memory, Splat, Threads, Value, each
 from jaxcp.backend.fused.indexing import INDEXING
 from jaxcp.backend.fused.primitives import DECOMPOSITIONS, RULES
 from jaxcp.backend.fused.source import c_type, literal
@@ -31,7 +31,7 @@ _STATE_REGISTERS = 128
 #: With more warps than this a thread gets fewer registers, and with more slots than this it keeps
 #: few of them there.
 _MOST_WARPS = 8
-_MOST_SLOTS_EACH = 8
+_MOST_SLOTS_PER_THREAD = 8
 
 #: Left alone, the compiler takes every register it may, and a multiprocessor then holds one series
 #: of several warps. It is asked to fit more, leaving each thread twice its state and these besides.
@@ -78,7 +78,7 @@ class Kernel:
 
 
 def translate(program: ClosedJaxpr, slots: int) -> Kernel:
-    """Write the kernel of a jaxpr, dealing out among its threads every axis of length `slots`.
+    """Write the kernel of a jaxpr, distributing over its threads every axis of length `slots`.
 
     Raises:
         UnsupportedError: If no kernel can do it.
@@ -86,7 +86,7 @@ def translate(program: ClosedJaxpr, slots: int) -> Kernel:
     slot_registers = max([1, *_registers_for_a_slot(program.jaxpr, slots)])
     count = _thread_count(slots, slot_registers)
     while True:
-        kernel = _written(program, Threads(slots, count), slot_registers)
+        kernel = _generate(program, Threads(slots, count), slot_registers)
         if (lines := kernel.source.count("\n")) <= _MOST_LINES:
             return kernel
         if count >= min(slots, WARP * _MOST_WARPS):
@@ -97,7 +97,7 @@ def translate(program: ClosedJaxpr, slots: int) -> Kernel:
         count = WARP * min(2 * count // WARP, -(-slots // WARP), _MOST_WARPS)
 
 
-def _written(program: ClosedJaxpr, threads: Threads, slot_registers: int) -> Kernel:
+def _generate(program: ClosedJaxpr, threads: Threads, slot_registers: int) -> Kernel:
     translator = _Translator(threads)
     operands = [Memory(f"operand{number}") for number in range(len(program.in_avals))]
     results = [Memory(f"result{number}") for number in range(len(program.out_avals))]
@@ -115,7 +115,7 @@ def _written(program: ClosedJaxpr, threads: Threads, slot_registers: int) -> Ker
     ]
     parameters = ", ".join(["const int *__restrict__ sizes", *map(" ".join, pointers)])
     first = len(translator.lengths)
-    registers = min(2 * slot_registers * threads.slots_each + _SPARE_REGISTERS, 2 * _STATE_REGISTERS)
+    registers = min(2 * slot_registers * threads.slots_per_thread + _SPARE_REGISTERS, 2 * _STATE_REGISTERS)
     resident = min(_MULTIPROCESSOR_REGISTERS // (registers * threads.count), _RESIDENT_SERIES)
     lines = [
         f'extern "C" __global__ void __launch_bounds__(THREADS, {resident}) KERNEL({parameters}) {{',
@@ -145,11 +145,11 @@ def _preamble() -> str:
 
 def _thread_count(slots: int, slot_registers: int) -> int:
     """The fewest warps whose registers hold the state. A single warp never waits at a barrier."""
-    most = WARP * _MOST_WARPS * _MOST_SLOTS_EACH
+    most = WARP * _MOST_WARPS * _MOST_SLOTS_PER_THREAD
     if slots > most:
         raise UnsupportedError(f"it holds at most {most:,} slots, and these particles need {slots:,}")
-    slots_each = min(max(_STATE_REGISTERS // slot_registers, 1), _MOST_SLOTS_EACH)
-    return WARP * min(-(-slots // (WARP * slots_each)), _MOST_WARPS)
+    slots_per_thread = min(max(_STATE_REGISTERS // slot_registers, 1), _MOST_SLOTS_PER_THREAD)
+    return WARP * min(-(-slots // (WARP * slots_per_thread)), _MOST_WARPS)
 
 
 def _registers_for_a_slot(jaxpr: Jaxpr, slots: int) -> Iterator[int]:
@@ -205,10 +205,10 @@ class _Translator:
         if name == "cond":
             return self._branch(equation, operands, targets)
         if name in ("empty", "empty2"):
-            return [Filled(literal(0, equation.result.dtype))]
-        if name == "broadcast_in_dim" and (isinstance(operands[0], Filled) or not avals[0].shape):
+            return [Splat(literal(0, equation.result.dtype))]
+        if name == "broadcast_in_dim" and (isinstance(operands[0], Splat) or not avals[0].shape):
             scalar = ShapedArray((), avals[0].dtype)
-            return [Filled(self.threads.registers(operands[0], scalar).item())]
+            return [Splat(self.threads.registers(operands[0], scalar).item())]
         if name in INDEXING:
             others = map(self.threads.registers, operands[1:], avals[1:])
             results: Any = INDEXING[name](self.threads, equation, operands[0], *others)
@@ -307,7 +307,7 @@ class _Translator:
         backwards = f"for (int {counter} = {length} - 1; {counter} >= 0; {counter}--)"
         loop = f"#pragma unroll 1\n{backwards if equation.params['reverse'] else forwards} {{\n{text}\n}}"
         self._add_control(f"{declarations}\n{loop}", touches_memory=any(stacks))
-        return [*carry, *(stack or Filled("0") for stack in stacks)]
+        return [*carry, *(stack or Splat("0") for stack in stacks)]
 
     def _while(self, equation: Equation, operands: list[Value]) -> Sequence[Value]:
         threads = self.threads
@@ -336,7 +336,7 @@ class _Translator:
         ]
         held = [number for number, place in enumerate(places) if place is None]
         held_avals = [avals[number] for number in held]
-        variables, declarations = self._variables([Filled("0")] * len(held), held_avals)
+        variables, declarations = self._variables([Splat("0")] * len(held), held_avals)
         branches = []
         for number, branch in enumerate(equation.params["branches"]):
             with threads.nested():

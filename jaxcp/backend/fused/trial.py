@@ -1,4 +1,4 @@
-"""The trial of a new kernel: one launch over several made-up series, each of which must come out right."""
+"""The trial of a new kernel: one launch over several synthetic series, each of which must come out right."""
 
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
@@ -25,8 +25,8 @@ class Loop(Protocol):
     def on_host(self, arguments: Arrays) -> Arrays:
         """Its results on the portable path, on the CPU."""
 
-    def made_up(self, random: np.random.Generator, series: int) -> list[Arrays]:
-        """Arguments for one series of a trial; and then any copies with their random choices nudged."""
+    def test_inputs(self, random: np.random.Generator, series: int) -> list[Arrays]:
+        """Arguments for one series of a trial; and then any copies with their random choices perturbed."""
 
     def outcome(self, arguments: Arrays, results: Arrays) -> Arrays:
         """What is to be compared, given some results."""
@@ -40,14 +40,14 @@ class Case(NamedTuple):
 
 
 def cases(loop: Loop) -> list[Case]:
-    """Series on which a sound kernel agrees with the portable path.
+    """Series on which a correct kernel agrees with the portable path.
 
-    Rounding can tip a random choice that is close, and all that follows then differs. So a series serves
-    only if a nudge, far larger than rounding, changes nothing. Nor does one serve that gives NaN, as a
+    Rounding can tip a random choice that is close, and all that follows then differs. So a series is used
+    only if a perturbation far larger than rounding changes nothing. Nor is one used that gives NaN, as a
     broken kernel might too.
 
     Raises:
-        ValueError: If too few serve.
+        ValueError: If too few can be used.
     """
     random = np.random.default_rng(0)
 
@@ -56,16 +56,16 @@ def cases(loop: Loop) -> list[Case]:
 
     def case(series: int) -> Case | None:
         for _ in range(_DRAWS):
-            arguments, *nudged = loop.made_up(random, series)
+            arguments, *perturbed = loop.test_inputs(random, series)
             expected = outcome(arguments)
-            is_sound = not any(np.isnan(array).any() for array in expected)
-            if is_sound and all(all(map(np.array_equal, outcome(each), expected)) for each in nudged):
+            is_valid = not any(np.isnan(array).any() for array in expected)
+            if is_valid and all(all(map(np.array_equal, outcome(each), expected)) for each in perturbed):
                 return Case(arguments, expected)
         return None
 
     found = list(filter(None, map(case, range(SERIES))))
     if 2 * len(found) <= SERIES:
-        raise ValueError("the model gives NaN on the made-up series, or hangs on their rounding")
+        raise ValueError("the model gives NaN on the synthetic series, or hangs on their rounding")
     return found
 
 

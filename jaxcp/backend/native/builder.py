@@ -88,7 +88,7 @@ class Builder:
         return self.convert(counter, dtype).spread(shape, [axis])
 
     def empty(self, shape: Shape, dtype: np.dtype, near: Sequence[View] | None = None) -> View:
-        """Room for an array, here or in the block of the values that are to fill it."""
+        """An uninitialised array, here or in the block of the values that are to fill it."""
         block = self.block if near is None else self._place(near)
         return Node("empty", (), squeezed(shape) or (1,), dtype, None, block).seen_as(shape)
 
@@ -212,7 +212,7 @@ class Builder:
             window: A view of a `writable` array.
             value: What to write.
             *where: For each value, a further offset, and then whether to write it at all.
-            combine: An operation that joins each value with what is there; by default it replaces that.
+            combine: An operation that combines each value with what is there; by default it replaces that.
 
         Returns:
             The array afterwards.
@@ -233,7 +233,7 @@ class Builder:
         carries = [Carry(self.writable(view) if squeezed(view.shape) else view) for view in first]
         block = Block(self.block, is_loop=True)
         with self._inside(block):
-            inside = [self._stand_in(carry) for carry in carries]
+            inside = [self._placeholder(carry) for carry in carries]
             for carry, result in zip(carries, body(inside), strict=True):
                 self._leave(carry, result)
         return self._control("while", (), Control([block], carries))
@@ -255,12 +255,12 @@ class Builder:
         return self._control("switch", (self.apply("copy", index),), Control(blocks, carries))
 
     def give(self, carries: Sequence[Carry], results: Sequence[View]) -> None:
-        """End a branch or the program. Where it can, an array is built in the room that it is to end in."""
+        """End a branch or the program. Where it can, an array is built in the buffer that it is to end in."""
         for carry, result in zip(carries, results, strict=True):
-            room = self._stand_in(carry)
+            placeholder = self._placeholder(carry)
             origin = _origin(result.node)
             if result.is_whole and origin.op == "empty" and origin.block is self.block and not origin.param:
-                origin.param = room.node
+                origin.param = placeholder.node
                 carry.results.append(result)
             else:
                 self._leave(carry, result)
@@ -275,18 +275,18 @@ class Builder:
         yield
         self.block = outside
 
-    def _stand_in(self, carry: Carry) -> View:
+    def _placeholder(self, carry: Carry) -> View:
         first = carry.first
         shape = first.node.shape if first.node.op == "empty" or squeezed(first.shape) else ()
         carry.inside.append(Node("carried", (), shape, first.dtype, carry, self.block))
         return carry.inside[-1].seen_as(first.shape)
 
     def _leave(self, carry: Carry, result: View) -> None:
-        room = carry.inside[-1]
-        if not room.shape:
+        placeholder = carry.inside[-1]
+        if not placeholder.shape:
             result = self.apply("copy", result.axes([]))
-        elif not (result.is_whole and _origin(result.node) is room):
-            result = self.store(room.seen_as(result.shape), result).seen_as(result.shape)
+        elif not (result.is_whole and _origin(result.node) is placeholder):
+            result = self.store(placeholder.seen_as(result.shape), result).seen_as(result.shape)
         carry.results.append(result)
 
     def _control(self, op: str, inputs: tuple[View, ...], control: Control) -> list[View]:

@@ -41,8 +41,8 @@ def emit(jaxpr: ClosedJaxpr, vector_bytes: int) -> tuple[str, Layout]:
     count = len(graph.arguments)
     for number, node in enumerate(graph.arguments):
         frame.buffers[node] = Buffer(f"%given{number}")
-    rooms = {carry: Buffer(f"%given{number}") for number, carry in enumerate(graph.outputs, count)}
-    _Writer(frame, Plan(graph)).block(graph.block, 0, graph.outputs, rooms)
+    buffers = {carry: Buffer(f"%given{number}") for number, carry in enumerate(graph.outputs, count)}
+    _Writer(frame, Plan(graph)).block(graph.block, 0, graph.outputs, buffers)
 
     body = function.lines[1:]
     del function.lines[1:]
@@ -126,18 +126,20 @@ def _special_function(module: Module, name: str, op: str, dtype: np.dtype, width
 
 
 class _Writer:
-    """Writes blocks, and gives each array its room."""
+    """Writes blocks, and gives each array its buffer."""
 
     def __init__(self, frame: Frame, plan: Plan) -> None:
         self._frame = frame
         self._function = frame.function
         self._plan = plan
 
-    def block(self, block: Block, number: int, carries: Sequence[Carry], rooms: dict[Carry, Buffer]) -> None:
-        """Write one block of a loop, a branch or the program. Its arrays end in their carries' rooms."""
+    def block(
+        self, block: Block, number: int, carries: Sequence[Carry], buffers: dict[Carry, Buffer]
+    ) -> None:
+        """Write one block of a loop, a branch or the program. Its arrays end in their carries' buffers."""
         frame = self._frame
-        for carry, room in rooms.items():
-            frame.buffers[carry.inside[number]] = room._replace(owner=None)
+        for carry, buffer in buffers.items():
+            frame.buffers[carry.inside[number]] = buffer._replace(owner=None)
         for step in self._plan.steps(block, [carry.results[number] for carry in carries]):
             first = step.nodes[0]
             if first.op in CONTROL:
@@ -147,10 +149,10 @@ class _Writer:
             for node in step.freed:
                 if node in frame.buffers and node not in step.taken:
                     frame.memory.free(frame.buffers[node], block)
-        for carry, room in rooms.items():
+        for carry, buffer in buffers.items():
             result = carry.results[number].node
-            if 0 not in carry.first.shape and (found := frame.buffer(result))[:2] != room[:2]:
-                self._copy(room, found, result)
+            if 0 not in carry.first.shape and (found := frame.buffer(result))[:2] != buffer[:2]:
+                self._copy(buffer, found, result)
                 frame.memory.free(found, block)
 
     def _copy(self, target: Buffer, source: Buffer, node: Node) -> None:
@@ -159,16 +161,16 @@ class _Writer:
         self._function.call("llvm.memcpy.p0.p0.i64", "void", [*pointers, ("i64", size.text), ("i1", "false")])
 
     def _to_write(self, array: Node, step: Step, block: Block) -> Buffer:
-        """Room that holds an array and may be written: its own, or else a copy."""
+        """A buffer that holds an array and may be written: its own, or else a copy."""
         frame = self._frame
-        # Empty room may have been promised that of a carry, which exists only if the carry is needed.
+        # An empty array may alias a carry's buffer, which exists only if the carry is needed.
         holder = array.param if array.op == "empty" else array
         if array in step.taken and holder in frame.buffers:
             return frame.buffers[holder]
-        room = frame.memory.allocate(array, block)
+        buffer = frame.memory.allocate(array, block)
         if array.op != "empty":
-            self._copy(room, frame.buffer(array), array)
-        return room
+            self._copy(buffer, frame.buffer(array), array)
+        return buffer
 
     def _sweep(self, step: Step, block: Block) -> None:
         frame = self._frame
@@ -182,23 +184,23 @@ class _Writer:
     def _control(self, node: Node, step: Step) -> None:
         frame = self._frame
         carries = self._plan.carries_of(node)
-        rooms = {
+        buffers = {
             carry: self._to_write(carry.first.node, step, node.block)
             for carry in carries
             if carry.inside[0].shape
         }
-        scalars = [carry for carry in carries if carry not in rooms]
-        values = (self._while if node.op == "while" else self._switch)(node, carries, rooms, scalars)
+        scalars = [carry for carry in carries if carry not in buffers]
+        values = (self._while if node.op == "while" else self._switch)(node, carries, buffers, scalars)
         for carry, value in zip(scalars, values, strict=True):
             frame.scalars[carry.after] = value
-        for carry, room in rooms.items():
+        for carry, buffer in buffers.items():
             if self._plan.is_needed(carry.after):
-                frame.buffers[carry.after] = room
+                frame.buffers[carry.after] = buffer
             else:
-                frame.memory.free(room, node.block)
+                frame.memory.free(buffer, node.block)
 
     def _while(
-        self, node: Node, carries: list[Carry], rooms: dict[Carry, Buffer], scalars: list[Carry]
+        self, node: Node, carries: list[Carry], buffers: dict[Carry, Buffer], scalars: list[Carry]
     ) -> list[Value]:
         frame = self._frame
         function = self._function
@@ -211,7 +213,7 @@ class _Writer:
         frame.scalars.update(zip((carry.inside[0] for carry in scalars), values, strict=True))
         function.do(f"br {values[0]}, label %{body}, label %{after}")
         function.begin(body)
-        self.block(node.param.blocks[0], 0, carries, rooms)
+        self.block(node.param.blocks[0], 0, carries, buffers)
         for carry, (_, line) in zip(scalars, phis, strict=True):
             function.close_phi(line, frame.scalar(carry.results[0].node))
         function.do(f"br label %{test}")
@@ -219,7 +221,7 @@ class _Writer:
         return values
 
     def _switch(
-        self, node: Node, carries: list[Carry], rooms: dict[Carry, Buffer], scalars: list[Carry]
+        self, node: Node, carries: list[Carry], buffers: dict[Carry, Buffer], scalars: list[Carry]
     ) -> list[Value]:
         frame = self._frame
         function = self._function
@@ -229,7 +231,7 @@ class _Writer:
         ends = []
         for number, (label, block) in enumerate(zip(labels, node.param.blocks, strict=True)):
             function.begin(label)
-            self.block(block, number, carries, rooms)
+            self.block(block, number, carries, buffers)
             function.do(f"br label %{after}")
             ends.append(function.label)
         function.begin(after)

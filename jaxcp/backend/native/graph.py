@@ -122,7 +122,7 @@ class View(NamedTuple):
 
     @property
     def is_aligned(self) -> bool:
-        """Whether a loop over its shape reads each element of its node in the turn that computes it."""
+        """Whether a loop over its shape reads each element of its node in the iteration that computes it."""
         return self.shape == self.node.shape and self.offset == 0 and not self.start and self.is_dense
 
     def axes(self, kept: Sequence[int]) -> "View":
@@ -162,7 +162,7 @@ class Carry:
     """A value that a loop carries, or that a branch or the program gives.
 
     Attributes:
-        first: Its value beforehand, which for a branch is only room.
+        first: Its value beforehand, which for a branch is uninitialised.
         inside: For each block, what stands for it there.
         results: Its value at the end of each block. An array is written over `inside`.
         after: What stands for it afterwards.

@@ -21,7 +21,7 @@ def written(build: Builder, array: View, window_of: Callable[[View], View], valu
     return build.store(window_of(build.writable(array)), value).seen_as(array.shape)
 
 
-def _unset(build: Builder, equation: Equation) -> View:
+def _empty(build: Builder, equation: Equation) -> View:
     shape = equation.result.shape
     dtype = dtype_of(equation.result)
     return build.empty(shape, dtype) if squeezed(shape) else build.constant(0, dtype).broadcast(shape)
@@ -59,7 +59,7 @@ def _unstack(build: Builder, equation: Equation, operand: View) -> list[View]:
     ]
 
 
-def joined(build: Builder, parts: Sequence[View], axis: int, shape: Shape) -> View:
+def concatenated(build: Builder, parts: Sequence[View], axis: int, shape: Shape) -> View:
     """Parts end to end along an axis."""
     if len(parts) == 1:
         return parts[0]
@@ -72,13 +72,13 @@ def joined(build: Builder, parts: Sequence[View], axis: int, shape: Shape) -> Vi
 
 
 def _concatenate(build: Builder, equation: Equation, *parts: View) -> View:
-    return joined(build, parts, equation.params["dimension"], equation.result.shape)
+    return concatenated(build, parts, equation.params["dimension"], equation.result.shape)
 
 
 def _stack(build: Builder, equation: Equation, *parts: View) -> View:
     axis = equation.params["axis"]
     layers = [build.reshape(part, (*part.shape[:axis], 1, *part.shape[axis:])) for part in parts]
-    return joined(build, layers, axis, equation.result.shape)
+    return concatenated(build, layers, axis, equation.result.shape)
 
 
 def _tile(build: Builder, equation: Equation, operand: View) -> View:
@@ -86,7 +86,7 @@ def _tile(build: Builder, equation: Equation, operand: View) -> View:
     return build.reshape(operand.spread(pairs, range(1, len(pairs), 2)), equation.result.shape)
 
 
-def _pad(build: Builder, equation: Equation, operand: View, filler: View) -> View:
+def _pad(build: Builder, equation: Equation, operand: View, fill_value: View) -> View:
     lows, highs, gaps = zip(*equation.params["padding_config"], strict=True) if operand.shape else ((),) * 3
 
     def cut(edges: Shape) -> Shape:
@@ -95,7 +95,7 @@ def _pad(build: Builder, equation: Equation, operand: View, filler: View) -> Vie
     # Padding that is negative is first taken as none, and then cut off.
     shape = tuple(map(sum, zip(equation.result.shape, cut(lows), cut(highs), strict=True)))
     starts = tuple(map(sum, zip(lows, cut(lows), strict=True)))
-    window = build.writable(filler.broadcast(shape), [operand]).window(
+    window = build.writable(fill_value.broadcast(shape), [operand]).window(
         starts, operand.shape, tuple(gap + 1 for gap in gaps)
     )
     return build.store(window, operand).seen_as(shape).window(cut(lows), equation.result.shape)
@@ -183,8 +183,8 @@ RULES: dict[str, Rule] = {
     ),
     "transpose": lambda _, equation, operand: operand.axes(equation.params["permutation"]),
     "rev": lambda _, equation, operand: operand.flipped(equation.params["dimensions"]),
-    "empty": _unset,
-    "empty2": _unset,
+    "empty": _empty,
+    "empty2": _empty,
     "reshape": _reshape,
     "squeeze": _reshape,
     "slice": _slice,

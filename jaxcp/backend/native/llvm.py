@@ -12,7 +12,7 @@ from typing import Any
 
 from jaxcp.backend.jaxprs import UnsupportedError
 
-#: On a processor with these, a loop takes so many bytes of each array in a turn. That is two
+#: On a processor with these, a loop takes so many bytes of each array per iteration. That is two
 #: registers, whose chains of dependent instructions then overlap.
 _VECTOR_BYTES = {"+avx512f": 128, "+avx2": 64}
 _LEAST_VECTOR_BYTES = 32

@@ -17,7 +17,7 @@ WORKSPACE = "%workspace"
 
 
 class Buffer(NamedTuple):
-    """Room for an array, so many bytes past a pointer. If it has an `owner`, that block may free it."""
+    """Storage for an array, so many bytes past a pointer. If it has an `owner`, that block may free it."""
 
     base: str
     offset: int = 0
@@ -30,7 +30,7 @@ def bytes_of(node: Node) -> Dim:
 
 
 class Memory:
-    """Hands out room, and the sizes that are known only when the program is called.
+    """Allocates buffers, and the sizes that are known only when the program is called.
 
     The caller passes a table: the value of each of `sizes`, and then the offset of each of `open_buffers`.
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxcp.backend.jaxprs import Equation, UnsupportedError
 from jaxcp.backend.native.builder import Builder
 from jaxcp.backend.native.graph import Shape, View
-from jaxcp.backend.native.indexing import joined
+from jaxcp.backend.native.indexing import concatenated
 from jaxcp.backend.native.rules import KEY, Rule, dtype_of
 
 _WORD = np.dtype(np.uint32)
@@ -35,7 +35,7 @@ def _wrap(build: Builder, equation: Equation, words: View) -> View:
 
 def _unwrap(build: Builder, equation: Equation, keys: View) -> View:
     words = [build.reshape(word, (*keys.shape, 1)) for word in _halves(build, keys)]
-    return joined(build, words, len(keys.shape), equation.result.shape)
+    return concatenated(build, words, len(keys.shape), equation.result.shape)
 
 
 def _seed(build: Builder, equation: Equation, seed: View) -> View:

@@ -1,6 +1,6 @@
 """Which nodes are needed, which of them share a loop, and in what order the loops run.
 
-A store writes in place, and a loop works in its carries' own room, if nothing else is still to read
+A store writes in place, and a loop works in its carries' own buffers, if nothing else is still to read
 the array. So each waits for the other readers, and takes a copy only if one of those needs its result.
 """
 
@@ -240,7 +240,7 @@ class _Scheduler:
         return all(view.node is not array for view in writer.inputs[1:])
 
     def _is_unread(self, writer: Node, array: Node, group: set[Node]) -> bool:
-        """Whether the other readers are done, or read each element in the turn before it is written."""
+        """Whether the other readers are done, or read each element in the iteration that then writes it."""
         others = [reader for reader in self._readers[array] if reader is not writer]
         if not others:
             return True

@@ -145,12 +145,12 @@ def threefry(key: Array, counter: Array) -> Array:
     keys.append(keys[0] ^ keys[1] ^ word(0x1BD11BDA))
     first = (counter >> 32).astype(word) + keys[0]
     second = counter.astype(word) + keys[1]
-    for turn in range(1, 6):
-        for rotation in (13, 15, 26, 6) if turn % 2 else (17, 29, 16, 24):
+    for injection in range(1, 6):
+        for rotation in (13, 15, 26, 6) if injection % 2 else (17, 29, 16, 24):
             first = first + second
             second = first ^ (second << rotation | second >> 32 - rotation)
-        first = first + keys[turn % 3]
-        second = second + keys[(turn + 1) % 3] + word(turn)
+        first = first + keys[injection % 3]
+        second = second + keys[(injection + 1) % 3] + word(injection)
     return first.astype(key.dtype) | second.astype(key.dtype) << 32
 
 

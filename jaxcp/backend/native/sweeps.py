@@ -19,7 +19,7 @@ class Frame(NamedTuple):
     """A function as it is written, and where it holds each node that has been computed.
 
     Attributes:
-        vector_bytes: How many bytes of one array each turn of a loop takes.
+        vector_bytes: How many bytes of one array each iteration of a loop takes.
     """
 
     function: Function
@@ -40,7 +40,7 @@ class Frame(NamedTuple):
             text = "".join(f"\\{byte:02x}" for byte in node.param)
             declarations[name] = f'{name} = private constant [{len(node.param)} x i8] c"{text}", align 8'
             self.buffers[node] = Buffer(name)
-        # Room that nothing was written to may be read, if what is read is then not used.
+        # A buffer that nothing was written to may be read, if what is read is then not used.
         return Buffer(WORKSPACE) if node.op == "empty" and node not in self.buffers else self.buffers[node]
 
     def pointer(self, base: str, offset: int) -> str:
