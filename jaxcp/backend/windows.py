@@ -1,6 +1,5 @@
 """How the windows of a gather, a scatter or a dynamic slice lie in its operand, for both translators."""
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from jaxcp.backend.jaxprs import Equation, UnsupportedError
@@ -28,41 +27,18 @@ class Windows(NamedTuple):
 
 def windows_of(equation: Equation) -> Windows:
     """A dynamic slice or update has one window, whose vector of starts is its scalar operands."""
-    operand = equation.operands[0]
-    numbers: Any = equation.params.get("dimension_numbers")
-
-    def windows(
-        shape: tuple[Any, ...],
-        within: Sequence[int],
-        indexed: Sequence[int],
-        collapsed: Sequence[int] = (),
-        indices_batch: Sequence[int] = (),
-    ) -> Windows:
-        batch_axes = dict(zip(numbers.operand_batching_dims if numbers else (), indices_batch, strict=True))
-        spanned = [axis for axis in range(operand.ndim) if axis not in (*collapsed, *batch_axes)]
-        window_axes = dict(zip(spanned, within, strict=True))
-        widths = {axis: shape[other] for axis, other in window_axes.items()}
-        starts = [(axis, operand.shape[axis] - widths.get(axis, 1)) for axis in indexed]
-        index_axes = [axis for axis in range(len(shape)) if axis not in within]
-        return Windows(shape, window_axes, index_axes, starts, batch_axes)
-
-    if equation.name.startswith("dynamic"):
-        window = equation.result if equation.name == "dynamic_slice" else equation.operands[1]
-        return windows(window.shape, range(operand.ndim), range(operand.ndim))
-    if equation.name == "gather":
-        return windows(
-            equation.result.shape,
-            numbers.offset_dims,
-            numbers.start_index_map,
-            numbers.collapsed_slice_dims,
-            numbers.start_indices_batching_dims,
-        )
     if equation.name == "scatter" and equation.params["update_jaxpr"] is not None:
         raise UnsupportedError("it cannot scatter by a function of your own")
-    return windows(
-        equation.operands[2].shape,
-        numbers.update_window_dims,
-        numbers.scatter_dims_to_operand_dims,
-        numbers.inserted_window_dims,
-        numbers.scatter_indices_batching_dims,
-    )
+    operand = equation.operands[0]
+    updates = equation.operands[1 if equation.name == "dynamic_update_slice" else -1]
+    shape = (equation.result if equation.name in ("gather", "dynamic_slice") else updates).shape
+    axes = range(operand.ndim)
+    # The dimension numbers of a gather and of a scatter are the same five fields, under other names.
+    within, collapsed, indexed, *batch = equation.params.get("dimension_numbers", (axes, (), axes, (), ()))
+    batch_axes = dict(zip(*batch, strict=True))
+    spanned = [axis for axis in axes if axis not in (*collapsed, *batch_axes)]
+    window_axes = dict(zip(spanned, within, strict=True))
+    widths = {axis: shape[other] for axis, other in window_axes.items()}
+    starts = [(axis, operand.shape[axis] - widths.get(axis, 1)) for axis in indexed]
+    index_axes = [axis for axis in range(len(shape)) if axis not in within]
+    return Windows(shape, window_axes, index_axes, starts, batch_axes)

@@ -143,11 +143,8 @@ def _locate(build: Builder, array: View, indices: View, windows: Windows) -> tup
         terms.append((clamped, array.strides[axis]))
         unmoved = build.apply("eq", clamped, build.convert(index, INDEX))
         inside = build.apply("and", inside, unmoved) if entry else unmoved
-    offsets, inside = (
-        view.broadcast(shape).spread(windows.shape, windows.index_axes)
-        for view in (build.weighted_sum(terms), inside)
-    )
-    return offsets, inside
+    places = windows.shape, windows.index_axes
+    return build.weighted_sum(terms).broadcast(shape).spread(*places), inside.broadcast(shape).spread(*places)
 
 
 def _gather(build: Builder, equation: Equation, operand: View, indices: View) -> View:
