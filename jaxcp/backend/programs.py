@@ -8,6 +8,7 @@ call's shapes, the devices and their compilers, JAX's settings, our source and t
 
 import contextlib
 import dataclasses
+import inspect
 import os
 import pickle
 import threading
@@ -22,9 +23,9 @@ from jaxtyping import PyTree
 from jaxcp.backend import cache, devices, notices, xla
 from jaxcp.backend.elastic import Length, fixed
 from jaxcp.backend.fused import build
+from jaxcp.backend.jaxprs import UnsupportedError
 from jaxcp.backend.native import llvm, trial
 from jaxcp.backend.native.executable import Executable
-from jaxcp.backend.native.graph import UntranslatableError
 from jaxcp.core import collector
 
 #: These say only which devices a process takes, and how much of each.
@@ -189,7 +190,7 @@ def _compile(key: _Key, request: Request, entry: str | None) -> Program | None:
             try:
                 executable = code = Executable.of(program, arguments, static, keep=entry is None)
                 kernel = "portable"
-            except UntranslatableError as reason:
+            except UnsupportedError as reason:
                 notices.left_to_xla(program.__name__, reason)
                 return None
     if entry and code:
@@ -206,18 +207,19 @@ def _entry(key: _Key) -> str | None:
     spans_hosts = len({device.process_index for device in key.devices}) > 1
     if cache.folder() is None or spans_hosts or not _is_ours((key.shapes[0], key.static)):
         return None
-    static = [(name, _lasting(value)) for name, value in key.static]
+    static = [(name, _stable_key(value)) for name, value in key.static]
     where = [(device.id, device.device_kind, device.client.platform_version) for device in key.devices]
     names = {name for name in os.environ if name.startswith("XLA_")} - _PLACEMENT
     settings = key.settings, devices.all_settings(), sorted((name, os.environ[name]) for name in names)
     processor = llvm.target() if key.is_native else (xla.processor(), build.toolchain(key.devices[0]))
-    text = repr((cache.software(), processor, _lasting(key.program), static, key.shapes, where, settings))
+    text = repr((cache.software(), processor, _stable_key(key.program), static, key.shapes, where, settings))
     return cache.entry_name(key.program.__name__.strip("<>"), text)
 
 
-def _lasting(value: object) -> object:
+def _stable_key(value: Any) -> object:
     """What stands for a value from one process to the next."""
-    return (value.__module__, value.__name__) if hasattr(value, "__name__") else value
+    is_named = isinstance(value, type) or inspect.isroutine(value)
+    return (value.__module__, value.__name__) if is_named else value
 
 
 def _is_ours(value: object) -> bool:

@@ -11,8 +11,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcp.backend.fused.arrays import WARP, Threads, each
-from jaxcp.backend.fused.source import UnsupportedError, c_type, literal
-from jaxcp.backend.jaxprs import NEWER_PRIMITIVES, Equation
+from jaxcp.backend.fused.source import c_type, literal
+from jaxcp.backend.jaxprs import Decompositions, Equation, UnsupportedError
+from jaxcp.backend.reductions import CUMULATIVE, REDUCTIONS, identity, operations_of
 
 _FUNCTIONS = """
     acos acosh asin asinh atan atanh cbrt ceil cos cosh cospi digamma erf erfc exp exp2 expm1 floor lgamma
@@ -56,8 +57,8 @@ _INTEGER_FORMS = {
     "rem": "{1} == 0 ? {0} : {0} % {1}",
 }
 
-#: How threads join their shares of a reduction.
-_JOINS = {"add": "Add", "max": "Max", "min": "Min", "or": "Max", "and": "Min"}
+#: The functor of `device.cuh` by which the threads combine their partial reductions.
+_ALL_REDUCE = {"add": "Add", "max": "Max", "min": "Min", "or": "Max", "and": "Min"}
 
 Rule = Callable[..., np.ndarray | Sequence[np.ndarray]]
 
@@ -78,8 +79,8 @@ def _shapes(equation: Equation) -> tuple[tuple[int, ...], tuple[int, ...]]:
     return equation.operands[0].shape, equation.result.shape
 
 
-def _require_whole(threads: Threads, equation: Equation, *axes: int | None) -> None:
-    """Refuse to work along an axis that is dealt out among the threads."""
+def _require_local(threads: Threads, equation: Equation, *axes: int | None) -> None:
+    """Refuse to work along an axis that is distributed over the threads."""
     for aval in (*equation.operands, *equation.results):
         if threads.slot_axis(aval.shape) in axes:
             raise UnsupportedError(f"it cannot apply `{equation.name}` across the particles")
@@ -127,33 +128,10 @@ def _select(threads: Threads, equation: Equation, which: np.ndarray, *cases: np.
     return threads.compute(equation.result.dtype, form, which, *cases)
 
 
-@_rule("copy", "stop_gradient", "optimization_barrier", "name", "pvary")
-def _identity(threads: Threads, equation: Equation, *operands: np.ndarray) -> Sequence[np.ndarray]:
-    return operands
-
-
-@_rule("reduce_precision")
-def _reduce_precision(threads: Threads, equation: Equation, operand: np.ndarray) -> np.ndarray:
-    # `jax.checkpoint` puts one that changes nothing on each value that it keeps.
-    info = np.finfo(equation.result.dtype)
-    if equation.params["mantissa_bits"] < info.nmant or equation.params["exponent_bits"] < info.nexp:
-        raise UnsupportedError("it cannot reduce precision")
-    return operand
-
-
 @_rule("iota")
 def _iota(threads: Threads, equation: Equation) -> np.ndarray:
     result = equation.result
     return threads.compute(result.dtype, "{}", threads.iota(result.shape, equation.params["dimension"]))
-
-
-def _identity_of(name: str, dtype: np.dtype) -> str:
-    if name in ("max", "min") and dtype.kind != "b":
-        lowest, highest = (
-            (-np.inf, np.inf) if dtype.kind == "f" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
-        )
-        return literal(lowest if name == "max" else highest, dtype)
-    return literal(name in ("and", "mul", "min"), dtype)
 
 
 def _reduce(
@@ -168,59 +146,50 @@ def _reduce(
     across = threads.slot_axis(shape) in axes
     if name in ("and", "or") and dtype.kind != "b":
         raise UnsupportedError("it cannot reduce the bits of integers")
-    if across and name not in _JOINS:
+    if across and name not in _ALL_REDUCE:
         raise UnsupportedError(f"it cannot reduce by `{name}` across the particles")
-    identity = _identity_of(name, dtype)
+    neutral = literal(identity(name, dtype), dtype)
     if across:
-        operand = threads.compute(dtype, f"{{}} ? {{}} : {identity}", threads.owned(shape), operand)
+        operand = threads.compute(dtype, f"{{}} ? {{}} : {neutral}", threads.owned(shape), operand)
     for axis in sorted(axes, reverse=True):
-        terms = list(np.moveaxis(operand, axis, 0)) or [np.full(np.delete(operand.shape, axis), identity)]
+        terms = list(np.moveaxis(operand, axis, 0)) or [np.full(np.delete(operand.shape, axis), neutral)]
         operand = np.asarray(functools.reduce(functools.partial(_apply, threads, name, dtype), terms), object)
     if not across:
         return operand
     # Threads cannot pass each other a bool.
     carrier = np.dtype("int32") if dtype.kind == "b" else dtype
-    joined = each(functools.partial(threads.block.reduce, _JOINS[name], c_type(carrier)), operand)
-    return threads.compute(dtype, "{}", joined)
+    totals = each(functools.partial(threads.block.reduce, _ALL_REDUCE[name], c_type(carrier)), operand)
+    return threads.compute(dtype, "{}", totals)
 
 
-@_rule("reduce_sum", "reduce_prod", "reduce_max", "reduce_min", "reduce_or", "reduce_and")
+@_rule(*REDUCTIONS)
 def _reduction(threads: Threads, equation: Equation, operand: np.ndarray) -> np.ndarray:
-    name = equation.name.removeprefix("reduce_")
     aval = equation.operands[0]
-    name = {"sum": "add", "prod": "mul"}.get(name, name)
-    return _reduce(threads, name, aval.dtype, aval.shape, equation.params["axes"], operand)
+    return _reduce(
+        threads, REDUCTIONS[equation.name], aval.dtype, aval.shape, equation.params["axes"], operand
+    )
 
 
 @_rule("reduce")
 def _reductions(threads: Threads, equation: Equation, *operands: np.ndarray) -> Sequence[np.ndarray]:
-    """`lax.reduce`, where it is several plain reductions side by side."""
-    body = equation.params["jaxpr"].jaxpr
-    count = len(body.outvars)
-    steps = {step.outvars[0]: step for step in body.eqns}
-    results = []
-    for number, result in enumerate(body.outvars):
-        step = steps.get(result)
-        if step is None or step.primitive.name not in _JOINS or step.invars != body.invars[number::count]:
-            raise UnsupportedError("it cannot reduce by a function of your own")
-        aval = equation.operands[number]
-        axes = equation.params["dimensions"]
-        results.append(_reduce(threads, step.primitive.name, aval.dtype, aval.shape, axes, operands[number]))
-    return results
+    return [
+        _reduce(threads, name, aval.dtype, aval.shape, equation.params["dimensions"], operand)
+        for name, aval, operand in zip(operations_of(equation), equation.operands, operands, strict=False)
+    ]
 
 
-@_rule("cumsum", "cumprod", "cummax", "cummin")
+@_rule(*CUMULATIVE)
 def _cumulative(threads: Threads, equation: Equation, operand: np.ndarray) -> np.ndarray:
     aval = equation.result
     axis = equation.params["axis"]
     order = -1 if equation.params["reverse"] else 1
-    name = {"cumsum": "add", "cumprod": "mul", "cummax": "max", "cummin": "min"}[equation.name]
+    name = CUMULATIVE[equation.name]
     if (name, order, axis) != ("add", 1, threads.slot_axis(aval.shape)):
-        _require_whole(threads, equation, axis)
-        join = functools.partial(_apply, threads, name, aval.dtype)
+        _require_local(threads, equation, axis)
+        combine = functools.partial(_apply, threads, name, aval.dtype)
         terms = [np.asarray(term, object) for term in np.moveaxis(operand, axis, 0)[::order]]
-        return np.stack(list(itertools.accumulate(terms, join))[::order], axis) if terms else operand
-    threads.share(threads.slots_each * threads.count // WARP)
+        return np.stack(list(itertools.accumulate(terms, combine))[::order], axis) if terms else operand
+    threads.share(threads.slots_per_thread * threads.count // WARP)
     rows = np.moveaxis(operand, axis, -1)
     names = each(lambda _: threads.block.name(), rows)
     for row in np.ndindex(rows.shape[:-1]):
@@ -260,19 +229,19 @@ def _transpose(threads: Threads, equation: Equation, operand: np.ndarray) -> np.
 
 @_rule("rev")
 def _reverse(threads: Threads, equation: Equation, operand: np.ndarray) -> np.ndarray:
-    _require_whole(threads, equation, *equation.params["dimensions"])
+    _require_local(threads, equation, *equation.params["dimensions"])
     return np.flip(operand, equation.params["dimensions"])
 
 
 @_rule("concatenate")
 def _concatenate(threads: Threads, equation: Equation, *operands: np.ndarray) -> np.ndarray:
-    _require_whole(threads, equation, equation.params["dimension"])
+    _require_local(threads, equation, equation.params["dimension"])
     return np.concatenate(operands, equation.params["dimension"])
 
 
 @_rule("split")
 def _split(threads: Threads, equation: Equation, operand: np.ndarray) -> Sequence[np.ndarray]:
-    _require_whole(threads, equation, equation.params["axis"])
+    _require_local(threads, equation, equation.params["axis"])
     return np.split(operand, np.cumsum(equation.params["sizes"])[:-1], equation.params["axis"])
 
 
@@ -305,25 +274,25 @@ def _slice(threads: Threads, equation: Equation, operand: np.ndarray) -> np.ndar
         alone = threads.compute(dtype, form, threads.iota(before, axis), operand)
         operand = np.expand_dims(_reduce(threads, "add", dtype, before, [axis], alone), axis)
     else:
-        _require_whole(
+        _require_local(
             threads, equation, *(each for each in range(len(after)) if before[each] != after[each])
         )
     return operand[tuple(slice(None) if each == axis else cut for each, cut in enumerate(cuts))]
 
 
 @_rule("pad")
-def _pad(threads: Threads, equation: Equation, operand: np.ndarray, filler: np.ndarray) -> np.ndarray:
+def _pad(threads: Threads, equation: Equation, operand: np.ndarray, fill_value: np.ndarray) -> np.ndarray:
     before, after = _shapes(equation)
     config = equation.params["padding_config"]
     if any(low < 0 or high < 0 or between for low, high, between in config):
         raise UnsupportedError("it can only pad the ends of an array")
     axis = threads.slot_axis(after)
     widths = [(0, 0) if each == axis else (low, high) for each, (low, high, _) in enumerate(config)]
-    padded = np.pad(operand, widths, constant_values=filler.item()) if any(map(any, widths)) else operand
+    padded = np.pad(operand, widths, constant_values=fill_value.item()) if any(map(any, widths)) else operand
     if axis is not None and before[axis] == 1 and threads.slot_axis(before) is None:
         form = f"{{}} == {config[axis][0]} ? {{}} : {{}}"
-        return threads.compute(equation.result.dtype, form, threads.iota(after, axis), padded, filler)
-    _require_whole(threads, equation, *(each for each in range(len(after)) if before[each] != after[each]))
+        return threads.compute(equation.result.dtype, form, threads.iota(after, axis), padded, fill_value)
+    _require_local(threads, equation, *(each for each in range(len(after)) if before[each] != after[each]))
     return padded
 
 
@@ -342,7 +311,7 @@ def _dot(equation: Equation, left: Array, right: Array) -> Array:
     return (left * right).sum(axis=range(last, left.ndim), dtype=dtype)
 
 
-def _place_of_extreme(equation: Equation, operand: Array) -> Array:
+def _arg_extreme(equation: Equation, operand: Array) -> Array:
     (axis,) = equation.params["axes"]
     extreme = jnp.max if equation.name == "argmax" else jnp.min
     found = (operand == extreme(operand, axis, keepdims=True)) | (operand != operand)
@@ -350,10 +319,8 @@ def _place_of_extreme(equation: Equation, operand: Array) -> Array:
     return jnp.where(found, places, operand.shape[axis]).min(axis)
 
 
-#: Primitives that are written in JAX, in terms of those above: function(equation, *operands).
-DECOMPOSITIONS: dict[str, Callable[..., Array]] = {
+DECOMPOSITIONS: Decompositions = {
     "dot_general": _dot,
-    "argmax": _place_of_extreme,
-    "argmin": _place_of_extreme,
-    **NEWER_PRIMITIVES,
+    "argmax": _arg_extreme,
+    "argmin": _arg_extreme,
 }

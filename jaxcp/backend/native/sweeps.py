@@ -4,11 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcp.backend.native.builder import first_element, identity
-from jaxcp.backend.native.graph import BOOL, INDEX, Dim, Node, UntranslatableError, View
+from jaxcp.backend.jaxprs import UnsupportedError
+from jaxcp.backend.native.builder import first_element
+from jaxcp.backend.native.graph import BOOL, INDEX, Dim, Node, View
 from jaxcp.backend.native.instructions import Function, Value, literal, suffix, type_of
 from jaxcp.backend.native.memory import WORKSPACE, Buffer, Memory
 from jaxcp.backend.native.schedule import Step
+from jaxcp.backend.reductions import identity
 
 _BYTE = np.dtype(np.uint8)
 
@@ -17,7 +19,7 @@ class Frame(NamedTuple):
     """A function as it is written, and where it holds each node that has been computed.
 
     Attributes:
-        vector_bytes: How many bytes of one array each turn of a loop takes.
+        vector_bytes: How many bytes of one array each iteration of a loop takes.
     """
 
     function: Function
@@ -38,7 +40,7 @@ class Frame(NamedTuple):
             text = "".join(f"\\{byte:02x}" for byte in node.param)
             declarations[name] = f'{name} = private constant [{len(node.param)} x i8] c"{text}", align 8'
             self.buffers[node] = Buffer(name)
-        # Room that nothing was written to may be read, if what is read is then not used.
+        # A buffer that nothing was written to may be read, if what is read is then not used.
         return Buffer(WORKSPACE) if node.op == "empty" and node not in self.buffers else self.buffers[node]
 
     def pointer(self, base: str, offset: int) -> str:
@@ -107,7 +109,7 @@ class Sweep:
 
     def _open(self, length: Dim, stride: int) -> _Loop:
         if not isinstance(length, int) and not _is_positive(length):
-            raise UntranslatableError(f"an axis of length {length} may be empty")
+            raise UnsupportedError(f"an axis of length {length} may be empty")
         function = self._function
         before = function.label
         label = function.name()
