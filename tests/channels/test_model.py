@@ -25,13 +25,24 @@ def stepping(noise=PROPER, level=0.0, lengths=LENGTHS, **fields):
 
 
 @functools.partial(jax.jit, static_argnames="draws")
-def engine(model, x, y, draws=20_000):
-    """The log evidence, P(each channel takes part at each point), and the mean."""
+def engine(model, x, y, draws=100_000):
+    """The log evidence, P(each channel takes part at each point) and the mean: as drawn, and reweighted.
+
+    A collapsed belief has lighter tails than its mixture, so the weights have a long tail, and one draw can
+    outweigh thousands. Cut at √draws times their mean, they give a consistent estimate of finite variance
+    (Ionides's truncated importance sampling).
+    """
     filtered = jaxcp.filter(KEY, model, x, y, 32)
     drawn = jaxcp.smooth(KEY, model, filtered, draws, 6)
     marks = (drawn.starts[:, 1:, None] == np.arange(len(x))[None, None])[..., None]
     marks = (marks & drawn.took_part[:, 1:, None]).any(axis=1)
-    return filtered.log_evidence, marks.mean(axis=0), drawn.curves(x).mean(axis=0)
+    ceiling = jax.nn.logsumexp(drawn.log_weights) - np.log(draws) / 2
+    curves, found = drawn.curves(x), []
+    for log_weights in (0 * drawn.log_weights, drawn.log_weights.clip(max=ceiling)):
+        weights = jax.nn.softmax(log_weights)[:, None, None]
+        evidence = filtered.log_evidence + jax.nn.logsumexp(log_weights) - np.log(draws)
+        found.append((evidence, (weights * marks).sum(axis=0), (weights * curves).sum(axis=0)))
+    return found
 
 
 def enumerated(n, rows, chance, given):
@@ -49,6 +60,7 @@ def enumerated(n, rows, chance, given):
     return special.logsumexp(log_joint), np.tensordot(weights, all_marks, 1), np.tensordot(weights, means, 1)
 
 
+@pytest.mark.usefixtures("optimised")
 @pytest.mark.parametrize("seed", range(3))
 def test_two_channels_with_their_own_units_and_a_missing_value_match_enumeration(seed):
     x = uneven(6)
@@ -69,11 +81,53 @@ def test_two_channels_with_their_own_units_and_a_missing_value_match_enumeration
 
     evidence, marks, mean = enumerated(6, 2, 0.4, given)
     model = jaxcp.Channels([stepping(), stepping(jaxcp.NoisePrior(4, 4 * 50**2), 1000)], 0.4)
-    found = engine(model, x, y)
-    # What is left is the collapse's error, which is at its largest in so short and busy a series.
-    assert abs(found[0] - evidence) < 0.1
-    np.testing.assert_allclose(found[1], marks, atol=0.08)
-    assert np.all(abs(found[2] - mean) < 0.2 * np.array([1, 50]))
+    plain, reweighted = engine(model, x, y)
+    # The collapse's error is at its largest in so short and busy a series. Reweighting removes it.
+    for found, in_marks, in_mean in ((plain, 0.08, 0.2), (reweighted, 0.02, 0.06)):
+        assert abs(found[0] - evidence) < 0.1
+        np.testing.assert_allclose(found[1], marks, atol=in_marks)
+        assert np.all(abs(found[2] - mean) < in_mean * np.array([1, 50]))
+
+
+def with_independent_rows(y, mixing, sds, chance):
+    """P(each channel moves at point 30), if the beliefs of the rows are kept independent.
+
+    A row is a channel's own part or, last, the factor. Its belief is a mixture of two normal laws, for
+    staying and for moving. It is updated on what the others say of its value, each of them as one normal law
+    with its parts' mean precision.
+    """
+
+    def run(log_shares, means, variances, points):
+        total = 0.0
+        for point in points[~np.isnan(points).all(axis=1)]:
+            values, design = point[~np.isnan(point)], mixing[~np.isnan(point)]
+            weights = np.exp(log_shares) / (variances + sds**2)
+            spreads = 1 / weights.sum(axis=0)
+            centres = (weights * means).sum(axis=0) * spreads
+            joint, errors = design * spreads @ design.T, values - design @ centres
+            solved = np.linalg.solve(joint, design)
+            # What a row would be estimated at under a flat prior, and that estimate's variance about it.
+            information = np.maximum((design * solved).sum(axis=0), 1e-12)
+            estimates, added = centres + errors @ solved / information, 1 / information - spreads
+            predictive = variances + sds**2 + added
+            logs = log_shares + stats.norm.logpdf(estimates, means, np.sqrt(predictive))
+            own = special.logsumexp(logs, axis=0)
+            total += stats.multivariate_normal.logpdf(errors, cov=joint)
+            total += (own - stats.norm.logpdf(estimates, centres, information**-0.5)).sum()
+            gains = variances / predictive
+            log_shares, means, variances = (
+                logs - own,
+                means + gains * (estimates - means),
+                (1 - gains) * variances,
+            )
+        return total, log_shares, means, variances
+
+    _, sure, means, variances = run(*np.zeros((2, 1, len(sds))), 4 * sds[None] ** 2, y[:30])
+    unchanged, *_ = run(sure, means, variances, y[30:])
+    prior = np.log([[1 - chance], [chance]]), means, variances + np.outer([0, STEP**2], sds**2)
+    changed, log_shares, *_ = run(*prior, y[30:])
+    stays = np.exp(log_shares[0])
+    return special.expit(changed - unchanged + special.logit(HAZARD)) * (1 - stays[:-1] * stays[-1])
 
 
 @pytest.mark.parametrize("shift", [(0, 0, 0, 0), (1.5, 0, 0, 0), (2, 2, 2, 2)])
@@ -97,13 +151,17 @@ def test_a_common_factor_is_near_enumeration(shift):
 
     once = jaxcp.Constrained(jaxcp.Geometric(HAZARD), forbidden=[(0, 29), (31, 59)])
     rows = [stepping(jaxcp.NoisePrior(1e6, 1e6 * sd**2), lengths=once) for sd in sds]
-    evidence, marks, _ = engine(jaxcp.Channels(rows, 0.3, loadings=mixing[:, 4:]), x, y, 500)
+    (evidence, marks, _), _ = engine(jaxcp.Channels(rows, 0.3, loadings=mixing[:, 4:]), x, y, 2000)
     # The beliefs of the rows are held apart, which costs a nat or two while the first levels are unknown.
     assert -3 < evidence - special.logsumexp(log_joint) < 0
     exact = special.softmax(log_joint) @ (choices[:, :4] | choices[:, 4:])
-    # Nor do they know that when one channel has moved, another that is like it need not have.
     np.testing.assert_allclose(marks[30, 0], exact[0], atol=0.05)
-    assert np.mean(abs(marks[30] - exact)) < 0.2
+    target = exact
+    if np.count_nonzero(shift) == 1:
+        # Nor do they know that when one channel has moved, another that is like it need not have. Anything
+        # from what independent beliefs give to the exact answer is right.
+        target = np.clip(marks[30], *np.sort([exact, with_independent_rows(y, mixing, sds, 0.3)], axis=0))
+    np.testing.assert_allclose(marks[30], target, atol=0.1)
 
 
 def test_one_channel_that_always_takes_part_is_the_single_series():
