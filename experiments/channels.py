@@ -124,7 +124,7 @@ def _each(run: Run, settings: dict[str, Setting], many: int) -> list[tuple[str, 
     moving = 3 * (settings is CHANGING)
     settings = run.size(settings, {f"{moving} of 3 move": Setting(3, moving, 2.0)})
     names = list(settings)
-    counts = [run.size(200 if number < many else 40, 2) for number in range(len(names))]
+    counts = [run.size(200 if number < many else 40, 10) for number in range(len(names))]
     return [
         (name, count, _shares(run, name, settings[name], count))
         for name, count in zip(names, counts, strict=True)

@@ -96,6 +96,6 @@ def errors(setting: Setting, seed: int) -> tuple[float, float]:
 def main(run: Run) -> None:
     rows = []
     for name, setting in SETTINGS.items():
-        found = np.array([errors(setting, FIRST_SEED + seed) for seed in range(run.size(40, 3))])
+        found = np.array([errors(setting, FIRST_SEED + seed) for seed in range(run.size(40, 8))])
         rows.append([name, *(f"{column.mean():.2f}, {column.max():.2f}" for column in found.T)])
     run.table("count_grid", ["", "Error in the log evidence", "Largest error in a probability"], rows)

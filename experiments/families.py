@@ -125,7 +125,7 @@ def _mean(values: np.ndarray) -> str:
 
 
 def main(run: Run) -> None:
-    count, longest = run.size((100, 1000), (3, 200))
+    count, longest = run.size((100, 1000), (20, 200))
     seeds = range(FIRST_SEED, FIRST_SEED + count)
     names = run.size(list(FAMILIES), ["negative binomial counts", "binomial", "regression, 1 covariate"])
     found = {name: run.cached(f"family {name}", judged, name, seeds, longest) for name in names}
@@ -144,7 +144,7 @@ def main(run: Run) -> None:
     run.table("family_alarms", ["", "Its preset", "`auto`", "Share that `auto` fits with polynomials"], rows)
 
     rows = []
-    count, n = run.size((200, 200), (4, 100))
+    count, n = run.size((200, 200), (40, 100))
     for name in run.size(list(_models(n)), ["0/1 outcomes"]):
         own = run.cached(f"family calibration {name}", calibrated, name, count, n)
         bins = np.digitize(own["said"], [0.1, 0.5, 0.9])

@@ -84,7 +84,7 @@ def main(run: Run) -> None:
     tools = {"jaxcp": _ours} | peers.REGRESSIONS
     rows = []
     for name in run.size(list(SETTINGS), ["Poisson, rate 10, by 30%"]):
-        seeds = range(FIRST_SEED, FIRST_SEED + run.size(10 if SETTINGS[name].covariates > 10 else 30, 2))
+        seeds = range(FIRST_SEED, FIRST_SEED + run.size(10 if SETTINGS[name].covariates > 10 else 30, 10))
         found = [
             run.cached(f"peers {tool} {name}", _scores, method, SETTINGS[name], seeds)["scores"]
             for tool, method in tools.items()

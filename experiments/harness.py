@@ -58,6 +58,11 @@ class Run:
             if marked.search(content := page.read_text()):
                 page.write_text(marked.sub(lambda match: f"{match[1]}\n{text}\n\n{match[2]}", content))
 
+    def answers(self, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+        """What the measured work found. A quick run keeps it for the tests, which do not judge times."""
+        if self.quick:
+            self.table("answers", header, rows)
+
     def figure(self, name: str, figure: Any) -> None:
         folder = self.work if self.quick else DOCS / "figures"
         folder.mkdir(exist_ok=True)

@@ -127,7 +127,7 @@ def main(run: "Run") -> None:
         rows.append([name, f"{found['seconds']:.1f} s", f"{found['bytes'] / 1e6:.0f} MB"])
     run.table("refusals", ["The file", "Refused after", "Peak of the process"], rows)
 
-    rows = []
+    rows, answers = [], []
     for name, (usual, write_of) in _READ.items():
         rows.append([f"{(usual := run.size(usual, 100)):,} {name}"])
         for size in (usual, 10 * usual):
@@ -136,7 +136,9 @@ def main(run: "Run") -> None:
             )
             if found["error"]:
                 raise RuntimeError(f"{name}: {found['error']}")
+            answers.append([name, size, *found["values"]])
             rows[-1] += [f"{found['seconds']:.2f} s", f"{found['bytes'] / 1e6:.0f} MB"]
+    run.answers(["The file", "Size", "Points", "Mean", "Standard deviation"], answers)
     run.table("reading", ["The file", "Time", "Peak", "Time for ten times as many", "Peak then"], rows)
 
 
@@ -146,16 +148,18 @@ def _once(task: str, path: str, capped: str) -> dict[str, Any]:
         resource.setrlimit(resource.RLIMIT_DATA, (_CAP_BYTES, _CAP_BYTES))
     jaxcp.read(io.StringIO("date,v\n3 March 2024,1\n4 March 2024,2\n"), quiet=True)
     act = jaxcp.load if task == "load" else functools.partial(jaxcp.read, y="v0", quiet=True)
-    start, message = time.perf_counter(), ""
+    start, message, result = time.perf_counter(), "", None
     try:
-        act(path)
+        result = act(path)
     except jaxcp.InputError as error:
         message = str(error)
     seconds = time.perf_counter() - start
     (peak,) = (
         line for line in Path("/proc/self/status").read_text().splitlines() if line.startswith("VmHWM")
     )
-    return {"seconds": seconds, "bytes": 1024 * int(peak.split()[1]), "error": message}
+    y = np.asarray(result) if task == "read" and not message else None
+    values = [] if y is None else [len(y), y.mean(), y.std()]
+    return {"seconds": seconds, "bytes": 1024 * int(peak.split()[1]), "error": message, "values": values}
 
 
 if __name__ == "__main__":

@@ -19,14 +19,19 @@ def _long_stream(n: int) -> Arrays:
         np.random.default_rng(0),
     )
     stream.update(random.normal(size=10))
-    seconds, memory = [], []
+    seconds, memory, levels, alarms = [], [], [0.0], []
     for _ in range(10):
-        y = random.normal(size=n // 10) + np.repeat(4 * random.normal(size=n // 1000), 100)
+        noise, own = random.normal(size=n // 10), 4 * random.normal(size=n // 1000)
+        y = noise + np.repeat(own, 100)
         start = time.perf_counter()
-        stream.update(y)
+        raised = stream.update(y).alarms
         seconds.append((time.perf_counter() - start) / len(y))
         memory.append(psutil.Process().memory_info().rss)
-    return {"seconds": seconds, "bytes": memory}
+        levels.extend(own)
+        alarms.extend(alarm.index - 10 for alarm in raised)
+    soon = [index // 100 for index in alarms if index % 100 < 10]
+    is_noticed = np.isin(np.arange(n // 100), soon)
+    return {"seconds": seconds, "bytes": memory, "jumps": np.diff(levels), "noticed": is_noticed}
 
 
 def _frontier(name: str, tool: str, n: int) -> Arrays:
@@ -63,6 +68,7 @@ def main(run: Run) -> None:
     run.figure("scaling", figure)
 
     stream = run.cached("long stream", _long_stream, run.size(10**6, 1000))
+    run.answers(["Jump", "Alarm within 10 points"], zip(stream["jumps"], 1 * stream["noticed"], strict=True))
     rows = [
         [part, f"{1e6 * stream['seconds'][i]:.1f} µs", f"{stream['bytes'][i] / 1e6:.0f} MB"]
         for part, i in (("first", 0), ("fifth", 4), ("last", 9))

@@ -43,12 +43,18 @@ def duration(seconds: float) -> str:
     )
 
 
-def series(n: int, count: int = 1) -> tuple[np.ndarray, np.ndarray]:
-    """x, and rows of y from the paper's model."""
+def _simulated(n: int, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """x, and rows of y and of the true curve."""
     x = np.linspace(0, 1, n)
     with jax.enable_x64(True):
         keys = jax.random.split(jax.random.key(0), count)
-        return x, np.array(jax.vmap(lambda key: jaxcp.simulate(key, true_model(n), x).y)(keys))
+        data = jax.vmap(lambda key: jaxcp.simulate(key, true_model(n), x))(keys)
+        return x, np.array(data.y), np.array(data.curve)
+
+
+def series(n: int, count: int = 1) -> tuple[np.ndarray, np.ndarray]:
+    """x, and rows of y from the paper's model."""
+    return _simulated(n, count)[:2]
 
 
 def with_correlated_noise(y: np.ndarray, seed: int = 0) -> np.ndarray:
@@ -106,7 +112,7 @@ def peak_bytes() -> float:
     return float(psutil.Process().memory_info().rss)
 
 
-def _default_fit(x: np.ndarray, y: np.ndarray) -> dict[str, float]:
+def _default_fit(x: np.ndarray, y: np.ndarray, curve: np.ndarray) -> dict[str, float]:
     """One fit, after one to the start of the series has compiled what it needs."""
     jaxcp.fit(y[:20_000], x=x[:20_000])
     start = time.perf_counter()
@@ -115,17 +121,19 @@ def _default_fit(x: np.ndarray, y: np.ndarray) -> dict[str, float]:
     seconds = time.perf_counter() - start
     with tempfile.TemporaryDirectory() as folder:
         fit.save(path := Path(folder, "fit"))
-        return {"seconds": seconds, "bytes": peak_bytes(), "saved": path.stat().st_size}
+        costs = {"seconds": seconds, "bytes": peak_bytes(), "saved": path.stat().st_size}
+    return costs | {"mse": np.mean((fit.mean - curve) ** 2)}
 
 
 def _measure(task: str, n: int, particles: int, count: int) -> dict[str, float]:
-    x, ys = series(n, min(count, 256))
+    x, ys, curves = _simulated(n, min(count, 256))
     model, key = true_model(n), jax.random.key(0)
     if task == "correlated":
-        return _default_fit(x, with_correlated_noise(ys[0]))
+        return _default_fit(x, with_correlated_noise(ys[0]), curves[0])
     if task == "many":
         fits = jaxcp.fit_many([ys[row % len(ys)] for row in range(count)], model="paper")
-        return {"bytes": peak_bytes(), "fits": len(fits)}
+        costs = {"bytes": peak_bytes(), "fits": len(fits)}
+        return costs | {"mse": np.mean(([fit.mean for fit in fits[: len(ys)]] - curves) ** 2)}
 
     def evidence(model: Any, x: Any, y: Any) -> Any:
         return jaxcp.log_evidence(key, model, x, y, particles)

@@ -42,7 +42,7 @@ def test_part(part, tmp_path, data):
     assert not any("nan" in path.read_text() for path in paths)
     getattr(expectations, part)(**{path.stem: expectations.read(path) for path in paths})
     manual = "".join(page.read_text() for page in DOCS.glob("*.md"))
-    assert all(f"<!-- table: {path.stem} -->" in manual for path in paths)
+    assert all(f"<!-- table: {path.stem} -->" in manual for path in paths if path.stem != "answers")
 
 
 def test_a_finished_piece_is_not_computed_again(tmp_path):
