@@ -6,6 +6,7 @@ from typing import Any
 
 from jaxcp.errors import InputError
 from jaxcp.fitting.scheduling import given_change
+from jaxcp.models.description import is_family
 from jaxcp.models.protocols import Family
 from jaxcp.online.stream import Stream
 from jaxcp.results.fit import Fit
@@ -27,7 +28,7 @@ def save(value: Fit | Family | Stream, path: str | os.PathLike[str]) -> None:
     """
     if isinstance(value, Fit | Stream):
         value.save(path)
-    elif isinstance(value, Family):
+    elif is_family(value):
         objects.write(path, value)
     else:
         raise InputError(

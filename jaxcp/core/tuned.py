@@ -68,8 +68,8 @@ WILD = 10.0
 #: learning seldom gains as much late.
 HOPELESS = 10.0
 
-#: Steps in a first look. Where a plain preset suits the data, it has nearly always converged by then.
-LOOK = 8
+#: Steps in a pilot run. Where a plain preset suits the data, it has nearly always converged by then.
+PILOT_STEPS = 8
 
 #: A candidate with a smaller share of the weight gets no draws, since each costs a smoother's run.
 LEAST_SHARE = 0.05

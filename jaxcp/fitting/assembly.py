@@ -99,7 +99,7 @@ def account(
         changes=len(posterior.starts) / posterior.draws - 1,
         particles=run.capacity,
         trace=best.trace - log_jacobian,
-        gave_way=run.gave_way,
+        gave_way=run.resampling_fallbacks,
         candidates={
             candidate.name: share for candidate, share in ranked if share or candidate.variant is None
         },

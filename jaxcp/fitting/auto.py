@@ -1,6 +1,6 @@
 """`model="auto"`: a table of candidates, each of which is learnt if the data give reason to try it.
 
-The plain presets get a short look each. The others learn only for as long as they could still win, and
+The plain presets get a short pilot run each. The others learn only for as long as they could still win, and
 then the plain ones go on if they could.
 """
 
@@ -13,19 +13,26 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxcp.backend.calls import Backend
-from jaxcp.core.tuned import HOPELESS, LOOK, MANY_CHANGES, MOSTLY
+from jaxcp.core.tuned import HOPELESS, MANY_CHANGES, MOSTLY, PILOT_STEPS
 from jaxcp.data.series import Series
 from jaxcp.errors import InputError
-from jaxcp.fitting import rivals, seasons, stages, swings
+from jaxcp.fitting import other_laws, periodic, seasons, stages
+from jaxcp.fitting.candidates import (
+    Tried,
+    alive,
+    enter,
+    leaders,
+    learn_while_competitive,
+    run_dropping_failures,
+)
 from jaxcp.fitting.choices import OnePreset
 from jaxcp.fitting.comparing import compare
 from jaxcp.fitting.linear import LinearSearch
 from jaxcp.fitting.options import Options
 from jaxcp.fitting.penalties import crowding, is_busy
 from jaxcp.fitting.problem import Candidate, Problem, each
-from jaxcp.fitting.racing import Tried, alive, enter, forgiving, leaders, race
 from jaxcp.fitting.screening import Verdict, mean_changes, screen
-from jaxcp.learning.race import MOST_STEPS
+from jaxcp.learning.stopping import MOST_STEPS
 from jaxcp.models.blocks.season import Seasons
 from jaxcp.models.description import coefficients_of
 from jaxcp.models.presets import variants
@@ -130,7 +137,7 @@ class Search(OnePreset):
     def candidates(
         self, backend: Backend, starts: Mapping[Problem, Candidate]
     ) -> dict[Problem, list[Candidate]]:
-        found: rivals.Found = {}
+        found: other_laws.Found = {}
         for preset in (COUNTS, PROPORTIONS):
             own = {problem: start for problem, start in starts.items() if start.preset is preset}
             found |= LinearSearch(preset).candidates(backend, own)
@@ -138,7 +145,9 @@ class Search(OnePreset):
         if not all(problem.options.learn for problem in starts):
             return found | super().candidates(backend, starts)
         gaussian, unsteady = _search(backend, starts)
-        return found | (gaussian if self.stays_gaussian else rivals.challenge(backend, gaussian, unsteady))
+        return found | (
+            gaussian if self.stays_gaussian else other_laws.compare_laws(backend, gaussian, unsteady)
+        )
 
     def for_monitoring(self, model: Family, least_scales: Float[np.ndarray, "3"], hazard: float) -> Family:
         # The linear presets all make ready in the same way.
@@ -146,7 +155,7 @@ class Search(OnePreset):
         return preset.for_monitoring(model, least_scales, hazard)  # type: ignore[arg-type]
 
 
-def _search(backend: Backend, outlines: Mapping[Problem, Candidate]) -> tuple[rivals.Found, set[Problem]]:
+def _search(backend: Backend, outlines: Mapping[Problem, Candidate]) -> tuple[other_laws.Found, set[Problem]]:
     """Find each series' seasons, and learn the Gaussian candidates.
 
     Args:
@@ -161,9 +170,9 @@ def _search(backend: Backend, outlines: Mapping[Problem, Candidate]) -> tuple[ri
     _explore(backend, tried)
     tried |= _without_false_seasons(backend, tried)
     tried |= _without_false_seasons(backend, _try_curves(backend, tried))
-    swings.drop_weak_seasons(backend, tried)
-    unsteady = swings.look_at_offsets(backend, tried)
-    swings.try_cycles(
+    periodic.drop_weak_seasons(backend, tried)
+    unsteady = periodic.check_offsets(backend, tried)
+    periodic.try_cycles(
         backend, {problem: found for problem, found in alive(tried).items() if found.is_doubtful}
     )
     compare(backend, alive(tried))
@@ -183,14 +192,14 @@ def _is_plain(candidate: Candidate) -> bool:
 def _explore(backend: Backend, tried: Mapping[Problem, Tried]) -> None:
     """Add the plain presets to those `tried`, and the flexible ones where those leave something over."""
     for entry in _PLAIN:
-        _enter(backend, entry, tried, LOOK)
+        _enter(backend, entry, tried, PILOT_STEPS)
     # Slight changes count here too, hence the margin. Beyond it, draws would be costly and could only agree.
     sparse = {
         problem: own
         for problem, own in leaders(tried).items()
         if _is_plain(own) and problem.n / variants.segment_length(own.model) <= MANY_CHANGES**2
     }
-    verdicts = forgiving(screen, backend, sparse)
+    verdicts = run_dropping_failures(screen, backend, sparse)
     doubtful = {
         problem: found for problem, found in tried.items() if verdicts.get(problem) is not Verdict.PLAIN
     }
@@ -205,15 +214,17 @@ def _explore(backend: Backend, tried: Mapping[Problem, Tried]) -> None:
         _enter(backend, entry, doubtful)
 
     for name in (entry.preset.name for entry in _PLAIN):
-        having = {problem: found[name] for problem, found in tried.items() if name in found}
-        race(backend, {problem: own for problem, own in having.items() if own.paused}, tried)
+        of_preset = {problem: found[name] for problem, found in tried.items() if name in found}
+        learn_while_competitive(
+            backend, {problem: own for problem, own in of_preset.items() if own.paused}, tried
+        )
         # The evidence can hardly tell an outlier from a pair of jumps, but a level takes three points.
-        for problem in (problem for problem in having if verdicts.get(problem) is Verdict.SPIKY):
+        for problem in (problem for problem in of_preset if verdicts.get(problem) is Verdict.SPIKY):
             tried[problem].mark_down(name, HOPELESS)
 
 
 def _enter(backend: Backend, entry: Entry, tried: Mapping[Problem, Tried], pause: int = MOST_STEPS) -> None:
-    """Race one row of the table, on the series that want it and have not had it."""
+    """Learn one row of the table, on the series that want it and have not had it."""
     preset = entry.preset
     wanting = {
         problem: found
@@ -229,7 +240,7 @@ def _enter(backend: Backend, entry: Entry, tried: Mapping[Problem, Tried], pause
         for problem, found in wanting.items()
         if source.name in found
     }
-    race(backend, starts, tried, search=False, pause=pause)
+    learn_while_competitive(backend, starts, tried, search=False, pause=pause)
 
 
 def _try_curves(backend: Backend, tried: Mapping[Problem, Tried]) -> dict[Problem, Tried]:
@@ -237,7 +248,7 @@ def _try_curves(backend: Backend, tried: Mapping[Problem, Tried]) -> dict[Proble
     _enter(backend, _CURVED, tried)
     leading = {problem: own for problem, own in leaders(tried).items() if own.preset is CURVES}
     # How often it changes depends on how it moves among its tiers, which only its draws show.
-    for problem, changes in forgiving(mean_changes, backend, leading).items():
+    for problem, changes in run_dropping_failures(mean_changes, backend, leading).items():
         own = leading[problem]
         length = problem.n / (changes + 1)
         tried[problem].mark_down(CURVES.name, crowding(problem.n, own, length) - crowding(problem.n, own))
@@ -249,13 +260,13 @@ def _try_curves(backend: Backend, tried: Mapping[Problem, Tried]) -> dict[Proble
 def _without_false_seasons(backend: Backend, tried: Mapping[Problem, Tried]) -> dict[Problem, Tried]:
     """A season that was searched for must beat the same model without it. If not, the search starts again."""
     plain = {}
-    races = {}
+    comparisons = {}
     for problem, best in leaders(tried).items():
         if best.seasons and problem.options.periods is None and best.preset is not None:
             plain[problem] = problem.outline(PAPER if _is_plain(best) else best.preset)
-            races[problem] = Tried(Seasons(), seasonal=best)
-    race(backend, stages.scale(backend, plain), races)
-    winners = {problem: found for problem, found in races.items() if not found.best.seasons}
+            comparisons[problem] = Tried(Seasons(), seasonal=best)
+    learn_while_competitive(backend, stages.scale(backend, plain), comparisons)
+    winners = {problem: found for problem, found in comparisons.items() if not found.best.seasons}
     for found in winners.values():
         del found["seasonal"]
     _explore(backend, winners)

@@ -7,9 +7,9 @@ from collections.abc import Callable, Mapping
 from jaxcp.backend.calls import Backend
 from jaxcp.core.tuned import HOPELESS
 from jaxcp.fitting import stages
+from jaxcp.fitting.candidates import Tried, alive, enter, leaders, run_dropping_failures
 from jaxcp.fitting.penalties import least_penalty, penalty
 from jaxcp.fitting.problem import NO_CHANGE_NAME, Candidate, Problem
-from jaxcp.fitting.racing import Tried, alive, enter, forgiving, leaders
 from jaxcp.models.presets import variants
 from jaxcp.models.presets.polynomial import CORRELATED, CYCLING, EVOLVING, WANDER
 from jaxcp.posterior.diagnostics import tolerable_evidence_sd
@@ -93,7 +93,7 @@ def _varied(
 
 def _keep_better(backend: Backend, tried: Mapping[Problem, Tried], candidates: Candidates) -> None:
     """Score each candidate, and let it take the place of any worse one of its name."""
-    for problem, evidence in forgiving(stages.log_evidences, backend, candidates).items():
+    for problem, evidence in run_dropping_failures(stages.log_evidences, backend, candidates).items():
         own = candidates[problem]
         scored = dataclasses.replace(own, score=evidence + own.log_prior - penalty(problem, own))
         if tried[problem].setdefault(own.name, scored).score < scored.score:

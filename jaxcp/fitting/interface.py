@@ -20,6 +20,7 @@ from jaxcp.fitting.options import Columns, Periods, read_options
 from jaxcp.fitting.progress import progress_bar
 from jaxcp.fitting.scheduling import fit_one
 from jaxcp.inference.resampling import SOR, Resampling
+from jaxcp.models.description import is_family
 from jaxcp.models.presets.linear import LinearPreset
 from jaxcp.models.presets.polynomial import PRESETS
 from jaxcp.models.protocols import Family
@@ -37,7 +38,7 @@ def read_choice(model: str | Family | Search) -> Choice:
     """Check the `model` that `fit` was given."""
     if isinstance(model, Search):
         return model
-    if isinstance(model, Family):
+    if is_family(model):
         return GivenModel(model)
     if not (isinstance(model, str) and model in _NAMED):
         raise InputError(f"unknown model {model!r:.60}: use one of {', '.join(_NAMED)}, or a model object")

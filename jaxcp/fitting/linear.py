@@ -10,12 +10,12 @@ from jaxcp.core.tuned import HOPELESS, MANY_GENTLE
 from jaxcp.data.covariates import changing_columns, check_independent
 from jaxcp.data.series import Series
 from jaxcp.fitting import seasons, stages
+from jaxcp.fitting.candidates import run_dropping_failures
 from jaxcp.fitting.choices import OnePreset
-from jaxcp.fitting.looks import look
 from jaxcp.fitting.options import Options
 from jaxcp.fitting.penalties import PARAMETERS_OF_A_PERIOD
+from jaxcp.fitting.pilots import draw_pilots
 from jaxcp.fitting.problem import NO_CHANGE_NAME, Candidate, Problem, each
-from jaxcp.fitting.racing import forgiving
 from jaxcp.learning import coordinates
 from jaxcp.models.blocks.season import Seasons
 from jaxcp.models.presets import sizing
@@ -54,7 +54,7 @@ class LinearSearch(OnePreset):
         Args:
             backend: What makes the calls.
             patterns: The seasons of each series. If they were searched for, they must prove their worth.
-            to_beat: The score of a rival from another family. Learning ends if that is out of reach.
+            to_beat: The score of a candidate under another law. Learning ends if that is out of reach.
 
         Returns:
             The candidates, scored as those of `auto` are.
@@ -132,10 +132,10 @@ def best(candidates: list[Candidate]) -> Candidate:
 def _leaving_correlation(backend: Backend, leaders: Candidates) -> dict[Problem, Candidate]:
     """Those whose residuals are correlated, or that spend changes enough to have taken a correlation up."""
     found = {}
-    for problem, seen in forgiving(look, backend, leaders).items():
-        posterior = seen.sample.posterior
+    for problem, pilot in run_dropping_failures(draw_pilots, backend, leaders).items():
+        posterior = pilot.sample.posterior
         changes = len(posterior.starts) / posterior.draws - 1
-        usual = seen.scores[problem.series.observed & (seen.outliers < 0.5)]
+        usual = pilot.scores[problem.series.observed & (pilot.outliers < 0.5)]
         if changes > MANY_GENTLE or departures(usual, fitted=3 * changes + 1).correlation.score > _HINT:
             found[problem] = leaders[problem]
     return found

@@ -62,7 +62,8 @@ def analyse(
         waiting = {
             problem: found
             for problem, found in others.items()
-            if any(other.variant != NO_CHANGE_NAME for other in found) and problem.forgives(busy[problem])
+            if any(other.variant != NO_CHANGE_NAME for other in found)
+            and problem.drop_if_failed(busy[problem])
         }
     return fits
 

@@ -29,7 +29,7 @@ from jaxcp.fitting.sizes import (
 from jaxcp.inference.particles import Settings
 from jaxcp.learning import coordinates
 from jaxcp.learning.coordinates import Free
-from jaxcp.learning.race import Progress
+from jaxcp.learning.stopping import Progress
 from jaxcp.models.blocks.season import Seasons
 from jaxcp.models.description import takes_wild_values
 from jaxcp.models.lengths import with_hazard_at_most
@@ -163,7 +163,7 @@ class Problem:
         """Go on in the units of another problem of the same series, whose family suits it better."""
         vars(self).update(vars(other), dropped=self.dropped, kernels=self.kernels)
 
-    def forgives(self, candidate: Candidate) -> bool:
+    def drop_if_failed(self, candidate: Candidate) -> bool:
         """If the series' analysis stopped because this candidate's arithmetic failed, note that and go on."""
         if not isinstance(self.error, NumericalError):
             return False

@@ -116,8 +116,8 @@ class Footprint(NamedTuple):
         return numbers * self.itemsize
 
     def kept_by_gradient(self, settings: Settings) -> float:
-        """What its gradient keeps: the particles, once in each block or else in each stretch."""
-        times = self.points / (STRETCH if settings.frugal else settings.block)
+        """What its gradient keeps: the particles, once in each interval or else in each stretch."""
+        times = self.points / (STRETCH if settings.frugal else settings.interval)
         return times * settings.slots * self._per_belief / 2 * self.itemsize
 
     def gradient(self, settings: Settings) -> float:

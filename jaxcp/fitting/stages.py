@@ -30,7 +30,7 @@ from jaxcp.inference.smoothing import Draws, smooth_some
 from jaxcp.learning.coordinates import Free
 from jaxcp.learning.gradient import Learnt, learning_settings, maximise
 from jaxcp.learning.objective import Hyperprior
-from jaxcp.learning.race import MOST_STEPS, Progress, Race
+from jaxcp.learning.stopping import MOST_STEPS, EarlyStopping, Progress
 from jaxcp.models.description import anchors, redraws_by_window, takes_wild_values
 from jaxcp.models.lengths import expected_changes
 from jaxcp.models.points import Data, as_points, deseasonalised_points
@@ -57,14 +57,14 @@ class Run(NamedTuple):
         kept: What the smoother needs of it, on the device.
         log_evidences: Under each resampling key that was tried, this run's first.
         log_predictive: This run's term for each point, padded.
-        gave_way: See `Filtered`.
+        resampling_fallbacks: See `Filtered.gave_way`.
     """
 
     candidate: Candidate
     kept: Kept
     log_evidences: list[float]
     log_predictive: Float[np.ndarray, "padded"]
-    gave_way: int
+    resampling_fallbacks: int
 
     @property
     def capacity(self) -> int:
@@ -177,7 +177,7 @@ def _learn_program(
     data: Data,
     free: Free,
     search: Flag,
-    race: Race,
+    stopping: EarlyStopping,
     *,
     settings: Settings,
     hyperprior: Hyperprior,
@@ -190,7 +190,7 @@ def _learn_program(
         free & active,
         _TOLERANCE,
         search,
-        race,
+        stopping,
         settings=settings,
         hyperprior=hyperprior,
     )
@@ -210,7 +210,7 @@ def learn(
         backend: What makes the calls.
         starts: Where each starts. One that has paused goes on from where it was.
         search: Whether a coarse grid may offer a better start.
-        to_reach: In a race, the log evidence that each needs; see `Race`. There, learning also ends
+        to_reach: To stop early, the log evidence that each needs; see `EarlyStopping`. There, learning also ends
             once it gains less than pruning may err by.
         pause: The step at which those that have not finished pause.
 
@@ -233,9 +233,9 @@ def learn(
             start.paused.progress if start.paused else Progress.not_begun(len(free[structure]), options.dtype)
         )
         limits = [-np.inf] * 2 if to_reach is None else [to_reach[problem], tolerable_evidence_sd(problem.n)]
-        race = Race._make([progress, np.int32(pause), *np.array(limits, options.dtype)])
+        stopping = EarlyStopping._make([progress, np.int32(pause), *np.array(limits, options.dtype)])
         searches = np.bool_(start.paused.search if start.paused else search)
-        arguments = problem.key(LEARN), model, data, free[structure], searches, race
+        arguments = problem.key(LEARN), model, data, free[structure], searches, stopping
         memory = problem.footprint(start.model, sizes).gradient(settings)
         return [
             Call(_learn_program, arguments, {"settings": settings, "hyperprior": start.hyperprior}, memory)
@@ -332,9 +332,9 @@ def filter(
         log_evidences = [float(outcome.report[0]) for outcome in outcomes]
         if not np.isfinite(log_evidences).all():
             raise problem.failure("the log evidence")
-        (_, log_predictive, gave_way), kept, _ = outcomes[0]
+        (_, log_predictive, fallbacks), kept, _ = outcomes[0]
         assert kept is not None
-        return Run(candidates[problem], kept, log_evidences, log_predictive, int(gave_way))
+        return Run(candidates[problem], kept, log_evidences, log_predictive, int(fallbacks))
 
     return run_stage(backend, "filtering", each(ask, candidates), read)
 

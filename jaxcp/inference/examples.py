@@ -10,7 +10,7 @@ from jaxcp.inference.particles import Particles, Settings
 from jaxcp.inference.resampling import probability_grid
 from jaxcp.models.records import KNOWN_KINDS, SEEN, Point
 
-#: The points in each series, in turn: several stretches, part of a block, none, and whole stretches.
+#: The points in each series, in turn: several stretches, part of an interval, none, and whole stretches.
 #: None stands for a series with no step, that just overfills the slots. Its particles are all of like
 #: weight, so that a fault in pruning any of them shows in the evidence.
 _LENGTHS = (400, None, 5, 0, 256, None)
@@ -33,7 +33,7 @@ class Example(NamedTuple):
 
     model: PyTree
     points: Point
-    uniforms: list[Float[np.ndarray, "*stretches blocks"]]
+    uniforms: list[Float[np.ndarray, "*stretches intervals"]]
 
 
 def made_up(
@@ -45,11 +45,11 @@ def made_up(
         random: The source of all that is made up.
         series: Its number in the trial.
         model: The shapes of a model.
-        points: The shapes of the points, by block and point.
+        points: The shapes of the points, by interval and point.
         settings: The filter's shape.
         room: How many particles can be born before any is pruned.
     """
-    births = (room + int(random.integers(*_PRUNED))) // settings.kinds + settings.block
+    births = (room + int(random.integers(*_PRUNED))) // settings.kinds + settings.interval
     length = _LENGTHS[series % len(_LENGTHS)]
     nudge = _NUDGE * probability_grid(max(settings.capacity, _LEAST_CAPACITY), points.y.dtype)
     uniforms = random.uniform(0.1, 0.9, points.x.shape[:-1])

@@ -22,6 +22,7 @@ from jaxcp.errors import InputError
 from jaxcp.inference import examples
 from jaxcp.inference.particles import Change, Particles, Settings, absorb, first_particles, prune
 from jaxcp.inference.resampling import SOR, Resampling
+from jaxcp.models.description import is_family
 from jaxcp.models.points import Data, as_points, check_arrays, deseasonalised_points
 from jaxcp.models.protocols import ChangePrior, Family, Filterable, Smoothable
 from jaxcp.models.records import Extras, Point
@@ -36,16 +37,16 @@ _LONG = 2**15
 #: On an accelerator's portable path, the points that share the launches of one turn of a loop.
 _UNROLL = 4
 
-#: Within a block a gradient keeps the results of these, and recomputes the cheap arithmetic between.
+#: Within an interval a gradient keeps the results of these, and recomputes the cheap arithmetic between.
 _COSTLY = frozenset(["exp", "log", "log1p", "reduce", "reduce_sum", "reduce_max", "jit", "custom_jvp_call"])
 
 
 class Inputs(NamedTuple):
-    """What the filter reads, by stretch, block and point."""
+    """What the filter reads, by stretch, interval and point."""
 
     points: Point
-    indices: Int[Array, "*stretches blocks block"]
-    uniforms: Float[Array, "*stretches blocks"]
+    indices: Int[Array, "*stretches intervals interval"]
+    uniforms: Float[Array, "*stretches intervals"]
 
 
 @pytree
@@ -146,7 +147,7 @@ def log_evidence(
 
 def check_model(model: object) -> None:
     """Refuse what is no model object. The functional core takes no presets."""
-    if not isinstance(model, Family):
+    if not is_family(model):
         raise InputError(f"model must be a model object, such as a PiecewisePolynomial, not {model!r}")
 
 
@@ -168,9 +169,9 @@ def run_filter(key: Key, model: Smoothable, data: Data, *, settings: Settings) -
     model = cast(model, points.y.dtype).for_smoothing()
     inputs = _inputs(key, deseasonalised_points(model, points), settings)
     run = _as_loop(functools.partial(_run, settings=settings), settings)
-    last, (history, terms, gave_way) = run(model, inputs)
+    last, (history, terms, fallbacks) = run(model, inputs)
     predictive = jnp.zeros(np.shape(data.x), terms.dtype).at[order].set(terms.reshape(-1), mode="drop")
-    return Filtered(terms.sum(), predictive, last, history, gave_way.sum(), inputs, order, settings)
+    return Filtered(terms.sum(), predictive, last, history, fallbacks.sum(), inputs, order, settings)
 
 
 @functools.partial(jax.jit, static_argnames="settings")
@@ -193,16 +194,16 @@ def log_predictive(key: Key, model: Filterable, points: Point, settings: Setting
     return _as_loop(run, settings)(model, inputs)[0].reshape(-1)
 
 
-def pruning_uniform(key: Key, block: Index, dtype: DTypeLike) -> Scalar:
-    """The one random number that prunes a block. Both dtypes get the same one."""
-    return jax.random.uniform(jax.random.fold_in(threefry(key), block), (), jnp.float32).astype(dtype)
+def pruning_uniform(key: Key, interval: Index, dtype: DTypeLike) -> Scalar:
+    """The one random number that prunes an interval. Both dtypes get the same one."""
+    return jax.random.uniform(jax.random.fold_in(threefry(key), interval), (), jnp.float32).astype(dtype)
 
 
 def _inputs(key: Key, points: Point, settings: Settings) -> Inputs:
     n = points.x.size
-    shape = (-1, STRETCH // settings.block, settings.block)
-    blocks = jnp.arange(n // settings.block)
-    uniforms = jax.vmap(lambda block: pruning_uniform(key, block, points.y.dtype))(blocks)
+    shape = (-1, STRETCH // settings.interval, settings.interval)
+    intervals = jnp.arange(n // settings.interval)
+    uniforms = jax.vmap(lambda interval: pruning_uniform(key, interval, points.y.dtype))(intervals)
     return Inputs(
         points=jax.tree.map(lambda leaf: leaf.reshape(*shape, *leaf.shape[1:]), points),
         indices=jnp.arange(n, dtype=jnp.int32).reshape(shape),
@@ -230,15 +231,15 @@ def _run(
     """The last particles; and for each stretch, those before it, its log predictive terms and SRC's flags."""
 
     def work(particles: Particles, inputs: Inputs) -> tuple[Particles, Array, Array]:
-        particles, (terms, _, gave_way) = run_stretch(model, particles, inputs, settings, record=False)
-        return particles, terms, gave_way
+        particles, (terms, _, fallbacks) = run_stretch(model, particles, inputs, settings, record=False)
+        return particles, terms, fallbacks
 
     def skip(particles: Particles, inputs: Inputs) -> tuple[Particles, Array, Array]:
         return particles, jnp.zeros_like(inputs.points.x), jnp.zeros(inputs.uniforms.shape, bool)
 
     def stretch(before: Particles, inputs: Inputs) -> tuple[Particles, tuple[Particles, Array, Array]]:
-        after, terms, gave_way = lax.cond(inputs.points.live[0, 0], work, skip, before, inputs)
-        return after, (before, terms, gave_way)
+        after, terms, fallbacks = lax.cond(inputs.points.live[0, 0], work, skip, before, inputs)
+        return after, (before, terms, fallbacks)
 
     size = inputs.indices.size
     frugal = settings.frugal or (isinstance(size, int) and size > _LONG)
@@ -265,10 +266,10 @@ def run_stretch(
 
         return lax.scan(step, particles, each, unroll=_UNROLL if wide else 1)
 
-    def block(particles: Particles, inputs: Inputs) -> tuple[Particles, PyTree]:
-        particles, gave_way = prune(particles, inputs.uniforms, settings)
+    def interval(particles: Particles, inputs: Inputs) -> tuple[Particles, PyTree]:
+        particles, fallbacks = prune(particles, inputs.uniforms, settings)
         run = as_kernel(points, wide=functools.partial(points, wide=True))
         particles, outputs = run(model, particles, (inputs.points, inputs.indices))
-        return particles, (*outputs, gave_way)
+        return particles, (*outputs, fallbacks)
 
-    return lax.scan(block, particles, inputs)
+    return lax.scan(interval, particles, inputs)

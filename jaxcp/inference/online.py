@@ -123,10 +123,10 @@ def take(model: Filterable, state: OnlineState, point: Point) -> tuple[OnlineSta
     settings = state.settings
 
     def pruned(particles: Particles) -> Particles:
-        uniform = pruning_uniform(state.key, state.count // settings.block, state.x.dtype)
+        uniform = pruning_uniform(state.key, state.count // settings.interval, state.x.dtype)
         return prune(particles, uniform, settings)[0]
 
-    particles = lax.cond(state.count % settings.block == 0, pruned, lambda same: same, state.particles)
+    particles = lax.cond(state.count % settings.interval == 0, pruned, lambda same: same, state.particles)
     # As a kernel, it keeps its higher derivatives inside a user's own `scan`.
     absorbed = as_kernel(functools.partial(absorb, settings=settings))
     particles, term, _ = absorbed(model, particles, point, state.count)

@@ -1,7 +1,7 @@
 """The filter's state and its two moves: take in one point, and prune.
 
 Batch, gradient and online use all run on these. The slots are the capacity, then room for the
-segments born during one block of points. Pruning, at the start of each block, empties that room.
+segments born during one interval between prunings. Pruning, at the start of each interval, empties that room.
 """
 
 import dataclasses
@@ -41,14 +41,14 @@ class Settings:
     frugal: bool = False
 
     @property
-    def block(self) -> int:
-        """Points between prunings: the longest block whose newborns stay a small part of the slots."""
+    def interval(self) -> int:
+        """Points between prunings: the longest interval whose newborns stay a small part of the slots."""
         return next((b for b in (16, 8) if 2 * b * self.kinds <= self.capacity), 4)
 
     @property
     def slots(self) -> int:
-        """The capacity, rounded up to a multiple of 4, and then room for one block's newborns."""
-        return -(-self.capacity // 4) * 4 + self.block * self.kinds
+        """The capacity, rounded up to a multiple of 4, and then room for one interval's newborns."""
+        return -(-self.capacity // 4) * 4 + self.interval * self.kinds
 
 
 class Particles(NamedTuple):
@@ -103,10 +103,10 @@ def at_slot(tree: Slotted, slot: Index) -> Slotted:
 
 
 def prune(particles: Particles, uniform: Scalar, settings: Settings) -> tuple[Particles, Flag]:
-    """Cut the particles down to the capacity. Also says whether the rule had to give way."""
+    """Cut the particles down to the capacity. Also says whether `SRC` fell back to `SOR`."""
     choose = functools.partial(survivors, settings.resampling, settings.capacity, settings.kinds)
     wide = functools.partial(choose, pairwise=settings.slots <= _MOST_PAIRWISE)
-    source, log_factor, gave_way = as_kernel(choose, wide=wide)(
+    source, log_factor, fell_back = as_kernel(choose, wide=wide)(
         uniform, lax.stop_gradient(particles.log_weights), particles.kinds
     )
     # Empty slots take a copy of a real particle, so that their arithmetic stays finite.
@@ -120,7 +120,7 @@ def prune(particles: Particles, uniform: Scalar, settings: Settings) -> tuple[Pa
 
     kept = jax.tree.map(gathered, particles)
     # Dividing by a constant, and not setting the weight to the threshold, keeps its gradient.
-    return kept._replace(log_weights=kept.log_weights + log_factor), gave_way
+    return kept._replace(log_weights=kept.log_weights + log_factor), fell_back
 
 
 def absorb(
@@ -157,7 +157,9 @@ def absorb(
     born = Particles(log_born, jnp.full(count, index), jnp.arange(count, dtype=jnp.int32), newborn)
     surviving = particles._replace(log_weights=particles.log_weights + _log_survival(hazard), belief=belief)
     # Counted from the slot of this point's first newborn.
-    place = jnp.arange(settings.slots, dtype=jnp.int32) - settings.capacity - index % settings.block * count
+    place = (
+        jnp.arange(settings.slots, dtype=jnp.int32) - settings.capacity - index % settings.interval * count
+    )
 
     def insert(
         old: Shaped[Array, "... slots"], new: Shaped[Array, "... #kinds"]

@@ -139,7 +139,7 @@ def survivors(
         For each slot, the slot that it takes its particle from and the log of the factor on
         that particle's weight; and whether the rule had to give way.
     """
-    chance, gave_way = rule.inclusion(log_weights, capacity, pairwise)
+    chance, fell_back = rule.inclusion(log_weights, capacity, pairwise)
     # On this grid the running sums are exact, so rounding can never keep one particle too many.
     grid = probability_grid(capacity, chance.dtype)
     chance = jnp.floor(chance / grid) * grid
@@ -161,4 +161,4 @@ def survivors(
     filled = slots < rank[-1]
     found = jnp.searchsorted(rank, slots + 1, method="compare_all" if pairwise else "scan")
     source = jnp.where(filled, found, 0)
-    return source, jnp.where(filled, -jnp.log(chance[source]), -jnp.inf), gave_way
+    return source, jnp.where(filled, -jnp.log(chance[source]), -jnp.inf), fell_back

@@ -51,8 +51,8 @@ class Draws:
         effects: For a regression, counts or proportions: the coefficient of each standardised covariate,
             and then of each wave of the seasons, (draws, max_segments, columns).
         took_part: For `Channels`, whether each took part in the change that starts each segment,
-            (draws, max_segments, channels). The coefficients and paths then have an axis of channels before
-            their last, and σ and the outliers have one as their last.
+            (draws, max_segments, channels). The coefficients, effects and paths then have an axis of channels
+            before their last, and σ and the outliers have one as their last.
     """
 
     starts: Int[Array, "draws max_segments"]
@@ -77,8 +77,8 @@ class Draws:
             x: Any places.
 
         Returns:
-            Each draw's curve there, without seasons or covariates. For `PiecewiseCounts` that is the log of
-            the rate, and for `PiecewiseProportions` the log odds. `Channels` add a last axis.
+            Each draw's curve there, without seasons or covariates. Under a link that is the predictor: the
+            log of the rate, the log odds or the log of the median. `Channels` add a last axis.
         """
         x = jnp.asarray(x, self.coefficients.dtype)
 
@@ -215,10 +215,14 @@ def _as_draws(
         knots = jnp.where(used, points.x[starts], jnp.inf)
     else:
         knots = jnp.where(points.live, points.x, jnp.inf)
+
+    def where_used(table: Float[Array, "draws max_segments ..."]) -> Float[Array, "draws max_segments ..."]:
+        return jnp.where(in_lanes(used, table), table, 0) + spoil
+
     return Draws(
         starts=jnp.where(used, filtered.order[starts], filtered.log_predictive.size),
         kinds=segments.kinds,
-        coefficients=jnp.where(in_lanes(used, curves.coefficients), curves.coefficients, 0) + spoil,
+        coefficients=where_used(curves.coefficients),
         count=count,
         noise_sd=jnp.take_along_axis(curves.noise_sd, in_lanes(last, curves.noise_sd), axis=1)[:, 0],
         segment_noise_sd=curves.noise_sd,
@@ -227,7 +231,7 @@ def _as_draws(
         paths=None if curves.paths is None else curves.paths + spoil,
         outliers=curves.outliers,
         knots=knots,
-        effects=None if curves.effects is None else jnp.where(used[..., None], curves.effects, 0) + spoil,
+        effects=None if curves.effects is None else where_used(curves.effects),
     )
 
 

@@ -24,7 +24,7 @@ from jaxcp.learning import coordinates
 from jaxcp.learning.coordinates import Coordinates, Free
 from jaxcp.learning.objective import Hyperprior, Objective, check_series, shape_by_point
 from jaxcp.learning.optimizer import secant_steps, with_extra_arguments
-from jaxcp.learning.race import MOST_STEPS, Progress, Race
+from jaxcp.learning.stopping import MOST_STEPS, EarlyStopping, Progress
 from jaxcp.models.kinds import normalised
 from jaxcp.models.points import Data
 from jaxcp.models.protocols import Family, Learnable
@@ -153,7 +153,7 @@ def maximise(
     free: Free,
     tolerance: Scalar | float,
     search: Flag | bool,
-    race: Race | None = None,
+    stopping: EarlyStopping | None = None,
     *,
     settings: Settings,
     optimizer: "optax.GradientTransformation | None" = None,
@@ -161,7 +161,7 @@ def maximise(
     steps: int = MOST_STEPS,
     mesh: Mesh | None = None,
 ) -> tuple[Learnt, Progress]:
-    """`learn`, after its checks. Also gives the state from which a `race` could go on."""
+    """`learn`, after its checks. Also gives the state from which early `stopping` could go on."""
     objective = Objective(model, data, free, hyperprior, settings, mesh, align=search)
     stepper = secant_steps() if optimizer is None else with_extra_arguments(optimizer)
     search_key, step_key = jax.random.split(threefry(key))
@@ -172,18 +172,18 @@ def maximise(
         # A start far from the data may overflow. It loses, and if all do the first step says so.
         return grid[jnp.argmax(jnp.where(jnp.isfinite(scores), scores, -jnp.inf))]
 
-    resumes = jnp.array(False) if race is None else race.progress.step > 0
+    resumes = jnp.array(False) if stopping is None else stopping.progress.step > 0
     # In a batch, the grid is scored if any series wants it.
     searched = lax.cond(batch_max(search & ~resumes), best_start, lambda: objective.given)
     start = jnp.where(search, searched, objective.given)
-    start = start if race is None else jnp.where(resumes, race.progress.start, start)
+    start = start if stopping is None else jnp.where(resumes, stopping.progress.start, start)
 
     def goes_on(state: Progress) -> Flag:
         unfinished = (state.step < steps) & ~state.converged & state.finite
         return (
             unfinished
-            if race is None
-            else unfinished & (state.step < race.pause) & ~state.cannot_reach(race.to_reach)
+            if stopping is None
+            else unfinished & (state.step < stopping.pause) & ~state.cannot_reach(stopping.to_reach)
         )
 
     def step(state: Progress) -> Progress:
@@ -218,8 +218,8 @@ def maximise(
         )
         return (
             state
-            if race is None
-            else state._replace(converged=state.converged | state.has_stalled(race.least_pace))
+            if stopping is None
+            else state._replace(converged=state.converged | state.has_stalled(stopping.least_pace))
         )
 
     zero = jnp.zeros_like(start)
@@ -234,8 +234,8 @@ def maximise(
         converged=jnp.array(False),
         finite=jnp.array(True),
     )
-    if race is not None:
-        first = jax.tree.map(functools.partial(jnp.where, resumes), race.progress, first)
+    if stopping is not None:
+        first = jax.tree.map(functools.partial(jnp.where, resumes), stopping.progress, first)
     last = lax.while_loop(goes_on, step, first)
     place = jnp.where(last.finite, start + objective.unit * last.moved, jnp.nan)
     learnt = objective.at(place)

@@ -4,6 +4,8 @@ A structural model answers from its blocks and its law. A user's own family has 
 predictor, and nothing but its trend moves.
 """
 
+from typing import TypeGuard
+
 import numpy as np
 from jaxtyping import Float
 
@@ -14,7 +16,7 @@ from jaxcp.models.families.structural import Structural
 from jaxcp.models.laws.base import Law
 from jaxcp.models.laws.noise import NoisePrior
 from jaxcp.models.laws.normal import Normal
-from jaxcp.models.protocols import Family, Joint
+from jaxcp.models.protocols import Family, Filterable, Joint
 from jaxcp.models.records import KNOWN_KINDS, Extras, Summary
 
 #: What to do with an extra that a model has no use for.
@@ -27,6 +29,11 @@ def _structural(model: object) -> Structural | None:
     """The model, or the stacked models of its channels, if it is made of blocks."""
     own = model.models if isinstance(model, Joint) else model
     return own if isinstance(own, Structural) else None
+
+
+def is_family(value: object) -> TypeGuard[Family]:
+    """Whether a user's argument is a model object."""
+    return isinstance(value, Filterable)
 
 
 def is_structural(model: object) -> bool:

@@ -26,8 +26,8 @@ from jaxcp.models.records import (
 
 
 @runtime_checkable
-class LengthLaw(Protocol):
-    """The prior on where segments end. Subclass it to inherit the optional methods."""
+class Hazard(Protocol):
+    """All that a length law must have."""
 
     def hazard(self, age: Int[Array, "*lanes"], point: Point) -> Lanes:
         """The chance that a segment ends.
@@ -39,6 +39,10 @@ class LengthLaw(Protocol):
         Returns:
             The probability that the segment ends just before `point`.
         """
+
+
+class LengthLaw(Hazard, Protocol):
+    """The prior on where segments end. Subclass it to inherit the optional methods."""
 
     def typical(self, summary: Summary, segments: Scalar | float) -> Self:
         """Optional: scale the law to a series.
@@ -120,6 +124,7 @@ class Offset(Protocol):
         return 0.0
 
 
+@runtime_checkable
 class Filterable(ChangePrior, Offset, Protocol):
     """What the filter asks, and so `log_evidence` and its gradient."""
 
@@ -422,8 +427,8 @@ class Describable(ChangePrior, Protocol):
         return [f"{type(self).__name__} ({', '.join(dict.fromkeys(kind.name for kind in self.kinds))})"]
 
 
-class Family(Streamable, Smoothable, Learnable, Simulable, Describable):
-    """A changepoint model. Subclass it, and inherit the optional methods.
+class Family(Streamable, Smoothable, Learnable, Simulable, Describable, Protocol):
+    """A changepoint model. Subclass it to inherit the optional methods.
 
     A family is a `pytree` with two fields of its own besides its hyperparameters. It must define
     `prior`, `update`, `collapse`, `log_carried`, `draw`, `blank` and `curves`.

@@ -30,7 +30,7 @@ from jaxcp.fitting.joint.search import for_series
 from jaxcp.fitting.options import Columns, Periods
 from jaxcp.fitting.sizes import default_capacity
 from jaxcp.inference.particles import Particles
-from jaxcp.models.description import check_data, loadings
+from jaxcp.models.description import check_data, is_family, loadings
 from jaxcp.models.kinds import check_kind
 from jaxcp.models.points import deseasonalised
 from jaxcp.models.protocols import Family, Joint
@@ -99,7 +99,7 @@ class Stream:
         window: int = 100,
         device: jax.Device | str | None = None,
     ) -> None:
-        if not isinstance(model, Family):
+        if not is_family(model):
             raise InputError(
                 f"Stream needs a model object, not {model!r:.40}: a preset scales itself to data, "
                 "so use Stream.from_warmup(y, model=...) or Stream.from_fit(fit)"

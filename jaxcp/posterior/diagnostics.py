@@ -67,7 +67,7 @@ def doubts(found: Diagnostics, n: int, has_channels: bool = False) -> list[str]:
         (not found.converged, "learning did not converge: pass fit.model back to fit to go on from there"),
         (
             found.ess < _LOW_ESS and (found.reweighted or collapse_errs),
-            f"the effective share of the draws is {found.ess:.1%}, so "
+            f"the relative effective sample size is {found.ess:.1%}, so "
             + (
                 "few distinct draws are left: take more draws, or do without reweight"
                 if found.reweighted

@@ -151,7 +151,7 @@ class _Table:
         return abs(np.array([jump, slope, noise])) / np.maximum(errors, np.finfo(float).tiny ** 0.5)
 
     def dissolve_slight(self) -> None:
-        """Take out the changes that do not stand out, the weakest first, since each hems in its neighbours.
+        """Take out the changes that do not stand out, the weakest first: each shortens its neighbours.
 
         The two segments become their average, which adds to the breaks at its ends.
         """
@@ -242,7 +242,7 @@ class _Table:
         sloping = abs(inner).min(axis=0) >= RAMP_SLACK * abs(parts).max(axis=0)
         steep = abs(move) >= abs(slope) * duration
         short = duration <= RAMP_LENGTH * np.minimum(distance(low, start)[opening], lengths[closing])
-        # Slight changes may yet hem in the flanks. A quick move between level stretches needs no long ones.
+        # Small changes can shorten the adjacent segments, so level ones need not be long.
         level = np.maximum(abs(outer[0]), abs(outer[1])) * duration <= RAMP_SLACK * abs(move)
         short |= level & (end[closing] - start[opening] < NEARBY)
         self._join(pieces, visible & sloping & steep & short & _goes_one_way(parts), move, slope)

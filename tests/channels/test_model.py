@@ -219,7 +219,7 @@ def test_simulations_have_the_models_correlation_and_participation():
         (lambda: jaxcp.Channels(stepping()), "a list"),
         (lambda: jaxcp.Channels([stepping(), stepping(drift=(1,))]), "differ only in their numbers"),
         (lambda: jaxcp.Channels([stepping(jaxcp.NoisePrior())]), "proper noise prior"),
-        (lambda: jaxcp.Channels([stepping(effects=(1,))]), "cannot have effects"),
+        (lambda: jaxcp.Channels([stepping(transitions=[[1]])]), "cannot have transitions"),
         (lambda: jaxcp.Channels([stepping()], 0.0), "above 0"),
         (lambda: jaxcp.Channels([stepping()], (0.5, 0.5)), "each of the 1 kinds"),
         (lambda: jaxcp.Channels([stepping()] * 2, loadings=[[1], [1]]), "there are 2 models"),

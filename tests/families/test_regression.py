@@ -36,7 +36,7 @@ def test_a_preset_that_holds_it_constant_warns():
         jaxcp.fit(FLIPS, model="steps", covariates=Z["spend"])
 
 
-@pytest.mark.filterwarnings("ignore:.*effective share")
+@pytest.mark.filterwarnings("ignore:.*relative effective")
 @pytest.mark.parametrize("correlation", [0.5, 0.8, 0.95])
 def test_correlated_noise_draws_a_warning_however_many_changes_take_it_up(correlation):
     noise = signal.lfilter([1], [1, -correlation], NOISE)
@@ -114,7 +114,7 @@ def test_faint_seasons_that_grow_are_seldom_said_to_change_at_once():
     assert sum(bool(found(fit)) for fit in fits) <= 1
 
 
-@pytest.mark.filterwarnings("ignore:.*effective share")
+@pytest.mark.filterwarnings("ignore:.*relative effective")
 @pytest.mark.parametrize("seed", range(3))
 def test_the_sunspots_have_one_swing_of_about_11_years_and_no_change(seed):
     """It is a cycle, or a season that drifts. Whether the search tries the second depends on the seed."""

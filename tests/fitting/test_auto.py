@@ -9,7 +9,7 @@ from experiments.signals import signals
 from jaxcp.backend import programs
 from jaxcp.backend.calls import OneAtATime
 from jaxcp.core.tuned import HOPELESS
-from jaxcp.fitting.racing import Tried
+from jaxcp.fitting.candidates import Tried
 from tests.helpers import found
 
 
@@ -74,7 +74,7 @@ def test_the_parts_are_recovered_and_named():
     assert stream.log_evidence == pytest.approx(fit.log_evidence, abs=1e-6)
 
 
-@pytest.mark.filterwarnings("ignore:the effective share")
+@pytest.mark.filterwarnings("ignore:the relative effective")
 def test_a_wrong_model_is_called_out():
     y = np.random.default_rng(0).normal(size=400) * np.where(np.arange(400) < 260, 1, 3)
     assert "times larger in one part" in jaxcp.fit(y, model="paper", learn=False).summary()

@@ -6,7 +6,7 @@ import pytest
 import jaxcp
 from tests.helpers import found
 
-pytestmark = pytest.mark.filterwarnings("ignore:the effective share")
+pytestmark = pytest.mark.filterwarnings("ignore:the relative effective")
 random = np.random.default_rng
 T = np.arange(400)
 NOISE = random(0).normal(size=400)

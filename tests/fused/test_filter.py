@@ -10,6 +10,7 @@ from jaxcp.core.pytree import cast
 from jaxcp.inference import filtering
 from jaxcp.inference.resampling import survivors
 from jaxcp.models.presets.polynomial import PRESETS
+from tests.combinations import COMBINATIONS, extras_for
 from tests.fused.compare import assert_paths_agree
 from tests.helpers import KEY, PROPER, paper_model, uneven, with_thorough
 from tests.staircase import Staircase
@@ -86,6 +87,17 @@ def test_value_gradient_and_survivors(name):
     # The comparison means something only if particles were pruned and the gradient is not 0.
     assert np.isfinite(last.log_weights[0]).sum() <= particles < 150
     assert jax.tree.leaves(slopes.lengths)[0].all()
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("name", COMBINATIONS)
+def test_each_combination_of_blocks_law_and_channels(name):
+    model, extras = COMBINATIONS[name][0], extras_for(name, 150)
+    x, y, mask = batch()
+    y = np.stack([y, y[:, ::-1]], axis=-1) if isinstance(model, jaxcp.Channels) else y
+    function = gradient_and_particles(16, extras=extras)
+    (_, (slopes, _, _)), _ = assert_paths_agree(function, cast(model, "f8"), x, y + 1, mask)
+    assert slopes.lengths.p.all()
 
 
 @pytest.mark.thorough

@@ -7,7 +7,6 @@ import pytest
 from scipy import signal
 
 import jaxcp
-from jaxcp.models import description
 from jaxcp.models.points import as_points
 from jaxcp.models.summary import summarise
 from tests.helpers import KEY, PROPER, paper_model, uneven
@@ -17,7 +16,7 @@ from tests.staircase import Staircase
 def test_each_block_adds_its_own_traits_and_words():
     parts = {"autoregression": jaxcp.Autoregression(0.6, 0.5), "seasons": jaxcp.Season(7), "effects": [1500]}
     model = paper_model(0.1, (1.0, 1.0), level=3.0, drift=[1.0], outliers=jaxcp.Outliers(), **parts)
-    assert description.traits(model) == jaxcp.Traits(
+    assert model.model_traits() == jaxcp.Traits(
         terms=2,
         hidden=1,
         centre=3.0,
@@ -30,7 +29,7 @@ def test_each_block_adds_its_own_traits_and_words():
         noise_correlation=0.3,
         correlation_time=pytest.approx(1 + 2 * sum(0.5 * 0.6**lag for lag in range(1, 99))),
     )
-    assert description.in_words(model, "days", 4) == [
+    assert model.in_words("days", 4) == [
         "straight segments (jump, kink)",
         "wander between changes",
         "noise correlated by 0.30 at lag 1",
@@ -40,15 +39,10 @@ def test_each_block_adds_its_own_traits_and_words():
     ]
 
 
-def test_a_family_that_does_not_subclass_family_gets_the_same_defaults():
-    class Plain:
-        kinds = (jaxcp.Kind("jump"),)
-
-    for model in (Plain(), Staircase(1.0, 1.0, jaxcp.Geometric(0.1))):
-        assert description.traits(model) == jaxcp.Traits()
-        assert description.in_words(model, "", 0) == [f"{type(model).__name__} (jump)"]
-        assert description.in_error_bar_units(model, 2.0) is None
-        assert description.check_prior(model, np.zeros(3)) == []
+def test_a_users_family_gets_defaults_that_assume_nothing():
+    model = Staircase(1.0, 1.0, jaxcp.Geometric(0.1))
+    assert model.model_traits() == jaxcp.Traits()
+    assert model.in_words("", 0) == ["Staircase (jump)"]
 
 
 def test_a_change_of_units_changes_the_evidence_by_its_jacobian_alone(x64):

@@ -17,6 +17,7 @@ from tests.helpers import KEY, PROPER, uneven
 pytestmark = pytest.mark.usefixtures("x64")
 
 HAZARD = 0.2
+PER = {jaxcp.PiecewiseCounts: "exposure", jaxcp.PiecewiseProportions: "trials"}
 
 
 def configurations(n, kinds):
@@ -158,7 +159,7 @@ def test_each_count_gives_the_normal_that_matches_its_tilted_posterior(name, opt
         evidence += np.log(masses.sum()) - tilt * (mean + centre) / 2
 
     model = family((1.0,), Geometric(1e-12), [Kind("jump", step=0.8)], dispersion=dispersion)
-    extras = {family.per: np.full(n, float(size))}
+    extras = {PER[family]: np.full(n, float(size))}
     found, _, means, sds = engine(model, np.arange(n) * 1.0, np.array(y, float), extras)[0]
     assert found == pytest.approx(evidence, abs=0.005)
     assert (means[0, 0], sds[0, 0]) == pytest.approx((mean, variance**0.5), abs=0.015 * variance**0.5)
@@ -220,13 +221,13 @@ def test_the_gradient_matches_finite_differences(family):
 def test_simulated_values_follow_their_law(family):
     model = family((0.0,), Geometric(0.1), level=-1.0, dispersion=0.2)
     n, law = 20_000, _counts if family is jaxcp.PiecewiseCounts else _successes
-    data = jaxcp.simulate(KEY, model, np.arange(n) * 1.0, extras={family.per: np.full(n, 12.0)})
+    data = jaxcp.simulate(KEY, model, np.arange(n) * 1.0, extras={PER[family]: np.full(n, 12.0)})
     shares = np.bincount(np.asarray(data.y, int))[:12] / n
     np.testing.assert_allclose(shares, law(np.arange(12), -1.0, 12, 0.2), atol=0.01)
     assert np.std(data.y / 12) == pytest.approx(float(data.noise_sd[0]), rel=0.03)
     assert np.mean(data.y / 12) == pytest.approx(float(data.curve[0]), rel=0.02)
     wide = jaxcp.simulate(
-        KEY, replace(model, outliers=0.5), np.arange(n) * 1.0, extras={family.per: np.full(n, 12.0)}
+        KEY, replace(model, outliers=0.5), np.arange(n) * 1.0, extras={PER[family]: np.full(n, 12.0)}
     )
     assert np.std(wide.y) > 1.2 * np.std(data.y)
 
@@ -234,12 +235,12 @@ def test_simulated_values_follow_their_law(family):
 @pytest.mark.parametrize(
     ("fields", "message"),
     [
-        ({"scales": (1, 1, 1)}, "perhaps that of the slope"),
+        ({"drift": (1, 1)}, "drift must hold from 1 to 1"),
         ({"kinds": {"effect": 1}}, "would change nothing"),
         ({"kinds": {"noise": 1}}, "fresh_noise"),
         ({"effects": (0,), "kinds": [Kind("effect", covariates=[1])]}, "beyond the 1"),
         ({"effects": (0,), "spreads": (1, 2)}, "spreads must hold 1"),
-        ({"seasons": jaxcp.Season(7, drift=(1, 1))}, "no drift"),
+        ({"autoregression": 0.5}, "must be a jaxcp.Autoregression"),
         ({"dispersion": -1}, "dispersion must be"),
     ],
 )

@@ -61,7 +61,7 @@ def test_the_bayes_factor_is_that_of_the_enumeration(improper):
     assert fit.log_bayes_factor == pytest.approx(exact, abs=0.03)
 
 
-@pytest.mark.filterwarnings("ignore:the effective share")
+@pytest.mark.filterwarnings("ignore:the relative effective")
 @pytest.mark.parametrize(
     ("y", "words"),
     [

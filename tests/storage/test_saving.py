@@ -115,7 +115,7 @@ def test_a_batch_of_models_comes_back_whole(tmp_path):
 def test_no_class_has_a_field_that_its_schema_would_lose(name):
     cls, fields = SCHEMAS[name]
     held = [field.name for field in dataclasses.fields(cls) if field.init or field.name in fields]
-    assert held == list(fields)
+    assert sorted(held) == sorted(fields)
 
 
 @pytest.mark.parametrize(
@@ -138,7 +138,9 @@ def test_a_file_that_breaks_its_schema_says_where(change, message, tmp_path):
 def test_a_users_class_may_gain_a_field_that_has_a_default(tmp_path):
     def law(**more):
         fields = [("p", float), *((name, float, *default) for name, default in more.items())]
-        return dataclasses.make_dataclass("Mine", fields, namespace={"hazard": None})
+        return dataclasses.make_dataclass(
+            "Mine", fields, namespace={"hazard": lambda self, age, point: self.p}
+        )
 
     jaxcp.save(jaxcp.PiecewisePolynomial((1,), law()(0.25)), tmp_path / "model")
     assert vars(jaxcp.load(tmp_path / "model", classes=[law(q=[2.0])]).lengths) == {"p": 0.25, "q": 2.0}

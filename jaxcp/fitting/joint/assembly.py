@@ -11,7 +11,7 @@ from jaxcp.core.pytree import replace
 from jaxcp.core.tuned import MOST_FACTORS
 from jaxcp.fitting import assembly, redrawing, stages
 from jaxcp.fitting.choices import Choice
-from jaxcp.fitting.joint import looks
+from jaxcp.fitting.joint import preliminary
 from jaxcp.fitting.joint.problem import JointProblem
 from jaxcp.fitting.problem import Candidate, Problem, Weighted
 from jaxcp.fitting.stages import Run, Sample
@@ -132,7 +132,7 @@ def _misfit(fit: JointFit, choice: Choice) -> tuple[str, ...]:
     has_link = law_of(model).has_link
     if model.rows - model.channels >= MOST_FACTORS or ((fit._literal or has_link) and model.loadings is None):
         scores = np.column_stack([part._readout.scores() for part in fit._parts])
-        factors = looks.common_factors(looks.without_wild_values(scores))
+        factors = preliminary.common_factors(preliminary.without_wild_values(scores))
         if not factors.suffice or (factors.loadings.size and model.loadings is None):
             found.append(
                 "the channels have more noise in common than the model allows for, so one wobble may count "

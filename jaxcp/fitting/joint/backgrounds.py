@@ -11,11 +11,11 @@ from jaxcp.backend.calls import Backend
 from jaxcp.core.pytree import replace
 from jaxcp.core.tuned import HOPELESS, LEAST_STEP, MANY_CHANGES, MANY_GENTLE, SUSPICIOUS, VISIBLE
 from jaxcp.fitting import seasons
+from jaxcp.fitting.candidates import Tried, alive, enter
 from jaxcp.fitting.comparing import compare
-from jaxcp.fitting.joint import looks
+from jaxcp.fitting.joint import preliminary
 from jaxcp.fitting.joint.problem import JointProblem
 from jaxcp.fitting.problem import NO_CHANGE_NAME, Problem, each
-from jaxcp.fitting.racing import Tried, alive, enter
 from jaxcp.models.blocks.autoregression import Autoregression
 from jaxcp.models.blocks.season import ChannelSeasons, Seasons
 from jaxcp.models.laws.outliers import Outliers
@@ -34,13 +34,13 @@ class Alone(NamedTuple):
         score: That of its candidate.
         lead: By how many nats that is ahead of level segments.
         log_prior: BIC's penalty on its drift and its correlation.
-        is_restless: Whether it seemed to be more than steps in white noise.
+        fails_white_noise_test: Whether it seemed to be more than steps in white noise.
         moves: Whether it is that, or has a plain step.
         outliers: A first estimate of them.
     """
 
     seasons: Seasons
-    is_restless: bool
+    fails_white_noise_test: bool
     moves: bool
     outliers: Outliers
     model: Polynomial | None = None
@@ -62,8 +62,8 @@ class Survey(NamedTuple):
 
     channels: list[Alone]
     seasons: ChannelSeasons
-    factors: looks.Factors
-    leftover: looks.Leftover | None
+    factors: preliminary.Factors
+    leftover: preliminary.Leftover | None
 
     @property
     def surely_slopes(self) -> bool:
@@ -75,7 +75,9 @@ class Survey(NamedTuple):
 
     @property
     def may_slope(self) -> bool:
-        return self.wanders or (self.leftover is not None and self.leftover.is_restless(SUSPICIOUS))
+        return self.wanders or (
+            self.leftover is not None and self.leftover.fails_white_noise_test(SUSPICIOUS)
+        )
 
     @property
     def log_prior(self) -> float:
@@ -88,16 +90,16 @@ def survey(backend: Backend, problems: Sequence[JointProblem], preset: Preset) -
     found = {channel: own for problem in problems for channel, own in _screened(problem, preset).items()}
     # Of many level channels, one will seem to wander by chance. So that has prior odds of 1 to their number.
     doubts = {channel: np.log(len(problem.channels)) for problem in problems for channel in problem.channels}
-    restless = {
+    not_white = {
         channel: own
         for channel, own in found.items()
-        if channel.options.learn and (own.is_restless or own.seasons or preset is WANDER)
+        if channel.options.learn and (own.fails_white_noise_test or own.seasons or preset is WANDER)
     }
-    found |= _learnt(backend, restless, preset, doubts)
+    found |= _learnt(backend, not_white, preset, doubts)
     # A season that was searched for must beat the same channel without it.
     searched = {
         channel: own._replace(seasons=Seasons())
-        for channel, own in restless.items()
+        for channel, own in not_white.items()
         if own.seasons and channel.options.periods is None
     }
     for channel, plain in _learnt(backend, searched, preset, doubts).items():
@@ -109,19 +111,21 @@ def survey(backend: Backend, problems: Sequence[JointProblem], preset: Preset) -
         if problem.error is None:
             channels = [found[channel] for channel in problem.channels]
             patterns = ChannelSeasons(own.seasons for own in channels)
-            y = looks.without_wild_values(deseasonalised(patterns, problem.x, _without_effects(problem), {}))
-            factors = looks.common_factors(y)
+            y = preliminary.without_wild_values(
+                deseasonalised(patterns, problem.x, _without_effects(problem), {})
+            )
+            factors = preliminary.common_factors(y)
             calm = np.array([not own.wanders for own in channels])
             left = _leftover(problem.x, y, factors, calm)
             if left is not None and calm.all() and factors.loadings.size:
                 # Beside the common noise, a channel's own may have longer tails than their sum shows.
-                laws = looks.outlier_laws(list(left.residuals.T))
+                laws = preliminary.outlier_laws(list(left.residuals.T))
                 channels = [own._replace(outliers=law) for own, law in zip(channels, laws, strict=True)]
             seen[problem] = Survey(channels, patterns, factors, left)
     return seen
 
 
-def _without_effects(problem: JointProblem) -> looks.Table:
+def _without_effects(problem: JointProblem) -> preliminary.Table:
     """The values less a first estimate of what any covariates add to each channel."""
     if not problem.series.covariates:
         return problem.y
@@ -132,23 +136,25 @@ def _without_effects(problem: JointProblem) -> looks.Table:
 
 def _screened(problem: JointProblem, preset: Preset) -> dict[Problem, Alone]:
     """A faint step passes for a slope, so a channel with no plain one is tried with the shared steps too."""
-    y = looks.without_wild_values(_without_effects(problem))
-    y = y / looks.noise_sds(y)
-    shared = looks.leftover(problem.x, y).steps
+    y = preliminary.without_wild_values(_without_effects(problem))
+    y = y / preliminary.noise_sds(y)
+    shared = preliminary.leftover(problem.x, y).steps
     options = problem.options
     has_seasons = options.periods or (preset is AUTO and options.learn)
 
     columns = dict(zip(problem.channels, y.T[..., None], strict=True))
-    leftovers = {channel: looks.leftover(problem.x, column) for channel, column in columns.items()}
-    laws = looks.outlier_laws([left.residuals[:, 0] for left in leftovers.values()])
+    leftovers = {channel: preliminary.leftover(problem.x, column) for channel, column in columns.items()}
+    laws = preliminary.outlier_laws([left.residuals[:, 0] for left in leftovers.values()])
 
     def screened(channel: Problem, law: Outliers) -> Alone:
         left = leftovers[channel]
-        is_restless = left.is_restless(VISIBLE)
-        if is_restless and not left.steps and 0 < len(shared) <= MANY_CHANGES:
-            is_restless = looks.leftover(problem.x, columns[channel], shared).is_restless(SUSPICIOUS)
+        fails_white_noise_test = left.fails_white_noise_test(VISIBLE)
+        if fails_white_noise_test and not left.steps and 0 < len(shared) <= MANY_CHANGES:
+            fails_white_noise_test = preliminary.leftover(
+                problem.x, columns[channel], shared
+            ).fails_white_noise_test(SUSPICIOUS)
         patterns = seasons.estimated(channel, channel.outline(VARIANCE).model) if has_seasons else Seasons()
-        return Alone(patterns, is_restless, is_restless or bool(left.steps), law)
+        return Alone(patterns, fails_white_noise_test, fails_white_noise_test or bool(left.steps), law)
 
     return each(screened, dict(zip(problem.channels, laws, strict=True)))
 
@@ -186,8 +192,8 @@ def _background_parameters(model: Polynomial) -> int:
 
 
 def _leftover(
-    x: Float[np.ndarray, "n"], y: looks.Table, factors: looks.Factors, calm: np.ndarray
-) -> looks.Leftover | None:
+    x: Float[np.ndarray, "n"], y: preliminary.Table, factors: preliminary.Factors, calm: np.ndarray
+) -> preliminary.Leftover | None:
     if not calm.any():
         return None
     y = y / factors.sds
@@ -196,7 +202,7 @@ def _leftover(
         known = ~np.isnan(y)
         bridged = [np.interp(x, x[own], column[own]) for column, own in zip(y.T, known.T, strict=True)]
         y = np.where(known, np.column_stack(bridged) @ factors.whitening, np.nan)
-    return looks.leftover(x, y[:, calm])
+    return preliminary.leftover(x, y[:, calm])
 
 
 def rows(

@@ -16,12 +16,12 @@ from jaxcp.errors import InputError
 from jaxcp.fitting import seasons, stages
 from jaxcp.fitting.auto import Search
 from jaxcp.fitting.choices import Choice, GivenModel, OnePreset, learnt_if_asked
-from jaxcp.fitting.joint import backgrounds, looks
+from jaxcp.fitting.joint import backgrounds, preliminary
 from jaxcp.fitting.joint.backgrounds import Survey
 from jaxcp.fitting.joint.problem import JointProblem
 from jaxcp.fitting.linear import LinearSearch, best, typical_exposure
-from jaxcp.fitting.looks import look
 from jaxcp.fitting.options import Options
+from jaxcp.fitting.pilots import draw_pilots
 from jaxcp.fitting.problem import NO_CHANGE_NAME, Candidate, Problem, each
 from jaxcp.models.blocks.season import Season, Seasons
 from jaxcp.models.description import check_data, is_structural
@@ -217,14 +217,14 @@ class LinearChannelSearch(_JointChoice):
         problems = [problem for problem in starts if isinstance(problem, JointProblem)]
         alone = self._alone(backend, problems)
         is_normal = problems and problems[0].models[0].model_traits().has_noise_scale
-        seen = look(backend, alone) if is_normal else {}
+        seen = draw_pilots(backend, alone) if is_normal else {}
 
         def together(problem: JointProblem, _: Candidate) -> Candidate:
             rows = [alone[channel].model for channel in problem.channels]
             loadings, own_shares = np.zeros((len(rows), 0)), np.ones(len(rows))
             if is_normal:
                 scores = np.column_stack([seen[channel].scores for channel in problem.channels])
-                factors = looks.common_factors(looks.without_wild_values(scores))
+                factors = preliminary.common_factors(preliminary.without_wild_values(scores))
                 loadings, own_shares = factors.loadings, factors.own_shares
             model = joined_linear(rows, loadings, own_shares, list(map(typical_exposure, problem.channels)))
             problem.check_room_to_start(model)
@@ -288,15 +288,15 @@ def _with_no_change(
     return {problem: own for problem, own in found.items() if problem.error is None}
 
 
-def _learnt(backend: Backend, starts: Candidates, rivals: Mapping[Problem, list[Candidate]]) -> Candidates:
-    """Learn and score those that could come near their rivals. Without learning there is only one."""
+def _learnt(backend: Backend, starts: Candidates, others: Mapping[Problem, list[Candidate]]) -> Candidates:
+    """Learn and score those that could come near their others. Without learning there is only one."""
     if not all(problem.options.learn for problem in starts):
         return starts
     needed = {
-        problem: max((own.score for own in rivals[problem]), default=-np.inf) - HOPELESS for problem in starts
+        problem: max((own.score for own in others[problem]), default=-np.inf) - HOPELESS for problem in starts
     }
     # Learning moves only what the channels share. It gains far more than this only by a change at every turn.
-    first = _scored(backend, {problem: own for problem, own in starts.items() if rivals[problem]})
+    first = _scored(backend, {problem: own for problem, own in starts.items() if others[problem]})
     hopeful = {
         problem: own
         for problem, own in starts.items()

@@ -84,7 +84,12 @@ class Linear(Structural):
         return LEAST_STEP
 
     def starts(self, summary: Summary) -> list[Self]:
-        return defaults.with_each_hazard(self, summary)
+        grid = defaults.with_each_hazard(self, summary)
+        if self.drift is not None and (noise := self.autoregression) is not None:
+            # Drift and correlated noise imitate each other, and learning seldom crosses between them.
+            faint = replace(noise, share=noise.share / 10)
+            grid += [replace(self, drift=factor * self.drift, autoregression=faint) for factor in (3, 10)]
+        return grid
 
     def log_barrier(self, summary: Summary) -> Scalar:
         coefficients = self.coefficients()

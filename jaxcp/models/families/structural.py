@@ -22,7 +22,7 @@ from jaxcp.models.kinds import EFFECT, SEASON, Kind, as_kinds, rescaled, with_st
 from jaxcp.models.laws.base import Law
 from jaxcp.models.laws.noise import NoisePrior
 from jaxcp.models.points import host_points
-from jaxcp.models.protocols import LengthLaw
+from jaxcp.models.protocols import Hazard, LengthLaw
 from jaxcp.models.records import FIRST, Extras, Summary, Traits, Units
 from jaxcp.models.statespace.model import StateSpaceModel
 from jaxcp.models.statespace.system import StateSpace
@@ -176,7 +176,7 @@ class Structural(StateSpaceModel, _SharedFields):
         check_field(self, "level", FINITE)
         if not self.terms:
             raise InputError("scales must hold at least one number, the scale of the level")
-        if not isinstance(self.lengths, LengthLaw):
+        if not isinstance(self.lengths, Hazard):
             raise InputError(f"lengths must be a length law, such as Geometric(0.01), not {self.lengths!r}")
         set_field(
             self, "seasons", tuple(self.seasons if isinstance(self.seasons, Iterable) else [self.seasons])

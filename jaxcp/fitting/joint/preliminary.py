@@ -72,7 +72,7 @@ class Leftover(NamedTuple):
     correlation_score: float
     residuals: Table
 
-    def is_restless(self, least: float) -> bool:
+    def fails_white_noise_test(self, least: float) -> bool:
         """Whether there is more than steps in white noise, by so many standard errors."""
         return (
             len(self.steps) > MANY_CHANGES or self.climbs or max(self.slopes, self.correlation_score) > least

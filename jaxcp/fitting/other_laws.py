@@ -1,4 +1,4 @@
-"""`auto`'s rivals from the linear families. The best family takes all the draws."""
+"""The linear presets, which `auto` compares with its Gaussian ones. The best law takes all the draws."""
 
 from collections.abc import Collection, Mapping
 
@@ -9,17 +9,17 @@ from jaxcp.core.tuned import UNDERDISPERSED
 from jaxcp.data.series import Series
 from jaxcp.errors import InputError
 from jaxcp.fitting import seasons
+from jaxcp.fitting.candidates import run_dropping_failures
 from jaxcp.fitting.linear import LinearSearch, best
-from jaxcp.fitting.looks import look
+from jaxcp.fitting.pilots import draw_pilots
 from jaxcp.fitting.problem import Candidate, Problem, each
-from jaxcp.fitting.racing import forgiving
 from jaxcp.models.presets.base import Preset
 from jaxcp.models.presets.linear import COUNTS, PROPORTIONS, REGRESSION
 
 Found = dict[Problem, list[Candidate]]
 
 
-def challenge(backend: Backend, found: Found, unsteady: Collection[Problem]) -> Found:
+def compare_laws(backend: Backend, found: Found, unsteady: Collection[Problem]) -> Found:
     """Put the Gaussian candidates against a regression, and against counts or proportions.
 
     Args:
@@ -38,10 +38,10 @@ def challenge(backend: Backend, found: Found, unsteady: Collection[Problem]) -> 
     }
     discrete = {problem: preset for problem in found if (preset := _discrete_preset(problem.series))}
     widths: dict[Problem, float] = {}
-    looks = forgiving(look, backend, {problem: leaders[problem] for problem in discrete})
-    for problem, seen in looks.items():
-        scores[problem] += seen.log_mass_gain()
-        widths[problem] = seen.log_widths
+    pilots = run_dropping_failures(draw_pilots, backend, {problem: leaders[problem] for problem in discrete})
+    for problem, pilot in pilots.items():
+        scores[problem] += pilot.log_mass_gain()
+        widths[problem] = pilot.log_widths
 
     winners = dict(found)
     for preset in (REGRESSION, COUNTS, PROPORTIONS):
@@ -52,11 +52,11 @@ def challenge(backend: Backend, found: Found, unsteady: Collection[Problem]) -> 
         ]
         gains = {problem: widths.get(problem, 0.0) * (preset is REGRESSION) for problem in wanting}
         to_beat = {problem: scores[problem] - gain for problem, gain in gains.items()}
-        for problem, (rival, own) in _tried(backend, preset, to_beat).items():
-            if (score := best(own).score - _log_jacobian(rival) + gains[problem]) > scores[problem]:
+        for problem, (alternative, own) in _tried(backend, preset, to_beat).items():
+            if (score := best(own).score - _log_jacobian(alternative) + gains[problem]) > scores[problem]:
                 scores[problem] = score
                 winners[problem] = own
-                problem.become(rival)
+                problem.become(alternative)
     return {problem: own for problem, own in winners.items() if problem.error is None}
 
 
@@ -65,21 +65,26 @@ def _tried(
 ) -> dict[Problem, tuple[Problem, list[Candidate]]]:
     """For each series, the problem in the units of a preset, and that preset's candidates."""
     choice = LinearSearch(preset)
-    rivals = {}
+    alternatives = {}
     for problem in (problem for problem in to_beat if problem.error is None):
         try:
-            rivals[choice.prepare(problem.series, problem.options)[0]] = problem
+            alternatives[choice.prepare(problem.series, problem.options)[0]] = problem
         except InputError as error:
             problem.dropped[preset.name] = str(error).partition(":")[0]
-    bars = {rival: to_beat[problem] + _log_jacobian(rival) for rival, problem in rivals.items()}
+    bars = {
+        alternative: to_beat[problem] + _log_jacobian(alternative)
+        for alternative, problem in alternatives.items()
+    }
     found = choice.search(
-        backend, each(lambda rival, _: seasons.outlines(rival, may_change=True), rivals), bars
+        backend,
+        each(lambda alternative, _: seasons.outlines(alternative, may_change=True), alternatives),
+        bars,
     )
-    for rival, problem in rivals.items():
-        problem.kernels |= rival.kernels
-        if rival.error is not None:
-            problem.dropped[preset.name] = str(rival.error).partition(":")[0]
-    return {rivals[rival]: (rival, own) for rival, own in found.items()}
+    for alternative, problem in alternatives.items():
+        problem.kernels |= alternative.kernels
+        if alternative.error is not None:
+            problem.dropped[preset.name] = str(alternative.error).partition(":")[0]
+    return {alternatives[alternative]: (alternative, own) for alternative, own in found.items()}
 
 
 def _discrete_preset(series: Series) -> Preset | None:

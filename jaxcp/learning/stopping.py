@@ -77,7 +77,7 @@ class Progress(NamedTuple):
         return (self.step >= _PACE_STEPS) & (best + _PACES_TO_COME * pace < evidence)
 
 
-class Race(NamedTuple):
+class EarlyStopping(NamedTuple):
     """Where learning takes up, and when it stops short of its own tolerance.
 
     Attributes:

@@ -11,7 +11,7 @@ from jaxcp.core.tuned import HOPELESS
 from jaxcp.fitting import stages
 from jaxcp.fitting.penalties import is_busy, least_penalty, penalty
 from jaxcp.fitting.problem import Candidate, Problem, each
-from jaxcp.learning.race import MOST_STEPS
+from jaxcp.learning.stopping import MOST_STEPS
 from jaxcp.models.blocks.season import Seasons
 from jaxcp.models.presets.base import Preset
 
@@ -74,7 +74,7 @@ def leaders(tried: Mapping[Problem, Tried]) -> dict[Problem, Candidate]:
     return {problem: found.best for problem, found in alive(tried).items()}
 
 
-def forgiving(
+def run_dropping_failures(
     stage: Callable[[Backend, Mapping[Problem, Candidate]], dict[Problem, T]],
     backend: Backend,
     candidates: Mapping[Problem, Candidate],
@@ -82,18 +82,18 @@ def forgiving(
     """Run a stage. A candidate whose arithmetic fails is noted and left out, and its series goes on."""
     results = stage(backend, candidates)
     for problem, candidate in candidates.items():
-        problem.forgives(candidate)
+        problem.drop_if_failed(candidate)
     return results
 
 
 def enter(backend: Backend, preset: Preset, tried: Mapping[Problem, Tried], pause: int = MOST_STEPS) -> None:
-    """Scale a preset to each series, and `race` it."""
+    """Scale a preset to each series, and learn it."""
     outlines = each(lambda problem, found: problem.outline(preset, found.seasons), tried)
     each(lambda problem, outline: problem.check_room_to_start(outline.model), outlines)
-    race(backend, stages.scale(backend, outlines), tried, pause=pause)
+    learn_while_competitive(backend, stages.scale(backend, outlines), tried, pause=pause)
 
 
-def race(
+def learn_while_competitive(
     backend: Backend,
     starts: Mapping[Problem, Candidate],
     tried: Mapping[Problem, Tried],
@@ -101,19 +101,19 @@ def race(
     pause: int = MOST_STEPS,
 ) -> None:
     """Learn each candidate while it might come near the best of those `tried`, and add it to them."""
-    is_look = pause < MOST_STEPS
+    is_pilot = pause < MOST_STEPS
 
     def needed(problem: Problem, start: Candidate) -> float:
-        # A look is never cut short, since even a loser's score says what to try next.
-        rivals = [rival.score for rival in tried[problem].values() if rival is not start and not is_look]
-        return max(rivals, default=-np.inf) - HOPELESS + least_penalty(problem, start)
+        # A pilot run is never cut short, since even a loser's score says what to try next.
+        others = [other.score for other in tried[problem].values() if other is not start and not is_pilot]
+        return max(others, default=-np.inf) - HOPELESS + least_penalty(problem, start)
 
     def learn(backend: Backend, starts: Mapping[Problem, Candidate]) -> dict[Problem, Candidate]:
         return stages.learn(backend, starts, search, to_reach=each(needed, starts), pause=pause)
 
-    for problem, learnt in forgiving(learn, backend, starts).items():
+    for problem, learnt in run_dropping_failures(learn, backend, starts).items():
         tried[problem][learnt.name] = dataclasses.replace(
             learnt, score=learnt.score - penalty(problem, learnt)
         )
-        if not is_look and is_busy(learnt):
+        if not is_pilot and is_busy(learnt):
             tried[problem].set_aside(learnt.name)

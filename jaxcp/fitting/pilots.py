@@ -1,4 +1,4 @@
-"""A few draws from a candidate, and what its residuals say to the search."""
+"""A pilot sample: a few draws from a candidate, and what its residuals say to the search."""
 
 import dataclasses
 import math
@@ -25,7 +25,7 @@ _SHARES = (0.25, 0.4, 0.55, 0.7, 0.8, 0.9, 0.95, 1.0)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Look:
+class Pilot:
     """A candidate of `auto`, and a sample from it."""
 
     problem: Problem
@@ -109,7 +109,7 @@ def _in_long_runs(y: np.ndarray) -> np.ndarray:
     return np.bincount(runs)[runs] >= NEARBY
 
 
-def look(backend: Backend, candidates: Mapping[Problem, Candidate]) -> dict[Problem, Look]:
-    """Look at each series' candidate."""
+def draw_pilots(backend: Backend, candidates: Mapping[Problem, Candidate]) -> dict[Problem, Pilot]:
+    """A pilot sample from each series' candidate."""
     samples = redrawing.redraw(backend, screening.few_draws(backend, candidates))
-    return {problem: Look(problem, candidates[problem], sample) for problem, sample in samples.items()}
+    return {problem: Pilot(problem, candidates[problem], sample) for problem, sample in samples.items()}
