@@ -210,8 +210,8 @@ def learn(
         backend: What makes the calls.
         starts: Where each starts. One that has paused goes on from where it was.
         search: Whether a coarse grid may offer a better start.
-        to_reach: To stop early, the log evidence that each needs; see `EarlyStopping`. There, learning also ends
-            once it gains less than pruning may err by.
+        to_reach: To stop early, the log evidence that each needs; see `EarlyStopping`. There, learning also
+            ends once it gains less than pruning may err by.
         pause: The step at which those that have not finished pause.
 
     Returns:
