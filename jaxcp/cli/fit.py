@@ -152,20 +152,18 @@ def _record(fit: Result, listing: _Listing) -> dict[str, object]:
 
 
 def _coefficients(fit: Fit, listing: _Listing) -> dict[str, list[dict[str, object]]]:
-    """For each covariate, its coefficient in each segment."""
+    """For each covariate, its coefficient in each segment, and in each channel if there are several."""
     if not fit._series.covariates:
         return {}
-    table = fit.segments(**listing)
+    rows = fit.segments(**listing).to_dict("records")
+    columns = {label: f"coefficient_{label}" for label in fit._series.covariates}
     return {
         str(label): [
-            {"index": int(index), "mean": mean, "interval": interval}
-            for index, (mean, *interval) in zip(
-                table["index"],
-                table[[f"coefficient_{label}{end}" for end in ("", "_lower", "_upper")]].to_numpy().tolist(),
-                strict=True,
-            )
+            {name: row[name] for name in ("index", "channel") if name in row}
+            | {"mean": row[column], "interval": [row[f"{column}_lower"], row[f"{column}_upper"]]}
+            for row in rows
         ]
-        for label in fit._series.covariates
+        for label, column in columns.items()
     }
 
 

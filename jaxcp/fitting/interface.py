@@ -78,7 +78,7 @@ def fit(
             unsorted. By default y's index or coordinate, or else 0, 1, 2, ....
         model: A model object in the units of x and y, or a preset: `"auto"`, `"paper"`, `"steps"`,
             `"lines"`, `"curves"`, `"variance"`, `"wander"`, `"counts"`, `"proportions"` or `"regression"`.
-            Channels take `"auto"`, `"steps"`, `"variance"`, `"lines"` or `"wander"`.
+            Channels take any but `"paper"` and `"curves"`.
         learn: Whether to learn the hyperparameters, or use them as given.
         particles: The number of particles that the filter keeps. By default it is chosen from the model, and
             raised once if the log evidence varies too much between random keys.
@@ -94,7 +94,8 @@ def fit(
             of the rate, and for proportions on the log odds.
         yerr: Error bars. The noise at each point is σ times its bar, and σ is learnt. An infinite bar
             marks a missing value.
-        exposure: For counts, the time or population behind each.
+        exposure: For counts, the time or population behind each. With channels it may have a column for each,
+            as may `trials`.
         fixed: Hyperparameters not to learn, such as `"lengths"` or `"scales[0]"`.
         propagate: Whether to carry the hyperparameters' uncertainty into the draws.
         resampling: The pruning rule.

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxcp.core.tuned import SLIGHT
 from jaxcp.core.words import plural, printable, signed
@@ -26,7 +27,7 @@ _ALIGNMENTS = "><<><<"
 #: The changes that a summary shows unless it is asked for more: what fits on a screen.
 _MOST_ROWS = 20
 
-#: The most channels that a row names besides its own.
+#: The most channels that a row names besides its own, and the most whose coefficients are given.
 _MOST_NAMED = 4
 
 #: What a change of each order changes.
@@ -154,25 +155,36 @@ def _figures(fit: "Fit") -> str:
 def _effects(fit: "Fit") -> list[str]:
     """Each coefficient with its interval; one that a listed change moves, at both ends of the series."""
     labels = fit._series.covariates
-    if not labels or fit.channels:
+    if not labels:
         return []
-    moved = {label for change in fit.changepoints() for label in moved_covariates(change, labels)}
+    changes = fit.changepoints()
     tables = np.array([fit.coefficients, *fit.coefficient_band()])
-
-    def at(point: int, column: int) -> str:
-        return _with_interval(*tables[:, point, column])
-
-    parts = [
-        f"{label} from {at(0, column)} to {at(-1, column)}"
-        if label in moved
-        else f"{label} {at(len(fit.y) // 2, column)}"
-        for column, label in enumerate(labels)
-    ]
-    if moved and not law_of(fit.model).has_link:
+    if fit.channels:
+        lines = []
+        for number, channel in enumerate(fit.channels[:_MOST_NAMED]):
+            own = [change for change in changes if change.channels[number] > 0.5]
+            parts = _each_effect(tables[..., number], labels, own)
+            lines.append(f"Coefficients in channel {channel!r}, with 90% intervals: {'; '.join(parts)}.")
+        return lines + ["Those of the other channels are in segments()."] * (len(fit.channels) > _MOST_NAMED)
+    parts = _each_effect(tables, labels, changes)
+    if any(change.covariate is not None for change in changes) and not law_of(fit.model).has_link:
         ends = np.array([0, len(fit.y) - 1])
         band = fit._readout.quantiles(fit._readout.trends, tails(0.9), ends)
         parts.append("the intercept from {} to {}".format(*map(_with_interval, fit.trend[ends], *band)))
     return [f"Coefficients by covariate, with 90% intervals: {'; '.join(parts)}."]
+
+
+def _each_effect(
+    tables: Float[np.ndarray, "3 n covariates"], labels: Sequence[str | int], changes: Sequence[Changepoint]
+) -> list[str]:
+    """`tables` holds the estimates and the two edges of their band."""
+    moved = {label for change in changes for label in moved_covariates(change, labels)}
+    return [
+        f"{label} from {_with_interval(*table[0])} to {_with_interval(*table[-1])}"
+        if label in moved
+        else f"{label} {_with_interval(*table[len(table) // 2])}"
+        for label, table in zip(labels, tables.T, strict=True)
+    ]
 
 
 def _with_interval(estimate: float, low: float, high: float) -> str:

@@ -1,6 +1,8 @@
 """Each combination of blocks, law and channels, through everything that takes a model."""
 
 import functools
+import json
+import re
 
 import jax
 import numpy as np
@@ -11,6 +13,7 @@ from scipy.signal import lfilter
 import jaxcp
 from jaxcp.backend import notices, programs
 from jaxcp.backend.native import llvm
+from jaxcp.cli.main import main
 from tests.combinations import COMBINATIONS, extras_for
 from tests.helpers import KEY, found
 
@@ -91,6 +94,18 @@ def test_a_fit_a_stream_and_their_files_agree(name, tmp_path):
     np.testing.assert_array_equal(resumed.level[0], stream.update(y[N:], **later).level[-1])
 
 
+@pytest.mark.parametrize("name", COMBINATIONS)
+def test_float32_agrees_with_float64(name):
+    model, extras, data = simulated(name)
+    options = {"model": model, "learn": False, "particles": 64, **rows(extras, slice(N))}
+    exact, rough = (jaxcp.fit(data.y[0, :N], dtype=dtype, **options) for dtype in ("float64", "float32"))
+    # The two prune with other random numbers.
+    assert rough.log_evidence == pytest.approx(
+        exact.log_evidence, abs=0.01 + 5 * exact.diagnostics.evidence_sd
+    )
+    assert (abs(rough.mean - exact.mean) < 0.3 * exact.curves().std(axis=0)).all()
+
+
 @pytest.mark.skipif(not llvm.is_on(), reason="XLA compiles for this CPU")
 @pytest.mark.parametrize("name", COMBINATIONS)
 def test_learning_and_all_else_is_our_own_machine_code(name, cpu, monkeypatch):
@@ -156,6 +171,9 @@ def test_channels_of_counts_share_a_rise_that_one_of_them_lacks():
     np.testing.assert_allclose(change.channel_sizes[:2], (rates[-1] - rates[0])[:2], rtol=0.2)
     np.testing.assert_allclose(fit.mean, rates, rtol=0.15)
 
+    many = jaxcp.fit_many({"all": y, "late": y[60:]}, exposure=[exposure, exposure[60:]])
+    assert [found(own) for own in many] == [[(120, "jump")], [(60, "jump")]]
+
     stream = jaxcp.Stream.from_warmup(y[:100], exposure=exposure[:100])
     (alarm,) = stream.update(y[100:], exposure=exposure[100:]).alarms
     assert abs(alarm.start - 120) <= 1
@@ -176,6 +194,23 @@ def test_channels_with_covariates_get_their_effects_and_a_shared_jump():
     assert ((lower[:, 0] < effects) & (effects < upper[:, 0]) & (upper - lower < 1)[:, 0]).all()
 
 
+def test_the_command_line_gives_each_channels_coefficient(tmp_path, capsys):
+    price, _, y = sales(np.random.default_rng(0), np.full(208, -3.0))
+    price.assign(a=y[:, 0], b=y[:, 1], c=y[:, 2]).to_csv(tmp_path / "sales.csv", index=False)
+    flags = [
+        "fit",
+        str(tmp_path / "sales.csv"),
+        *["--x", "none", "--y", "a", "--y", "b", "--y", "c", "--joint", "--covariate", "price"],
+    ]
+    assert main([*flags, "--json"]) == 0
+    effects = {
+        own["channel"]: own["mean"] for own in json.loads(capsys.readouterr().out)["coefficients"]["price"]
+    }
+    assert effects == pytest.approx({"a": 2, "b": -3, "c": 0}, abs=0.3)
+    assert main(flags) == 0
+    assert f"in channel 'b', with 90% intervals: price {effects['b']:.3g} (" in capsys.readouterr().out
+
+
 def test_a_coefficient_that_changes_in_one_channel_is_named():
     price, effects, y = sales(np.random.default_rng(0), np.where(WEEKS < 120, -3.0, 0))
     fit = jaxcp.fit(y, covariates=price, model="regression")
@@ -183,6 +218,7 @@ def test_a_coefficient_that_changes_in_one_channel_is_named():
     assert (change.kind, change.channel, change.covariate) == ("effect", 1, "price")
     assert (change.index, change.size) == (pytest.approx(120, abs=3), pytest.approx(3, abs=0.5))
     assert fit.model.loadings is not None
+    assert re.findall(r"channel (\d), with 90% intervals: price from", fit.summary()) == ["1"]
     np.testing.assert_allclose(fit.coefficients[[0, -1], 0], effects[[0, -1]], atol=0.4)
 
 

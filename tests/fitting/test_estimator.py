@@ -68,7 +68,6 @@ def test_further_columns_are_covariates_and_must_keep_their_order(step):
 #: The checks that do not apply, and why. docs/comparison.md has the same list.
 EXCEPTIONS = {
     "check_dtype_object": "a cell that is no number is an InputError, which is a ValueError and no TypeError",
-    "check_regressor_multioutput": "several channels take no covariates",
 }
 
 
