@@ -28,7 +28,7 @@ from jaxcp.data.files.lines import Point, points
 from jaxcp.data.files.sources import opened
 from jaxcp.data.series import Series, read_extras, without_empty_points
 from jaxcp.errors import FitWarning, InputError
-from jaxcp.models.description import check_data
+from jaxcp.models.checking import check_data
 from jaxcp.models.presets.polynomial import PRESETS, preset_for
 from jaxcp.models.protocols import Joint
 from jaxcp.models.records import Extras

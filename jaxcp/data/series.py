@@ -181,4 +181,5 @@ def _read_positive(name: str, given: Values, y: PerPoint) -> PerPoint:
         )
     if name == "trials" and (wrong := np.flatnonzero(usable & (np.floor(array) != array))).size:
         raise InputError(f"trials must be whole numbers, and is {array[wrong[0]]} at position {wrong[0]}")
-    return np.where(usable, array, 1.0)
+    # Results give the noise at every point, so a gap takes a typical value.
+    return np.where(usable, array, np.quantile(array[usable], 0.5, method="lower") if usable.any() else 1.0)

@@ -17,7 +17,8 @@ from jaxcp.errors import FitWarning, InputError
 from jaxcp.fitting import seasons, stages
 from jaxcp.fitting.options import Options
 from jaxcp.fitting.problem import Candidate, Problem
-from jaxcp.models.description import check_data, takes_wild_values
+from jaxcp.models.checking import check_data
+from jaxcp.models.description import takes_wild_values
 from jaxcp.models.points import deseasonalised
 from jaxcp.models.presets.base import Preset
 from jaxcp.models.protocols import Family
@@ -61,12 +62,7 @@ class GivenModel(Choice):
     model: Family
 
     def prepare(self, series: Series, options: Options) -> tuple[Problem, Candidate]:
-        if options.periods:
-            raise InputError("period= is for presets: give a model object its own seasons=")
-        if options.fixed_effects:
-            raise InputError(
-                "fixed_effects= is for presets: a model object's kinds say which effects may change"
-            )
+        refuse_preset_options(options)
         problem = _problem(series, [self.model], options)
         model = problem.standardisation.model_in(self.model)
         y = deseasonalised(model, problem.x, problem.y, problem.extras)
@@ -112,6 +108,13 @@ def _problem(series: Series, models: Sequence[Family], options: Options) -> Prob
     )
     problem.check_room_to_start(model)
     return problem
+
+
+def refuse_preset_options(options: Options) -> None:
+    if options.periods:
+        raise InputError("period= is for presets: give a model object its own seasons=")
+    if options.fixed_effects:
+        raise InputError("fixed_effects= is for presets: a model object's kinds say which effects may change")
 
 
 def learnt_if_asked(backend: Backend, starts: Mapping[Problem, Candidate]) -> dict[Problem, list[Candidate]]:

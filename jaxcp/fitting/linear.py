@@ -31,7 +31,7 @@ _HINT = 1.0
 
 @dataclasses.dataclass(frozen=True)
 class LinearSearch(OnePreset):
-    """A preset of the linear families."""
+    """A preset whose effects and seasons may change."""
 
     def prepare(self, series: Series, options: Options) -> tuple[Problem, Candidate]:
         problem, start = super().prepare(series, options)

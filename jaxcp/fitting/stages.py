@@ -31,7 +31,7 @@ from jaxcp.learning.coordinates import Free
 from jaxcp.learning.gradient import Learnt, learning_settings, maximise
 from jaxcp.learning.objective import Hyperprior
 from jaxcp.learning.stopping import MOST_STEPS, EarlyStopping, Progress
-from jaxcp.models.description import anchors, redraws_by_window, takes_wild_values
+from jaxcp.models.description import drawn_terms, redraws_by_window, takes_wild_values
 from jaxcp.models.lengths import expected_changes
 from jaxcp.models.points import Data, as_points, deseasonalised_points
 from jaxcp.models.presets.base import Preset
@@ -491,7 +491,7 @@ def _recipe(
     noise_sd = np.asarray(draws.segment_noise_sd)[rows][used]
     state = np.asarray(draws.coefficients)[rows][used].T
     effects = state[len(state) - candidate.model.model_traits().coefficients :]
-    trend = state[: anchors(candidate.model)]
+    trend = state[: drawn_terms(candidate.model)]
     return Recipe(candidate.model, x, y, extras, noise_sd, key, tuple(trend), tuple(effects))
 
 

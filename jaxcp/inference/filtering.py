@@ -22,8 +22,9 @@ from jaxcp.errors import InputError
 from jaxcp.inference import examples
 from jaxcp.inference.particles import Change, Particles, Settings, absorb, first_particles, prune
 from jaxcp.inference.resampling import SOR, Resampling
+from jaxcp.models.checking import check_arrays
 from jaxcp.models.description import is_family
-from jaxcp.models.points import Data, as_points, check_arrays, deseasonalised_points
+from jaxcp.models.points import Data, as_points, deseasonalised_points
 from jaxcp.models.protocols import ChangePrior, Family, Filterable, Smoothable
 from jaxcp.models.records import Extras, Point
 

@@ -14,8 +14,8 @@ from jaxcp.errors import InputError
 from jaxcp.inference.filtering import filter
 from jaxcp.inference.resampling import SOR, Resampling
 from jaxcp.inference.smoothing import smooth
+from jaxcp.models.checking import check_arrays
 from jaxcp.models.lengths import is_geometric
-from jaxcp.models.points import check_arrays
 
 if TYPE_CHECKING:
     from jaxcp import PiecewisePolynomial

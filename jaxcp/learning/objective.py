@@ -18,8 +18,9 @@ from jaxcp.inference.filtering import STRETCH, log_predictive
 from jaxcp.inference.particles import Settings
 from jaxcp.learning import coordinates
 from jaxcp.learning.coordinates import Coordinates, Free
+from jaxcp.models.checking import check_arrays
 from jaxcp.models.description import log_barrier, takes_wild_values
-from jaxcp.models.points import Data, as_points, check_arrays, deseasonalised_points
+from jaxcp.models.points import Data, as_points, deseasonalised_points
 from jaxcp.models.protocols import Joint, Learnable
 from jaxcp.models.records import Extras, Point
 from jaxcp.models.summary import summarise

@@ -10,17 +10,13 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxcp.core.arrays import PerPoint, Scalar
-from jaxcp.errors import InputError
 from jaxcp.models.blocks.coefficients import Coefficients
 from jaxcp.models.families.structural import Structural
 from jaxcp.models.laws.base import Law
 from jaxcp.models.laws.noise import NoisePrior
 from jaxcp.models.laws.normal import Normal
 from jaxcp.models.protocols import Family, Filterable, Joint
-from jaxcp.models.records import KNOWN_KINDS, Extras, Summary
-
-#: What to do with an extra that a model has no use for.
-_READERS = {"exposure": "use model='counts'", "trials": "use model='proportions'"}
+from jaxcp.models.records import Extras, Summary
 
 _NO_LINK = Normal(noise=NoisePrior())
 
@@ -61,9 +57,9 @@ def redraws_by_window(model: object) -> bool:
     return (own := _structural(model)) is not None and own.redraws_by_window()
 
 
-def anchors(model: object) -> int:
+def drawn_terms(model: object) -> int:
     """How many of each segment's drawn Taylor coefficients that redraw starts from."""
-    return 0 if (own := _structural(model)) is None else own.state_space().anchors
+    return 0 if (own := _structural(model)) is None else own.state_space().drawn_terms
 
 
 def log_barrier(model: object, summary: Summary) -> Scalar | float:
@@ -76,28 +72,21 @@ def offset_columns(model: Family, x: PerPoint, extras: Extras) -> dict[str, Floa
     return model.offset_columns(x, extras) if isinstance(model, Structural) else {}
 
 
-def loadings(model: Family, x: PerPoint, extras: Extras) -> Float[np.ndarray, "n hidden"]:
+def design(model: Family, x: PerPoint, extras: Extras) -> Float[np.ndarray, "n hidden"]:
     """The weight in the curve's predictor of each entry of the state after the trend's."""
     if isinstance(model, Structural):
-        return model.loadings(x, extras)
+        return model.design(x, extras)
     return np.zeros((len(x), model.model_traits().hidden))
+
+
+def shortest_wave(model: object) -> float:
+    """The shortest period, in x, of the seasonal waves that the filter computes. Offsets are not those."""
+    if (own := _structural(model)) is None:
+        return np.inf
+    seasons = [season for season in own.seasons if season.wanders or own.coefficients() is not None]
+    return min((np.min(season.period) / season.harmonics for season in seasons), default=np.inf)
 
 
 def shape_of_a_value(model: object) -> tuple[int, ...]:
     """That of y at one point."""
     return (model.channels,) if isinstance(model, Joint) else ()
-
-
-def check_data(model: Family, y: PerPoint, extras: Extras) -> None:
-    """Refuse data that a model cannot give, or has no use for.
-
-    Args:
-        model: The model.
-        y: The user's values.
-        extras: The further values that came with them.
-    """
-    if unread := [name for name in extras if name not in (*model.reads, KNOWN_KINDS)]:
-        remedy = _READERS.get(unread[0], "use a PiecewisePolynomial")
-        raise InputError(f"{type(model).__name__} has no use for {unread[0]}: {remedy}, or leave it out")
-    model.check(y)
-    model.check_extras(y, extras)

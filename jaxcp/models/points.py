@@ -7,7 +7,6 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from jaxcp.backend import forks
 from jaxcp.core.arrays import (
     ArrayT,
     GivenFloats,
@@ -16,10 +15,8 @@ from jaxcp.core.arrays import (
     PooledFloats,
     PooledMask,
 )
-from jaxcp.core.pytree import is_traced
-from jaxcp.errors import InputError
-from jaxcp.models.protocols import Joint, Offset
-from jaxcp.models.records import KNOWN_KINDS, SEEN, Extras, Point
+from jaxcp.models.protocols import Offset
+from jaxcp.models.records import SEEN, Extras, Point
 
 
 class Data(NamedTuple):
@@ -94,58 +91,6 @@ def host_points(x: PerPoint, y: PerPoint, extras: Extras, x_before: float | None
     """Points of NumPy arrays, with no padding. The first gap is from `x_before`, or else 0."""
     gap = np.diff(x, prepend=x[0] if x_before is None else x_before)
     return Point._make([x, gap, np.nan_to_num(y), ~np.isnan(y), np.ones(len(x), bool), dict(extras)])
-
-
-def check_arrays(
-    x: GivenFloats, y: GivenFloats | None, mask: GivenMask, extras: Extras | None, model: object = None
-) -> None:
-    """Check the shapes of one series for a model, and its values where they are not traced."""
-    forks.check()
-    shape = np.shape(x)
-    extras = extras or {}
-    if len(shape) != 1 or not shape[0]:
-        raise InputError(
-            f"x must have one axis and at least one point, but has shape {shape}; use vmap for a batch"
-        )
-    by_point = set(extras)
-    if isinstance(model, Joint):
-        _check_channels(model, shape[0], y, extras)
-        by_point.add("y")
-    for name, values in {"y": y, "mask": mask, **extras}.items():
-        if values is not None and np.shape(values)[: 1 if name in by_point else None] != shape:
-            raise InputError(
-                f"{name} has shape {np.shape(values)} but x has shape {shape}; use vmap for a batch"
-            )
-    if is_traced(mask):
-        return
-    live = np.arange(shape[0]) if mask is None else np.flatnonzero(mask)
-    if not is_traced(x):
-        values = np.asarray(x, float)[live]
-        wrong = ~np.isfinite(values) | (np.diff(values, prepend=values[:1]) < 0)
-        if wrong.any():
-            raise InputError(
-                f"x must be finite and in increasing order, and is not at index {live[wrong][0]}"
-            )
-    if y is not None and not is_traced(y) and (infinite := np.isinf(np.asarray(y, float)[live])).any():
-        raise InputError(
-            f"y is infinite at index {live[np.nonzero(infinite)[0][0]]}; use NaN for a missing value"
-        )
-
-
-def _check_channels(model: Joint, n: int, y: GivenFloats | None, extras: Extras) -> None:
-    if y is not None and np.shape(y) != (n, model.channels):
-        raise InputError(
-            f"y has shape {np.shape(y)}, and must have a row for each of the {n} points and a column "
-            f"for each of the model's {model.channels} channels; use vmap for a batch"
-        )
-    if unread := extras.keys() - {*model.reads, KNOWN_KINDS}:
-        raise InputError(f"this model of several channels has no use for {min(unread)}")
-    for name in extras.keys() - {"covariates", KNOWN_KINDS}:
-        if np.shape(extras[name])[1:] not in ((), (model.channels,)):
-            raise InputError(
-                f"{name} has shape {np.shape(extras[name])}, and must have one value for each point, or one "
-                f"for each point and each of the {model.channels} channels"
-            )
 
 
 def deseasonalised(model: Offset, x: ArrayT, y: ArrayT, extras: Extras) -> ArrayT:

@@ -121,7 +121,7 @@ class Window(NamedTuple):
         starts: Counted from the window's first point; its length in column 0 and in unused places.
         kinds: An index into `model.kinds`; -1 for the first segment.
         noise_sd: σ in each segment.
-        anchors: For a model that needs them, each Taylor coefficient that the smoother drew for each segment.
+        drawn_trend: If the model needs it, each Taylor coefficient that the smoother drew for each segment.
         effects: Each of the `Coefficients` that it drew for each segment.
         edges: For each `Sweep`, what it gave in the window that it comes from.
         sweep: The `Sweep` to stop at.
@@ -130,7 +130,7 @@ class Window(NamedTuple):
     starts: Int[Array, "lanes columns"]
     kinds: Int[Array, "lanes columns"]
     noise_sd: Float[Array, "lanes columns"]
-    anchors: tuple[Float[Array, "lanes columns"], ...]
+    drawn_trend: tuple[Float[Array, "lanes columns"], ...]
     effects: tuple[Float[Array, "lanes columns"], ...]
     edges: tuple[PyTree, PyTree, PyTree]
     sweep: Int[Array, ""]

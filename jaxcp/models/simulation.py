@@ -11,8 +11,9 @@ from jaxcp.backend.kernel import meshless
 from jaxcp.core.arrays import Flag, GivenFloats, Index, Key, Scalar
 from jaxcp.core.keys import threefry
 from jaxcp.core.pytree import cast
+from jaxcp.models.checking import check_arrays
 from jaxcp.models.families.structural import Structural
-from jaxcp.models.points import as_points, check_arrays
+from jaxcp.models.points import as_points
 from jaxcp.models.protocols import ChangePrior, Family, Simulable
 from jaxcp.models.records import FIRST, NO_CHANGE, Extras, Point
 

@@ -30,7 +30,8 @@ from jaxcp.fitting.joint.search import for_series
 from jaxcp.fitting.options import Columns, Periods
 from jaxcp.fitting.sizes import default_capacity
 from jaxcp.inference.particles import Particles
-from jaxcp.models.description import check_data, is_family, loadings
+from jaxcp.models.checking import check_data
+from jaxcp.models.description import design, is_family, shortest_wave
 from jaxcp.models.kinds import check_kind
 from jaxcp.models.points import deseasonalised
 from jaxcp.models.protocols import Family, Joint
@@ -53,6 +54,9 @@ _KINK_POINTS = 50
 _NEXT_POINTS = 100
 
 _MOST_PARTICLES = 1_000_000
+
+#: The part of a cycle by which rounding x may move a seasonal wave.
+_PHASE_ERROR = 0.01
 
 
 class StreamOptions(TypedDict, total=False):
@@ -120,6 +124,7 @@ class Stream:
         self._history = History()
         self._watchers: dict[Hashable, monitor.Watch] = {}
         self._reads_repeats = model.model_traits().reads_repeats
+        self._furthest = _PHASE_ERROR * shortest_wave(model) / float(np.finfo(self._dtype).eps)
         self._is_joint = isinstance(model, Joint)
         self._begin(channels.centres(model) if isinstance(model, Joint) else model.model_traits().centre)
 
@@ -279,6 +284,11 @@ class Stream:
             return Readings(x, y, y, y, y, [])
         check_data(self._model, y, extras)
         places = x.tolist()
+        if max(-places[0], places[-1]) > self._furthest:
+            raise InputError(
+                f"beyond an x of {self._furthest:.3g}, {self._dtype} loses the phase of this model's season: "
+                "use float64, or count x from a nearer origin"
+            )
         gaps = history.gaps(where)
         values = self._standardisation.y_in(deseasonalised(self._model, x, y, extras)).tolist()
         if self._reads_repeats:
@@ -487,7 +497,7 @@ class Stream:
         back = query.x[inside] - history.last
         trend = state[:, :terms] @ back ** np.arange(terms)[:, None]
         if traits.hidden_in_curve or traits.coefficients:
-            trend += state[:, terms:] @ loadings(model, query.x[inside], rows_of(query.extras, inside)).T
+            trend += state[:, terms:] @ design(model, query.x[inside], rows_of(query.extras, inside)).T
         past = Past(trend, np.outer(noise_sd, np.ones_like(back)))
         basis = Basis(model, past, now._replace(state=state, noise_sd=noise_sd))
         return forecast.predict([basis], query, history.last, history.spacing, seed, self._device)

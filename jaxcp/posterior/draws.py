@@ -16,7 +16,7 @@ from jaxcp.core.arrays import PerPoint
 from jaxcp.data.standardisation import Standardisation
 from jaxcp.errors import InputError
 from jaxcp.inference.smoothing import Draws
-from jaxcp.models.description import coefficients_of, loadings, takes_wild_values
+from jaxcp.models.description import coefficients_of, design, law_of
 from jaxcp.models.kinds import Kind, broken_order, check_kind
 from jaxcp.models.protocols import Family
 from jaxcp.models.records import FIRST, Extras, Units
@@ -419,7 +419,7 @@ class Posterior:
             for part, (source, draws) in zip(self._parts(), self.by_source(), strict=True):
                 if source.wander and source.hidden_mean is not None:
                     changes = Changes(part.offsets, part.starts, part.kinds)
-                    table[draws] = source.wander.loaded(changes, points, loadings(source.model, x, extras))
+                    table[draws] = source.wander.loaded(changes, points, design(source.model, x, extras))
         if self.effects is not None:
             rows = self.rows_at(points)
             for effect, weight in zip(self.effects.T, self.design(x, extras).T, strict=True):
@@ -454,7 +454,7 @@ class Posterior:
             mean += source.draws / self.draws * source.model.regression(x, extras)
             if source.hidden_mean is not None:
                 states = source.hidden_mean[points]
-                weights = loadings(source.model, x, extras)[:, : states.shape[1]]
+                weights = design(source.model, x, extras)[:, : states.shape[1]]
                 mean += source.draws / self.draws * (states * weights).sum(axis=1)
         return mean
 
@@ -507,8 +507,8 @@ class Posterior:
 
 
 def _order(kind: Kind, terms: int, model: Family) -> int:
-    """A model that takes wild values renews the slope at every change, but its noise kind is still that."""
-    return -1 if kind.name == "noise" and takes_wild_values(model) else broken_order(kind, terms)
+    """A model with heavy outliers renews the slope at every change, but its noise kind is still that."""
+    return -1 if kind.name == "noise" and law_of(model).has_heavy_outliers else broken_order(kind, terms)
 
 
 def _widened(table: Float[np.ndarray, "*rows some"], terms: int) -> Float[np.ndarray, "*rows terms"]:

@@ -54,7 +54,7 @@ class Recipe:
         extras: Further values for each point.
         noise_sd: σ in each segment of each draw.
         key: A raw random key.
-        anchors: See `Window`; so too `effects`.
+        anchors: `Window.drawn_trend`. `effects` is as there too.
     """
 
     model: Any

@@ -124,7 +124,8 @@ class Fit:
     def trend(self) -> PerPoint:
         """The posterior mean of the curve without seasons and covariates.
 
-        For counts and proportions it is the rate or the proportion with the covariates at their means.
+        For counts and proportions it is the rate or the proportion with the covariates at their means, and
+        on the log scale it is likewise the median of y.
         """
         return self._readout.trend.copy()
 
@@ -202,7 +203,7 @@ class Fit:
 
     @property
     def coefficients(self) -> Float[np.ndarray, "n covariates"]:
-        """The posterior mean of each covariate's effect at each point: on y, the log rate or the log odds."""
+        """The posterior mean of each covariate's effect at each point: on y, or on its log or log odds."""
         return self._readout.effects
 
     def coefficient_band(

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxcp.data.series import Series
 from jaxcp.models.blocks.season import Season
+from jaxcp.models.families.structural import Structural
 from jaxcp.models.records import FIRST
 from jaxcp.posterior.draws import Posterior, Source
 from jaxcp.posterior.wander import Recipe
@@ -89,8 +90,7 @@ def _check_stream(stream: SavedStream) -> None:
     slots = len(stream.log_weights)
     _require(stream.particles <= slots, f"it has {stream.particles:,} particles, and arrays for {slots:,}")
     _alike("particles", slots, {"starts": stream.starts, "kinds": stream.kinds})
-    is_ours = type(stream.model).__module__.startswith("jaxcp.")
-    terms = np.size(getattr(stream.model, "scales", ())) * is_ours
+    terms = np.size(stream.model.scales) if isinstance(stream.model, Structural) else 0
     is_enough = sum(map(np.size, stream.belief)) >= slots * terms
     is_alike = all(slots in np.shape(leaf) for leaf in stream.belief)
     _require(is_enough and is_alike, "its particles do not have the shape that its model gives them")

@@ -222,7 +222,48 @@ def test_a_coefficient_that_changes_in_one_channel_is_named():
     np.testing.assert_allclose(fit.coefficients[[0, -1], 0], effects[[0, -1]], atol=0.4)
 
 
+def test_a_season_with_no_amplitudes_can_drift():
+    week = np.arange(240)
+    rate = 200 * np.exp(week / 400 * np.sin(2 * np.pi * week / 12))
+    season = jaxcp.Season(12.0, 1, drift=(0.01, 0.01), spread=0.1)
+    kinds = [jaxcp.Kind("jump", step=0.5), jaxcp.Kind("season", season_step=0.2)]
+    model = jaxcp.PiecewiseCounts((1.0,), jaxcp.Geometric(0.01), kinds, level=5.0, seasons=season)
+    fit = jaxcp.fit(np.random.default_rng(0).poisson(rate), model=model, learn=False)
+    assert not found(fit)
+    np.testing.assert_allclose(fit.mean, rate, rtol=0.15)
+
+
+def test_the_log_scale_lists_what_the_logarithm_does():
+    logs = 5 + np.random.default_rng(0).normal(size=208) * np.where(WEEKS < 120, 0.05, 0.4)
+    kinds = [jaxcp.Kind("jump", step=4.0), jaxcp.Kind("noise", carries=1)]
+    model = functools.partial(
+        jaxcp.PiecewiseRegression,
+        (3.0, 0.001),
+        jaxcp.Geometric(0.01),
+        kinds,
+        level=5.0,
+        noise=jaxcp.NoisePrior(2, 0.02),
+    )
+    fits = [
+        jaxcp.fit(y, model=model(scale=scale), learn=False)
+        for y, scale in ((logs, "linear"), (np.exp(logs), "log"))
+    ]
+    assert [[(change.kind, change.order) for change in fit.changepoints()] for fit in fits] == [
+        [("noise", -1)]
+    ] * 2
+    with pytest.warns(jaxcp.FitWarning, match="far from the model's level"):
+        jaxcp.fit(np.exp(logs + 30), model=model(scale="log"), learn=False)
+
+
+def test_an_exposure_that_is_missing_with_its_count_changes_nothing():
+    random = np.random.default_rng(0)
+    y = np.where(random.random(208) < 0.6, np.nan, random.poisson(100, 208))
+    whole, gappy = (jaxcp.fit(y, exposure=sizes) for sizes in (1e5, 1e5 + 0 * y))
+    pd.testing.assert_frame_equal(gappy.segments(), whole.segments())
+
+
 COUNTS = COMBINATIONS["channels of counts"][0]
+LOGNORMAL = COMBINATIONS["lognormal"][0]
 TABLE = pd.DataFrame({"a": [3, 4, 2, 5], "b": [1, 0, 2, 2]})
 
 
@@ -239,7 +280,11 @@ TABLE = pd.DataFrame({"a": [3, 4, 2, 5], "b": [1, 0, 2, 2]})
             lambda: jaxcp.Channels(COUNTS.each_channel() * 2, loadings=np.ones((2, 2))),
             "only for normal noise",
         ),
-        (lambda: jaxcp.fit([1, 0, 2], model=COMBINATIONS["lognormal"][0]), r"above 0, but y\[1\] is 0"),
+        (lambda: jaxcp.fit([1, 0, 2], model=LOGNORMAL), r"above 0, but y\[1\] is 0"),
+        (lambda: jaxcp.fit([1, 3, 2], model=LOGNORMAL, yerr=0.1), "log y with yerr / y"),
+        (lambda: jaxcp.simulate(KEY, LOGNORMAL, X, extras={"trials": X}), "no use for trials"),
+        (lambda: jaxcp.Stream(LOGNORMAL, dtype="float32").update(5.0, x=1.7e9), "loses the phase"),
+        (lambda: jaxcp.Channels([LOGNORMAL, COUNTS.each_channel()[0]]), "of one class"),
         (lambda: jaxcp.PiecewiseRegression((1,), jaxcp.Geometric(0.1), scale="logs"), "'linear' or 'log'"),
     ],
 )

@@ -15,7 +15,7 @@ from jaxcp.data.series import Series
 from jaxcp.errors import InputError
 from jaxcp.fitting import seasons, stages
 from jaxcp.fitting.auto import Search
-from jaxcp.fitting.choices import Choice, GivenModel, OnePreset, learnt_if_asked
+from jaxcp.fitting.choices import Choice, GivenModel, OnePreset, learnt_if_asked, refuse_preset_options
 from jaxcp.fitting.joint import backgrounds, preliminary
 from jaxcp.fitting.joint.backgrounds import Survey
 from jaxcp.fitting.joint.problem import JointProblem
@@ -24,7 +24,8 @@ from jaxcp.fitting.options import Options
 from jaxcp.fitting.pilots import draw_pilots
 from jaxcp.fitting.problem import NO_CHANGE_NAME, Candidate, Problem, each
 from jaxcp.models.blocks.season import Season, Seasons
-from jaxcp.models.description import check_data, is_structural
+from jaxcp.models.checking import check_data
+from jaxcp.models.description import is_structural
 from jaxcp.models.kinds import normalised
 from jaxcp.models.presets.base import Preset
 from jaxcp.models.presets.channels import (
@@ -91,12 +92,7 @@ class GivenChannels(_JointChoice):
     model: Family
 
     def prepare(self, series: Series, options: Options) -> tuple[Problem, Candidate]:
-        if options.periods:
-            raise InputError("period= is for presets: give a model object its own seasons=")
-        if options.fixed_effects:
-            raise InputError(
-                "fixed_effects= is for presets: a model object's kinds say which effects may change"
-            )
+        refuse_preset_options(options)
         assert isinstance(series, JointSeries)
         model = alike(self.model, len(series.channels))
         model.check_names(len(series.channels), series.channel_names)

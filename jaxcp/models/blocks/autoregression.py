@@ -70,5 +70,6 @@ class Autoregression(Block):
 
     def in_words(self, x_unit: str, has_noise_scale: bool) -> list[str]:
         if not has_noise_scale:
-            return [f"swings of log sd {self.share**0.5:.2g}, correlated by {self.correlation:.2f} at lag 1"]
+            sd = self.share**0.5
+            return [f"noise of sd {sd:.2g} on the link scale, correlated by {self.correlation:.2f} at lag 1"]
         return [f"noise correlated by {self.correlation * self.share:.2f} at lag 1"]

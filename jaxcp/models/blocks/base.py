@@ -14,10 +14,10 @@ from jaxcp.models.records import Point, Traits, Units
 
 
 class Shock(NamedTuple):
-    """A random step in the state: `loadings` times one draw from N(0, σ² `variance`)."""
+    """A random step in the state: the `selection` vector times one draw from N(0, σ² `variance`)."""
 
     variance: Lanes
-    loadings: Sparse
+    selection: Sparse
 
 
 class Block(Protocol):
@@ -34,7 +34,7 @@ class Block(Protocol):
 
     @property
     def wanders(self) -> bool:
-        """Whether it has `shocks`. If not, `transition` must also run backwards, over a negative gap."""
+        """Whether it is stochastic, with `shocks`. If not, `transition` must also take a negative gap."""
         return False
 
     @property

@@ -28,7 +28,8 @@ class Cycle(Block):
         period: Its typical length, in units of x.
         coherence: The number of periods over which its correlation falls by a factor of e.
         share: The part of the noise variance σ² that swings; for counts and proportions, as in
-            `Autoregression`.
+            `Autoregression`. In a model with both, the white noise has the product of the parts that each
+            leaves, so the three add up to more than σ².
     """
 
     period: Float[Field, ""] = hyperparameter("positive", width=0.3)

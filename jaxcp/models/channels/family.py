@@ -32,7 +32,7 @@ _STAY = Kind("stay", carries=EVERYTHING)
 _WIDEST = 4.0
 
 
-class Parted(NamedTuple):
+class RowMixtures(NamedTuple):
     """A belief. Each row has two parts: that it took part in the change that began the segment, and not.
 
     The parts stay apart for as long as the segment lasts. Merged at once, they would be nearly as wide as the
@@ -47,7 +47,7 @@ class Parted(NamedTuple):
     log_shares: Float[Array, "rows 2 *slots"]
 
 
-class Moved(NamedTuple):
+class RowDraws(NamedTuple):
     """One draw of each row's state, and 1 for each row that took part in the change or else 0."""
 
     state: State
@@ -116,25 +116,25 @@ class Channels(ChannelStructure):
 
     # The filter
 
-    def prior(self) -> Parted:
+    def prior(self) -> RowMixtures:
         first = jax.vmap(type(self.models).prior)(self.models)
         parts = jax.tree.map(lambda leaf: jnp.stack([leaf, leaf], axis=-1), first)
-        return Parted(
+        return RowMixtures(
             parts, jnp.broadcast_to(jnp.array([0, -jnp.inf], self.participation.dtype), (self.rows, 2))
         )
 
-    def advance(self, belief: Parted, gap: Scalar) -> Parted:
+    def advance(self, belief: RowMixtures, gap: Scalar) -> RowMixtures:
         parts = jax.vmap(lambda model, own: model.advance(own, gap))(self.models, belief.parts)
         return belief._replace(parts=parts)
 
-    def update(self, belief: Parted, point: Point) -> tuple[Parted, Float[Array, "slots"]]:
+    def update(self, belief: RowMixtures, point: Point) -> tuple[RowMixtures, Float[Array, "slots"]]:
         own = self._by_row(point, point.extras[SEEN])
         seen = counted = own.observed[:, None]
         if self.loadings is None:
             log_correction = None
             updated, log_densities = jax.vmap(type(self.models).update)(self.models, belief.parts, own)
         else:
-            means, precisions = self._stand_ins(belief, own)
+            means, precisions = self._normal_approximations(belief, own)
             design = jnp.concatenate([self.loadings, -jnp.eye(self.rows - self.channels, dtype=means.dtype)])
             shared = common(design, own.y[:, None] - means, jnp.where(seen, precisions, 0))
             log_correction = shared.log_correction
@@ -146,13 +146,13 @@ class Channels(ChannelStructure):
         log_totals = _log_sum_of_parts(log_shares)
         after = jax.tree.map(
             lambda new, old: jnp.where(jnp.expand_dims(seen, range(1, old.ndim - 1)), new, old),
-            Parted(updated, log_shares - log_totals[:, None]),
+            RowMixtures(updated, log_shares - log_totals[:, None]),
             belief,
         )
         log_density = jnp.where(counted, log_totals, 0).sum(axis=0)
         return after, log_density if log_correction is None else log_density + log_correction
 
-    def _stand_ins(self, belief: Parted, points: Point) -> tuple[PerRow, PerRow]:
+    def _normal_approximations(self, belief: RowMixtures, points: Point) -> tuple[PerRow, PerRow]:
         """The mean and precision of a normal law for each row's value.
 
         The parts' precisions are averaged, and not their variances. A row that may just have moved far, and
@@ -171,10 +171,10 @@ class Channels(ChannelStructure):
         total = weights[:, 0] + weights[:, 1]
         return (weights[:, 0] * means[:, 0] + weights[:, 1] * means[:, 1]) / total, total
 
-    def collapse(self, belief: Parted, weights: Float[Array, "1 slots"]) -> Parted:
+    def collapse(self, belief: RowMixtures, weights: Float[Array, "1 slots"]) -> RowMixtures:
         count = len(self.kinds)
 
-        def one(model: Structural, own: Parted) -> Belief:
+        def one(model: Structural, own: RowMixtures) -> Belief:
             """Over the slots within each part, and then over the two parts."""
             shares = weights * jnp.exp(own.log_shares)
             if self.rows > 1:
@@ -189,7 +189,7 @@ class Channels(ChannelStructure):
             return jax.tree.map(lambda leaf: _moved_and_not(leaf, count), newborn)
 
         log_shares = safe_log(jnp.stack([self.participation, 1 - self.participation]))
-        return Parted(
+        return RowMixtures(
             jax.vmap(one)(self._rows(), belief), jnp.broadcast_to(log_shares, (self.rows, 2, count))
         )
 
@@ -200,37 +200,41 @@ class Channels(ChannelStructure):
             self, models=replace(self.models, anchored=row_of(self.models, 0).for_smoothing().anchored)
         )
 
-    def _log_parts(self, belief: Parted, kind: Index, following: Moved) -> Float[Array, "rows 2 *slots"]:
+    def _log_parts(
+        self, belief: RowMixtures, kind: Index, following: RowDraws
+    ) -> Float[Array, "rows 2 *slots"]:
         kinds = self._kinds_of(kind, following.took_part)
         carried = jax.vmap(type(self.models).log_carried)(self._rows(), belief.parts, kinds, following.state)
         return belief.log_shares + carried
 
-    def log_carried(self, belief: Parted, kind: Index, following: Moved) -> Lanes:
+    def log_carried(self, belief: RowMixtures, kind: Index, following: RowDraws) -> Lanes:
         return _log_sum_of_parts(self._log_parts(belief, kind, following)).sum(axis=0)
 
-    def log_collapsed(self, newborn: Parted, kind: Index, value: Moved) -> Scalar:
+    def log_collapsed(self, newborn: RowMixtures, kind: Index, value: RowDraws) -> Scalar:
         own = _part(newborn.parts, value.took_part > 0)
         kinds = self._kinds_of(kind, value.took_part)
         return jax.vmap(type(self.models).log_collapsed)(self._rows(), own, kinds, value.state).sum()
 
-    def draw(self, key: Key, belief: Parted, kind: Index | int, following: Moved, span: Scalar) -> Moved:
+    def draw(
+        self, key: Key, belief: RowMixtures, kind: Index | int, following: RowDraws, span: Scalar
+    ) -> RowDraws:
         part_key, state_key = jax.random.split(key)
         log_shares = belief.log_shares if isinstance(kind, int) else self._log_parts(belief, kind, following)
         chances = jax.nn.sigmoid(log_shares[:, 0] - log_shares[:, 1])
         took_part = jax.random.uniform(part_key, chances.shape, chances.dtype) < chances
 
-        def one(key: Key, model: Structural, own: Belief, after: Moved) -> State:
+        def one(key: Key, model: Structural, own: Belief, after: RowDraws) -> State:
             own_kind = kind if isinstance(kind, int) else self._kinds_of(kind, after.took_part)
             return model.draw(key, own, own_kind, after.state, span)
 
         keys = jax.random.split(state_key, self.rows)
         state = jax.vmap(one)(keys, self._rows(), _part(belief.parts, took_part), following)
-        return Moved(state, took_part.astype(chances.dtype))
+        return RowDraws(state, took_part.astype(chances.dtype))
 
-    def blank(self) -> Moved:
-        return Moved(jax.vmap(type(self.models).blank)(self.models), jnp.ones_like(self.models.level))
+    def blank(self) -> RowDraws:
+        return RowDraws(jax.vmap(type(self.models).blank)(self.models), jnp.ones_like(self.models.level))
 
-    def took_part(self, values: Moved) -> Bool[Array, "*lanes channels"]:
+    def took_part(self, values: RowDraws) -> Bool[Array, "*lanes channels"]:
         return self.loaded(values.took_part, 2) > 0
 
     def _in_channels(self, state: State) -> State:
@@ -298,10 +302,10 @@ class Channels(ChannelStructure):
         offset = ChannelSeasons(self.seasons).regression(points.x, points.extras)
         return self.loaded(y) + offset, self.loaded(curve) + offset, self.loaded(noise**2, 2) ** 0.5
 
-    def snapshot(self, value: Moved) -> tuple[Float[Array, "channels state"], Float[Array, "channels"]]:
+    def snapshot(self, value: RowDraws) -> tuple[Float[Array, "channels state"], Float[Array, "channels"]]:
         return jax.vmap(self.models.snapshot, -1)(self._in_channels(value.state))
 
-    def moments(self, belief: Parted) -> list[tuple[Lanes, Lanes]]:
+    def moments(self, belief: RowMixtures) -> list[tuple[Lanes, Lanes]]:
         shares = jnp.exp(belief.log_shares)
         found = []
         for means, variances in jax.vmap(type(self.models).moments)(self.models, belief.parts):
@@ -312,7 +316,7 @@ class Channels(ChannelStructure):
             found.append((self.loaded(mean.T).T, self.loaded(variance.T, 2).T))
         return found
 
-    def chances_of_taking_part(self, belief: Parted) -> Float[Array, "channels slots"]:
+    def chances_of_taking_part(self, belief: RowMixtures) -> Float[Array, "channels slots"]:
         log_stays = jnp.maximum(belief.log_shares[:, 1], jnp.log(jnp.finfo(belief.log_shares.dtype).tiny))
         any_loading = replace(self, loadings=None if self.loadings is None else abs(jnp.sign(self.loadings)))
         return -jnp.expm1(any_loading.loaded(log_stays.T).T)
@@ -339,20 +343,22 @@ class Channels(ChannelStructure):
         law = models.law()
         what = plural(self.channels, "channel") + f" of a {law.quantity}" * (law.noise is None)
         phrases = [f"{what} that share their changes ({kinds})"]
+        phrases += law.in_words() if law.is_conjugate else []
         seasons = [len(own) for own in self.seasons] or [len(models.seasons)] * self.channels
         features = {
             "slopes": models.scales[:, 1:],
             "wander between changes": models.drift,
             "serially correlated noise": models.autoregression and models.autoregression.share,
+            "a cycle": models.cycle and models.cycle.share,
             "seasons": np.array(seasons),
         }
         for words, sizes in features.items():
             if sizes is not None and (count := _rows_with_any(sizes[: self.channels])):
                 phrases.append(f"{words} in {count}")
-        factors = self.rows - self.channels
-        phrases.append(
-            f"{plural(factors, 'common factor')} in the noise" if factors else "no noise in common"
-        )
+        if factors := self.rows - self.channels:
+            phrases.append(f"{plural(factors, 'common factor')} in the noise")
+        elif not law.has_link:
+            phrases.append("no noise in common")
         return phrases + [f"outliers ({outliers:,} found)"] * (law.outliers is not None)
 
 

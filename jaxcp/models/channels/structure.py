@@ -193,6 +193,8 @@ class ChannelStructure(Joint):
                 "Channels: models must be a list with a PiecewisePolynomial for each channel; or likewise "
                 "with a PiecewiseRegression, a PiecewiseCounts or a PiecewiseProportions"
             )
+        if len(classes := dict.fromkeys(type(model).__name__ for model in models)) > 1:
+            raise InputError(f"Channels: the models must be of one class, not {' and '.join(classes)}")
         for model in models:
             _check_row(model)
         # Seasons that are offsets are held apart, so that each channel may have its own.

@@ -15,6 +15,7 @@ from jaxcp.core.pytree import held, hyperparameter, pytree, replace, static
 from jaxcp.core.tuned import LEAST_STEP, LEAST_STEP_IN_LOGS
 from jaxcp.errors import InputError
 from jaxcp.models.blocks.autoregression import Autoregression
+from jaxcp.models.blocks.base import Block
 from jaxcp.models.blocks.coefficients import Coefficients, check_columns
 from jaxcp.models.blocks.cycle import Cycle
 from jaxcp.models.blocks.season import Season
@@ -27,6 +28,15 @@ from jaxcp.models.laws.outliers import Outliers
 from jaxcp.models.records import Extras, Summary, Units
 
 _HEAVY = replace(Outliers(heavy=True), persistence=None)
+
+
+def _with_a_pattern(season: Season) -> Season:
+    """A season drifts along its prior mean. Where that is 0, its first harmonic drifts."""
+    if not season.wanders:
+        return season
+    first = np.eye(1, 2 * season.harmonics, dtype=bool).reshape(-1, 2)
+    is_blank = (season.amplitudes == 0).all(axis=(-2, -1), keepdims=True)
+    return replace(season, amplitudes=season.amplitudes + (is_blank & first))
 
 
 @pytree
@@ -46,6 +56,9 @@ class Linear(Structural):
     autoregression: Autoregression | None = None
     cycle: Cycle | None = None
     transitions: Float[Field, "kinds kinds"] = hyperparameter("weights", width=1.0, default=None)
+
+    def blocks(self) -> tuple[Block, ...]:
+        return tuple(_with_a_pattern(own) if isinstance(own, Season) else own for own in super().blocks())
 
     def coefficients(self) -> Coefficients:
         # A curve that is a product of its parts has its trend with the covariates at their centres.
@@ -143,7 +156,7 @@ class PiecewiseRegression(Linear):
         centres: What each covariate is counted from; by default 0.
         spreads: And the unit that it is counted in; by default 1.
         seasons: Periodic patterns, in which nothing is learnt. Their amplitudes are the prior mean of those
-            of the first segment.
+            of the first segment. One with a `drift` and no amplitudes drifts in its first harmonic.
         season_scale: The prior standard deviation of each amplitude.
         outliers: The share of points that are outliers, of any size. They tell nothing of the curve.
         drift: As for `PiecewisePolynomial`.
@@ -153,7 +166,7 @@ class PiecewiseRegression(Linear):
         noise: The prior on the noise variance. It must be proper.
         noise_drift: As for `PiecewisePolynomial`.
         scale: `"linear"`, or `"log"` for lognormal values, whose changes, seasons and noise multiply. The
-            other fields then describe log y, and results are in the units of y.
+            other fields then describe log y, and results are in the units of y. It takes no error bars.
 
     Examples:
         Two covariates, of which only the first may change its effect:

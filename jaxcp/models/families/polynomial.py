@@ -9,7 +9,6 @@ from jaxtyping import Float
 from jaxcp.core.arrays import AnyArray, Field, PerPoint, Scalar
 from jaxcp.core.checks import FINITE, check_field
 from jaxcp.core.pytree import hyperparameter, pytree, replace
-from jaxcp.errors import InputError
 from jaxcp.models.blocks.autoregression import Autoregression
 from jaxcp.models.blocks.cycle import Cycle
 from jaxcp.models.blocks.season import Season, Seasons
@@ -21,12 +20,6 @@ from jaxcp.models.laws.normal import Normal
 from jaxcp.models.laws.outliers import Outliers
 from jaxcp.models.laws.resolution import Resolution
 from jaxcp.models.records import Extras, Point, Summary, Units
-
-#: The level is too far when it lies this many of the data's standard deviations from their mean.
-_FAR = 30
-
-#: Fewer values than this say too little of their standard deviation to judge that by.
-_FEW_VALUES = 10
 
 
 @pytree
@@ -149,17 +142,3 @@ class PiecewisePolynomial(Structural):
         check_part("resolution", self.resolution, Resolution, optional=True)
         if self.effects is not None:
             check_field(self, "effects", FINITE, ndim=1)
-
-    def check_prior(self, y: Float[AnyArray, "observed"]) -> list[str]:
-        if self.noise.nu == 0 and (y == self.level).all():
-            raise InputError(
-                "every y equals the model's level, so NoisePrior(0, 0) leaves σ undefined: "
-                "give a proper prior"
-            )
-        # Every jump draws its level around the model's, so one far from the data makes jumps too dear.
-        if len(y) >= _FEW_VALUES and abs(y.mean() - self.level) > _FAR * y.std() > 0:
-            return [
-                "the data lie far from the model's level, which can hide jumps: "
-                "give the model a level= near their mean"
-            ]
-        return []

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from jaxcp.core.arrays import Field, PerPoint, Scalar
+from jaxcp.core.arrays import AnyArray, Field, PerPoint, Scalar
 from jaxcp.core.checks import FINITE, NON_NEGATIVE, check_field, set_field
 from jaxcp.core.pytree import hyperparameter, is_traced, pytree, replace, static
 from jaxcp.errors import InputError
@@ -26,6 +26,12 @@ from jaxcp.models.protocols import Hazard, LengthLaw
 from jaxcp.models.records import FIRST, Extras, Summary, Traits, Units
 from jaxcp.models.statespace.model import StateSpaceModel
 from jaxcp.models.statespace.system import StateSpace
+
+#: The level is too far when it lies this many of the data's standard deviations from their mean.
+_FAR = 30
+
+#: Fewer values than this say too little of their standard deviation to judge that by.
+_FEW_VALUES = 10
 
 
 class _SharedFields:
@@ -106,15 +112,33 @@ class Structural(StateSpaceModel, _SharedFields):
     def check_extras(self, y: PerPoint, extras: Extras) -> None:
         self.law().check_extras(y, extras)
 
-    def loadings(self, x: PerPoint, extras: Extras) -> Float[np.ndarray, "n hidden"]:
+    def check_prior(self, y: Float[AnyArray, "observed"]) -> list[str]:
+        law = self.law()
+        if law.noise is None:
+            return []
+        values = law.link(np.asarray(y), {})
+        if law.noise.nu == 0 and (values == self.level).all():
+            raise InputError(
+                "every y equals the model's level, so NoisePrior(0, 0) leaves σ undefined: "
+                "give a proper prior"
+            )
+        # Every jump draws its level around the model's, so one far from the data makes jumps too dear.
+        if len(y) >= _FEW_VALUES and abs(values.mean() - self.level) > _FAR * values.std() > 0:
+            return [
+                "the data lie far from the model's level, which can hide jumps: "
+                "give the model a level= near their mean"
+            ]
+        return []
+
+    def design(self, x: PerPoint, extras: Extras) -> Float[np.ndarray, "n hidden"]:
         """On the host, the weight in the curve's predictor of each entry of the state after the trend's."""
         space = self.state_space()
         row = space.observation(host_points(x, np.zeros_like(x), extras)) if len(x) and space.signals else {}
         table = np.zeros((len(x), space.size))
         for entry in row.keys() & space.signals:
             table[:, entry] = row[entry]
-        design = [] if space.coefficients is None else [space.coefficients.design(x, extras)]
-        return np.hstack([table[:, space.terms :], *design])
+        stacked = [] if space.coefficients is None else [space.coefficients.design(x, extras)]
+        return np.hstack([table[:, space.terms :], *stacked])
 
     def model_traits(self) -> Traits:
         space = self.state_space()

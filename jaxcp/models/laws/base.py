@@ -1,4 +1,4 @@
-"""What an observation law says of itself. The filter, the smoother and the results read nothing else."""
+"""What an observation law says of itself. The filter and the smoother read nothing else."""
 
 import dataclasses
 from typing import ClassVar, NamedTuple
@@ -49,11 +49,13 @@ class Law:
         resolution: How finely the values are known, if not exactly.
         outliers: The values that follow a wider law, if any do.
         has_link: Whether the curve differs from the predictor.
+        is_conjugate: Whether a value, or a function of it, is normal around the predictor.
         quantity: What the curve is called.
         reads: The names in `Point.extras` that the law reads.
     """
 
     has_link: ClassVar[bool] = True
+    is_conjugate: ClassVar[bool] = False
     quantity: ClassVar[str] = "level"
     reads: ClassVar[tuple[str, ...]] = ()
 
@@ -95,23 +97,28 @@ class Law:
     # Traced
 
     def condition_on(
-        self, point: Point, mean: Lanes, spread: Lanes, variance: Variance | None, outlier: Lanes | None
+        self,
+        point: Point,
+        mean: Lanes,
+        predictor_variance: Lanes,
+        variance: Variance | None,
+        outlier: Lanes | None,
     ) -> Update:
         """Take in a value.
 
         Args:
             point: The observation.
             mean: The mean of its predictor.
-            spread: The variance of that, over σ².
+            predictor_variance: The variance of that, over σ².
             variance: The belief about σ².
             outlier: The probability that the value before was an outlier.
         """
         raise NotImplementedError
 
-    def pseudo_observation(self, point: Point, mean: Lanes, spread: Lanes) -> tuple[Lanes, Lanes]:
+    def pseudo_observation(self, point: Point, mean: Lanes, predictor_variance: Lanes) -> tuple[Lanes, Lanes]:
         """A normal observation of the predictor, and its variance over σ², to stand for a value.
 
-        It updates a predictor of this mean and spread as the value would, if that is no outlier.
+        It updates a predictor of this mean and predictor_variance as the value would, if that is no outlier.
         """
         raise NotImplementedError
 

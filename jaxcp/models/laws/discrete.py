@@ -51,16 +51,16 @@ class Logistic(NamedTuple):
         """
         return 0.5 * (self.failures - self.successes) / (self.failures + self.successes + 1)
 
-    def mode(self, mean: Lanes, spread: Lanes) -> tuple[Lanes, Lanes]:
+    def mode(self, mean: Lanes, predictor_variance: Lanes) -> tuple[Lanes, Lanes]:
         """The mode and the standard deviation of the posterior, in standard deviations of a normal prior."""
-        sd = jnp.sqrt(spread)
+        sd = jnp.sqrt(predictor_variance)
         centre = mean + self.offset
         successes, failures = self.successes + 0.5, self.failures + 0.5
         weight = 1 / (1 / successes + 1 / failures)
-        place = (jnp.log(successes / failures) - centre) * sd * weight / (1 + spread * weight)
+        place = (jnp.log(successes / failures) - centre) * sd * weight / (1 + predictor_variance * weight)
         for _ in range(_NEWTON_STEPS):
             p, q = _chances(centre + sd * place)
-            curvature = 1 + spread * (self.successes + self.failures) * p * q
+            curvature = 1 + predictor_variance * (self.successes + self.failures) * p * q
             step = (sd * (self.successes * q - self.failures * p) - place) / curvature
             place = place + step / jnp.maximum(abs(step) * sd / _LONGEST_STEP, 1)
         return place, 1 / jnp.sqrt(curvature)
@@ -90,13 +90,13 @@ class Discrete(Law):
     def logistic(self, point: Point) -> Logistic:
         raise NotImplementedError
 
-    def _matched(self, point: Point, mean: Lanes, spread: Lanes) -> tuple[Lanes, Lanes, Lanes]:
+    def _matched(self, point: Point, mean: Lanes, predictor_variance: Lanes) -> tuple[Lanes, Lanes, Lanes]:
         """The posterior's mean and variance, in standard units of the prior, and the log predictive mass."""
-        sd = jnp.sqrt(spread)
+        sd = jnp.sqrt(predictor_variance)
         logistic = self.logistic(point)
         tilt = logistic.tilt() * sd
         centre = mean + tilt * sd
-        mode, width = logistic.mode(centre, spread)
+        mode, width = logistic.mode(centre, predictor_variance)
         nodes, log_weights = (
             in_lanes(jnp.asarray(values, sd.dtype), mode[None])
             for values in (NODES, np.log(WEIGHTS) + NODES**2 / 2)
@@ -117,24 +117,31 @@ class Discrete(Law):
         return shift, variance, top + log(total * width) - tilt * (tilted_shift + shift) / 2
 
     def condition_on(
-        self, point: Point, mean: Lanes, spread: Lanes, variance: Variance | None, outlier: Lanes | None
+        self,
+        point: Point,
+        mean: Lanes,
+        predictor_variance: Lanes,
+        variance: Variance | None,
+        outlier: Lanes | None,
     ) -> Update:
         assert self.outliers is not None
         # A predictor that is known exactly moves nothing, since its covariance with the state is 0.
-        spread = spread + jnp.finfo(spread.dtype).eps ** 2
-        shift, remainder, log_usual = self._matched(point, mean, spread)
+        predictor_variance = predictor_variance + jnp.finfo(predictor_variance.dtype).eps ** 2
+        shift, remainder, log_usual = self._matched(point, mean, predictor_variance)
         outlier, log_mass = self.outliers.weigh(outlier, log_usual, self.log_outlying(point, mean))
-        shrink = (1 - outlier) * (1 - remainder - outlier * shift**2) / spread
-        return Update((1 - outlier) * shift / jnp.sqrt(spread), shrink, log_mass, outlier=outlier)
+        shrink = (1 - outlier) * (1 - remainder - outlier * shift**2) / predictor_variance
+        return Update((1 - outlier) * shift / jnp.sqrt(predictor_variance), shrink, log_mass, outlier=outlier)
 
-    def pseudo_observation(self, point: Point, mean: Lanes, spread: Lanes) -> tuple[Lanes, Lanes]:
+    def pseudo_observation(self, point: Point, mean: Lanes, predictor_variance: Lanes) -> tuple[Lanes, Lanes]:
         """The matched normal divided by the prior: a site of expectation propagation."""
         # What the value does to a narrower prior than this is lost in rounding.
-        least = jnp.finfo(spread.dtype).eps ** 0.5
-        spread = jnp.maximum(spread, least)
-        shift, remainder, _ = self._matched(point, mean, spread)
-        precision = jnp.maximum((1 / remainder - 1) / spread, least)
-        return mean + shift * jnp.sqrt(spread) * (1 + 1 / (precision * spread)), 1 / precision
+        least = jnp.finfo(predictor_variance.dtype).eps ** 0.5
+        predictor_variance = jnp.maximum(predictor_variance, least)
+        shift, remainder, _ = self._matched(point, mean, predictor_variance)
+        precision = jnp.maximum((1 / remainder - 1) / predictor_variance, least)
+        return mean + shift * jnp.sqrt(predictor_variance) * (
+            1 + 1 / (precision * predictor_variance)
+        ), 1 / precision
 
     def outlier_log_odds(self, points: Point, predictor: Lanes, sd: Lanes) -> Lanes:
         return self.log_outlying(points, predictor) - self.log_probability(points, predictor)
@@ -163,8 +170,8 @@ class NegativeBinomialCounts(Discrete):
         return curve
 
     def observation_sd(self, curve: ArrayT, extras: Extras) -> ArrayT:
-        swings = curve.__array_namespace__().expm1(self.latent_variance + 0 * curve)
-        dispersion = self.dispersion + (1 + self.dispersion) * swings
+        latent = curve.__array_namespace__().expm1(self.latent_variance + 0 * curve)
+        dispersion = self.dispersion + (1 + self.dispersion) * latent
         return (curve / extras.get("exposure", 1.0) + dispersion * curve**2) ** 0.5
 
     def link(self, y: PerPoint, extras: Extras) -> PerPoint:
@@ -227,8 +234,8 @@ class BetaBinomial(Discrete):
         trials = extras.get("trials", 1.0)
         binomial = self.inverse_link_gradient(curve)
         # To first order, this is the correlation that the correlated noise gives to two trials.
-        swings = binomial * self.latent_variance
-        correlation = self.dispersion + (1 - self.dispersion) * swings
+        latent = binomial * self.latent_variance
+        correlation = self.dispersion + (1 - self.dispersion) * latent
         return (binomial * (1 + (trials - 1) * correlation) / trials) ** 0.5
 
     def link(self, y: PerPoint, extras: Extras) -> PerPoint:

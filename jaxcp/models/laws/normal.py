@@ -25,6 +25,7 @@ class Normal(Law):
     """
 
     has_link: ClassVar = False
+    is_conjugate: ClassVar = True
     reads: ClassVar[tuple[str, ...]] = ("yerr", "repeated")
 
     white: Lanes | float = 1.0
@@ -45,11 +46,16 @@ class Normal(Law):
         """The value on the predictor's scale, and the variance of its white noise over σ²."""
         return points.y, points.extras.get("yerr", jnp.ones_like(points.x)) ** 2 * self.white
 
-    def pseudo_observation(self, point: Point, mean: Lanes, spread: Lanes) -> tuple[Lanes, Lanes]:
+    def pseudo_observation(self, point: Point, mean: Lanes, predictor_variance: Lanes) -> tuple[Lanes, Lanes]:
         return self.observation(point)
 
     def condition_on(
-        self, point: Point, mean: Lanes, spread: Lanes, variance: Variance | None, outlier: Lanes | None
+        self,
+        point: Point,
+        mean: Lanes,
+        predictor_variance: Lanes,
+        variance: Variance | None,
+        outlier: Lanes | None,
     ) -> Update:
         assert variance is not None
         y, noise = self.observation(point)
@@ -57,7 +63,7 @@ class Normal(Law):
         square = error * error
         if self.resolution is not None:
             square = square + self.resolution.variance_at(point)
-        precision = 1 / (spread + noise)
+        precision = 1 / (predictor_variance + noise)
         gamma = variance.gamma + square * precision
         log_usual = variance.log_predictive(square, precision)
         if self.outliers is None:
@@ -65,7 +71,7 @@ class Normal(Law):
                 precision * error, precision, log_usual, variance.after(gamma), remainder=noise * precision
             )
 
-        wide_precision = 1 / (spread + noise + self.outliers.scale**2)
+        wide_precision = 1 / (predictor_variance + noise + self.outliers.scale**2)
         if self.outliers.heavy:
             nu, before = variance.usable()
             log_wide = _log_cauchy(square, wide_precision * nu / before)
@@ -119,7 +125,7 @@ class Lognormal(Normal):
     """log y is `Normal`. The curve is the median of y."""
 
     has_link: ClassVar = True
-    reads: ClassVar = ("yerr",)
+    reads: ClassVar = ()
 
     def inverse_link(self, predictor: ArrayT) -> ArrayT:
         # A Cauchy outlier's exponential overflows.
@@ -145,9 +151,14 @@ class Lognormal(Normal):
         return jnp.log(jnp.where(points.observed, y, 1)), noise
 
     def condition_on(
-        self, point: Point, mean: Lanes, spread: Lanes, variance: Variance | None, outlier: Lanes | None
+        self,
+        point: Point,
+        mean: Lanes,
+        predictor_variance: Lanes,
+        variance: Variance | None,
+        outlier: Lanes | None,
     ) -> Update:
-        update = super().condition_on(point, mean, spread, variance, outlier)
+        update = super().condition_on(point, mean, predictor_variance, variance, outlier)
         log_y, _ = self.observation(point)
         return update._replace(log_density=update.log_density - log_y)
 

@@ -3,7 +3,7 @@
 A belief is σ² ~ IG(ν/2, γ/2) and z | σ² ~ N(mean, σ² cov); under a law with no σ, that is 1. The vector z
 holds the state, and then the anchors if there are any: copies of its unrolled entries as they were at the
 segment's first point. A state that wanders cannot be run backwards, and the anchors are how the smoother gets
-from the end of such a segment to its start in one hop.
+from the end of such a segment to its start in one hop: fixed-point smoothing, by an augmented state.
 """
 
 import math

@@ -2,7 +2,7 @@
 
 Entries that move between points are few, and their algebra is unrolled: one array for each entry of the mean
 and of the covariance's upper triangle. Coefficients may be many, and are stacked along a leading axis, so
-that the compiled code is the same for two as for fifty. Only this file knows the difference.
+that the compiled code is the same for two as for fifty.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -23,38 +23,38 @@ Weights = Float[Array, "#kinds slots"]
 
 
 class Stacked(NamedTuple):
-    """The coefficients' part of a `Gaussian`. Their covariance is cov + diag(pending).
+    """The coefficients' part of a `Gaussian`. Their covariance is cov + diag(deferred).
 
     Attributes:
         cross: Their covariance with each unrolled entry.
-        pending: The variance of the steps that a newborn segment has just taken. While it is held apart,
+        deferred: The variance of the steps that a newborn segment has just taken. While it is held apart,
             all the kinds of change can share one `cov`.
     """
 
     mean: Vectors
     cross: tuple[Vectors, ...]
     cov: Matrices
-    pending: Vectors
+    deferred: Vectors
 
     @classmethod
     def independent(cls, mean: Vectors, variances: Vectors, entries: int) -> Self:
         """Coefficients that are independent of one another, and of so many unrolled entries."""
         return cls(mean, (jnp.zeros_like(mean),) * entries, 0 * _outer(mean, mean), variances)
 
-    def settled(self, added: Float[Array, "coefficients"] | None = None) -> Self:
-        """The same with nothing pending, and with any more variance added."""
-        pending = self.pending if added is None else self.pending + in_lanes(added, self.pending)
-        cov = self.cov + jnp.where(_identity(self.cov), pending[None], 0)
-        return self._replace(cov=cov, pending=jnp.zeros_like(self.pending))
+    def with_steps(self, added: Float[Array, "coefficients"] | None = None) -> Self:
+        """The same with nothing deferred, and with any more variance added."""
+        deferred = self.deferred if added is None else self.deferred + in_lanes(added, self.deferred)
+        cov = self.cov + jnp.where(_identity(self.cov), deferred[None], 0)
+        return self._replace(cov=cov, deferred=jnp.zeros_like(self.deferred))
 
     @property
     def variances(self) -> Vectors:
-        return jnp.where(_identity(self.cov), self.cov, 0).sum(axis=0) + self.pending
+        return jnp.where(_identity(self.cov), self.cov, 0).sum(axis=0) + self.deferred
 
     def matched(
         self, weights: Weights, for_mean: Weights, for_spread: Weights, offsets: Mapping[int, Weights]
     ) -> tuple[Vectors, dict[int, Vectors], Matrices]:
-        """The mean, cross and cov of a settled mixture over the slots, for each row of its weights.
+        """The mean, cross and cov of a mixture over the slots, for each row of weights. Nothing is deferred.
 
         Args:
             weights: Those of the parts' covariances.
@@ -118,7 +118,7 @@ class Gaussian(NamedTuple):
 
     def predict(self, transition: Callable[[Vector], Vector], cov: Symmetric) -> Self:
         """After a linear map of the unrolled entries, which leaves them with this covariance."""
-        stacked = self.stacked and self.stacked.settled()._replace(
+        stacked = self.stacked and self.stacked.with_steps()._replace(
             cross=tuple(transition(self.stacked.cross))
         )
         return type(self)(tuple(transition(self.mean)), cov, stacked)
@@ -140,7 +140,9 @@ class Gaussian(NamedTuple):
         cross = [
             own + (more * weights).sum(axis=0) for own, more in zip(cross, self.stacked.cross, strict=True)
         ]
-        stacked = stacked + (self.stacked.cov * weights[:, None]).sum(axis=0) + self.stacked.pending * weights
+        stacked = (
+            stacked + (self.stacked.cov * weights[:, None]).sum(axis=0) + self.stacked.deferred * weights
+        )
         variance = sparse_dot(row.entries, cross) + (stacked * weights).sum(axis=0)
         return Projection(mean, jnp.maximum(variance, 0), cross, stacked)
 
@@ -157,10 +159,10 @@ class Gaussian(NamedTuple):
             )
         return type(self)(mean, algebra.downdate(self.cov, seen.cross, shrink), stacked)
 
-    # Conditioning on the entries themselves, for the smoother. Nothing may be pending.
+    # Conditioning on the entries themselves, for the smoother. Nothing may be deferred.
 
-    def settled(self) -> Self:
-        return self._replace(stacked=self.stacked and self.stacked.settled())
+    def with_steps(self) -> Self:
+        return self._replace(stacked=self.stacked and self.stacked.with_steps())
 
     def _entry(self, i: int) -> Projection:
         stacked = self.stacked and self.stacked.cross[i]
@@ -221,9 +223,9 @@ class Gaussian(NamedTuple):
     ) -> Distance:
         """That of `given_coefficients` alone, for a third of the work: each is dropped once it is used."""
         assert self.stacked is not None
-        settled = self.stacked.settled(steps)
-        floors = _floor(settled.variances)
-        cov, errors = settled.cov, in_lanes(values, settled.mean) - settled.mean
+        whole = self.stacked.with_steps(steps)
+        floors = _floor(whole.variances)
+        cov, errors = whole.cov, in_lanes(values, whole.mean) - whole.mean
         for j in range(len(values)):
             counts = cov[0, 0] > floors[j]
             variance = jnp.where(counts, cov[0, 0], 1)

@@ -49,9 +49,9 @@ def series(
         normals = iter(jax.random.normal(normal_key, (len(shocks) + space.size + 1,), dtype))
 
         z = space.transition(z, point.gap)
-        for loadings in shocks:
+        for selection in shocks:
             size = next(normals)
-            z = [value + loadings[i] * size if i in loadings else value for i, value in enumerate(z)]
+            z = [value + selection[i] * size if i in selection else value for i, value in enumerate(z)]
 
         if law.noise_drift is not None:
             wobble = jax.random.normal(jax.random.fold_in(noise_key, 1), (), dtype)

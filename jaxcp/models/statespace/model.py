@@ -50,6 +50,7 @@ class StateSpaceModel(Family, HasStateSpace):
         )
 
     def advance(self, belief: Belief, gap: Scalar) -> Belief:
+        """The Kalman filter's predict step."""
         space = self.state_space()
         cov = space.transition_covariance(belief.state.cov, gap)
         belief = belief._replace(
@@ -105,8 +106,8 @@ class StateSpaceModel(Family, HasStateSpace):
                 else jnp.zeros_like(means)
                 for i in range(space.size)
             )
-            pending = space.coefficient_steps()[:NO_CHANGE].T ** 2
-            stacked = Stacked(means, with_entries, own * factor[None, None], pending)
+            deferred = space.coefficient_steps()[:NO_CHANGE].T ** 2
+            stacked = Stacked(means, with_entries, own * factor[None, None], deferred)
         state = Gaussian(tuple(centre), symmetric(space.size, entry), stacked)
         return self._newborn(state, None if law.noise is None else Variance.of(nu, gamma), outlier)
 
@@ -149,7 +150,7 @@ class StateSpaceModel(Family, HasStateSpace):
         return jnp.where(space.draws_noise(kind), apart, shared)
 
     def log_collapsed(self, newborn: Belief, kind: Index, value: State) -> Scalar:
-        known, distance = newborn.state.settled().given_entries(self._carried(kind), value.z)
+        known, distance = newborn.state.with_steps().given_entries(self._carried(kind), value.z)
         if value.coefficients is not None:
             distance = known.distance_of_coefficients(value.coefficients, None, distance)
         normal = log_normal(distance, value.variance)
@@ -194,7 +195,7 @@ class StateSpaceModel(Family, HasStateSpace):
         if (shifts := space.step_means()) is not None:
             level = level - shifts[kind]
         step = None if steps is None else steps[kind]
-        return belief.state.settled().given_entries(self._carried(kind), [level, *rest], step)
+        return belief.state.with_steps().given_entries(self._carried(kind), [level, *rest], step)
 
     def _carried(self, kind: Index | int) -> dict[int, Flag]:
         """For each unrolled entry that any kind carries, whether this one does."""

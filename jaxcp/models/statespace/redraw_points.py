@@ -21,9 +21,8 @@ from jaxcp.core.algebra import at, dot, sparse_dot, symmetric
 from jaxcp.core.arrays import Index, Key, Lanes
 from jaxcp.core.keys import threefry
 from jaxcp.models.laws.noise import Variance, discount_factor
-from jaxcp.models.laws.normal import Normal
 from jaxcp.models.laws.outliers import Outliers
-from jaxcp.models.records import FIRST, NO_CHANGE, Curves, Point, Segments, Sweep, Window
+from jaxcp.models.records import NO_CHANGE, Curves, Point, Segments, Sweep, Window
 from jaxcp.models.statespace.belief import Belief
 from jaxcp.models.statespace.gaussian import Gaussian, Row
 from jaxcp.models.statespace.information import Message, draw_shocks
@@ -49,8 +48,8 @@ _NO_FLAG = -1
 _FREE = 1e10
 
 
-class _Site(NamedTuple):
-    """One point, or all of them, with each draw's kind of change, noise and `Window.anchors` there.
+class _Given(NamedTuple):
+    """One point, or all of them, with each draw's kind of change, noise and `Window.drawn_trend` there.
 
     Attributes:
         effect: What each draw's coefficients add to the predictor, if the state has any.
@@ -59,7 +58,7 @@ class _Site(NamedTuple):
     point: Point
     kind: Int[Array, "*points lanes"]
     sd: Float[Array, "*points lanes"]
-    anchors: tuple[Float[Array, "*points lanes"], ...]
+    drawn_trend: tuple[Float[Array, "*points lanes"], ...]
     effect: Float[Array, "*points lanes"] | None
 
     def offset(self, space: StateSpace) -> Lanes:
@@ -149,7 +148,7 @@ def redraw(key: Key, model: HasStateSpace, segments: Segments, points: Point) ->
     wanted = (segments.count > 0).sum(dtype=jnp.int32)
     edges = blank_edges(model, jnp.zeros(lanes, sds.dtype))
     effects = tuple(segments.values.coefficients[..., j] for j in range(space.coefficient_count))
-    tables = segments.starts, segments.kinds, sds, segments.values.z[: space.anchors], effects
+    tables = segments.starts, segments.kinds, sds, segments.values.z[: space.drawn_terms], effects
 
     def batch(number: Index, carry: tuple[Paths, Float[Array, "n"]]) -> tuple[Paths, Float[Array, "n"]]:
         all_paths, flagged = carry
@@ -183,22 +182,22 @@ def blank_edges(model: HasStateSpace, zero: Lanes) -> Edges:
     return belief, later, _Earlier([zero] * size, chance, zero + 1)
 
 
-def _sites(space: StateSpace, points: Point, window: Window) -> _Site:
+def _by_point(space: StateSpace, points: Point, window: Window) -> _Given:
     """Tables by segment, laid out by point."""
     lanes = len(window.starts)
     shape = points.x.size, lanes
     lane = jnp.arange(lanes)[:, None]
     kind = jnp.full(shape, NO_CHANGE, jnp.int32).at[window.starts, lane].set(window.kinds, mode="drop")
-    if not (space.noise_changes or space.anchors or window.effects):
-        return _Site(points, kind, jnp.broadcast_to(window.noise_sd[:, 0], shape), (), None)
+    if not (space.noise_changes or space.drawn_terms or window.effects):
+        return _Given(points, kind, jnp.broadcast_to(window.noise_sd[:, 0], shape), (), None)
     column = jnp.cumsum(kind != NO_CHANGE, axis=0)
-    sd, anchors, effects = jax.tree.map(
-        lambda table: table[lane.T, column], (window.noise_sd, window.anchors, window.effects)
+    sd, drawn_trend, effects = jax.tree.map(
+        lambda table: table[lane.T, column], (window.noise_sd, window.drawn_trend, window.effects)
     )
     if space.coefficients is None or not effects:
-        return _Site(points, kind, sd, anchors, None)
+        return _Given(points, kind, sd, drawn_trend, None)
     design = jnp.asarray(space.coefficients.design(points.x, points.extras))
-    return _Site(points, kind, sd, anchors, dot(effects, list(design.T[..., None])))
+    return _Given(points, kind, sd, drawn_trend, dot(effects, list(design.T[..., None])))
 
 
 def redraw_window(key: Key, model: HasStateSpace, points: Point, window: Window) -> Redrawn:
@@ -209,18 +208,18 @@ def redraw_window(key: Key, model: HasStateSpace, points: Point, window: Window)
     """
     space = model.state_space()
     law = space.law
-    sites = _sites(space, points, window)
+    all_given = _by_point(space, points, window)
     belief, end, start = window.edges
     runs = (points.live.sum(dtype=jnp.int32) + _RUN - 1) // _RUN
     shock_count = len(space.shocks(points.gap[0]))
     lanes = len(window.starts)
 
     drifts = law.noise_drift is not None
-    zeros = jnp.zeros_like(sites.sd)
+    zeros = jnp.zeros_like(all_given.sd)
     ones = zeros + 1, zeros + 1
-    filtered = _Filtered(zeros, ones if drifts else None, None if isinstance(law, Normal) else ones)
-    if law.outliers is not None or drifts or not isinstance(law, Normal):
-        belief, filtered = _scan_runs(model, runs, _filter_step, belief, sites, filtered)
+    filtered = _Filtered(zeros, ones if drifts else None, None if law.is_conjugate else ones)
+    if law.outliers is not None or drifts or not law.is_conjugate:
+        belief, filtered = _scan_runs(model, runs, _filter_step, belief, all_given, filtered)
 
     def sweep(number: Index, last: _Swept) -> _Swept:
         backward_key, forward_key = jax.random.split(jax.random.fold_in(key, number))
@@ -235,7 +234,7 @@ def redraw_window(key: Key, model: HasStateSpace, points: Point, window: Window)
             keys = jax.random.key_data(jax.random.split(renewal_key, _RUN))
             return _Normals(shocks.reshape(_RUN, shock_count, lanes), keys)
 
-        inputs = sites, filtered._replace(chance=last.chances)
+        inputs = all_given, filtered._replace(chance=last.chances)
         backward_runs = jnp.where((window.sweep == Sweep.DRAW) | (number == 0), runs, 0)
         backward, (messages, flags, sds) = _scan_runs(
             model,
@@ -247,7 +246,7 @@ def redraw_window(key: Key, model: HasStateSpace, points: Point, window: Window)
             uniforms,
             reverse=True,
         )
-        inputs = sites._replace(sd=sds), messages
+        inputs = all_given._replace(sd=sds), messages
         forward_runs = jnp.where(window.sweep == Sweep.DRAW, runs, 0)
         forward, (paths, chances) = _scan_runs(
             model, forward_runs, _forward_step, start, inputs, (last.paths, last.chances), normals
@@ -257,7 +256,7 @@ def redraw_window(key: Key, model: HasStateSpace, points: Point, window: Window)
 
     paths = jnp.zeros((points.x.size, space.size, lanes), zeros.dtype)
     messages = jax.tree.map(lambda _: lax.empty(zeros.shape, zeros.dtype), end.message)
-    first = _Swept(messages, zeros, sites.sd, paths, filtered.chance, end, start)
+    first = _Swept(messages, zeros, all_given.sd, paths, filtered.chance, end, start)
     sweeps = jnp.minimum(window.sweep, 1 if law.outliers is None else 2)
     last = lax.fori_loop(jnp.zeros_like(sweeps), batch_max(sweeps), sweep, first)
     before = jnp.stack([start.z[0] + space.level, *start.z[1:]])
@@ -314,23 +313,20 @@ def _scan_runs(
     return lax.fori_loop(jnp.zeros_like(most), most, body, (carry, outputs))
 
 
-def _at_changes(wide: bool, site: _Site, renew: Callable[[], Carry], unchanged: Carry) -> Carry:
+def _at_changes(wide: bool, given: _Given, renew: Callable[[], Carry], unchanged: Carry) -> Carry:
     """Work that changes nothing at a point where no draw has a change, which is most of them.
 
     An accelerator does it anyway, since to branch it would have to wait for the host.
     """
-    return renew() if wide else lax.cond((site.kind != NO_CHANGE).any(), renew, lambda: unchanged)
+    return renew() if wide else lax.cond((given.kind != NO_CHANGE).any(), renew, lambda: unchanged)
 
 
-def _has_fresh_noise(space: StateSpace, site: _Site) -> Array:
-    fresh = site.kind == FIRST
-    for number, kind in enumerate(space.kinds):
-        fresh = fresh | (site.kind == number) if kind.fresh_noise else fresh
-    return fresh
+def _has_fresh_noise(space: StateSpace, given: _Given) -> Array:
+    return (given.kind != NO_CHANGE) & space.draws_noise(given.kind)
 
 
 def _filter_step(
-    model: HasStateSpace, wide: bool, belief: Belief, site: _Site, _: None
+    model: HasStateSpace, wide: bool, belief: Belief, given: _Given, _: None
 ) -> tuple[Belief, _Filtered]:
     """One step of a filter along known changes. It knows σ too, unless that drifts.
 
@@ -339,42 +335,42 @@ def _filter_step(
     """
     space = model.state_space()
     law = space.law
-    point = site.point
-    renewal = space.renewal(site.kind, jnp.ones_like(site.sd))
+    point = given.point
+    renewal = space.renewal(given.kind, jnp.ones_like(given.sd))
     moved = space.transition_covariance(belief.state.cov, point.gap)
-    begins = site.kind != NO_CHANGE
+    begins = given.kind != NO_CHANGE
 
     def entry(i: int, j: int) -> Lanes:
         value = jnp.where(renewal.kept[i] & renewal.kept[j], at(moved, i, j), 0)
         value = value + renewal.sds[i] ** 2 if i == j else value
-        return jnp.where(begins, 0, value) if i < space.anchors else value
+        return jnp.where(begins, 0, value) if i < space.drawn_terms else value
 
     mean = renewal.expected(space.transition(belief.state.mean, point.gap))
-    for i, anchor in enumerate(site.anchors):
-        mean[i] = jnp.where(begins, anchor - space.level if i == 0 else anchor, mean[i])
+    for i, drawn in enumerate(given.drawn_trend):
+        mean[i] = jnp.where(begins, drawn - space.level if i == 0 else drawn, mean[i])
     state = Gaussian(tuple(mean), symmetric(space.size, entry))
-    belief = Belief(state, belief.variance and _variance_at(space, belief.variance, site), belief.outlier)
+    belief = Belief(state, belief.variance and _variance_at(space, belief.variance, given), belief.outlier)
     row = Row(space.observation(point))
     pseudo_observation = None
-    if not isinstance(law, Normal):
+    if not law.is_conjugate:
         seen = state.project(row)
-        pseudo_observation = law.pseudo_observation(point, seen.mean + site.offset(space), seen.variance)
-    updated, _density = belief.condition_on(law, point, row, site.offset(space))
+        pseudo_observation = law.pseudo_observation(point, seen.mean + given.offset(space), seen.variance)
+    updated, _density = belief.condition_on(law, point, row, given.offset(space))
     belief = jax.tree.map(lambda new, old: jnp.where(point.observed, new, old), updated, belief)
     assert belief.outlier is not None
     variance = None if belief.variance is None or law.noise_drift is None else belief.variance[:2]
     return belief, _Filtered(belief.outlier, variance, pseudo_observation)
 
 
-def _variance_at(space: StateSpace, before: Variance, site: _Site) -> Variance:
+def _variance_at(space: StateSpace, before: Variance, given: _Given) -> Variance:
     """The filter's belief about σ² at a point, before its value."""
     law = space.law
     if law.noise is None or law.noise_drift is None:
-        known = jnp.full_like(site.sd, _KNOWN)
-        return Variance(known, known * site.sd**2, known / 2)
-    share = discount_factor(before.nu, law.noise_step(site.point.gap))
-    fresh = _has_fresh_noise(space, site)
-    first = law.noise.nu * site.sd**2 if space.anchors else law.noise.gamma
+        known = jnp.full_like(given.sd, _KNOWN)
+        return Variance(known, known * given.sd**2, known / 2)
+    share = discount_factor(before.nu, law.noise_step(given.point.gap))
+    fresh = _has_fresh_noise(space, given)
+    first = law.noise.nu * given.sd**2 if space.drawn_terms else law.noise.gamma
     return Variance.of(
         jnp.where(fresh, law.noise.nu, before.nu * share), jnp.where(fresh, first, before.gamma * share)
     )
@@ -384,18 +380,18 @@ def _backward_step(
     model: HasStateSpace,
     wide: bool,
     later: _Later,
-    inputs: tuple[_Site, _Filtered],
+    inputs: tuple[_Given, _Filtered],
     uniforms: Float[Array, "uses lanes"],
 ) -> tuple[_Later, tuple[Message, Lanes, Lanes]]:
     """Draw a point's σ and whether it is an outlier, add it to the message, and pass that back one point."""
-    site, (chance, variance, pseudo_observation) = inputs
+    given, (chance, variance, pseudo_observation) = inputs
     space = model.state_space()
     law = space.law
-    point = site.point
+    point = given.point
     if variance is not None:
-        site = site._replace(sd=_drifted_sd(*variance, later, uniforms[1].astype(chance.dtype)))
-        noise_step = jnp.where(_has_fresh_noise(space, site), _FREE, law.noise_step(point.gap))
-        later = later._replace(sd=site.sd, noise_step=noise_step)
+        given = given._replace(sd=_drifted_sd(*variance, later, uniforms[1].astype(chance.dtype)))
+        noise_step = jnp.where(_has_fresh_noise(space, given), _FREE, law.noise_step(point.gap))
+        later = later._replace(sd=given.sd, noise_step=noise_step)
 
     # A normal law's is the value itself, whatever the predictor is expected to be.
     y, noise = pseudo_observation or law.pseudo_observation(point, chance, chance)
@@ -410,13 +406,15 @@ def _backward_step(
         else:
             noise = noise + flag * law.outliers.scale**2
 
-    precision = jnp.where(counted, 1 / (noise * site.sd**2), 0)
-    here = later.message.plus_observation(space.observation(point), y - site.offset(space), precision)
-    unrenewed = _at_changes(wide, site, lambda: here.before_renewal(space.renewal(site.kind, site.sd)), here)
-    earlier = unrenewed.before_shocks(space.scaled_shocks(point.gap, site.sd)).before_transition(
+    precision = jnp.where(counted, 1 / (noise * given.sd**2), 0)
+    here = later.message.plus_observation(space.observation(point), y - given.offset(space), precision)
+    unrenewed = _at_changes(
+        wide, given, lambda: here.before_renewal(space.renewal(given.kind, given.sd)), here
+    )
+    earlier = unrenewed.before_shocks(space.scaled_shocks(point.gap, given.sd)).before_transition(
         space, point.gap
     )
-    return later._replace(message=earlier), (here, flag, site.sd)
+    return later._replace(message=earlier), (here, flag, given.sd)
 
 
 def _drifted_sd(nu: Lanes, gamma: Lanes, later: _Later, uniform: Lanes) -> Lanes:
@@ -445,29 +443,31 @@ def _forward_step(
     model: HasStateSpace,
     wide: bool,
     earlier: _Earlier,
-    inputs: tuple[_Site, Message],
+    inputs: tuple[_Given, Message],
     normals: _Normals,
 ) -> tuple[_Earlier, tuple[Float[Array, "size lanes"], Lanes]]:
     """Draw the state at a point, and weigh the chance that the point is an outlier from it."""
     z, chance, _ = earlier
-    site, here = inputs
+    given, here = inputs
     space = model.state_space()
-    point = site.point
-    unrenewed = _at_changes(wide, site, lambda: here.before_renewal(space.renewal(site.kind, site.sd)), here)
-    shocks = space.scaled_shocks(point.gap, site.sd)
+    point = given.point
+    unrenewed = _at_changes(
+        wide, given, lambda: here.before_renewal(space.renewal(given.kind, given.sd)), here
+    )
+    shocks = space.scaled_shocks(point.gap, given.sd)
     moved = draw_shocks(
         space.transition(z, point.gap), unrenewed, shocks, normals.shocks.astype(chance.dtype)
     )
 
     def renewed() -> list[Lanes]:
-        renewal = space.renewal(site.kind, site.sd)
+        renewal = space.renewal(given.kind, given.sd)
         fresh = jax.random.normal(threefry(normals.renewal_key), (space.size, len(chance)), jnp.float32)
         return draw_shocks(renewal.expected(moved), here, renewal.scaled_shocks, fresh.astype(chance.dtype))
 
-    z = _at_changes(wide, site, renewed, moved)
+    z = _at_changes(wide, given, renewed, moved)
     if space.law.outliers is not None:
         prior = space.law.outliers.chance(chance)
-        predictor = sparse_dot(space.observation(point), z) + site.offset(space)
-        against = (1 - prior) * jnp.exp(-space.law.outlier_log_odds(point, predictor, site.sd))
+        predictor = sparse_dot(space.observation(point), z) + given.offset(space)
+        against = (1 - prior) * jnp.exp(-space.law.outlier_log_odds(point, predictor, given.sd))
         chance = jnp.where(point.observed & (prior > 0), prior / (prior + against), chance)
-    return _Earlier(z, chance, site.sd), (jnp.stack([z[0] + space.level, *z[1:]]), chance)
+    return _Earlier(z, chance, given.sd), (jnp.stack([z[0] + space.level, *z[1:]]), chance)

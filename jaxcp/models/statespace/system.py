@@ -114,7 +114,7 @@ class StateSpace:
         return moves or (self.law.outliers is not None and self.coefficients is None)
 
     @property
-    def anchors(self) -> int:
+    def drawn_terms(self) -> int:
         """How many of each segment's drawn Taylor coefficients the redraw needs to find the outliers."""
         return self.terms if self.law.has_heavy_outliers else 0
 
@@ -144,7 +144,7 @@ class StateSpace:
     def shocks(self, gap: Scalar) -> list[Shock]:
         """Every block's random steps over a gap."""
         return [
-            Shock(shock.variance, _shifted(shock.loadings, first))
+            Shock(shock.variance, _shifted(shock.selection, first))
             for block, first in self._placed()
             for shock in block.shocks(gap)
         ]
@@ -152,9 +152,9 @@ class StateSpace:
     def scaled_shocks(self, gap: Scalar, sd: Lanes) -> list[Sparse]:
         """The `shocks` when σ is `sd`: vectors g such that they add Σ g ε, with ε independent N(0, 1)."""
         vectors: list[Sparse] = []
-        for variance, loadings in self.shocks(gap):
+        for variance, selection in self.shocks(gap):
             size = safe_sqrt(variance) * sd
-            vectors.append({entry: times(loading, size) for entry, loading in loadings.items()})
+            vectors.append({entry: times(weight, size) for entry, weight in selection.items()})
         return vectors
 
     def transition_covariance(self, cov: Symmetric, gap: Scalar) -> Symmetric:
@@ -164,9 +164,9 @@ class StateSpace:
 
         def entry(i: int, j: int) -> Lanes:
             added = [
-                times(loadings[i], times(loadings[j], variance))
-                for variance, loadings in shocks
-                if i in loadings and j in loadings
+                times(selection[i], times(selection[j], variance))
+                for variance, selection in shocks
+                if i in selection and j in selection
             ]
             # The shocks are the same in every lane, so they are summed first.
             return at(moved, i, j) + total(added) if added else at(moved, i, j)
