@@ -197,10 +197,18 @@ def parser() -> argparse.ArgumentParser:
             help=f"{_PRESETS}; or a saved model or fit (default auto)",
         )
         command.add_argument(
-            "--exposure", metavar="COLUMN", help="for counts, the time or population behind each"
+            "--exposure",
+            metavar="COLUMN",
+            action="append",
+            default=[],
+            help="for counts, the time or population behind each; once, or once for each --y",
         )
         command.add_argument(
-            "--trials", metavar="COLUMN", help="for proportions, the trials that y counts successes of"
+            "--trials",
+            metavar="COLUMN",
+            action="append",
+            default=[],
+            help="for proportions, the trials that y counts successes of; likewise",
         )
         command.add_argument(
             "--covariate",

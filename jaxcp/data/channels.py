@@ -111,7 +111,10 @@ def columns_of(table: Values) -> list[Values]:
 def by_channel(
     extras: Mapping[str, Values | None], channels: int, names: Sequence[str]
 ) -> list[dict[str, Values | None]]:
-    """What the user gave beside y, for each channel. An exposure or trials may be a table like y."""
+    """What the user gave beside y, for each channel.
+
+    An exposure or trials may be a table like y, or a Series with a value for each channel's name.
+    """
     if extras.get("yerr") is not None:
         raise InputError(
             "yerr= is for one series, and y has several channels: leave it out, or fit each channel "
@@ -119,7 +122,12 @@ def by_channel(
         )
     own = [dict(extras) for _ in range(channels)]
     for name, given in extras.items():
-        if name not in BY_CHANNEL or given is None or np.ndim(given) != 2:
+        if name not in BY_CHANNEL or given is None:
+            continue
+        if isinstance(given, pd.Series) and names and sorted(map(str, given.index)) == sorted(names):
+            for each, value in zip(own, given.rename(str)[list(names)], strict=True):
+                each[name] = value
+        if np.ndim(given) != 2:
             continue
         if (count := np.shape(given)[1]) not in (1, channels):
             raise InputError(

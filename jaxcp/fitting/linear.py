@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,8 +25,8 @@ from jaxcp.posterior.residuals import departures
 
 Candidates = Mapping[Problem, Candidate]
 
-#: Standard errors of residual correlation at which correlated noise is tried. That costs only time, and one
-#: false change can take up most of a correlation, so a hint is enough.
+#: Standard errors in the residuals at which correlated or changing noise is tried. That costs only time, and
+#: false changes and outliers can take up most of either, so a hint is enough.
 _HINT = 1.0
 
 
@@ -96,7 +97,7 @@ class LinearSearch(OnePreset):
             return learnt
 
         def correlated(problem: Problem, leader: Candidate) -> Candidate:
-            start = (sloped if leader.variant else level)[problem]
+            start = (sloped if leader.model.scales[1] else level)[problem]
             return dataclasses.replace(
                 start, model=sizing.with_correlation(start.model, typical_exposure(problem))
             )
@@ -107,11 +108,24 @@ class LinearSearch(OnePreset):
                 start, model=sizing.with_drift(start.model, typical_exposure(problem), spacing)
             )
 
+        def volatile(problem: Problem, leader: Candidate) -> Candidate:
+            start = correlated(problem, leader)
+            if leader.model.drift is not None and leader.model.drift.any():
+                start = wandering(problem, start)
+            return dataclasses.replace(start, model=sizing.with_changing_noise(start.model))
+
         enter(level, None)
         enter(sloped, "trending")
-        moving = each(correlated, _leaving_correlation(backend, each(lambda _, own: best(own), found)))
+        hints = _hints(backend, each(lambda _, own: best(own), found))
+        moving = each(
+            correlated, {problem: best(found[problem]) for problem, own in hints.items() if own.correlation}
+        )
         enter(moving, "correlated")
         enter(each(wandering, moving), "wandering")
+        enter(
+            each(volatile, {problem: best(found[problem]) for problem, own in hints.items() if own.spread}),
+            "volatile",
+        )
         unchanging = _scored(backend, each(lambda _, own: best(own).without_changes(), found))
         return {problem: [*found[problem], own] for problem, own in unchanging.items()}
 
@@ -129,15 +143,26 @@ def best(candidates: list[Candidate]) -> Candidate:
     return max(candidates, key=lambda candidate: candidate.score)
 
 
-def _leaving_correlation(backend: Backend, leaders: Candidates) -> dict[Problem, Candidate]:
-    """Those whose residuals are correlated, or that spend changes enough to have taken a correlation up."""
+class _Hints(NamedTuple):
+    """Whether a model's residuals suggest that the noise is correlated, and that its spread changes."""
+
+    correlation: bool
+    spread: bool
+
+
+def _hints(backend: Backend, leaders: Candidates) -> dict[Problem, _Hints]:
+    """Changes can take either up, and so many of them are a hint of both."""
     found = {}
     for problem, pilot in run_dropping_failures(draw_pilots, backend, leaders).items():
         posterior = pilot.sample.posterior
         changes = len(posterior.starts) / posterior.draws - 1
-        usual = pilot.scores[problem.series.observed & (pilot.outliers < 0.5)]
-        if changes > MANY_GENTLE or departures(usual, fitted=3 * changes + 1).correlation.score > _HINT:
-            found[problem] = leaders[problem]
+        usual = departures(pilot.scores[problem.series.observed & (pilot.outliers < 0.5)], 3 * changes + 1)
+        has_noise_scale = leaders[problem].model.model_traits().has_noise_scale
+        is_busy = changes > MANY_GENTLE
+        found[problem] = _Hints(
+            is_busy or usual.correlation.score > _HINT,
+            has_noise_scale and (is_busy or usual.spread.score > _HINT),
+        )
     return found
 
 

@@ -88,7 +88,11 @@ class Prediction:
 
     def _in_channel(self, channel: int) -> "Prediction":
         return Prediction(
-            self.x, self.mean[:, channel], self._curves[..., channel], lambda: self._observe()[..., channel]
+            self.x,
+            self.mean[:, channel],
+            self._curves[..., channel],
+            lambda: self._observe()[..., channel],
+            np.broadcast_to(self._sizes, self.mean.shape)[:, channel],
         )
 
 
@@ -100,6 +104,7 @@ def joined(channels: Sequence[Prediction]) -> Prediction:
         curves.mean(axis=0),
         curves,
         lambda: np.stack([own._observe() for own in channels], axis=-1),
+        np.stack([np.broadcast_to(own._sizes, own.mean.shape) for own in channels], axis=-1),
     )
 
 

@@ -262,7 +262,8 @@ class JointChanges:
             np.add.at(sizes, slight_in, drawn.sizes[order, slight])
         scores[slight_in] = drawn.scores[:, slight].max(axis=0)
         heights[slight_in] = drawn.heights[slight]
-        agrees = visible.orders[seen] == order
+        in_coefficients = np.isin(visible.names[seen], (EFFECT, SEASON))
+        agrees = (visible.orders[seen] == order) & (in_coefficients == (kind in (EFFECT, SEASON)))
         sizes[seen_in[agrees]] = visible.sizes[seen[agrees]]
         scores[seen_in] = visible.scores[seen]
         heights[seen_in] = visible.heights[seen]

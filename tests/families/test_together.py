@@ -160,7 +160,7 @@ def test_a_stream_from_swinging_counts_alarms_at_a_rise_alone():
     assert [alarm.start for alarm in stream.update(y[104:]).alarms] == [120]
 
 
-def test_channels_of_counts_share_a_rise_that_one_of_them_lacks():
+def test_channels_of_counts_share_a_rise_that_one_of_them_lacks(tmp_path, capsys):
     random = np.random.default_rng(0)
     exposure = pd.DataFrame(random.uniform(1, 3, (208, 3)), columns=["north", "south", "west"])
     rates = np.array([5, 40, 200]) * np.exp(np.outer(WEEKS >= 120, [0.7, 0.4, 0]))
@@ -171,12 +171,35 @@ def test_channels_of_counts_share_a_rise_that_one_of_them_lacks():
     np.testing.assert_allclose(change.channel_sizes[:2], (rates[-1] - rates[0])[:2], rtol=0.2)
     np.testing.assert_allclose(fit.mean, rates, rtol=0.15)
 
+    later = fit.predict([208, 209, 210], exposure=exposure.iloc[-1, ::-1])
+    # Outliers have no mean, so the median is compared, which is a whole number.
+    expected = later.mean * exposure.iloc[-1].to_numpy()
+    np.testing.assert_allclose(np.median(later.observations(), axis=0), expected, rtol=0.02, atol=1)
+    for panel, rate in zip(np.ravel(fit.plot(forecast=later)), rates[-1], strict=False):
+        assert panel.get_ylim()[1] < 3 * rate
+
+    y.join(exposure.add_prefix("in_")).to_csv(path := tmp_path / "cases.csv")
+    flags = [word for name in y for word in ("--y", name, "--exposure", f"in_{name}")]
+    assert main(["fit", str(path), "--joint", "--json", *flags]) == 0
+    assert json.loads(capsys.readouterr().out)["log_evidence"] == pytest.approx(fit.log_evidence)
+    assert main(["fit", str(path), "--joint", *flags[:-2]]) == 2
+    assert "once for each --y" in capsys.readouterr().err
+
     many = jaxcp.fit_many({"all": y, "late": y[60:]}, exposure=[exposure, exposure[60:]])
     assert [found(own) for own in many] == [[(120, "jump")], [(60, "jump")]]
 
     stream = jaxcp.Stream.from_warmup(y[:100], exposure=exposure[:100])
     (alarm,) = stream.update(y[100:], exposure=exposure[100:]).alarms
     assert abs(alarm.start - 120) <= 1
+
+
+def test_a_jump_in_seasonal_channels_is_sized_as_a_jump():
+    random = np.random.default_rng(0)
+    tables = [np.column_stack([weekly_counts(random, rise) for rise in (0.6, 0.6, 0)]) for _ in range(6)]
+    fits = jaxcp.fit_many(tables, exposure=1e6, period=52)
+    jumps = [change for fit in fits for change in fit.changepoints("jump")]
+    assert len(jumps) >= 4
+    assert all(change.size_interval[0] < change.size < change.size_interval[1] for change in jumps)
 
 
 def sales(random, second_effect):
@@ -220,6 +243,27 @@ def test_a_coefficient_that_changes_in_one_channel_is_named():
     assert fit.model.loadings is not None
     assert re.findall(r"channel (\d), with 90% intervals: price from", fit.summary()) == ["1"]
     np.testing.assert_allclose(fit.coefficients[[0, -1], 0], effects[[0, -1]], atol=0.4)
+
+
+def noisier_sales(random, effect=-4.0):
+    price = random.normal(size=208)
+    noise = lfilter([1], [1, -0.6], random.normal(size=208) * np.where(WEEKS < 150, 1, 4))
+    return price, np.where(WEEKS < 70, -2, effect) * price + noise
+
+
+def test_a_coefficient_changes_and_then_its_correlated_noise_does():
+    random = np.random.default_rng(0)
+    prices, ys = zip(*(noisier_sales(random) for _ in range(10)), strict=True)
+    fits = jaxcp.fit_many(list(ys), covariates=[price[:, None] for price in prices])
+    assert sum([kind for _, kind in found(fit)] == ["effect", "noise"] for fit in fits) >= 8
+
+
+def test_the_noise_of_one_channel_of_regressions_changes():
+    random = np.random.default_rng(0)
+    price, y = noisier_sales(random, effect=-2.0)
+    y = np.column_stack([price + random.normal(size=208), y])
+    (change,) = jaxcp.fit(y, covariates=price, model="regression").changepoints()
+    assert (change.kind, change.channel, change.index) == ("noise", 1, pytest.approx(150, abs=10))
 
 
 def test_a_season_with_no_amplitudes_can_drift():

@@ -92,7 +92,7 @@ def test_too_few_particles_draw_a_warning(rich):
         fit = jaxcp.fit(rich.y, x=rich.x, model=rich.model, learn=False, particles=2)
     assert fit.diagnostics.evidence_sd > 1 > 0.1 > rich.diagnostics.evidence_sd
     doubtful = dataclasses.replace(rich.diagnostics, converged=False, ess=0.01)
-    assert [text.split()[1] for text in doubts(doubtful, 400)] == ["did", "effective"]
+    assert [text.split()[1] for text in doubts(doubtful, 400)] == ["did", "relative"]
 
 
 @pytest.mark.thorough

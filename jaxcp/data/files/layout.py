@@ -28,7 +28,7 @@ class Layout:
         ys: The columns of values.
         by: The column that names each row's series.
         groups: The rows of each series, by its name.
-        sizes: The exposure or the trials.
+        sizes: The exposure or the trials: one column, or one for each y.
         valued: All the columns that are read as numbers, besides x.
     """
 
@@ -39,12 +39,19 @@ class Layout:
         self._format = functools.partial(NumberFormat, request.decimal, table.separator, marks)
         self.by = None if request.by is None else named(columns, request.by, "--by")
         sizes = {"exposure": request.exposure, "trials": request.trials}
-        self.sizes = {name: named(columns, label, f"--{name}") for name, label in sizes.items() if label}
+        self.sizes = {
+            name: [named(columns, label, f"--{name}") for label in labels]
+            for name, labels in sizes.items()
+            if labels
+        }
         self.covariates = [named(columns, label, "--covariate") for label in request.covariates]
         self.ys = [named(columns, name, "--y") for name in request.y]
         self.groups = {"": np.arange(len(columns[0].lines))} if self.by is None else _groups(self.by)
         self.rows = list(self.groups.values())
-        beside = [*self.sizes.values(), *self.covariates]
+        for name, own in self.sizes.items():
+            if len(own) not in (1, len(self.ys)):
+                raise InputError(f"--{name} is given {len(own)} times: give it once, or once for each --y")
+        beside = [*(column for own in self.sizes.values() for column in dict.fromkeys(own)), *self.covariates]
         if twice := [column for column in beside if column in self.ys or beside.count(column) > 1]:
             raise InputError(f"column {twice[0].name!r} is named twice: each column can play one part")
 
@@ -76,6 +83,11 @@ class Layout:
             self._formats[column] = self._format(column, self.request.missing)
         return self._formats[column]
 
+    def size_of(self, name: str, y: Column) -> Column:
+        """The exposure or the trials of one column of values."""
+        own = self.sizes[name]
+        return own[self.ys.index(y) % len(own)]
+
     def keep_units(self, earlier: Sequence[str]) -> tuple[str, ...]:
         """Convert to the units of an earlier piece of the input. Returns those of all the `valued`."""
         units = [*earlier, *[""] * len(self.valued)]
@@ -106,7 +118,7 @@ class Layout:
 
     def facts(self) -> list[str]:
         """The columns besides x and y, for the account."""
-        facts = [f"{name} = {column.name!r}" for name, column in self.sizes.items()]
+        facts = [f"{name} = {listed(own)}" for name, own in self.sizes.items()]
         return facts + [f"covariates = {listed(self.covariates)}"] * bool(self.covariates)
 
     def notes(self) -> list[str]:

@@ -184,7 +184,7 @@ class _RowReader:
             except CellError as flaw:
                 raise layout.x.error_at(row.line, cell, flaw) from None
         values = {column: self._value(column, cells[column.place], row.line) for column in layout.valued}
-        extras = {name: np.array([values[column]]) for name, column in layout.sizes.items()}
+        extras = {name: np.array([values[column]]) for name, (column,) in layout.sizes.items()}
         if layout.covariates:
             extras["covariates"] = np.array([[values[column] for column in layout.covariates]])
         return Point(where, x, values[layout.ys[0]], extras, self._units)

@@ -98,7 +98,8 @@ def read_all(layout: Layout, notes: Sequence[str] = ()) -> Reading:
         for group, (rows, index) in groups.items():
             label = None if layout.by is None else group or "(blank)"
             series.append(_series(layout, ys, [values[column][rows] for column in ys], index, label))
-            extras.append({name: values[column][rows] for name, column in layout.sizes.items()})
+            sizes = {name: [values[layout.size_of(name, y)][rows] for y in ys] for name in layout.sizes}
+            extras.append({name: np.column_stack(own) if ys[1:] else own[0] for name, own in sizes.items()})
             if layout.covariates:
                 extras[-1]["covariates"] = covariates.iloc[rows].set_axis(series[-1].index)
 

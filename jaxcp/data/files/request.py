@@ -17,8 +17,8 @@ class Request:
     dates: str | None = None
     sheet: str | None = None
     header: bool = False
-    exposure: str | None = None
-    trials: str | None = None
+    exposure: Sequence[str] = ()
+    trials: Sequence[str] = ()
     covariates: Sequence[str] = ()
     joint: bool = False
     missing: Sequence[str] = ()

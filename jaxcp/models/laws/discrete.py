@@ -150,9 +150,11 @@ class Discrete(Law):
         check_counts(y)
 
 
-def check_counts(y: PerPoint) -> None:
+def check_counts(y: PerPoint, advice: str = "") -> None:
     if (wrong := np.flatnonzero((y < 0) | (y % 1 > 0))).size:
-        raise InputError(f"counts must be whole numbers, 0 or more, but y[{wrong[0]}] is {y[wrong[0]]}")
+        raise InputError(
+            f"counts must be whole numbers, 0 or more, but y[{wrong[0]}] is {y[wrong[0]]}{advice}"
+        )
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -240,6 +242,9 @@ class BetaBinomial(Discrete):
 
     def link(self, y: PerPoint, extras: Extras) -> PerPoint:
         return np.log((y + 0.5) / (np.asarray(extras.get("trials", 1.0)) - y + 0.5))
+
+    def check(self, y: PerPoint) -> None:
+        check_counts(y, ": give the successes and trials=, and not their ratio")
 
     def check_extras(self, y: PerPoint, extras: Extras) -> None:
         trials = np.broadcast_to(extras.get("trials", 1.0), y.shape)

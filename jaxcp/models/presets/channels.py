@@ -20,6 +20,7 @@ from jaxcp.models.lengths import with_hazard_at_most
 from jaxcp.models.presets.base import Preset
 from jaxcp.models.presets.linear import COUNTS, PROPORTIONS, REGRESSION
 from jaxcp.models.presets.polynomial import VARIANCE, WANDER
+from jaxcp.models.presets.sizing import with_changing_noise
 from jaxcp.models.protocols import Family
 
 
@@ -103,8 +104,13 @@ def joined_linear(
     if any(model.autoregression is not None for model in models):
         absent = {"autoregression": Autoregression(0.0, 0.0), "drift": np.zeros(1)}
         models = [replace(model, **absent) if model.autoregression is None else model for model in models]
+    if quiet := any(changing := [model.state_space().noise_changes for model in models]):
+        models = [
+            model if own else with_changing_noise(model) for model, own in zip(models, changing, strict=True)
+        ]
     if loadings.size:
-        loadings = loadings * np.sqrt([[model.noise.gamma / model.noise.nu] for model in models])
+        sds = np.sqrt([[model.noise.gamma / model.noise.nu] for model in models])
+        loadings = loadings * sds / (QUIETEST if quiet else 1)
     least = [model.least_step(np.array(own)) for model, own in zip(models, exposures, strict=True)]
     # The last kind is the kink, which only a channel with a slope has.
     prior = max(models, key=lambda model: model.kinds[-1].probability)

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxcp.core.pytree import replace
-from jaxcp.core.tuned import LEAST_STEP_IN_LOGS
+from jaxcp.core.tuned import LEAST_STEP_IN_LOGS, QUIETEST
 from jaxcp.models.families.linear import Linear, PiecewiseCounts, PiecewiseProportions, PiecewiseRegression
 from jaxcp.models.kinds import with_steps
 from jaxcp.models.lengths import Geometric, with_hazard_at_most
@@ -39,6 +39,9 @@ class LinearPreset(Preset[Linear]):
         """Every step grows by as much as the level's must to reach its least."""
         least = LEAST_STEP_IN_LOGS if model.law().has_link else float(least_scales[0])
         kinds = with_steps(model.kinds, max(least / model.kinds[0].step, 1))
+        if isinstance(model, PiecewiseRegression) and model.state_space().noise_changes:
+            # The noise is now known, and a fresh σ is expected near it.
+            model = replace(model, noise=replace(model.noise, gamma=model.noise.gamma / QUIETEST**2))
         return replace(model, kinds=kinds, lengths=with_hazard_at_most(model.lengths, hazard))
 
 

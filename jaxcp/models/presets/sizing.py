@@ -8,11 +8,11 @@ from jaxtyping import Float
 from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxcp.core.pytree import replace
-from jaxcp.core.tuned import BRIEF, LEAST_STEP, LEAST_STEP_IN_LOGS, VISIBLE
+from jaxcp.core.tuned import BRIEF, LEAST_STEP, LEAST_STEP_IN_LOGS, QUIETEST, VISIBLE
 from jaxcp.models.blocks.autoregression import Autoregression
 from jaxcp.models.blocks.season import Season
 from jaxcp.models.families.defaults import DRIFT
-from jaxcp.models.families.linear import DiscreteLinear, Linear
+from jaxcp.models.families.linear import DiscreteLinear, Linear, PiecewiseRegression
 from jaxcp.models.kinds import EFFECT, SEASON, Kind, normalised
 from jaxcp.models.laws.noise import NoisePrior
 from jaxcp.models.lengths import Constrained, Geometric
@@ -157,6 +157,19 @@ def with_drift(model: Model, exposure: float, spacing: float) -> Model:
     """The variant of that whose level drifts. It has the same shapes, and so the same compiled code."""
     step = DRIFT[0] * min(float(model.standard_error(np.array(exposure))), 1)
     return replace(model, drift=np.array([step / spacing**0.5]))
+
+
+def with_changing_noise(model: Model) -> Model:
+    """The variant of a regression in which σ may change, as often as the level jumps.
+
+    Its σ has a drift of 0. The collapse then expects a fresh σ near the old one, and not at the prior's,
+    which is set low.
+    """
+    assert isinstance(model, PiecewiseRegression)
+    jump, *others = model.kinds
+    kinds = normalised([jump, Kind("noise", jump.probability, carries=1), *others])
+    noise = replace(model.noise, gamma=model.noise.gamma * QUIETEST**2)
+    return replace(model, kinds=kinds, noise=noise, noise_drift=0.0)
 
 
 def log_prior_width(model: Linear, exposure: float) -> float:
