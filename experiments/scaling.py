@@ -1,6 +1,8 @@
 """Time and memory against n, K and the batch; a long stream; and accuracy against time."""
 
 import time
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -67,7 +69,9 @@ def main(run: Run) -> None:
     axes[1, 0].set_ylabel("peak of the process, GB")
     run.figure("scaling", figure)
 
-    stream = run.cached("long stream", _long_stream, run.size(10**6, 1000))
+    # In a new process, so that the memory is the stream's own.
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        stream = run.cached("long stream", lambda: pool.submit(_long_stream, run.size(10**6, 1000)).result())
     run.answers(["Jump", "Alarm within 10 points"], zip(stream["jumps"], 1 * stream["noticed"], strict=True))
     rows = [
         [part, f"{1e6 * stream['seconds'][i]:.1f} µs", f"{stream['bytes'][i] / 1e6:.0f} MB"]

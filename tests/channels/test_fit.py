@@ -206,7 +206,8 @@ def test_the_command_line(table, fit, tmp_path, capsys):
     ("y", "options", "message"),
     [
         (noise(0).T, {}, "more channels than points"),
-        (noise(0), {"model": "counts"}, "the model is of one series"),
+        (noise(0), {"model": "paper"}, "the model is of one series"),
+        (noise(0), {"model": "counts"}, "in channel 0, counts must be whole numbers"),
         (noise(0), {"yerr": 1.0}, "yerr= is for one series"),
         (noise(0) * [1, np.nan, 1], {}, "in channel 1, all 240 values"),
         (noise(0) * [1, 1, np.inf], {}, "in channel 2, y is infinite"),

@@ -105,9 +105,11 @@ def test_trials_make_auto_fit_a_proportion_and_learn_its_dispersion():
     ],
 )
 def test_auto_gives_whole_numbers_the_family_that_they_came_from(draw, family):
-    fit = jaxcp.fit(draw(np.random.default_rng(0)))
-    assert type(fit.model) is family
-    only_change(fit, "jump", 120)
+    fits = [jaxcp.fit(draw(np.random.default_rng(seed))) for seed in range(10)]
+    assert {type(fit.model) for fit in fits} == {family}
+    # By chance about one series of outcomes in twenty rises so gradually that a drift fits it as well.
+    listed = [[(each.kind, abs(each.index - 120) <= 10) for each in fit.changepoints()] for fit in fits]
+    assert listed.count([("jump", True)]) >= (8 if family is jaxcp.PiecewiseProportions else 10)
 
 
 def test_float32_gives_the_same_answer():

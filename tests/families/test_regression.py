@@ -38,10 +38,12 @@ def test_a_preset_that_holds_it_constant_warns():
 
 @pytest.mark.filterwarnings("ignore:.*relative effective")
 @pytest.mark.parametrize("correlation", [0.5, 0.8, 0.95])
-def test_correlated_noise_draws_a_warning_however_many_changes_take_it_up(correlation):
-    noise = signal.lfilter([1], [1, -correlation], NOISE)
-    with pytest.warns(jaxcp.FitWarning, match="may only be wander|does not fit"):
-        jaxcp.fit(Z["spend"] + noise, model="regression", covariates=Z["spend"])
+def test_correlated_noise_is_no_change_and_a_model_without_it_is_a_misfit(correlation):
+    y = Z["spend"] + signal.lfilter([1], [1, -correlation], NOISE)
+    assert not found(jaxcp.fit(y, model="regression", covariates=Z["spend"]))
+    independent = jaxcp.PiecewiseRegression((3.0,), jaxcp.Geometric(0.02), effects=(0.0,))
+    misfit = jaxcp.fit(y, model=independent, covariates=Z["spend"]).diagnostics.misfit
+    assert re.search("may only be wander|does not fit", " ".join(misfit))
 
 
 def test_the_change_is_put_down_to_the_coefficient_that_moved_in_any_units():

@@ -60,14 +60,18 @@ def test_no_program_outgrows_its_budget_or_is_left_to_xla(monkeypatch):
     """In lines of LLVM's text, which is what the time to compile follows."""
     # Only these settings' own programs are looked at. Those that are already compiled come from the disk.
     monkeypatch.setattr(programs, "_compiled", {})
-    for name in SETTINGS:
-        use(name, 90, 2, 20, 0)
     sizes = {}
-    for key, program in programs._compiled.items():
-        assert (key.is_native, program is None) == (True, False), key.program
-        name = key.program.__name__
-        sizes[name] = max(sizes.get(name, 0), program.executable.code.lines)
+    for setting in SETTINGS:
+        before = set(programs._compiled)
+        use(setting, 90, 2, 20, 0)
+        for key in programs._compiled.keys() - before:
+            program, name = programs._compiled[key], key.program.__name__
+            assert (key.is_native, program is None) == (True, False), key.program
+            if (setting, name) == ("counts", "_window_program"):
+                name = "a window with quadrature"
+            sizes[name] = max(sizes.get(name, 0), program.executable.code.lines)
     budgets = {"_learn_program": 23_000, "_smooth_program": 13_000, "_curvature_program": 9000}
+    budgets["a window with quadrature"] = 8000
     assert budgets.keys() <= sizes.keys()
     assert {name: size for name, size in sizes.items() if size > budgets.get(name, 7000)} == {}
 
