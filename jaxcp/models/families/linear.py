@@ -183,8 +183,11 @@ class PiecewiseRegression(Linear):
     noise_drift: Float[Field, ""] = hyperparameter("positive", width=1.5, default=None)
     scale: Literal["linear", "log"] = static(default="linear")
 
+    def law_class(self) -> type[Normal]:
+        return Lognormal if self.scale == "log" else Normal
+
     def law(self) -> Normal:
-        return (Lognormal if self.scale == "log" else Normal)(
+        return self.law_class()(
             noise=self.noise,
             noise_drift=self.noise_drift,
             outliers=self._outliers(),
@@ -208,11 +211,11 @@ class DiscreteLinear(Linear):
 
     dispersion: Field
 
-    def law(self) -> Discrete:
+    def law_class(self) -> type[Discrete]:
         raise NotImplementedError
 
-    def _law(self, law: type[Discrete]) -> Discrete:
-        return law(
+    def law(self) -> Discrete:
+        return self.law_class()(
             outliers=self._outliers(), dispersion=self.dispersion, latent_variance=sum(self.noise_shares())
         )
 
@@ -258,8 +261,8 @@ class PiecewiseCounts(DiscreteLinear):
         """The prior median of the first rate."""
         return float(np.exp(self.level))
 
-    def law(self) -> Discrete:
-        return self._law(NegativeBinomialCounts)
+    def law_class(self) -> type[Discrete]:
+        return NegativeBinomialCounts
 
     def _check_fields(self) -> None:
         super()._check_fields()
@@ -287,8 +290,8 @@ class PiecewiseProportions(DiscreteLinear):
 
     dispersion: Float[Field, ""] = hyperparameter("probability", default=0.0, kw_only=True)
 
-    def law(self) -> Discrete:
-        return self._law(BetaBinomial)
+    def law_class(self) -> type[Discrete]:
+        return BetaBinomial
 
     def _check_fields(self) -> None:
         super()._check_fields()

@@ -73,6 +73,9 @@ class PiecewisePolynomial(Structural):
     resolution: Resolution | None = None
     cycle: Cycle | None = None
 
+    def law_class(self) -> type[Normal]:
+        return Normal
+
     def law(self) -> Normal:
         return Normal(
             noise=self.noise,

@@ -71,6 +71,10 @@ class Structural(StateSpaceModel, _SharedFields):
         """The effects and seasonal amplitudes, if they are part of the state."""
         return None
 
+    def law_class(self) -> type[Law]:
+        """The class of `law`. It checks the data, so that a stream need not build a law at every point."""
+        raise NotImplementedError
+
     def law(self) -> Law:
         """The law of y around the predictor."""
         raise NotImplementedError
@@ -104,13 +108,13 @@ class Structural(StateSpaceModel, _SharedFields):
 
     @property
     def reads(self) -> tuple[str, ...]:  # type: ignore[override]
-        return "covariates", *self.law().reads
+        return "covariates", *self.law_class().reads
 
     def check(self, y: PerPoint) -> None:
-        self.law().check(y)
+        self.law_class().check(y)
 
     def check_extras(self, y: PerPoint, extras: Extras) -> None:
-        self.law().check_extras(y, extras)
+        self.law_class().check_extras(y, extras)
 
     def check_prior(self, y: Float[AnyArray, "observed"]) -> list[str]:
         law = self.law()

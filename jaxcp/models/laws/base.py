@@ -84,10 +84,12 @@ class Law:
         """A finite estimate of the predictor from each value alone."""
         raise NotImplementedError
 
-    def check(self, y: PerPoint) -> None:
+    @staticmethod
+    def check(y: PerPoint) -> None:
         """Raise `InputError` for values that the law cannot give."""
 
-    def check_extras(self, y: PerPoint, extras: Extras) -> None:
+    @staticmethod
+    def check_extras(y: PerPoint, extras: Extras) -> None:
         """Or cannot give with these extras."""
 
     def in_words(self) -> list[str]:

@@ -146,7 +146,8 @@ class Discrete(Law):
     def outlier_log_odds(self, points: Point, predictor: Lanes, sd: Lanes) -> Lanes:
         return self.log_outlying(points, predictor) - self.log_probability(points, predictor)
 
-    def check(self, y: PerPoint) -> None:
+    @staticmethod
+    def check(y: PerPoint) -> None:
         check_counts(y)
 
 
@@ -243,10 +244,12 @@ class BetaBinomial(Discrete):
     def link(self, y: PerPoint, extras: Extras) -> PerPoint:
         return np.log((y + 0.5) / (np.asarray(extras.get("trials", 1.0)) - y + 0.5))
 
-    def check(self, y: PerPoint) -> None:
+    @staticmethod
+    def check(y: PerPoint) -> None:
         check_counts(y, ": give the successes and trials=, and not their ratio")
 
-    def check_extras(self, y: PerPoint, extras: Extras) -> None:
+    @staticmethod
+    def check_extras(y: PerPoint, extras: Extras) -> None:
         trials = np.broadcast_to(extras.get("trials", 1.0), y.shape)
         if (wrong := np.flatnonzero(y > trials)).size:
             place = wrong[0]

@@ -139,7 +139,8 @@ class Lognormal(Normal):
     def link(self, y: PerPoint, extras: Extras) -> PerPoint:
         return np.log(y)
 
-    def check(self, y: PerPoint) -> None:
+    @staticmethod
+    def check(y: PerPoint) -> None:
         if (wrong := np.flatnonzero(y <= 0)).size:
             raise InputError(f"values on the log scale must be above 0, but y[{wrong[0]}] is {y[wrong[0]]}")
 
