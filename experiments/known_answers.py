@@ -55,7 +55,7 @@ def _background(fit: jaxcp.Fit) -> str:
         phrase
         for part in (*model.seasons, getattr(model, "cycle", None))
         if part
-        for phrase in part.in_words("")
+        for phrase in part.in_words("", True)
     ]
     return "; ".join(words + [f"{(fit.outliers > 0.5).sum()} outliers"] * bool(words))
 

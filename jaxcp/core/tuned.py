@@ -103,6 +103,9 @@ HARMONIC_COST = 0.6
 #: Learning starts from a season that drifts by this share of its size over the series.
 SEASON_DRIFT = 0.5
 
+#: Harmonics in a season whose shape drifts: enough for a year of months. More take too long to compile.
+MOST_RESHAPING = 6
+
 #: A cycle's power lies within about this factor of its typical period. A sharper peak is a season's.
 CYCLE_BAND = 1.25
 

@@ -5,14 +5,15 @@ from collections.abc import Collection, Mapping
 import numpy as np
 
 from jaxcp.backend.calls import Backend
-from jaxcp.core.tuned import UNDERDISPERSED
+from jaxcp.core.tuned import MANY_GENTLE, UNDERDISPERSED
 from jaxcp.data.series import Series
 from jaxcp.errors import InputError
-from jaxcp.fitting import seasons
+from jaxcp.fitting import periodic, seasons
 from jaxcp.fitting.candidates import run_dropping_failures
-from jaxcp.fitting.linear import LinearSearch, best
+from jaxcp.fitting.linear import LinearSearch, best, typical_exposure
 from jaxcp.fitting.pilots import draw_pilots
 from jaxcp.fitting.problem import Candidate, Problem, each
+from jaxcp.models.kinds import SEASON
 from jaxcp.models.presets.base import Preset
 from jaxcp.models.presets.linear import COUNTS, PROPORTIONS, REGRESSION
 
@@ -43,7 +44,8 @@ def compare_laws(backend: Backend, found: Found, unsteady: Collection[Problem]) 
         scores[problem] += pilot.log_mass_gain()
         widths[problem] = pilot.log_widths
 
-    winners = dict(found)
+    to_common_units = {problem: scores[problem] - own.score for problem, own in leaders.items()}
+    rivals: dict[Problem, tuple[Problem, list[Candidate]]] = {}
     for preset in (REGRESSION, COUNTS, PROPORTIONS):
         wanting = [
             problem
@@ -55,9 +57,35 @@ def compare_laws(backend: Backend, found: Found, unsteady: Collection[Problem]) 
         for problem, (alternative, own) in _tried(backend, preset, to_beat).items():
             if (score := best(own).score - _log_jacobian(alternative) + gains[problem]) > scores[problem]:
                 scores[problem] = score
-                winners[problem] = own
-                problem.become(alternative)
+                rivals[problem] = alternative, own
+
+    # Many sudden changes in a season may be a slow one in its shape. That model is too costly to try sooner.
+    winners = dict(found)
+    spreads = _with_many_season_changes(backend, rivals)
+    for problem, tried in periodic.with_drifting_shape(backend, found, spreads).items():
+        if tried.best.score + to_common_units[problem] > scores[problem]:
+            winners[problem] = list(tried.values())
+            del rivals[problem]
+    for problem, (alternative, own) in rivals.items():
+        winners[problem] = own
+        problem.become(alternative)
     return {problem: own for problem, own in winners.items() if problem.error is None}
+
+
+def _with_many_season_changes(
+    backend: Backend, rivals: Mapping[Problem, tuple[Problem, list[Candidate]]]
+) -> dict[Problem, float]:
+    """For each such series, the width of its rival's prior on the amplitudes, in errors of one point."""
+    seasonal = {alternative: best(own) for alternative, own in rivals.values() if best(own).model.seasons}
+    widths = {}
+    for alternative, pilot in run_dropping_failures(draw_pilots, backend, seasonal).items():
+        posterior = pilot.sample.posterior
+        kinds = [number for number, name in enumerate(posterior.names) if name == SEASON]
+        if np.isin(posterior.kinds, kinds).sum() > MANY_GENTLE * posterior.draws:
+            model = pilot.candidate.model
+            unit = model.standard_error(np.array(typical_exposure(alternative)))
+            widths[alternative] = float(model.season_scale / unit)
+    return {problem: widths[own] for problem, (own, _) in rivals.items() if own in widths}
 
 
 def _tried(

@@ -7,7 +7,7 @@ import numpy as np
 from jaxcp.core.tuned import BRIEF, BUSY, HOPELESS, MANY_CHANGES, NEARBY
 from jaxcp.fitting.problem import NO_CHANGE_NAME, Candidate, Problem
 from jaxcp.learning import coordinates
-from jaxcp.models.presets import variants
+from jaxcp.models.presets import sizing, variants
 
 #: A period that was searched for is determined to n^(-3/2), and so counts as this many parameters.
 PARAMETERS_OF_A_PERIOD = 3
@@ -25,7 +25,7 @@ def penalty(problem: Problem, candidate: Candidate) -> float:
     hyperparameters -= sum(np.count_nonzero(season.amplitudes) for season in model.seasons)
     per_period = PARAMETERS_OF_A_PERIOD if problem.options.periods is None else 0
     parameters = sum(season.amplitudes.size + per_period for season in (*candidate.seasons, *model.seasons))
-    # The size and the timing of a season that drifts have a prior, so the evidence has paid for those two.
+    # The state of a season that drifts has a prior, so the evidence has paid for it.
     parameters -= sum(season.size for season in model.seasons)
     parameters += sum(bool(kind.mean_step) for kind in model.kinds)
     # A drift in the slope or in σ is a smooth likeness of a change, and so costs as much.
@@ -33,7 +33,9 @@ def penalty(problem: Problem, candidate: Candidate) -> float:
     parameters += _PARAMETERS_OF_A_CHANGE * np.count_nonzero([*found.drift_rates[1:], found.noise_drift])
     # BIC is asymptotic. On a short series each parameter also takes from the noise's estimate.
     bic = 0.5 * parameters * np.log(n) * n / max(n - parameters, 1)
-    return np.log(hyperparameters) + bic + crowding(n, candidate)
+    # Where that is every amplitude, it pays no more than it does in a regression.
+    width = sum(own.size * sizing.log_width_of_a_wave(own.spread) for own in model.seasons if own.reshapes)
+    return np.log(hyperparameters) + bic - width + crowding(n, candidate)
 
 
 def crowding(n: int, candidate: Candidate, length: float | None = None) -> float:

@@ -7,10 +7,11 @@ import numpy as np
 
 from jaxcp.backend.calls import Backend
 from jaxcp.core.pytree import replace
-from jaxcp.core.tuned import CYCLE_BAND, SEASON_DRIFT, SUSPICIOUS
+from jaxcp.core.tuned import CYCLE_BAND, MOST_RESHAPING, SEASON_DRIFT, SUSPICIOUS
 from jaxcp.data.spectrum import cycle_period
 from jaxcp.fitting import stages
-from jaxcp.fitting.candidates import Tried, leaders, learn_while_competitive, run_dropping_failures
+from jaxcp.fitting.candidates import Tried, alive, leaders, learn_while_competitive, run_dropping_failures
+from jaxcp.fitting.comparing import compare
 from jaxcp.fitting.penalties import penalty
 from jaxcp.fitting.pilots import Pilot, draw_pilots
 from jaxcp.fitting.problem import Candidate, Problem, each
@@ -77,6 +78,33 @@ def _try_drifting_seasons(
         return dataclasses.replace(start, model=replace(start.model, seasons=(own,)))
 
     _enter(backend, each(outline, pilots), tried)
+
+
+def with_drifting_shape(
+    backend: Backend, found: Mapping[Problem, list[Candidate]], spreads: Mapping[Problem, float]
+) -> dict[Problem, Tried]:
+    """Try a season whose every wave drifts, where one whose size and timing do has been tried.
+
+    Args:
+        backend: What makes the calls.
+        found: The Gaussian candidates of each series.
+        spreads: For the series that want it, how far the amplitudes may lie from their means, over σ.
+
+    Returns:
+        That candidate and its variants, scored.
+    """
+    outlines = {}
+    for problem, spread in spreads.items():
+        own = next((own for own in found[problem] if own.preset is EVOLVING), None)
+        if own is not None and 1 < (season := own.model.seasons[0]).harmonics <= MOST_RESHAPING:
+            rate = SEASON_DRIFT * spread / np.ptp(problem.x) ** 0.5
+            start = problem.outline(EVOLVING, own.seasons)
+            seasons = (replace(season, drift=np.array([rate]), spread=spread),)
+            outlines[problem] = dataclasses.replace(start, model=replace(start.model, seasons=seasons))
+    tried = each(lambda _, outline: Tried(outline.seasons), outlines)
+    _enter(backend, outlines, tried)
+    compare(backend, alive(tried))
+    return alive(tried)
 
 
 def try_cycles(backend: Backend, tried: Mapping[Problem, Tried]) -> None:

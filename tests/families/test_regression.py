@@ -146,3 +146,25 @@ def test_el_nino_has_only_its_year():
 def test_covariates_that_cannot_be_fitted_are_named(options, message):
     with pytest.raises(jaxcp.InputError, match=message):
         jaxcp.fit(FLIPS, model="regression", **options)
+
+
+def reshaped(shares, seed):
+    """On a level that wanders, a second harmonic turns over while the first stays."""
+    random = np.random.default_rng(seed)
+    pattern = 6 * WAVE + (8 * shares - 2) * np.cos(4 * np.pi * T / 12)
+    return pattern + np.cumsum(0.3 * random.normal(size=200)) + 0.5 * random.normal(size=200)
+
+
+def test_a_seasons_shape_may_change_slowly_or_in_several_steps(tmp_path):
+    slow, sudden = (
+        jaxcp.fit_many([reshaped(shares, seed) for seed in range(5)]) for shares in (T / 200, T // 50 / 3)
+    )
+    assert not any(fit.changepoints("season") for fit in slow)
+    assert sum(len(fit.changepoints("season")) == 3 for fit in sudden) >= 4
+
+    fit = next(fit for fit in slow if not found(fit))
+    fit.save(tmp_path / "fit.jaxcp")
+    later = np.arange(200, 212)
+    opened = jaxcp.load(tmp_path / "fit.jaxcp")
+    for forecast in (opened.predict(later), jaxcp.Stream.from_fit(opened).predict(later)):
+        assert 2 * np.mean(forecast.mean * np.cos(4 * np.pi * later / 12)) == pytest.approx(6, abs=1)

@@ -108,6 +108,14 @@ class DenseSeason(Dense):
         return super().curve_covariance(kinds) + own
 
 
+class DenseShape(Dense):
+    """The amplitude of each wave of two harmonics is Brownian."""
+
+    def curve_covariance(self, kinds):
+        waves = sum(np.cos(2 * np.pi * harmonic * LAGS / 0.4) for harmonic in (1, 2))
+        return super().curve_covariance(kinds) + waves * (0.25 + 4 * (np.minimum(X[:, None], X) - X[0]))
+
+
 @pytest.mark.thorough
 def test_a_cycle_agrees_with_enumeration():
     cycle = jaxcp.Cycle(0.4, coherence=1.5, share=0.7)
@@ -116,11 +124,14 @@ def test_a_cycle_agrees_with_enumeration():
 
 
 @pytest.mark.thorough
-def test_a_season_that_drifts_agrees_with_enumeration():
-    season = jaxcp.Season(0.4, 1, [[3, 4]], drift=(2, 1), spread=0.5)
+@pytest.mark.parametrize(
+    ("amplitudes", "drift", "dense"), [([[3, 4]], (2, 1), DenseSeason), ([[3, 4], [0, 0]], (2,), DenseShape)]
+)
+def test_a_season_that_drifts_agrees_with_enumeration(amplitudes, drift, dense):
+    season = jaxcp.Season(0.4, len(amplitudes), amplitudes, drift=drift, spread=0.5)
     model = jaxcp.PiecewisePolynomial((2.0,), jaxcp.Geometric(0.2), noise=PROPER, seasons=season)
     pattern = 3 * np.cos(2 * np.pi * X / 0.4) + 4 * np.sin(2 * np.pi * X / 0.4)
-    exact = DenseSeason(X, (2.0,), carries=(0,), chances=(1,)).posterior(Y)
+    exact = dense(X, (2.0,), carries=(0,), chances=(1,)).posterior(Y)
     found = engine(model, X, Y + pattern)[1]
     assert found.log_evidence == pytest.approx(exact.log_evidence[0], abs=0.01)
     np.testing.assert_allclose(found.probabilities, exact.probabilities[0], atol=0.01)

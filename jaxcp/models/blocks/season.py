@@ -31,15 +31,16 @@ class Season(Block):
         origin: The x at which every wave has phase 0.
         drift: For a pattern that changes slowly, the standard deviations with which its size and its timing
             wander, in noise standard deviations for each root unit of x. A change in the timing adds the
-            pattern with each wave a quarter of its cycle on.
-        spread: The standard deviation with which both already depart from `amplitudes` at the first point.
+            pattern with each wave a quarter of its cycle on. Or, for a pattern whose shape changes too, one
+            number: that with which every one of the `amplitudes` wanders. That takes far longer to compile.
+        spread: The standard deviation with which each already departs from `amplitudes` at the first point.
     """
 
     period: Float[Field, ""]
     harmonics: int = static(default=3)
     amplitudes: Float[Field, "harmonics 2"] = hyperparameter("real", width=math.inf, default=None)
     origin: Float[Field, ""] = 0.0
-    drift: Float[Field, "2"] = hyperparameter("positive", width=1.5, default=None)
+    drift: Float[Field, "drifts"] = hyperparameter("positive", width=1.5, default=None)
     spread: Float[Field, ""] = 1.0
 
     def __post_init__(self) -> None:
@@ -54,12 +55,19 @@ class Season(Block):
         check_field(self, "spread", NON_NEGATIVE)
         if self.drift is not None:
             check_field(self, "drift", NON_NEGATIVE, ndim=1)
-            if len(self.drift) != 2:
-                raise InputError("Season: drift must hold two numbers, for the size and for the timing")
+            if len(self.drift) not in (1, 2):
+                raise InputError(
+                    "Season: drift must hold two numbers, for the size and the timing, or one for the shape"
+                )
+
+    @property
+    def reshapes(self) -> bool:
+        """Whether the state is the departure of every amplitude, and not of the size and the timing."""
+        return self.drift is not None and self.drift.shape[-1] == 1
 
     @property
     def size(self) -> int:
-        return 0 if self.drift is None else 2
+        return 0 if self.drift is None else 2 * self.harmonics if self.reshapes else 2
 
     @property
     def wanders(self) -> bool:
@@ -70,10 +78,15 @@ class Season(Block):
         return True
 
     def shocks(self, gap: Scalar) -> list[Shock]:
-        return [Shock(self.drift[entry] ** 2 * gap, {entry: 1}) for entry in range(self.size)]
+        return [
+            Shock(self.drift[entry % len(self.drift)] ** 2 * gap, {entry: 1}) for entry in range(self.size)
+        ]
 
     def observation(self, point: Point) -> Sparse:
-        """The pattern and its quadrature, each with a mean square of 1. Neither turns over when y does."""
+        """Each wave; or the pattern and its quadrature, with mean squares of 1 and no regard to y's sign."""
+        waves = self.waves(point.x.reshape(-1))
+        if self.reshapes:
+            return dict(enumerate(waves.T.reshape(self.size, *point.x.shape)))
         xp = point.x.__array_namespace__()
         amplitudes = self.amplitudes.reshape(-1)
         turned = xp.stack([self.amplitudes[:, 1], -self.amplitudes[:, 0]], axis=-1).reshape(-1)
@@ -83,7 +96,6 @@ class Season(Block):
         )
         power = (amplitudes**2).sum() / 2
         unit = sign / xp.sqrt(xp.where(power > 0, power, 1))
-        waves = self.waves(point.x.reshape(-1))
         patterns = ((waves * each[None]).sum(axis=1) * unit for each in (amplitudes, turned))
         return {entry: pattern.reshape(point.x.shape) for entry, pattern in enumerate(patterns)}
 

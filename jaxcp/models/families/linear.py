@@ -31,8 +31,8 @@ _HEAVY = replace(Outliers(heavy=True), persistence=None)
 
 
 def _with_a_pattern(season: Season) -> Season:
-    """A season drifts along its prior mean. Where that is 0, its first harmonic drifts."""
-    if not season.wanders:
+    """A season's size drifts along its prior mean. Where that is 0, its first harmonic drifts."""
+    if not season.wanders or season.reshapes:
         return season
     first = np.eye(1, 2 * season.harmonics, dtype=bool).reshape(-1, 2)
     is_blank = (season.amplitudes == 0).all(axis=(-2, -1), keepdims=True)

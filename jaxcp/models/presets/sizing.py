@@ -177,7 +177,12 @@ def log_prior_width(model: Linear, exposure: float) -> float:
     unit = float(model.standard_error(np.array(exposure)))
     own = model.coefficients()
     in_covariates = own.columns * np.log(max(model.effect_scale / unit, 1))
-    return float(in_covariates + own.waves * np.log(max(model.season_scale / unit / 2**0.5, 1)))
+    return float(in_covariates + own.waves * log_width_of_a_wave(model.season_scale / unit))
+
+
+def log_width_of_a_wave(sd: float) -> float:
+    """The same for one amplitude, whose prior has this standard deviation in errors of one point."""
+    return float(np.log(max(sd / 2**0.5, 1)))
 
 
 def _solve(design: Design, y: Observed, weights: Observed) -> Float[np.ndarray, "columns"]:
