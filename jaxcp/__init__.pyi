@@ -7,6 +7,7 @@ from .fitting.cubes import fit_cube as fit_cube
 from .fitting.estimator import Detector as Detector
 from .fitting.interface import fit as fit
 from .fitting.many import fit_many as fit_many
+from .fitting.pure import Analysis as Analysis, Changes as Changes, analyse as analyse
 from .inference.filtering import Filtered as Filtered, filter as filter, log_evidence as log_evidence
 from .inference.online import OnlineState as OnlineState, init as init, step as step
 from .inference.resampling import SOR as SOR, SRC as SRC
@@ -51,7 +52,7 @@ from .models.records import (
 from .models.simulation import Simulated as Simulated, simulate as simulate
 from .online.readings import Alarm as Alarm, Readings as Readings
 from .online.stream import Stream as Stream
-from .posterior.changes import Changepoint as Changepoint
+from .posterior.changes import Changepoint as Changepoint, Move as Move
 from .posterior.diagnostics import Diagnostics as Diagnostics
 from .posterior.forecast import Prediction as Prediction
 from .results.brief import FitSummary as FitSummary

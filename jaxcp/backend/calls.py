@@ -83,10 +83,6 @@ class Backend:
         """Make calls that do not depend on each other. The replies may come in any order."""
         raise NotImplementedError
 
-    def leaves_open(self, model: PyTree) -> bool:
-        """Whether calls with a model may leave lengths open; see `elastic.py`."""
-        return False
-
     def _signature(self, call: Call) -> programs.Request:
         """The program that serves a call, and the shapes that it is compiled for."""
         raise NotImplementedError
@@ -129,9 +125,6 @@ class Backend:
 
 class OneAtATime(Backend):
     """Each call as it stands, with no batch axis. That is the quickest way on a CPU."""
-
-    def leaves_open(self, model: PyTree) -> bool:
-        return programs.leaves_open(model)
 
     def _signature(self, call: Call) -> programs.Request:
         source = call.source and call.source.arrays

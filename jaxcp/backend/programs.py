@@ -8,6 +8,7 @@ call's shapes, the devices and their compilers, JAX's settings, our source and t
 
 import contextlib
 import dataclasses
+import functools
 import inspect
 import os
 import pickle
@@ -110,7 +111,7 @@ def leaves_open(model: PyTree) -> bool:
 
     A user's own classes were not promised symbolic shapes, so they get none.
     """
-    return _is_native(None) and _is_ours(jax.tree.structure(model))
+    return _is_native(None) and _has_only_our_classes(jax.tree.structure(model))
 
 
 def _is_native(mesh: Mesh | None) -> bool:
@@ -220,6 +221,11 @@ def _stable_key(value: Any) -> object:
     """What stands for a value from one process to the next."""
     is_named = isinstance(value, type) or inspect.isroutine(value)
     return (value.__module__, value.__name__) if is_named else value
+
+
+@functools.lru_cache(maxsize=256)
+def _has_only_our_classes(structure: PyTreeDef) -> bool:
+    return _is_ours(structure)
 
 
 def _is_ours(value: object) -> bool:

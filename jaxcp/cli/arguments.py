@@ -128,6 +128,11 @@ def parser() -> argparse.ArgumentParser:
         help="a season's period in units of x (days for dates); 0 for none",
     )
     fit.add_argument(
+        "--scale",
+        choices=("linear", "log"),
+        help="whether changes, seasons and noise add or multiply; by default auto weighs both",
+    )
+    fit.add_argument(
         "--threshold", type=float, default=0.5, help="the least probability of a listed change (default 0.5)"
     )
     fit.add_argument(

@@ -110,7 +110,8 @@ def _fit(
     series: list[pd.Series], extras: list[Beside], batch: bool, arguments: argparse.Namespace
 ) -> list[Result]:
     options = {
-        name: getattr(arguments, name) for name in ("seed", "draws", "particles", "reweight", "device")
+        name: getattr(arguments, name)
+        for name in ("seed", "draws", "particles", "reweight", "device", "scale")
     }
     options |= {"model": model_in(start_engine(arguments)), "learn": not arguments.no_learn}
     options["fixed_effects"] = covariates_in(arguments)[1]
@@ -127,7 +128,9 @@ def _record(fit: Result, listing: _Listing) -> dict[str, object]:
     if isinstance(fit, FailedFit):
         return {"name": fit.name, "error": fit.error}
     changes = [
-        vars(change) | {"x": to_json(change.x), "interval": [to_json(edge) for edge in change.interval]}
+        vars(change)
+        | {"x": to_json(change.x), "interval": [to_json(edge) for edge in change.interval]}
+        | {"moves": {str(name): move._asdict() for name, move in change.moves.items()}}
         for change in fit.changepoints(**listing)
     ]
     diagnostics = fit.diagnostics

@@ -29,6 +29,7 @@ from jaxcp.data.files.sources import opened
 from jaxcp.data.series import Series, read_extras, without_empty_points
 from jaxcp.errors import FitWarning, InputError
 from jaxcp.models.checking import check_data
+from jaxcp.models.description import with_zeros_as_low_values
 from jaxcp.models.presets.polynomial import PRESETS, preset_for
 from jaxcp.models.protocols import Joint
 from jaxcp.models.records import Extras
@@ -170,7 +171,7 @@ class _Monitor:
         if isinstance(model, str):
             preset = preset_for(usable) if model == "auto" else PRESETS[model]
             model = preset.outline(usable)
-        check_data(model, values, usable)
+        check_data(model, with_zeros_as_low_values(model, values), usable)
         return float(values[0])
 
     def keep_up(self) -> None:

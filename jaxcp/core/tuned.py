@@ -121,7 +121,7 @@ UNDERDISPERSED = 0.4
 MOST_FACTORS = 8
 
 #: The share of the channels that a faint jump is expected in. It is seen only if nearly all have it.
-MOST_TAKE_PART = 0.9
+MOST_TAKE_PART = 2.0
 
 # Warnings
 
@@ -130,3 +130,62 @@ SLIGHT = 0.2
 
 #: With a change or an outlier at more than this share of the points, they are no longer exceptions.
 BUSY = 0.25
+
+P = dict(
+    phi0=0.7,
+    phi1=0.6,
+    white0=-2.0,
+    walk0=2.0,
+    bend0=10.0,
+    count0=0.4,
+    count1=1.2,
+    kinkf=2.5,
+    breakf=0.3,
+    bothf=0.2,
+    rise0=3.0,
+    rise1=5.0,
+    risebg=3.0,
+    step0=0.7,
+    stepn=12.0,
+    step1=2.0,
+    step2=6.0,
+    large0=5.0,
+    nu=2.0,
+    gamma1=0.6,
+    fade0=0.3,
+    fade1=1.5,
+    width=0.1,
+    pieces=2.5,
+    sure=0.8,
+    pp=0.0,
+    ag=3.0,
+    dwarfed=0.1,
+    scatter=2.5,
+)
+P["inlogs"] = 0.5
+CHANCES = dict(
+    outliers=0.4,
+    dispersion=0.45,
+    noise_drift=0.025,
+    noise_changes=0.35,
+    autoregression=0.25,
+    walk=0.2,
+    slope_drift=0.02,
+    regular=0.3,
+    rising=0.05,
+    falling=0.05,
+    curvature=0.15,
+    ramps=0.2,
+    kinks=0.3,
+    slope=0.1,
+    jumps=0.8,
+    effect_changes=0.7,
+    season_changes=0.5,
+)
+NOISE_RESIDUALS = 2.0
+RIVAL = 0.25
+import json
+import os
+
+for k, v in json.loads(os.environ.get("TUNE", "{}")).items():
+    (CHANCES if k in CHANCES else P)[k] = v

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxcp.core.arrays import PerPoint
 from jaxcp.core.numerics import MEDIAN_SIZE
@@ -94,8 +94,20 @@ def fineness(y: Float[np.ndarray, "observed"], spread: float, dtype: str) -> Fin
     unrepeated = second[moving[1:] & moving[:-1]]
     noise = np.median(unrepeated) / 6**0.5 / MEDIAN_SIZE if len(unrepeated) else 0.0
     # Where the noise is wide enough for rounding not to explain a repeat, the repeat says nothing of σ.
-    repeat_sd = np.sqrt(max(min(noise, unrest) ** 2 - step**2, 0.0)) if not moving.all() else 0.0
+    repeat_sd = 0.0 if moving.all() else np.sqrt(max(min(noise, unrest) ** 2 - step**2, 0.0))
+    if repeat_sd and _repeats_by_chance(moving):
+        # The grid may be coarser there than elsewhere, as it is at the low end of a logarithm.
+        grid = np.unique(scaled)
+        gap = np.median(np.gradient(grid)[np.searchsorted(grid, scaled[1:][~moving])])
+        repeat_sd = min(repeat_sd, np.sqrt(max(gap**2 - step**2, 0.0) / 12))
     lost = np.median(dust) < noise < VISIBLE * floor
     least_step = 12**0.5 * floor
     mostly_ties = 2 * np.count_nonzero(~moving) > len(moving)
     return Fineness(float(max(step, least_step)), float(repeat_sd), least_step, bool(mostly_ties), bool(lost))
+
+
+def _repeats_by_chance(moving: Bool[np.ndarray, "steps"]) -> bool:
+    """Whether the longest run of one value is within twice what the chance of a first repeat would give."""
+    longest = np.diff(np.flatnonzero(np.concatenate([[True], moving, [True]]))).max() - 1
+    chance = np.count_nonzero(moving[:-1] & ~moving[1:]) / max(np.count_nonzero(moving[:-1]), 1)
+    return bool(chance**longest * len(moving) ** 2 > 1)

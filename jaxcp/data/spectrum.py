@@ -27,7 +27,8 @@ class Spectrum:
     """The power of the first differences over its local background, by cycles for each step.
 
     Differencing removes trends and wander, and clipping the differences removes jumps and outliers.
-    A season is then a sharp line.
+    A season is then a sharp line. Clipping also hides a long period in much noise, so a line counts if it shows
+    with that or without.
 
     Attributes:
         step: The spacing of the even grid that the series is read on.
@@ -41,7 +42,10 @@ class Spectrum:
         self._ratios: np.ndarray = np.zeros(1)
         if self._n >= 2 * LEAST_CYCLES:
             self._frequencies = np.fft.rfftfreq(_PADDING * self._n)
-            self._ratios = _over_background(differences)
+            differences = differences - np.median(differences)
+            limit = 2 * np.quantile(abs(differences), 0.9)
+            both = differences, np.clip(differences, -limit, limit)
+            self._ratios = np.maximum(*(_over_background(own * (limit > 1e-9)) for own in both))
 
     def harmonics(self, frequency: float) -> int:
         """How many harmonics a season of this frequency is worth."""
@@ -145,9 +149,6 @@ def _usual_step(x: Observed) -> float:
 
 def _over_background(differences: Float[np.ndarray, "steps"]) -> Float[np.ndarray, "frequencies"]:
     n = len(differences)
-    differences = differences - np.median(differences)
-    limit = 2 * np.quantile(abs(differences), 0.9)
-    differences = np.clip(differences, -limit, limit) * (limit > 1e-9)
     power = abs(np.fft.rfft(differences - differences.mean(), _PADDING * n)) ** 2
     coarse = pd.Series(power[::_PADDING])
     wide = coarse.rolling(int(np.clip(n // 6, 15, 61)), center=True, min_periods=1).median()

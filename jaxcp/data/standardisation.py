@@ -37,10 +37,13 @@ class Standardisation:
     Attributes:
         units: From the engine's x and y to the user's. With channels, those of y have an entry for each.
         error_bar: The user's error bar that is 1 to the engine. σ is then a size in y.
+        in_logs: Whether the `units` are those of log y. A model in the engine's units is then linear, and so
+            shares its compiled code with any other; and the user's is on the log scale.
     """
 
     units: Units = dataclasses.field(default_factory=Units)
     error_bar: float = 1.0
+    in_logs: bool = False
 
     @classmethod
     def of_series(cls, series: Series, model: Family, tame: bool = False) -> Self:
@@ -98,6 +101,7 @@ class Standardisation:
         """The model for the user, with plain floats and NumPy arrays in its fields."""
         model = jax.tree.map(lambda leaf: np.array(leaf, float), model)
         model = _in_error_bar_units(_in_units(model, self.units), 1 / self.error_bar)
+        model = replace(model, scale="log") if self.in_logs else model
         return jax.tree.map(lambda leaf: np.asarray(leaf) if np.ndim(leaf) else float(leaf), model)
 
     def coefficients_out(self, table: Float[np.ndarray, "*rows terms"]) -> Float[np.ndarray, "*rows terms"]:

@@ -1,18 +1,18 @@
-"""From the filter runs of one series to its `Fit`. `joint/assembly.py` does the same for channels."""
+"""From the models of one series to its `Fit`. `joint/assembly.py` does the same for channels."""
 
+import collections
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
-from jaxcp.backend.calls import Backend
 from jaxcp.core.arrays import PerPoint
 from jaxcp.core.keys import OFFSETS
 from jaxcp.data.covariates import changing_columns
-from jaxcp.fitting import redrawing, stages
-from jaxcp.fitting.choices import Choice
-from jaxcp.fitting.problem import Candidate, Problem, Weighted
+from jaxcp.fitting import pipeline
+from jaxcp.fitting.problem import Candidate, Mixture, Problem
 from jaxcp.fitting.stages import Run, Sample
+from jaxcp.fitting.work import Work
 from jaxcp.models.description import offset_columns
 from jaxcp.models.protocols import Family
 from jaxcp.posterior import offsets, residuals
@@ -21,30 +21,23 @@ from jaxcp.posterior.draws import Posterior, rows_of
 from jaxcp.results.fit import Fit, Refit
 
 
-def draw(
-    backend: Backend, runs: Mapping[Problem, Run], wanted: Mapping[Problem, int], number: int
-) -> dict[Problem, Sample]:
-    """A whole sample from each run. The arguments are those of `stages.smooth`."""
-    return redrawing.redraw(backend, stages.smooth(backend, runs, wanted, number, stages.sample))
+def fit(mixture: Mixture, searched: bool, device: str, refit: Refit) -> Work[Fit]:
+    """Draw, pool the draws, and take the best model's run back to the user's units.
 
-
-def fit(
-    problem: Problem,
-    choice: Choice,
-    ranked: Sequence[Weighted],
-    run: Run,
-    samples: Sequence[Sample],
-    device: str,
-    refit: Refit,
-) -> Fit:
-    """Pool the draws, and take the best candidate's run back to the user's units."""
+    Args:
+        mixture: The models.
+        searched: Whether `auto` chose them.
+        device: Where the work runs, in words.
+        refit: What the fit is to call for `change_at`.
+    """
+    problem = mixture.problem
     options = problem.options
-    best = run.candidate
-    model = best.for_user(problem.standardisation)
-    posterior, outliers = pooled(samples)
-    posterior = with_offset_draws(problem, best, model, posterior, outliers)
+    run, samples = yield from pipeline.share_draws(mixture, pipeline.draw)
+    model = mixture.reported.for_user(problem.standardisation)
+    posterior, outliers = pooled([sample for _, sample in samples])
+    posterior = with_offset_draws(mixture, problem, model, posterior, outliers)
     log_jacobian = problem.standardisation.log_jacobian(_values_in_evidence(problem, run))
-    log_evidence, diagnostics = account(problem, ranked, run, samples, posterior, log_jacobian, device)
+    log_evidence, diagnostics = account(mixture, run, samples, posterior, log_jacobian, device)
     fit = Fit(
         _series=problem.series,
         _posterior=posterior,
@@ -53,15 +46,15 @@ def fit(
         diagnostics=diagnostics,
         _outliers=outliers,
         _seed=options.seed,
-        _literal=best.preset is None or (best.preset.literal and not choice.searches),
+        _literal=mixture.literal,
+        _averaged_log_bayes_factor=mixture.log_bayes_factor,
         _refit=refit,
     )
     scores = fit._readout.scores()
-    misfit = residuals.misfit(
-        problem.series, scores, fit.outliers, diagnostics.changes, model, choice.searches
-    )
-    changing = changing_columns(problem.series, options.fixed_effects)
-    misfit += residuals.unsteady(model, problem.series, scores, fit.outliers, changing)
+    misfit = residuals.misfit(problem.series, scores, fit.outliers, posterior, searched)
+    if not searched:
+        changing = changing_columns(problem.series, options.fixed_effects)
+        misfit += residuals.unsteady(model, problem.series, scores, fit.outliers, changing)
     fit.diagnostics = dataclasses.replace(diagnostics, misfit=misfit)
     return fit
 
@@ -78,55 +71,58 @@ def pooled(samples: Sequence[Sample]) -> tuple[Posterior, PerPoint | None]:
 
 
 def account(
-    problem: Problem,
-    ranked: Sequence[Weighted],
+    mixture: Mixture,
     run: Run,
-    samples: Sequence[Sample],
+    samples: Sequence[tuple[Candidate, Sample]],
     posterior: Posterior,
     log_jacobian: float,
     device: str,
 ) -> tuple[float, Diagnostics]:
     """The log evidence in the user's units, and how the fit went but for any misfit."""
+    problem = mixture.problem
     options = problem.options
-    best = run.candidate
-    shares = [sample.posterior.draws / options.draws for sample in samples]
-    log_correction = samples[0].log_correction if options.reweight else 0.0
+    log_jacobian += problem.log_excess
+    draws: dict[str, int] = collections.Counter()
+    for candidate, sample in samples:
+        draws[candidate.name] += sample.posterior.draws
     diagnostics = Diagnostics(
-        converged=best.converged,
-        ess=float(np.dot(shares, [sample.ess for sample in samples])),
+        converged=mixture.converged,
+        ess=float(sum(sample.posterior.draws * sample.ess for _, sample in samples) / options.draws),
         evidence_sd=run.evidence_sd,
         reweighted=bool(options.reweight),
         changes=len(posterior.starts) / posterior.draws - 1,
         particles=run.capacity,
-        trace=best.trace - log_jacobian,
+        trace=mixture.trace - log_jacobian,
         gave_way=run.resampling_fallbacks,
         candidates={
-            candidate.name: share for candidate, share in ranked if share or candidate.variant is None
+            name: draws[name] / options.draws for name in sorted(draws, key=lambda name: -draws[name])
         },
         misfit=(),
         device=device,
-        kernel="portable" if "portable" in problem.kernels else "fused",
+        kernel="portable" if "portable" in problem.log.kernels else "fused",
         lost_precision=problem.fineness.lost,
-        dropped=dict(problem.dropped),
+        dropped=dict(problem.log.dropped),
     )
-    return run.log_evidences[0] - log_jacobian - problem.log_excess + log_correction, diagnostics
+    log_correction = samples[0][1].log_correction if options.reweight else 0.0
+    return run.log_evidences[0] - log_jacobian + log_correction, diagnostics
 
 
 def with_offset_draws(
-    problem: Problem, best: Candidate, model: Family, posterior: Posterior, outliers: PerPoint | None
+    mixture: Mixture, problem: Problem, model: Family, posterior: Posterior, outliers: PerPoint | None
 ) -> Posterior:
-    """The draws, with the uncertainty of the effects and seasons that lie outside the particles."""
+    """The draws of a series or a channel, with the uncertainty of the effects and seasons that are offsets."""
     options = problem.options
-    series = problem.series
-    if best.preset is None and not options.learn:
+    series = problem.linked
+    if mixture.reported.name == Candidate.name and not options.learn:
         return posterior
     fixed = [options.fixed] if isinstance(options.fixed, str) else options.fixed
     # `propagate` has already spread the draws over whatever was learnt by gradient.
-    spread = {"effects", *([] if best.seasons else ["seasons"])} if options.propagate else set()
+    if options.propagate and mixture.log_bayes_factor is None:
+        return posterior
     fields = [
         field
         for field in offset_columns(model, series.x[:1], rows_of(series.extras, slice(1)))
-        if field not in spread and not any(name.startswith(field) for name in fixed)
+        if not any(name.startswith(field) for name in fixed)
     ]
     if not fields:
         return posterior

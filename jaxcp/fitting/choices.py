@@ -1,58 +1,45 @@
-"""What `model=` can ask for: the user's own model, or one preset. `auto.py` adds a search."""
+"""What `model=` can ask for: the user's own model, or a preset."""
 
 import dataclasses
 import warnings
-from collections.abc import Mapping, Sequence
-from typing import Protocol
+from collections.abc import Hashable
+from typing import Any, Protocol
 
-import numpy as np
-from jaxtyping import Float
-
-from jaxcp.backend.calls import Backend
-from jaxcp.data.covariates import changing_columns
-from jaxcp.data.resolution import check_error_bars
+from jaxcp.backend.calls import Call
+from jaxcp.core import tuned
+from jaxcp.core.arrays import Flag
+from jaxcp.core.pytree import replace
 from jaxcp.data.series import Series
-from jaxcp.data.standardisation import Standardisation
 from jaxcp.errors import FitWarning, InputError
-from jaxcp.fitting import seasons, stages
+from jaxcp.fitting import propagation, search, seasons, stages
+from jaxcp.fitting.averaging import Structure
 from jaxcp.fitting.options import Options
-from jaxcp.fitting.problem import Candidate, Problem
-from jaxcp.models.checking import check_data
-from jaxcp.models.description import takes_wild_values
-from jaxcp.models.points import deseasonalised
+from jaxcp.fitting.problem import Candidate, Mixture, Problem
+from jaxcp.fitting.structures import checked_problem, outline_of, problem_for
+from jaxcp.fitting.work import Stage, Work
+from jaxcp.models.blocks.season import Seasons
+from jaxcp.models.description import centred
+from jaxcp.models.points import Data, as_points
+from jaxcp.models.presets import named, switches
 from jaxcp.models.presets.base import Preset
+from jaxcp.models.presets.named import AUTO, PAPER, preset_for
+from jaxcp.models.presets.settings import Setting
 from jaxcp.models.protocols import Family
-from jaxcp.models.records import Extras
 
 
 class Choice(Protocol):
-    """How a series gets its candidates."""
+    """How a series gets its models."""
 
     @property
     def searches(self) -> bool:
-        """Whether it tries the presets for itself."""
+        """Whether it is `auto`, so that no other preset is a remedy for a misfit."""
         return False
 
-    @property
-    def is_joint(self) -> bool:
-        """Whether it is for series that have several channels."""
-        return False
+    def prepare(self, series: Series, options: Options) -> Problem:
+        """The problem. Raises all that can be refused at once."""
 
-    def prepare(self, series: Series, options: Options) -> tuple[Problem, Candidate]:
-        """The problem, and the model to start from in its units. Raises all that can be refused at once."""
-
-    def candidates(
-        self, backend: Backend, starts: Mapping[Problem, Candidate]
-    ) -> dict[Problem, list[Candidate]]:
-        """From each series' start to the scored models that its draws may come from."""
-
-    def models(self, start: Family, extras: Extras) -> list[Family]:
-        """The structures that may be tried from this start, for a reckoning of memory."""
-        return [start]
-
-    def for_monitoring(self, model: Family, least_scales: Float[np.ndarray, "3"], hazard: float) -> Family:
-        """The fitted model, made ready for a stream; see `Preset.for_monitoring`."""
-        return model
+    def mixture(self, problem: Problem) -> Work[Mixture]:
+        """The models that its draws are to come from."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -61,53 +48,65 @@ class GivenModel(Choice):
 
     model: Family
 
-    def prepare(self, series: Series, options: Options) -> tuple[Problem, Candidate]:
+    def prepare(self, series: Series, options: Options) -> Problem:
         refuse_preset_options(options)
-        problem = _problem(series, [self.model], options)
-        model = problem.standardisation.model_in(self.model)
-        y = deseasonalised(model, problem.x, problem.y, problem.extras)
+        problem = checked_problem(series, options, self.model)
+        model = self._start(problem)
+        y = model.without_offset(problem.x, problem.y, problem.extras)
         for message in model.check_prior(y[series.observed]):
             warnings.warn(message, FitWarning, stacklevel=3)
-        return problem, Candidate(model)
+        return problem
 
-    def candidates(
-        self, backend: Backend, starts: Mapping[Problem, Candidate]
-    ) -> dict[Problem, list[Candidate]]:
-        return learnt_if_asked(backend, starts)
+    def _start(self, problem: Problem) -> Family:
+        series = problem.series
+        model = (
+            centred(self.model, series.x, series.y, series.extras) if problem.options.learn else self.model
+        )
+        return problem.standardisation.model_in(model)
+
+    def mixture(self, problem: Problem) -> Work[Mixture]:
+        return (yield from learnt_if_asked(problem, Candidate(self._start(problem))))._replace(literal=True)
 
 
 @dataclasses.dataclass(frozen=True)
-class OnePreset(Choice):
-    """A preset, scaled to each series."""
+class Named(Choice):
+    """A preset, scaled to each series.
+
+    Attributes:
+        for_stream: Whether the model is to watch values that are yet to come. Those need not be of the first
+            ones' kind, so `auto` then takes them for counts only if an exposure or trials are given.
+    """
 
     preset: Preset
+    for_stream: bool = False
 
-    def prepare(self, series: Series, options: Options) -> tuple[Problem, Candidate]:
-        problem = _problem(series, self.models(self.preset.outline(series.extras), series.extras), options)
-        outline = problem.outline(self.preset).model
+    @property
+    def searches(self) -> bool:
+        return self.preset is AUTO
+
+    def _preset_for(self, series: Series, options: Options) -> Preset:
+        """Settings can be compared only by learning, so without that `auto` is one model."""
+        preset = preset_for(series.extras) if self.preset is AUTO else self.preset
+        return PAPER if preset is AUTO and not options.learn else preset
+
+    def prepare(self, series: Series, options: Options) -> Problem:
+        if self.preset is AUTO and options.learn and options.fixed:
+            raise InputError(
+                "fixed= names the hyperparameters of one model, and auto tries several: "
+                "choose a preset or a model"
+            )
+        problem = problem_for(series, options, self._preset_for(series, options), options.scale == "log")
         if options.periods:
-            outline = self.preset.with_seasons(outline, seasons.outlines(problem))
-        return problem, Candidate(outline, self.preset)
+            seasons.outlines(problem)
+        return problem
 
-    def candidates(
-        self, backend: Backend, starts: Mapping[Problem, Candidate]
-    ) -> dict[Problem, list[Candidate]]:
-        return learnt_if_asked(backend, stages.scale(backend, starts))
-
-    def for_monitoring(self, model: Family, least_scales: Float[np.ndarray, "3"], hazard: float) -> Family:
-        return self.preset.for_monitoring(model, least_scales, hazard)
-
-
-def _problem(series: Series, models: Sequence[Family], options: Options) -> Problem:
-    model = models[0]
-    check_data(model, series.y, series.extras)
-    check_error_bars(series)
-    changing_columns(series, options.fixed_effects)
-    problem = Problem(
-        series, Standardisation.of_series(series, model, any(map(takes_wild_values, models))), options, models
-    )
-    problem.check_room_to_start(model)
-    return problem
+    def mixture(self, problem: Problem) -> Work[Mixture]:
+        options = problem.options
+        preset = self._preset_for(problem.series, options)
+        if preset.prior and options.learn and not options.fixed:
+            return (yield from search.best_of(problem, preset, not self.for_stream)).mixture()
+        start = yield from typical(problem, preset)
+        return (yield from learnt_if_asked(problem, start))._replace(literal=self.preset.literal)
 
 
 def refuse_preset_options(options: Options) -> None:
@@ -115,10 +114,57 @@ def refuse_preset_options(options: Options) -> None:
         raise InputError("period= is for presets: give a model object its own seasons=")
     if options.fixed_effects:
         raise InputError("fixed_effects= is for presets: a model object's kinds say which effects may change")
+    if options.scale:
+        raise InputError("scale= is for presets: give a model object its own scale=")
 
 
-def learnt_if_asked(backend: Backend, starts: Mapping[Problem, Candidate]) -> dict[Problem, list[Candidate]]:
-    """Each start as its series' one candidate."""
-    wanted = {problem: start for problem, start in starts.items() if problem.options.learn}
-    found = dict(starts) | stages.learn(backend, wanted)
-    return {problem: [candidate] for problem, candidate in found.items() if problem.error is None}
+def learnt_if_asked(problem: Problem, start: Candidate) -> Work[Mixture]:
+    """One model: as it is, or at its best hyperparameters, or spread around those."""
+    if not problem.options.learn:
+        return Mixture(problem, [start], [1.0], start)
+    learnt = yield from stages.learn(problem, start)
+    return (yield from propagation.spread(learnt)) if problem.options.propagate else learnt
+
+
+def _scale_program(active: Flag, _: None, outline: Any, data: Data) -> tuple[Family, None]:
+    return named.scaled(outline, as_points(*data)[0]), None
+
+
+def _typical_program(
+    active: Flag,
+    _: None,
+    outline: Any,
+    data: Data,
+    setting: Setting,
+    P,
+    *,
+    parts: tuple[str, ...],
+    changing: tuple[int, ...],
+) -> tuple[Family, None]:
+    points = as_points(*data)[0]
+    space = switches.OneSeries.of(outline.aligned(points), points, setting.on, frozenset(parts), changing, P)
+    return space.model(setting), None
+
+
+def typical(problem: Problem, preset: Preset) -> Work[Candidate]:
+    """A preset as one model, with the hyperparameters that are typical of a series."""
+    outline = outline_of(problem, preset)
+    is_linear = outline.coefficients() is not None
+    if problem.options.periods or (is_linear and problem.options.periods is None):
+        outline = replace(outline, seasons=tuple(seasons.outlines(problem, may_change=is_linear)))
+    sizes = problem.sizes(outline)
+    arguments = problem.cast(outline), problem.data(Seasons(), sizes.points(problem.n))
+    call = Call(_scale_program, arguments, {}, problem.footprint(outline, sizes).working(capacity=1))
+    if preset.prior:
+        structure = Structure(problem, preset.name, outline, preset.prior)
+        setting = switches.starts(structure.chances)
+        setting = Setting(setting.on[0], setting.sizes[0].astype(problem.options.dtype))
+        static: dict[str, Hashable] = {
+            "parts": tuple(sorted(switches.parts_of(setting.on))),
+            "changing": structure.changing,
+        }
+        call = call._replace(
+            program=_typical_program, arguments=(*arguments, setting, problem.cast(tuned.P)), static=static
+        )
+    (outcome,) = yield from problem.call(Stage.READING, [call])
+    return Candidate(outcome.report, preset.name)

@@ -3,6 +3,7 @@
 import functools
 import warnings
 from collections.abc import Sequence
+from typing import Literal
 
 import jax
 from numpy.typing import DTypeLike
@@ -12,37 +13,28 @@ from jaxcp.backend.machine import cores
 from jaxcp.data.axis import Positions, Values
 from jaxcp.data.channels import read_data
 from jaxcp.errors import FitWarning, InputError
-from jaxcp.fitting.auto import Search
-from jaxcp.fitting.choices import Choice, GivenModel, OnePreset
+from jaxcp.fitting.choices import Choice, GivenModel, Named
 from jaxcp.fitting.joint.search import for_series
-from jaxcp.fitting.linear import LinearSearch
 from jaxcp.fitting.options import Columns, Periods, read_options
 from jaxcp.fitting.progress import progress_bar
 from jaxcp.fitting.scheduling import fit_one
 from jaxcp.inference.resampling import SOR, Resampling
 from jaxcp.models.description import is_family
-from jaxcp.models.presets.linear import LinearPreset
-from jaxcp.models.presets.polynomial import PRESETS
+from jaxcp.models.presets.named import PRESETS
 from jaxcp.models.protocols import Family
 from jaxcp.posterior.diagnostics import doubts
 from jaxcp.results.fit import Fit
 
-#: What each name in `model=` asks for.
-_NAMED = {
-    name: (LinearSearch if isinstance(preset, LinearPreset) else OnePreset)(preset)
-    for name, preset in PRESETS.items()
-} | {Search.preset.name: Search()}
 
-
-def read_choice(model: str | Family | Search) -> Choice:
+def read_choice(model: str | Family | Named) -> Choice:
     """Check the `model` that `fit` was given."""
-    if isinstance(model, Search):
+    if isinstance(model, Named):
         return model
     if is_family(model):
         return GivenModel(model)
-    if not (isinstance(model, str) and model in _NAMED):
-        raise InputError(f"unknown model {model!r:.60}: use one of {', '.join(_NAMED)}, or a model object")
-    return _NAMED[model]
+    if not (isinstance(model, str) and model in PRESETS):
+        raise InputError(f"unknown model {model!r:.60}: use one of {', '.join(PRESETS)}, or a model object")
+    return Named(PRESETS[model])
 
 
 def fit(
@@ -68,6 +60,7 @@ def fit(
     device: jax.Device | str | None = None,
     trials: Values | None = None,
     fixed_effects: Columns = (),
+    scale: Literal["linear", "log"] | None = None,
 ) -> Fit:
     """Find where a series jumps and kinks, and how sure that is.
 
@@ -105,6 +98,9 @@ def fit(
             the CPU, which is the quicker for one series.
         trials: For proportions, the number of trials of which each y counts the successes; by default 1.
         fixed_effects: The covariates whose effects may not change, by name or by number from 0.
+        scale: Whether changes, seasons and noise add, which is `"linear"`, or multiply, which is `"log"`. By
+            default `"auto"` weighs both on one positive series, and other presets are linear. Results are in
+            the units of y either way.
 
     Returns:
         The posterior, with its changes, curve and diagnostics.
@@ -134,26 +130,23 @@ def fit(
         period=period,
         resampling=resampling,
         memory=memory,
+        scale=scale,
     )
     series = read_data(y, x, {"covariates": covariates, "yerr": yerr, "exposure": exposure, "trials": trials})
     chosen = devices.choose(device)
     choice = for_series(choice, series)
-    problem, start = choice.prepare(series, options)
+    problem = choice.prepare(series, options)
     with progress_bar(None, progress) as bar:
         announce = functools.partial(bar.set_description_str, refresh=False)
         context = devices.Context.here(chosen, options.dtype)
-        result = fit_one(choice, problem, start, context, announce, spare=cores() > 1)
-    if result is None:
-        assert problem.error is not None
-        raise problem.error
+        result = fit_one(choice, problem, context, announce, spare=cores() > 1)
+    if not isinstance(result, Fit):
+        raise result
     for message in warnings_for(result):
         warnings.warn(message, FitWarning, stacklevel=2)
     return result
 
 
 def warnings_for(fit: Fit) -> list[str]:
-    """The doubts about a fit, and its misfit unless the model is one that is taken as it is given."""
-    return [
-        *doubts(fit.diagnostics, len(fit._series.x), bool(fit.channels)),
-        *(() if fit._literal else fit.diagnostics.misfit),
-    ]
+    """The doubts about a fit, and its misfit."""
+    return [*doubts(fit.diagnostics, len(fit._series.x)), *fit.diagnostics.misfit]

@@ -20,7 +20,7 @@ from jaxcp.fitting.choices import Choice
 from jaxcp.fitting.interface import read_choice, warnings_for
 from jaxcp.fitting.joint.search import for_series
 from jaxcp.fitting.options import Columns, Options, Periods, read_options
-from jaxcp.fitting.problem import Candidate, Problem
+from jaxcp.fitting.problem import Problem
 from jaxcp.fitting.progress import progress_bar
 from jaxcp.fitting.scheduling import Results, fit_all, group_size
 from jaxcp.inference.resampling import SOR, Resampling
@@ -37,7 +37,7 @@ _MOST_LISTED = 10
 _MOST_NUMBERED = 100
 
 #: A series that is ready to be fitted.
-Prepared = tuple[Choice, Problem, Candidate]
+Prepared = tuple[Choice, Problem]
 
 
 def fit_many(
@@ -70,6 +70,7 @@ def fit_many(
     by: Hashable | list[Hashable] = None,
     y: Hashable | list[Hashable] = None,
     summaries_only: bool = False,
+    scale: Literal["linear", "log"] | None = None,
 ) -> Fits:
     """Fit each of many series. Result i equals `fit(ys[i])` with the same keywords, to rounding.
 
@@ -125,6 +126,7 @@ def fit_many(
         period=period,
         resampling=resampling,
         memory=memory,
+        scale=scale,
     )
     extras = {"covariates": covariates, "yerr": yerr, "exposure": exposure, "trials": trials}
     members, layout = gather(ys, {"x": x, **extras}, dim, by, y)
@@ -157,14 +159,13 @@ def fit_many(
         )
         for offset in range(0, max(len(wanted), 1), size):
             group = dict(prepared(wanted[offset : offset + size])) if offset else first
-            numbers = {problem: number for number, (_, problem, _) in group.items()}
+            numbers = {problem: number for number, (_, problem) in group.items()}
             for problem, result in _by_choice(run, list(group.values()), choice):
                 number = numbers[problem]
-                if result is None:
-                    assert problem.error is not None
-                    failures[number] = str(problem.error)
+                if isinstance(result, Exception):
+                    failures[number] = str(result)
                     if errors == "raise":
-                        raise type(problem.error)(_listing(failures, names, "failed") + _KEEP_THE_OTHERS)
+                        raise type(result)(_listing(failures, names, "failed") + _KEEP_THE_OTHERS)
                 else:
                     results[number] = summarised(result) if summaries_only else result
                     if messages := warnings_for(result):
@@ -181,16 +182,16 @@ def fit_many(
 def _prepared(member: Member, choice: Choice, options: Options) -> Prepared:
     series = read_data(member.y, member.x, member.extras, member.name)
     choice = for_series(choice, series)
-    return choice, *choice.prepare(series, options)
+    return choice, choice.prepare(series, options)
 
 
 def _by_choice(run: Callable[..., Results], group: Sequence[Prepared], named: Choice) -> Results:
     """Fit the single series together, and likewise those with channels that take one search."""
-    starts: dict[Choice, dict[Problem, Candidate]] = {named: {}}
-    for choice, problem, start in group:
-        starts.setdefault(choice, {})[problem] = start
+    problems: dict[Choice, list[Problem]] = {named: []}
+    for choice, problem in group:
+        problems.setdefault(choice, []).append(problem)
     # With none to fit, this still checks the device and the mesh.
-    for choice, own in starts.items():
+    for choice, own in problems.items():
         yield from run(choice, own)
 
 

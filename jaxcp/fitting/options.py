@@ -36,6 +36,7 @@ class Options:
     fixed: str | Sequence[str] = ()
     fixed_effects: tuple[str | int, ...] = ()
     periods: tuple[float, ...] | None = None
+    scale: str | None = None
     resampling: Resampling = SOR()
     memory: float = dataclasses.field(default_factory=lambda: _usual_memory())
 
@@ -58,6 +59,7 @@ def read_options(
     period: Periods | None,
     resampling: Resampling,
     memory: float | None,
+    scale: str | None,
 ) -> Options:
     """Check these keywords of `fit`."""
     periods = None if period is None else _read_periods(period)
@@ -68,6 +70,8 @@ def read_options(
     for name, flag in {"learn": learn, "reweight": reweight, "propagate": propagate}.items():
         if not isinstance(flag, bool | np.bool_):
             raise InputError(f"{name} must be True or False, not {flag!r}")
+    if not (scale is None or (isinstance(scale, str) and scale in ("linear", "log"))):
+        raise InputError(f"scale must be 'linear' or 'log', not {scale!r}")
     if propagate and not learn:
         raise InputError("propagate=True spreads around learnt hyperparameters, so it needs learn=True")
     if memory is None:
@@ -85,6 +89,7 @@ def read_options(
         fixed,
         _read_columns(fixed_effects),
         periods,
+        scale,
         resampling,
         memory,
     )

@@ -1,124 +1,94 @@
-"""The analysis of a batch of series: from candidates, through draws, to a `Fit` for each."""
+"""From the models of one series to its draws."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 from typing import TypeVar
 
 import numpy as np
 
-from jaxcp.backend.calls import Backend
-from jaxcp.core.tuned import LEAST_SHARE
-from jaxcp.fitting import assembly, propagation, stages
-from jaxcp.fitting.choices import Choice
-from jaxcp.fitting.joint import assembly as joint_assembly
-from jaxcp.fitting.problem import NO_CHANGE_NAME, Candidate, Problem, Weighted
-from jaxcp.fitting.stages import Run
+from jaxcp.errors import NumericalError
+from jaxcp.fitting import redrawing, stages
+from jaxcp.fitting.problem import Candidate, Mixture, Problem
+from jaxcp.fitting.stages import Run, Sample
+from jaxcp.fitting.work import Work, together
 from jaxcp.posterior.diagnostics import tolerable_evidence_sd
-from jaxcp.results.fit import Fit, Refit
 
 T = TypeVar("T")
 
 #: Filter runs, each with its own key, from which the pruning's error is estimated.
 _REPEATS = 4
 
-#: Where that error is too large, an open capacity grows once, by this factor.
+#: Where that error is too large, an open capacity grows by this factor.
 _GROWTH = 4
 
-
-def analyse(
-    backend: Backend, choice: Choice, starts: Mapping[Problem, Candidate], refit: Refit
-) -> dict[Problem, Fit]:
-    """Draw from each series' candidates in proportion to their weights, and report on the best.
-
-    Args:
-        backend: What makes the calls.
-        choice: How the series get their candidates.
-        starts: What `choice.prepare` gave for each.
-        refit: What each fit is to call for `change_at`.
-
-    Returns:
-        The fits. A series that fails is left out, and has its `error`.
-    """
-    parts = joint_assembly if choice.is_joint else assembly
-    waiting = choice.candidates(backend, starts)
-    fits: dict[Problem, Fit] = {}
-    while waiting:
-        ranked = {problem: _ranked(found) for problem, found in waiting.items()}
-        # The candidate that each series is at work on, and so the one to blame if it fails.
-        busy = {problem: found[0].candidate for problem, found in ranked.items()}
-        runs = _accurate_filters(backend, busy)
-        mixtures = {problem: ranked[problem] for problem in runs}
-        uncertain = {problem: ranked[problem][0] for problem in runs if problem.options.propagate}
-        for problem, around_best in propagation.spread(backend, uncertain).items():
-            mixtures[problem] = [*around_best, *ranked[problem][1:]]
-        samples = _draw(backend, parts.draw, mixtures, runs, busy)
-        for problem in (problem for problem in runs if problem.error is None):
-            fits[problem] = parts.fit(
-                problem, choice, ranked[problem], runs[problem], samples[problem], backend.device, refit
-            )
-        others = {
-            problem: [other for other in found if other.name != busy[problem].name]
-            for problem, found in waiting.items()
-        }
-        waiting = {
-            problem: found
-            for problem, found in others.items()
-            if any(other.variant != NO_CHANGE_NAME for other in found)
-            and problem.drop_if_failed(busy[problem])
-        }
-    return fits
+#: What makes a whole sample from a run. Its other arguments are those of `stages.smooth`.
+Draw = Callable[[Problem, Run, int, int, int], Work[T]]
 
 
-def _ranked(candidates: Sequence[Candidate]) -> list[Weighted]:
-    """The candidates with their shares of the draws. The first is the best that allows for changes."""
-    candidates = sorted(
-        candidates, key=lambda candidate: (candidate.variant == NO_CHANGE_NAME, -candidate.score)
-    )
-    scores = np.array([candidate.score for candidate in candidates])
-    weights = np.exp(scores - scores.max())
-    weights[1:] *= weights[1:] >= LEAST_SHARE * weights.sum()
-    return list(map(Weighted, candidates, (weights / weights.sum()).tolist()))
-
-
-def _accurate_filters(backend: Backend, candidates: Mapping[Problem, Candidate]) -> dict[Problem, Run]:
-    """Filter, and again with more particles where pruning errs too much, if the user and memory allow."""
-    runs = stages.filter(backend, candidates, _REPEATS)
-    noisy = {
-        problem: run.candidate
-        for problem, run in runs.items()
-        if problem.options.particles is None
-        and run.evidence_sd > tolerable_evidence_sd(problem.n)
-        and problem.memory_needed(run.candidate.model, _GROWTH * run.capacity) <= problem.options.memory
-    }
-    return runs | stages.filter(backend, noisy, _REPEATS, _GROWTH)
-
-
-def _draw(
-    backend: Backend,
-    draw: Callable[[Backend, Mapping[Problem, Run], Mapping[Problem, int], int], Mapping[Problem, T]],
-    mixtures: Mapping[Problem, Sequence[Weighted]],
-    runs: Mapping[Problem, Run],
-    busy: dict[Problem, Candidate],
-) -> dict[Problem, list[T]]:
-    """Share each series' draws among its candidates: every series' first, then its second, and so on."""
-    counts = {}
-    for problem, found in mixtures.items():
-        running = np.cumsum([weighted.share for weighted in found])
-        totals = np.floor(running / running[-1] * problem.options.draws + 0.5)
-        # The reported model's sample comes first, and is never empty.
-        totals = np.maximum(totals, 1)
-        counts[problem] = np.trim_zeros(np.diff(totals, prepend=0), "b")
-    samples: dict[Problem, list[T]] = {problem: [] for problem in mixtures}
-    for turn in range(max(map(len, counts.values()), default=0)):
-        wanted = {problem: int(own[turn]) for problem, own in counts.items() if turn < len(own) and own[turn]}
-        candidates = {problem: mixtures[problem][turn].candidate for problem in wanted}
-        busy |= {problem: candidate for problem, candidate in candidates.items() if problem.error is None}
-        ready = {
-            problem: runs[problem] for problem in wanted if candidates[problem] is runs[problem].candidate
-        }
-        others = stages.filter(
-            backend, {problem: candidates[problem] for problem in wanted if problem not in ready}
+def draw(problem: Problem, run: Run, wanted: int, number: int, alike: int) -> Work[Sample]:
+    """The `Draw` of one series."""
+    draws = yield from stages.smooth(problem, run, wanted, number, alike)
+    return (
+        yield from redrawing.redraw(
+            problem, stages.sample(problem, run.candidate, draws, wanted, number), alike
         )
-        for problem, sample in draw(backend, ready | others, wanted, turn).items():
-            samples[problem].append(sample)
-        del others  # The next turn's filters need the room.
-    return samples
+    )
+
+
+def pilot(problem: Problem, candidate: Candidate, wanted: int) -> Work[Sample]:
+    """A few draws from one model."""
+    run = yield from stages.filter(problem, candidate, problem.capacity(candidate.model, shared=True))
+    return (yield from draw(problem, run, wanted, 0, 1))
+
+
+def share_draws(mixture: Mixture, draw: Draw[T]) -> Work[tuple[Run, list[tuple[Candidate, T]]]]:
+    """The best model's run, and a sample from each model that has a share.
+
+    A model other than the best whose arithmetic fails is noted, and the others are drawn from again.
+    """
+    problem, candidates = mixture.problem, mixture.candidates
+    shared = mixture.log_bayes_factor is not None
+    first, growth = yield from _accurate_filter(problem, candidates[0], shared, len(candidates))
+    shares = np.array(mixture.shares)
+
+    def sample(number: int, wanted: int) -> Work[T | None]:
+        own = candidates[number]
+        if not number:
+            return (yield from draw(problem, first, wanted, number, len(candidates)))
+        try:
+            run = yield from stages.filter(
+                problem, own, growth * problem.capacity(own.model, shared), number, alike=len(candidates)
+            )
+            return (yield from draw(problem, run, wanted, number, len(candidates)))
+        except NumericalError as error:
+            problem.log.dropped[own.name] = str(error).partition(":")[0]
+            shares[number], shares[0] = 0, shares[0] or shares[number]
+            return None
+
+    while True:
+        # The best model's sample comes first, and is never empty.
+        totals = np.maximum(np.floor(np.cumsum(shares) / shares.sum() * problem.options.draws + 0.5), 1)
+        counts = {number: int(count) for number, count in enumerate(np.diff(totals, prepend=0)) if count}
+        samples = yield from together(sample(*each) for each in counts.items())
+        if all(own is not None for own in samples):
+            return first, [
+                (candidates[number], own)
+                for number, own in zip(counts, samples, strict=True)
+                if own is not None
+            ]
+
+
+def _accurate_filter(
+    problem: Problem, candidate: Candidate, shared: bool, alike: int
+) -> Work[tuple[Run, int]]:
+    """Filter, and again with more particles for as long as pruning errs too much and they halve its error.
+
+    Also gives the factor by which they grew. They do so only if the user and the memory allow.
+    """
+    capacity, growth, before = problem.capacity(candidate.model, shared), 1, np.inf
+    while True:
+        run = yield from stages.filter(problem, candidate, growth * capacity, repeats=_REPEATS, alike=alike)
+        is_free = problem.options.particles is None and run.capacity == growth * capacity
+        has_room = problem.memory_needed(candidate.model, _GROWTH * run.capacity) <= problem.options.memory
+        if not (is_free and has_room and tolerable_evidence_sd(problem.n) < run.evidence_sd < before):
+            return run, growth
+        growth, before = growth * _GROWTH, run.evidence_sd / 2

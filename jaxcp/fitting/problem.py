@@ -1,14 +1,16 @@
 """One series in the engine's units, and a model that is being tried on it."""
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Literal, NamedTuple, TypeVar
+from collections.abc import Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 from jaxtyping import Float, PyTree, UInt32
 
-from jaxcp.backend.elastic import elastic
+from jaxcp.backend import programs
+from jaxcp.backend.calls import Call, Outcome
+from jaxcp.backend.elastic import Length, elastic
 from jaxcp.core.arrays import AnyArray
 from jaxcp.core.keys import key_for
 from jaxcp.core.pytree import replace
@@ -26,23 +28,14 @@ from jaxcp.fitting.sizes import (
     advice,
     default_capacity,
 )
+from jaxcp.fitting.work import Calls, Stage, Work
 from jaxcp.inference.particles import Settings
-from jaxcp.learning import coordinates
-from jaxcp.learning.coordinates import Free
-from jaxcp.learning.stopping import Progress
 from jaxcp.models.blocks.season import Seasons
 from jaxcp.models.description import takes_wild_values
-from jaxcp.models.lengths import with_hazard_at_most
-from jaxcp.models.points import Data, deseasonalised
-from jaxcp.models.presets.base import Preset
+from jaxcp.models.points import Data
 from jaxcp.models.protocols import Family
 
-T = TypeVar("T")
-U = TypeVar("U")
 Model = TypeVar("Model", bound=Family)
-
-#: What the variant of a model that has no changes is called.
-NO_CHANGE_NAME = "no change"
 
 #: The least that any backend takes.
 _TIGHT = Sizes(are_open=True)
@@ -50,136 +43,127 @@ _TIGHT = Sizes(are_open=True)
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Candidate:
-    """A model in the engine's units, with what is known of it so far.
+    """A model in the engine's units.
 
     Attributes:
         model: The model.
-        preset: What it was made from; None for a model of the user's.
+        name: What `Diagnostics.candidates` calls it.
         seasons: Patterns that are taken out of the data before the model sees them. Held apart in
-            this way they are not learnt, and their number and harmonics compile nothing.
-        converged: Whether learning met its tolerance.
-        trace: The log evidence at each step of learning.
-        score: Its log evidence, less a penalty on its hyperparameters.
-        log_prior: The part of that score that is not its evidence.
-        variant: What to call it, if it is its preset's model with a part left out.
-        paused: If learning has only paused, what it goes on from.
+            this way, their number and harmonics compile nothing.
     """
 
-    model: Any  # Its class is the one that `preset` builds.
-    preset: Preset | None = None
+    model: Any
+    name: str = "model"
     seasons: Seasons = dataclasses.field(default_factory=Seasons)
-    converged: bool = True
-    trace: Float[np.ndarray, "steps"] = dataclasses.field(default_factory=lambda: np.zeros(0))
-    score: float = 0.0
-    log_prior: float = 0.0
-    variant: str | None = None
-    paused: "Paused | None" = None
-
-    @property
-    def name(self) -> str:
-        return self.variant or ("model" if self.preset is None else self.preset.name)
-
-    @property
-    def hyperprior(self) -> Literal["weak", "sparse"]:
-        return "weak" if self.preset is None else self.preset.hyperprior
-
-    def without_changes(self) -> "Candidate":
-        """The same model at a hazard of 0."""
-        model = replace(self.model, lengths=with_hazard_at_most(self.model.lengths, 0.0))
-        return dataclasses.replace(self, model=model, variant=NO_CHANGE_NAME)
-
-    def free(self, fixed: str | Sequence[str]) -> Free:
-        """The coordinates to learn, if the user has `fixed` these."""
-        held = () if self.preset is None else self.preset.held_in(self.model)
-        return coordinates.not_fixed(self.model, fixed) & coordinates.not_fixed(self.model, held)
 
     def for_user(self, standardisation: Standardisation) -> Family:
         """The whole model, seasons and all, in the user's units."""
-        if self.preset is None:
-            return standardisation.model_out(self.model)
-        whole = self.preset.with_seasons(self.model, self.seasons)
-        return self.preset.trimmed(standardisation.model_out(whole))
+        whole = (
+            replace(self.model, seasons=(*self.model.seasons, *self.seasons))
+            if any(self.seasons)
+            else self.model
+        )
+        return standardisation.model_out(whole)
 
 
-class Paused(NamedTuple):
-    """Learning that may go on: the model that it was given, whether it searched, and how far it got."""
+class Mixture(NamedTuple):
+    """The models that a series' draws are to come from.
 
-    start: Family
-    search: bool
-    progress: Progress
+    Attributes:
+        problem: The series, in the units of those models.
+        candidates: The models. The first is the best.
+        shares: The share of the draws that each is to have.
+        reported: The best, as `Fit.model` is to give it.
+        trace: The log evidence at each step of learning.
+        converged: Whether learning met its tolerance.
+        literal: Whether changes are to be reported as they were drawn.
+        log_bayes_factor: That of `Fit`, if the models are an average over settings.
+    """
+
+    problem: "Problem"
+    candidates: Sequence[Candidate]
+    shares: Sequence[float]
+    reported: Candidate
+    trace: Float[np.ndarray, "steps"] = np.zeros(0)
+    converged: bool = True
+    literal: bool = False
+    log_bayes_factor: float | None = None
 
 
-class Weighted(NamedTuple):
-    """A candidate, and its share of a fit's draws."""
+@dataclasses.dataclass
+class Log:
+    """What is noted of one series as its analysis goes, in whatever units.
 
-    candidate: Candidate
-    share: float
+    Attributes:
+        is_batched: Whether its calls are made in batches, and so can leave no length open.
+        dropped: The models that were left out because their arithmetic failed, each with what failed.
+        kernels: How its filters have run; see `Outcome.kernel`.
+    """
+
+    is_batched: bool = False
+    dropped: dict[str, str] = dataclasses.field(default_factory=dict)
+    kernels: set[str | None] = dataclasses.field(default_factory=set)
 
 
 class Problem:
-    """A series made ready for the compiled programs. Stages key their dicts by it.
+    """A series made ready for the compiled programs.
+
+    Args:
+        series: The data.
+        options: The settings of the fit.
+        model: The largest structure that may be tried. It decides which changes of units can be made.
+        in_logs: Whether the engine is to see the logarithms of the values.
+        log: That of another problem of the same series, to share.
 
     Attributes:
+        linked: The series whose values the engine sees.
         x: The positions, in the engine's units; so too `y` and `extras`.
-        models: The structures that may be tried on it.
-        log_excess: What its log evidence gains by having any wild value held `within_range`.
+        log_excess: What its log evidence gains by the logarithms, and by holding wild values `within_range`.
         fineness: How finely its values are known, in the engine's units.
-        error: Why its analysis stopped, if it has.
-        dropped: The candidates that failed, each with the reason.
-        kernels: How the filters in its stages have run so far; see `Outcome.kernel`.
     """
 
     def __init__(
-        self, series: Series, standardisation: Standardisation, options: Options, models: Sequence[Family]
+        self, series: Series, options: Options, model: Family, in_logs: bool = False, log: Log | None = None
     ) -> None:
         self.series = series
-        self.standardisation = standardisation
         self.options = options
-        self.models = models
-        self.n = len(series.x)
-        self.x = standardisation.x_in(series.x)
-        with np.errstate(over="ignore"):
-            self.y = standardisation.y_in(series.y)
-        self.log_excess = 0.0
-        if tame := any(map(takes_wild_values, models)):
-            self.y, self.log_excess = within_range(self.y, options.dtype)
-        self.extras = with_repeats(models[0], standardisation.extras_in(series.extras), series.y)
-        self.fineness = fineness(series.y[series.observed], spread_of(series, tame), options.dtype)
-        self.dropped: dict[str, str] = {}
-        self.error: InputError | NumericalError | None = None
-        self.kernels: set[str | None] = set()
-
-    def outline(self, preset: Preset, seasons: Seasons = Seasons()) -> Candidate:  # noqa: B008
-        """A preset's structure for this series."""
-        found = self.fineness
-        # A model that is taken as it is given keeps its numbers, unless ties would drive its σ to 0.
-        plain = preset.literal and len(self.models) == 1 and not found.mostly_ties
-        step, repeat_sd = (found.least_step, 0.0) if plain else (found.step, found.repeat_sd)
-        return Candidate(
-            preset.with_resolution(preset.outline(self.extras), step, repeat_sd), preset, seasons
+        self.model = model
+        self.log = log or Log()
+        self.linked = linked = dataclasses.replace(series, y=np.log(series.y)) if in_logs else series
+        tame = takes_wild_values(model)
+        self.standardisation = dataclasses.replace(
+            Standardisation.of_series(linked, model, tame), in_logs=in_logs
         )
+        self.n = len(series.x)
+        self.x = self.standardisation.x_in(series.x)
+        with np.errstate(over="ignore"):
+            y = self.standardisation.y_in(linked.y)
+        self.y, self.log_excess = within_range(y, options.dtype) if tame else (y, 0.0)
+        self.log_excess += float(np.nansum(linked.y)) if in_logs else 0.0
+        self.extras = with_repeats(model, self.standardisation.extras_in(series.extras), series.y)
+        self.fineness = fineness(linked.y[series.observed], spread_of(linked, tame), options.dtype)
 
-    def become(self, other: "Problem") -> None:
-        """Go on in the units of another problem of the same series, whose family suits it better."""
-        vars(self).update(vars(other), dropped=self.dropped, kernels=self.kernels)
+    def call(self, stage: Stage, calls: Sequence[Call]) -> Work[list[Outcome]]:
+        """Have some calls made."""
+        outcomes = yield Calls(stage, calls)
+        self.log.kernels |= {outcome.kernel for outcome in outcomes}
+        return outcomes
 
-    def drop_if_failed(self, candidate: Candidate) -> bool:
-        """If the series' analysis stopped because this candidate's arithmetic failed, note that and go on."""
-        if not isinstance(self.error, NumericalError):
-            return False
-        self.dropped[candidate.name] = str(self.error).partition(":")[0]
-        self.error = None
-        return True
+    def sizes(self, model: Family) -> Sizes:
+        return Sizes(are_open=not self.log.is_batched and programs.leaves_open(model))
 
-    def data(self, seasons: Seasons, sizes: Sizes) -> Data:
+    def log_jacobian(self) -> float:
+        """What a log evidence loses on the way from the engine's units to the user's."""
+        return self.standardisation.log_jacobian(int(self.series.observed.sum())) + self.log_excess
+
+    def data(self, seasons: Seasons, length: int | Length) -> Data:
         """The series less some seasons, padded and in the working precision."""
-        length = sizes.points(self.n)
         rows = np.arange(int(length))
 
         def padded(values: AnyArray) -> PyTree:
             return elastic(np.asarray(values, self.options.dtype).take(rows, axis=0, mode="clip"), length)
 
-        y = deseasonalised(seasons, self.x, self.y, self.extras)
+        y = self.y - seasons.regression(self.x, self.extras)
         extras = {name: padded(values) for name, values in self.extras.items()}
         return Data(padded(self.x), padded(y), elastic(rows < self.n, length), extras)
 
@@ -191,9 +175,9 @@ class Problem:
         """The random key for one use of the fit's seed."""
         return key_for(self.options.seed, *purpose)
 
-    def capacity(self, model: Family) -> int:
-        """The particles to filter with, before any growth."""
-        return self.options.particles or default_capacity(model)
+    def capacity(self, model: Family, shared: bool = False) -> int:
+        """The particles to filter with, before any growth. Filters that have `shared` the draws need fewer."""
+        return self.options.particles or default_capacity(model) // (1 + shared)
 
     def footprint(self, model: Family, sizes: Sizes = _TIGHT) -> Footprint:
         return Footprint.of(model, int(sizes.points(self.n)), self.options.dtype)
@@ -237,7 +221,7 @@ class Problem:
                 self.memory_needed(
                     each, particles or max(capacity, self.capacity(each)), segments, sizes, draws
                 )
-                for each in (model, *self.models)
+                for each in (model, self.model)
             )
 
         return (
@@ -256,24 +240,3 @@ class Problem:
         if self.options.dtype == "float32":
             return NumericalError(f"{what} is not finite: use dtype='float64'")
         return NumericalError(f"{what} is not finite: check that the model's scales suit the data")
-
-
-def each(function: Callable[[Problem, T], U], items: Mapping[Problem, T]) -> dict[Problem, U]:
-    """Apply a function on the host to each series that has not failed.
-
-    Args:
-        function: From a series and its item to its result. If it raises one of our errors, the
-            series keeps that and drops out.
-        items: Something for each series.
-
-    Returns:
-        The result of each series that is left.
-    """
-    results = {}
-    for problem, item in items.items():
-        try:
-            if problem.error is None:
-                results[problem] = function(problem, item)
-        except (InputError, NumericalError) as error:
-            problem.error = error.with_traceback(None)
-    return results

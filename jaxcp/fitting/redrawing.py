@@ -1,15 +1,13 @@
 """The stage that draws the paths of wandering curves, and keeps only their summaries."""
 
 import dataclasses
-import itertools
-from collections.abc import Mapping
 
 import numpy as np
 
-from jaxcp.backend.calls import Backend, Outcome
 from jaxcp.core.arrays import PerPoint
 from jaxcp.fitting.problem import Problem
-from jaxcp.fitting.stages import Sample, run_stage
+from jaxcp.fitting.stages import Sample
+from jaxcp.fitting.work import Stage, Work
 from jaxcp.models.records import Sweep
 from jaxcp.posterior.draws import NoisePath, Wander
 from jaxcp.posterior.wander import Changes, Report, Windows
@@ -73,7 +71,7 @@ class _Summaries:
         terms = posterior.terms
         wander = None
         # A trend that does not drift is a polynomial in each segment, whatever the noise does.
-        if self._traits.drifts or self._traits.hidden_in_curve:
+        if any(self._traits.drift_rates) or self._traits.hidden_in_curve:
             mean = self._total.T / posterior.draws
             wander = Wander(
                 recipe=self._recipe,
@@ -105,24 +103,13 @@ class _Summaries:
         return self._sample._replace(posterior=posterior, outliers=outliers, recipe=None)
 
 
-def redraw(backend: Backend, samples: Mapping[Problem, Sample]) -> dict[Problem, Sample]:
-    """Finish each sample that has only its changes and a recipe. The others stay as they are."""
-    waiting = {problem: _Summaries(problem, each) for problem, each in samples.items() if each.recipe}
-    finished = dict(samples)
-
-    def read(problem: Problem, outcomes: list[Outcome]) -> None:
-        summaries = waiting[problem]
-        summaries.take([outcome.report for outcome in outcomes])
-        if summaries.windows.made == len(summaries.windows.steps):
-            finished[problem] = summaries.finished()
-
-    for turn in itertools.count():
-        calls = {
-            problem: each.windows.calls(backend, each.windows.steps[turn])
-            for problem, each in waiting.items()
-            if turn < len(each.windows.steps) and problem.error is None
-        }
-        if not calls:
-            break
-        run_stage(backend, "drawing", calls, read)
-    return {problem: sample for problem, sample in finished.items() if problem.error is None}
+def redraw(problem: Problem, sample: Sample, alike: int = 1) -> Work[Sample]:
+    """Finish a sample that has only its changes and a recipe. Any other stays as it is."""
+    if sample.recipe is None:
+        return sample
+    summaries = _Summaries(problem, sample)
+    are_open = problem.sizes(sample.recipe.model).are_open
+    for step in summaries.windows.steps:
+        calls = [call._replace(alike=call.alike * alike) for call in summaries.windows.calls(are_open, step)]
+        summaries.take([outcome.report for outcome in (yield from problem.call(Stage.DRAWING, calls))])
+    return summaries.finished()

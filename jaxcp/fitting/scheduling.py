@@ -3,7 +3,7 @@
 import collections
 import dataclasses
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Sequence
 
 import jax
 import numpy as np
@@ -18,12 +18,15 @@ from jaxcp.backend.machine import cores, threads
 from jaxcp.backend.spreading import series_mesh
 from jaxcp.core.checks import whole_number
 from jaxcp.errors import FitWarning, InputError
+from jaxcp.fitting import assembly, work
 from jaxcp.fitting.choices import Choice, GivenModel
+from jaxcp.fitting.joint import assembly as joint_assembly
+from jaxcp.fitting.joint.problem import JointProblem
 from jaxcp.fitting.joint.search import for_series
 from jaxcp.fitting.options import Options
-from jaxcp.fitting.pipeline import analyse
-from jaxcp.fitting.problem import Candidate, Problem
+from jaxcp.fitting.problem import Problem
 from jaxcp.fitting.sizes import Sizes, padded_length
+from jaxcp.fitting.work import Failure, Work
 from jaxcp.models.records import KNOWN_KINDS
 from jaxcp.results.fit import Fit
 
@@ -32,21 +35,28 @@ from jaxcp.results.fit import Fit
 _DEVICE_BATCH = 512
 
 #: The filters of a whole batch stay on the device until it is smoothed. Room is left for each series
-#: to hold this many times its first: a larger model, at a grown capacity, and another candidate's.
-_HISTORIES = 12
+#: to hold this many times its first: one for each setting that is drawn from, or a few at a grown capacity.
+_HISTORIES = 16
 
-#: Each series with its fit, or with None if its `error` says why there is none.
-Results = Iterator[tuple[Problem, Fit | None]]
+#: Each series with its fit, or with the reason why it has none.
+Results = Iterator[tuple[Problem, Fit | Failure]]
+
+
+def _analysis(choice: Choice, problem: Problem, device: str) -> Work[Fit]:
+    mixture = yield from choice.mixture(problem)
+    assemble = joint_assembly.fit if isinstance(problem, JointProblem) else assembly.fit
+    return (yield from assemble(mixture, choice.searches, device, given_change))
 
 
 def fit_one(
-    choice: Choice, problem: Problem, start: Candidate, context: Context, announce: Announce, spare: bool
-) -> Fit | None:
-    """Analyse a batch of one, with help from a `spare` core. Gives None if `problem.error` says why."""
+    choice: Choice, problem: Problem, context: Context, announce: Announce, spare: bool
+) -> Fit | Failure:
+    """Analyse one series, with help from a `spare` core."""
     with threads(2) as helpers:
         backend = OneAtATime(context, helpers if spare else None, announce)
         with context.entered():
-            return analyse(backend, choice, {problem: start}, given_change).get(problem)
+            ((_, result),) = work.run(backend, [_analysis(choice, problem, backend.device)])
+    return result
 
 
 def given_change(fit: Fit, index: int, kinds: Bool[np.ndarray, "kinds"]) -> Fit:
@@ -60,11 +70,10 @@ def given_change(fit: Fit, index: int, kinds: Bool[np.ndarray, "kinds"]) -> Fit:
     )
     choice = for_series(GivenModel(fit.model), series)
     with warnings.catch_warnings(action="ignore", category=FitWarning):  # The fit has given them.
-        problem, start = choice.prepare(series, options)
+        problem = choice.prepare(series, options)
     context = devices.Context.here(devices.choose(None), options.dtype)
-    if (result := fit_one(choice, problem, start, context, lambda _: None, spare=False)) is None:
-        assert problem.error is not None
-        raise problem.error
+    if not isinstance(result := fit_one(choice, problem, context, lambda _: None, spare=False), Fit):
+        raise result
     return result
 
 
@@ -80,7 +89,7 @@ def group_size(batch_size: int | None, mesh: Mesh | None) -> int:
 
 def fit_all(
     choice: Choice,
-    starts: Mapping[Problem, Candidate],
+    problems: Sequence[Problem],
     options: Options,
     device: jax.Device | str | None,
     batch_size: int | None,
@@ -90,8 +99,8 @@ def fit_all(
     """Analyse many series: side by side on a CPU's cores, and in batches on anything else.
 
     Args:
-        choice: How the series get their candidates.
-        starts: What `choice.prepare` gave for each.
+        choice: How the series get their models.
+        problems: What `choice.prepare` gave for each.
         options: The options that they share.
         device: As the user gave it to `fit_many`.
         batch_size: Likewise.
@@ -107,35 +116,30 @@ def fit_all(
         raise InputError("give device= or mesh=, not both")
     most = None if batch_size is None else whole_number("batch_size", batch_size)
     # While each series has a core, they all take only as long as one does.
-    is_batch = most is not None or len(starts) > cores()
+    is_batch = most is not None or len(problems) > cores()
     chosen = devices.choose(device, batch=is_batch) if mesh is None else mesh.local_devices[0]
     context = Context.here(chosen, options.dtype)
     if chosen.platform == "cpu" and most is None and mesh is None:
-        return _on_threads(choice, starts, context, options.memory)
+        return _on_threads(choice, problems, context, options.memory)
     flat = series_mesh([chosen] if mesh is None else mesh.devices)
-    return _in_batches(choice, starts, context, options.memory, flat, most, announce)
+    return _in_batches(choice, problems, context, options.memory, flat, most, announce)
 
 
-def _on_threads(
-    choice: Choice, starts: Mapping[Problem, Candidate], context: Context, memory: float
-) -> Results:
+def _on_threads(choice: Choice, problems: Sequence[Problem], context: Context, memory: float) -> Results:
     """Compiled code frees the GIL, so threads use every core."""
     available = cores()
 
-    def needs(problem: Problem) -> float:
-        return max(map(problem.memory_needed, problem.models))
+    def one(problem: Problem) -> Fit | Failure:
+        return fit_one(choice, problem, context, lambda _: None, len(problems) < available)
 
-    def one(problem: Problem) -> Fit | None:
-        return fit_one(choice, problem, starts[problem], context, lambda _: None, len(starts) < available)
-
-    room = int(memory / max(map(needs, starts), default=1))
+    room = int(memory / max((problem.memory_needed(problem.model) for problem in problems), default=1))
     with threads(min(max(room, 1), available)) as pool:
-        yield from zip(starts, pool.map(one, starts), strict=True)
+        yield from zip(problems, pool.map(one, problems), strict=True)
 
 
 def _in_batches(
     choice: Choice,
-    starts: Mapping[Problem, Candidate],
+    problems: Sequence[Problem],
     context: Context,
     limit: float,
     mesh: Mesh,
@@ -145,23 +149,26 @@ def _in_batches(
     with context.entered():
         memory = batch_memory(mesh, limit)
     by_length = collections.defaultdict(list)
-    for problem in starts:
+    for problem in problems:
+        problem.log.is_batched = True
         by_length[padded_length(problem.n), problem.y.shape[1:]].append(problem)
     with threads(2) as helpers:
-        for problems in by_length.values():
-            first = problems[0]
-            model = starts[first].model
+        for alike in by_length.values():
+            first = alike[0]
+            model = first.model
             history = first.footprint(model, Sizes(are_open=False)).history(first.capacity(model))
             room = max(int(memory / (_HISTORIES * history)), 1)
             # Powers of 2, so that another number of series seldom compiles again.
             size = min(
-                1 << (len(problems) - 1).bit_length(),
+                1 << (len(alike) - 1).bit_length(),
                 1 << (room.bit_length() - 1),
                 most or _DEVICE_BATCH * mesh.size,
             )
             backend = Batched(context, helpers if cores() > 1 else None, announce, mesh, size, memory)
-            for offset in range(0, len(problems), size):
-                batch = {problem: starts[problem] for problem in problems[offset : offset + size]}
+            for offset in range(0, len(alike), size):
+                batch = alike[offset : offset + size]
                 with context.entered():
-                    fits = analyse(backend, choice, batch, given_change)
-                yield from ((problem, fits.get(problem)) for problem in batch)
+                    results = dict(
+                        work.run(backend, [_analysis(choice, own, backend.device) for own in batch])
+                    )
+                yield from ((problem, results[number]) for number, problem in enumerate(batch))

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxcp.backend.elastic import Length
 from jaxcp.inference.filtering import STRETCH
+from jaxcp.inference.merging import BLOCK
 from jaxcp.inference.particles import Settings
 from jaxcp.models.description import redraws_by_window
 from jaxcp.models.protocols import Family, Joint
@@ -50,8 +51,8 @@ class Sizes(NamedTuple):
 
     are_open: bool
 
-    def points(self, n: int) -> int | Length:
-        return Length.holding(n, "stretches", STRETCH) if self.are_open else padded_length(n)
+    def points(self, n: int, unit: int = STRETCH) -> int | Length:
+        return Length.holding(n, "stretches", unit) if self.are_open else padded_length(n)
 
     def draws(self, wanted: int, most: int) -> int | Length:
         """The rows for some draws, in a fit that takes at most so many."""
@@ -123,6 +124,10 @@ class Footprint(NamedTuple):
     def gradient(self, settings: Settings) -> float:
         """The peak of its gradient."""
         return self.kept_by_gradient(settings) + self.working(settings.capacity)
+
+    def search(self, slots: int) -> float:
+        """The peak of a search, whose gradient keeps the merged particles once in each block."""
+        return self.points / BLOCK * slots * self._per_belief * self.itemsize + self.working(slots)
 
     def history(self, capacity: int) -> float:
         """What its filter keeps for the smoother: the points, and the particles once a stretch."""

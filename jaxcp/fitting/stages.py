@@ -1,47 +1,33 @@
-"""The compiled stages of an analysis, each over a whole batch: scale, learn, filter and smooth.
+"""The compiled stages that one model of one series goes through: learn, filter and smooth."""
 
-A stage takes something for each series that needs it, keyed by its problem, and gives a result for
-each. A series that fails keeps its error and drops out. A single fit is a batch of one.
-"""
+from collections.abc import Hashable
+from typing import NamedTuple
 
-import collections
-import dataclasses
-from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import NamedTuple, TypeVar
-
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from jaxcp.backend import elastic
-from jaxcp.backend.calls import Backend, Call, Kept, Outcome
-from jaxcp.backend.programs import shapes_of
+from jaxcp.backend.calls import Call, Kept
 from jaxcp.core.arrays import Flag, Index, Key, PerPoint, Scalar
 from jaxcp.core.keys import FILTER, LEARN, PATHS, RESAMPLE, SMOOTH
 from jaxcp.core.pytree import replace
-from jaxcp.errors import InputError
-from jaxcp.fitting.problem import Candidate, Paused, Problem, each
-from jaxcp.fitting.sizes import Sizes, padded_length
+from jaxcp.fitting.problem import Candidate, Mixture, Problem
+from jaxcp.fitting.sizes import padded_length
+from jaxcp.fitting.work import Stage, Work
 from jaxcp.inference.filtering import Filtered, run_filter, settings_for
 from jaxcp.inference.particles import Settings
 from jaxcp.inference.smoothing import Draws, smooth_some
+from jaxcp.learning import coordinates
 from jaxcp.learning.coordinates import Free
 from jaxcp.learning.gradient import Learnt, learning_settings, maximise
-from jaxcp.learning.objective import Hyperprior
-from jaxcp.learning.stopping import MOST_STEPS, EarlyStopping, Progress
-from jaxcp.models.description import drawn_terms, redraws_by_window, takes_wild_values
+from jaxcp.models.description import drawn_terms, redraws_by_window
 from jaxcp.models.lengths import expected_changes
-from jaxcp.models.points import Data, as_points, deseasonalised_points
-from jaxcp.models.presets.base import Preset
+from jaxcp.models.points import Data
 from jaxcp.models.protocols import Family
-from jaxcp.models.summary import summarise
 from jaxcp.posterior.diagnostics import tolerable_evidence_sd
 from jaxcp.posterior.draws import Posterior
 from jaxcp.posterior.wander import Recipe
-
-T = TypeVar("T")
 
 #: Learning stops when it expects to gain less than this many nats.
 _TOLERANCE = np.float32(0.1)
@@ -92,78 +78,15 @@ class Sample(NamedTuple):
     ess: float
     recipe: Recipe | None
 
-
-def run_stage(
-    backend: Backend,
-    name: str,
-    calls: Mapping[Problem, Sequence[Call]],
-    read: Callable[[Problem, list[Outcome]], T],
-) -> dict[Problem, T]:
-    """Make each series' calls, and read their outcomes as soon as all are in.
-
-    Args:
-        backend: What makes the calls.
-        name: What to call the stage in a progress bar.
-        calls: Those of each series.
-        read: From a series and the outcomes of its calls, in their order, to its result.
-
-    Returns:
-        The result of each series that has not failed.
-    """
-    owners = [(problem, place) for problem in calls for place in range(len(calls[problem]))]
-    replies: dict[Problem, dict[int, Outcome]] = collections.defaultdict(dict)
-    results: dict[Problem, T] = {}
-    if owners:
-        backend.announce(name)
-    for number, outcome in backend.run([calls[problem][place] for problem, place in owners]):
-        problem, place = owners[number]
-        if isinstance(outcome, InputError):
-            problem.error = outcome
-            continue
-        problem.kernels.add(outcome.kernel)
-        replies[problem][place] = outcome
-        if len(replies[problem]) == len(calls[problem]):
-            results |= each(read, {problem: [reply for _, reply in sorted(replies.pop(problem).items())]})
-    # In the order given, which is the same on every host.
-    return {problem: results[problem] for problem in calls if problem in results}
-
-
-def sizes_for(backend: Backend, model: Family) -> Sizes:
-    return Sizes(are_open=backend.leaves_open(model))
+    @property
+    def outlying(self) -> PerPoint:
+        """`outliers`, or zeros."""
+        return np.zeros(len(self.posterior.x)) if self.outliers is None else self.outliers
 
 
 def masked(active: Flag, data: Data) -> Data:
     """The data, or all padding for a batch's filler."""
     return data._replace(mask=active & jnp.asarray(data.mask))
-
-
-# Scale
-
-
-def _scale_program(
-    active: Flag, _: None, outline: Family, data: Data, *, preset: type[Preset]
-) -> tuple[Family, None]:
-    points = as_points(*data)[0]
-    model = outline.aligned(points)
-    return preset.scaled(
-        model, summarise(deseasonalised_points(model, points), takes_wild_values(model))
-    ), None
-
-
-def scale(backend: Backend, outlines: Mapping[Problem, Candidate]) -> dict[Problem, Candidate]:
-    """Give each preset's outline the hyperparameters that are typical of its series."""
-
-    def ask(problem: Problem, outline: Candidate) -> list[Call]:
-        sizes = sizes_for(backend, outline.model)
-        arguments = problem.cast(outline.model), problem.data(outline.seasons, sizes)
-        memory = problem.footprint(outline.model, sizes).working(capacity=1)
-        preset: type = type(outline.preset)
-        return [Call(_scale_program, arguments, {"preset": preset}, memory)]
-
-    def read(problem: Problem, outcomes: list[Outcome]) -> Candidate:
-        return dataclasses.replace(outlines[problem], model=outcomes[0].report)
-
-    return run_stage(backend, "reading", each(ask, outlines), read)
 
 
 # Learn
@@ -177,116 +100,41 @@ def _learn_program(
     data: Data,
     free: Free,
     search: Flag,
-    stopping: EarlyStopping,
     *,
     settings: Settings,
-    hyperprior: Hyperprior,
-) -> tuple[tuple[Learnt, Progress], None]:
+) -> tuple[Learnt, None]:
     # Filler is done after one step, since nothing in it may move.
-    learnt = maximise(
-        key,
-        model,
-        masked(active, data),
-        free & active,
-        _TOLERANCE,
-        search,
-        stopping,
-        settings=settings,
-        hyperprior=hyperprior,
-    )
-    return learnt, None
+    return maximise(
+        key, model, masked(active, data), free & active, _TOLERANCE, search, settings=settings
+    ), None
 
 
-def learn(
-    backend: Backend,
-    starts: Mapping[Problem, Candidate],
-    search: bool = True,
-    to_reach: Mapping[Problem, float] | None = None,
-    pause: int = MOST_STEPS,
-) -> dict[Problem, Candidate]:
-    """Learn each candidate's hyperparameters.
-
-    Args:
-        backend: What makes the calls.
-        starts: Where each starts. One that has paused goes on from where it was.
-        search: Whether a coarse grid may offer a better start.
-        to_reach: To stop early, the log evidence that each needs; see `EarlyStopping`. There, learning also
-            ends once it gains less than pruning may err by.
-        pause: The step at which those that have not finished pause.
-
-    Returns:
-        The learnt candidates, each scored by its evidence and its hyperprior.
-    """
-    free: dict[Hashable, Free] = {}
-
-    def ask(problem: Problem, start: Candidate) -> list[Call]:
-        options = problem.options
-        sizes = sizes_for(backend, start.model)
-        settings = learning_settings(start.model, None, options.resampling, padded_length(problem.n))
-        settings = problem.gradient_settings(settings, start.model)
-        model = problem.cast(start.paused.start if start.paused else start.model)
-        # Naming the hyperparameters takes longer than all else here, and a batch has few structures.
-        if (structure := (shapes_of(model), start.preset)) not in free:
-            free[structure] = start.free(options.fixed)
-        data = problem.data(start.seasons, sizes)
-        progress = (
-            start.paused.progress if start.paused else Progress.not_begun(len(free[structure]), options.dtype)
+def learn(problem: Problem, start: Candidate) -> Work[Mixture]:
+    """Learn one model's hyperparameters, for as long as a further round of steps still gains."""
+    options, model = problem.options, start.model
+    sizes = problem.sizes(model)
+    settings = learning_settings(model, None, options.resampling, padded_length(problem.n))
+    settings = problem.gradient_settings(settings, model)
+    data = problem.data(start.seasons, sizes.points(problem.n))
+    free = coordinates.not_fixed(model, options.fixed)
+    memory = problem.footprint(model, sizes).gradient(settings)
+    traces: list[np.ndarray] = []
+    while True:
+        key = problem.key(LEARN, len(traces)) if traces else problem.key(LEARN)
+        arguments = key, problem.cast(model), data, free, np.bool_(not traces)
+        (outcome,) = yield from problem.call(
+            Stage.LEARNING, [Call(_learn_program, arguments, {"settings": settings}, memory)]
         )
-        limits = [-np.inf] * 2 if to_reach is None else [to_reach[problem], tolerable_evidence_sd(problem.n)]
-        stopping = EarlyStopping._make([progress, np.int32(pause), *np.array(limits, options.dtype)])
-        searches = np.bool_(start.paused.search if start.paused else search)
-        arguments = problem.key(LEARN), model, data, free[structure], searches, stopping
-        memory = problem.footprint(start.model, sizes).gradient(settings)
-        return [
-            Call(_learn_program, arguments, {"settings": settings, "hyperprior": start.hyperprior}, memory)
-        ]
-
-    def read(problem: Problem, outcomes: list[Outcome]) -> Candidate:
-        learnt, progress = outcomes[0].report
-        start = starts[problem]
+        learnt = outcome.report
         if not learnt.finite:
             raise problem.failure("the gradient of the log evidence")
-        trace = np.array(learnt.trace[: learnt.steps], float)
-        score = float(trace[-2:].mean() + learnt.log_hyperprior)
-        paused = None
-        if not learnt.converged and learnt.steps == pause < MOST_STEPS:
-            paused = (
-                start.paused._replace(progress=progress)
-                if start.paused
-                else Paused(start.model, search, progress)
-            )
-        return dataclasses.replace(
-            start,
-            model=learnt.model,
-            converged=bool(learnt.converged),
-            trace=trace,
-            score=score,
-            log_prior=float(learnt.log_hyperprior),
-            paused=paused,
-        )
-
-    calls = each(ask, starts)
-    if not calls:
-        return {}
-    problem = next(iter(calls))
-    # Our own compiler is mostly Python, so a second guess at what will be needed would only slow the first.
-    if not (backend.is_compiling_ahead and backend.leaves_open(starts[problem].model)):
-        compile_drawing_ahead(backend, problem, starts[problem], calls[problem][0])
-    return run_stage(backend, f"learning {starts[problem].name}", calls, read)
-
-
-def compile_drawing_ahead(
-    backend: Backend, problem: Problem, candidate: Candidate, now: Call | None = None
-) -> None:
-    """Let a spare core compile a candidate's filter and smoother: at once, or only while `now` compiles."""
-    capacity = problem.capacity(candidate.model)
-    sizes = sizes_for(backend, candidate.model)
-    filtering = _filter_call(problem, candidate, capacity, sizes)
-    backend.compile_ahead(
-        now or filtering,
-        filtering,
-        lambda kept: _smooth_call(problem, candidate.model, capacity, kept, 1, 0, 1, sizes),
-    )
+        model = learnt.model
+        traces.append(np.array(learnt.trace[: learnt.steps], float))
+        # The trace is noisy, so the halves of a round are compared.
+        early, late = np.array_split(traces[-1], 2) if learnt.steps > 1 else traces[-1:] * 2
+        if learnt.converged or np.median(late) - np.median(early) < tolerable_evidence_sd(problem.n):
+            best = Candidate(model, start.name, start.seasons)
+            return Mixture(problem, [best], [1.0], best, np.concatenate(traces))
 
 
 # Filter
@@ -299,63 +147,43 @@ def _filter_program(
     return (filtered.log_evidence, filtered.log_predictive, filtered.gave_way), filtered
 
 
-def _filter_call(problem: Problem, candidate: Candidate, capacity: int, sizes: Sizes) -> Call:
-    length = padded_length(problem.n) if capacity <= _LARGE_CAPACITY else problem.n
-    settings = settings_for(candidate.model, capacity, problem.options.resampling, length)
-    arguments = problem.key(FILTER, 0), problem.cast(candidate.model), problem.data(candidate.seasons, sizes)
-    memory = problem.footprint(candidate.model, sizes).working(settings.capacity)
-    return Call(_filter_program, arguments, {"settings": settings}, memory, keep=True)
-
-
 def filter(
-    backend: Backend, candidates: Mapping[Problem, Candidate], repeats: int = 1, growth: int = 1
-) -> dict[Problem, Run]:
-    """Run each candidate's filter.
+    problem: Problem, candidate: Candidate, capacity: int, number: int = 0, repeats: int = 1, alike: int = 1
+) -> Work[Run]:
+    """Run a candidate's filter.
 
     Args:
-        backend: What makes the calls.
-        candidates: The model for each series.
+        problem: The series.
+        candidate: The model.
+        capacity: The particles to keep.
+        number: Tells apart the random keys of one series' several samples.
         repeats: Under how many resampling keys. Only the first run is kept.
-        growth: A factor on the usual capacity.
-
-    Returns:
-        The runs.
+        alike: As for `Call`.
     """
-
-    def ask(problem: Problem, candidate: Candidate) -> list[Call]:
-        capacity = growth * problem.capacity(candidate.model)
-        first = _filter_call(problem, candidate, capacity, sizes_for(backend, candidate.model))
-        keys = [problem.key(FILTER, repeat) for repeat in range(1, repeats)]
-        return [first, *(first._replace(arguments=(key, *first.arguments[1:]), keep=False) for key in keys)]
-
-    def read(problem: Problem, outcomes: list[Outcome]) -> Run:
-        log_evidences = [float(outcome.report[0]) for outcome in outcomes]
-        if not np.isfinite(log_evidences).all():
-            raise problem.failure("the log evidence")
-        (_, log_predictive, fallbacks), kept, _ = outcomes[0]
-        assert kept is not None
-        return Run(candidates[problem], kept, log_evidences, log_predictive, int(fallbacks))
-
-    return run_stage(backend, "filtering", each(ask, candidates), read)
-
-
-def log_evidences(backend: Backend, candidates: Mapping[Problem, Candidate]) -> dict[Problem, float]:
-    """Each candidate's log evidence, from the filter run that its draws would come from."""
-
-    def ask(problem: Problem, candidate: Candidate) -> list[Call]:
-        model = candidate.model
-        return [
-            _filter_call(problem, candidate, problem.capacity(model), sizes_for(backend, model))._replace(
-                keep=False
-            )
-        ]
-
-    def read(problem: Problem, outcomes: list[Outcome]) -> float:
-        if not np.isfinite(value := float(outcomes[0].report[0])):
-            raise problem.failure("the log evidence")
-        return value
-
-    return run_stage(backend, "comparing", each(ask, candidates), read)
+    model, sizes = candidate.model, problem.sizes(candidate.model)
+    length = padded_length(problem.n) if capacity <= _LARGE_CAPACITY else problem.n
+    settings = settings_for(model, capacity, problem.options.resampling, length)
+    arguments = problem.cast(model), problem.data(candidate.seasons, sizes.points(problem.n))
+    memory = problem.footprint(model, sizes).working(settings.capacity)
+    keys = [problem.key(FILTER, repeat, *([number] if number else [])) for repeat in range(repeats)]
+    calls = [
+        Call(
+            _filter_program,
+            (key, *arguments),
+            {"settings": settings},
+            memory,
+            keep=key is keys[0],
+            alike=alike,
+        )
+        for key in keys
+    ]
+    outcomes = yield from problem.call(Stage.FILTERING, calls)
+    log_evidences = [float(outcome.report[0]) for outcome in outcomes]
+    if not np.isfinite(log_evidences).all():
+        raise problem.failure("the log evidence")
+    (_, log_predictive, fallbacks), kept, _ = outcomes[0]
+    assert kept is not None
+    return Run(candidate, kept, log_evidences, log_predictive, int(fallbacks))
 
 
 # Smooth
@@ -379,71 +207,24 @@ def _smooth_program(
     return replace(drawn, knots=None), None
 
 
-def _smooth_call(
-    problem: Problem,
-    model: Family,
-    capacity: int,
-    kept: Kept,
-    wanted: int,
-    number: int,
-    segments: float,
-    sizes: Sizes,
-) -> Call:
+def smooth(problem: Problem, run: Run, wanted: int, number: int = 0, alike: int = 1) -> Work[Draws]:
+    """Draw from a run. `number` and `alike` are as for `filter`."""
+    model = run.candidate.model
+    sizes = problem.sizes(model)
     arguments = problem.key(SMOOTH, number), problem.cast(model), np.int32(wanted)
-    rows = sizes.draws(wanted, problem.options.draws)
-    columns = sizes.segments(segments)
-    static: dict[str, Hashable] = {"draws": rows, "max_segments": columns}
-    memory = problem.footprint(model, sizes).working(capacity, int(rows), int(columns))
-    return Call(_smooth_program, arguments, static, memory, source=kept)
-
-
-def smooth(
-    backend: Backend,
-    runs: Mapping[Problem, Run],
-    wanted: Mapping[Problem, int],
-    number: int,
-    as_sample: Callable[[Problem, Candidate, Draws, int, int], T],
-) -> dict[Problem, T]:
-    """Draw from each run.
-
-    Args:
-        backend: What makes the calls.
-        runs: The filter of each series.
-        wanted: How many draws to take from each.
-        number: Tells apart the random keys of one series' several samples.
-        as_sample: What reads the smoother's tables, as `sample` does.
-
-    Returns:
-        The samples, in the user's units.
-    """
-
-    def ask(problem: Problem, segments: float) -> list[Call]:
-        run = runs[problem]
-        model = run.candidate.model
-        sizes = sizes_for(backend, model)
-        problem.check_room_to_draw(model, run.capacity, wanted[problem], int(sizes.segments(segments)), sizes)
-        return [
-            _smooth_call(problem, model, run.capacity, run.kept, wanted[problem], number, segments, sizes)
-        ]
-
-    def read(problem: Problem, outcomes: list[Outcome]) -> T | int:
-        """The sample, or the segments that it takes if the table overflowed."""
-        draws = outcomes[0].report
-        if draws.overflowed:
-            return int(draws.count.max())
-        return as_sample(problem, runs[problem].candidate, draws, wanted[problem], number)
-
-    samples: dict[Problem, T] = {}
+    rows = sizes.draws(wanted, max(wanted, -(-problem.options.draws // alike)))
     # The first guess is generous, and a table that overflows is drawn again.
-    segments = {
-        problem: min(2 * expected_changes(run.candidate.model.lengths, problem.n) + 20, problem.n)
-        for problem, run in runs.items()
-    }
-    while segments:
-        found = run_stage(backend, "drawing", each(ask, segments), read)
-        samples |= {problem: result for problem, result in found.items() if not isinstance(result, int)}
-        segments = {problem: result for problem, result in found.items() if isinstance(result, int)}
-    return samples
+    segments = min(2 * expected_changes(model.lengths, problem.n) + 20, problem.n)
+    while True:
+        columns = sizes.segments(segments)
+        problem.check_room_to_draw(model, run.capacity, wanted, int(columns), sizes)
+        static: dict[str, Hashable] = {"draws": rows, "max_segments": columns}
+        memory = problem.footprint(model, sizes).working(run.capacity, int(rows), int(columns))
+        call = Call(_smooth_program, arguments, static, memory, source=run.kept, alike=alike)
+        (outcome,) = yield from problem.call(Stage.SMOOTHING, [call])
+        if not outcome.report.overflowed:
+            return outcome.report
+        segments = int(outcome.report.count.max())
 
 
 def chosen_rows(problem: Problem, draws: Draws, wanted: int, number: int) -> Int[np.ndarray, "wanted"]:
@@ -485,8 +266,7 @@ def sample(
 def _recipe(
     problem: Problem, candidate: Candidate, draws: Draws, rows: Int[np.ndarray, "chosen"], key: np.ndarray
 ) -> Recipe:
-    x, y, _, extras = elastic.fixed(problem.data(candidate.seasons, Sizes(are_open=True)))
-    x, y, extras = jax.tree.map(lambda values: values[: problem.n], (x, y, extras))
+    x, y, _, extras = problem.data(candidate.seasons, problem.n)
     used = np.arange(draws.starts.shape[1]) < draws.count[rows, None]
     noise_sd = np.asarray(draws.segment_noise_sd)[rows][used]
     state = np.asarray(draws.coefficients)[rows][used].T

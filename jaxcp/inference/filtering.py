@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Primitive
 from jax.typing import DTypeLike
 from jaxtyping import Float, Int, PyTree
 
@@ -20,7 +19,7 @@ from jaxcp.core.keys import threefry
 from jaxcp.core.pytree import cast, pytree, static
 from jaxcp.errors import InputError
 from jaxcp.inference import examples
-from jaxcp.inference.particles import Change, Particles, Settings, absorb, first_particles, prune
+from jaxcp.inference.particles import Change, Particles, Settings, absorb, first_particles, is_costly, prune
 from jaxcp.inference.resampling import SOR, Resampling
 from jaxcp.models.checking import check_arrays
 from jaxcp.models.description import is_family
@@ -37,9 +36,6 @@ _LONG = 2**15
 
 #: On an accelerator's portable path, the points that share the launches of one turn of a loop.
 _UNROLL = 4
-
-#: Within an interval a gradient keeps the results of these, and recomputes the cheap arithmetic between.
-_COSTLY = frozenset(["exp", "log", "log1p", "reduce", "reduce_sum", "reduce_max", "jit", "custom_jvp_call"])
 
 
 class Inputs(NamedTuple):
@@ -248,10 +244,6 @@ def _run(
     return lax.scan(body, first_particles(model, settings, inputs.points.y.dtype), inputs)
 
 
-def _is_costly(primitive: Primitive, *_: object, **__: object) -> bool:
-    return primitive.name in _COSTLY
-
-
 def run_stretch(
     model: Filterable, particles: Particles, inputs: Inputs, settings: Settings, record: bool
 ) -> tuple[Particles, tuple[Array, Change | None, Array]]:
@@ -260,7 +252,7 @@ def run_stretch(
     def points(
         model: Filterable, particles: Particles, each: tuple[Point, Array], wide: bool = False
     ) -> tuple[Particles, PyTree]:
-        @functools.partial(jax.checkpoint, prevent_cse=False, policy=_is_costly)
+        @functools.partial(jax.checkpoint, prevent_cse=False, policy=is_costly)
         def step(particles: Particles, each: tuple[Point, Index]) -> tuple[Particles, PyTree]:
             particles, term, change = absorb(model, particles, *each, settings, wide)
             return particles, (term, change if record else None)

@@ -17,7 +17,7 @@ from jaxcp.inference.filtering import pruning_uniform, settings_for
 from jaxcp.inference.particles import Particles, Settings, absorb, first_particles, prune
 from jaxcp.inference.resampling import SOR, Resampling
 from jaxcp.models.description import shape_of_a_value
-from jaxcp.models.points import deseasonalised, with_value
+from jaxcp.models.points import with_value
 from jaxcp.models.protocols import Family, Filterable
 from jaxcp.models.records import Point
 
@@ -113,7 +113,7 @@ def step(
         raise InputError(f"y has shape {y.shape}, and one point of this model has {shape_of_a_value(model)}")
     point = with_value(Point(x, gap, y, in_order, jnp.array(True), own), jnp.where(in_order, y, 0))
     as_series = jax.tree.map(lambda leaf: leaf[None], (x, point.y, own))
-    y = jnp.where(in_order, deseasonalised(model, *as_series)[0], jnp.nan)
+    y = jnp.where(in_order, model.without_offset(*as_series)[0], jnp.nan)
     return take(model, state, point._replace(y=y))
 
 

@@ -11,11 +11,12 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.extend.core import Primitive
 from jax.typing import DTypeLike
 from jaxtyping import Float, Int, Shaped
 
 from jaxcp.backend.kernel import as_kernel
-from jaxcp.core.arrays import Flag, Index, Lanes, Scalar
+from jaxcp.core.arrays import AnyArray, Flag, Index, Lanes, Scalar
 from jaxcp.core.numerics import largest, log_sum_exp_in_one_pass, safe_log, sums
 from jaxcp.inference.resampling import SOR, Resampling, survivors
 from jaxcp.models.protocols import Filterable
@@ -25,6 +26,8 @@ Slotted = TypeVar("Slotted")
 
 #: Up to this many slots, an accelerator compares all pairs sooner than it launches a loop's turns.
 _MOST_PAIRWISE = 512
+
+_COSTLY = frozenset(["exp", "log", "log1p", "reduce", "reduce_sum", "reduce_max", "jit", "custom_jvp_call"])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -102,6 +105,24 @@ def at_slot(tree: Slotted, slot: Index) -> Slotted:
     return jax.tree.map(lambda leaf: leaf[..., slot], tree)
 
 
+def gathered(particles: Particles, source: Int[AnyArray, "slots"]) -> Particles:
+    """In each slot, the particle from another."""
+    # All the leaves share one array of indices, which a gradient then keeps only once.
+    indices = jnp.asarray(source, jnp.int32)[:, None]
+
+    def gather(leaf: Shaped[Array, "... slots"]) -> Shaped[Array, "... slots"]:
+        *others, last = range(leaf.ndim)
+        by_slot = lax.GatherDimensionNumbers(tuple(others), (last,), (last,))
+        return lax.gather(leaf, indices, by_slot, (*leaf.shape[:-1], 1), mode="promise_in_bounds")
+
+    return jax.tree.map(gather, particles)
+
+
+def is_costly(primitive: Primitive, *_: object, **__: object) -> bool:
+    """Whether a gradient is to keep an operation's result. It recomputes the cheap arithmetic between."""
+    return primitive.name in _COSTLY
+
+
 def prune(particles: Particles, uniform: Scalar, settings: Settings) -> tuple[Particles, Flag]:
     """Cut the particles down to the capacity. Also says whether `SRC` fell back to `SOR`."""
     choose = functools.partial(survivors, settings.resampling, settings.capacity, settings.kinds)
@@ -110,15 +131,7 @@ def prune(particles: Particles, uniform: Scalar, settings: Settings) -> tuple[Pa
         uniform, lax.stop_gradient(particles.log_weights), particles.kinds
     )
     # Empty slots take a copy of a real particle, so that their arithmetic stays finite.
-    # All the leaves share one array of indices, which a gradient then keeps only once.
-    indices = source[:, None]
-
-    def gathered(leaf: Shaped[Array, "... slots"]) -> Shaped[Array, "... slots"]:
-        *others, last = range(leaf.ndim)
-        by_slot = lax.GatherDimensionNumbers(tuple(others), (last,), (last,))
-        return lax.gather(leaf, indices, by_slot, (*leaf.shape[:-1], 1), mode="promise_in_bounds")
-
-    kept = jax.tree.map(gathered, particles)
+    kept = gathered(particles, source)
     # Dividing by a constant, and not setting the weight to the threshold, keeps its gradient.
     return kept._replace(log_weights=kept.log_weights + log_factor), fell_back
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh
-from jaxtyping import Float
+from jaxtyping import Float, Int, PyTree
 
 from jaxcp.backend.batching import batch_max
 from jaxcp.backend.kernel import meshless
@@ -24,7 +24,6 @@ from jaxcp.learning import coordinates
 from jaxcp.learning.coordinates import Coordinates, Free
 from jaxcp.learning.objective import Hyperprior, Objective, check_series, shape_by_point
 from jaxcp.learning.optimizer import secant_steps, with_extra_arguments
-from jaxcp.learning.stopping import MOST_STEPS, EarlyStopping, Progress
 from jaxcp.models.kinds import normalised
 from jaxcp.models.points import Data
 from jaxcp.models.protocols import Family, Learnable
@@ -32,6 +31,9 @@ from jaxcp.models.records import Extras
 
 if TYPE_CHECKING:
     import optax
+
+#: The most steps that learning takes, unless the user says otherwise.
+MOST_STEPS = 100
 
 #: A gradient that changed sign within this many steps is taken to have found its optimum.
 _SIGN_WINDOW = 4
@@ -54,6 +56,25 @@ class Learnt(NamedTuple):
     converged: Flag
     steps: Index
     log_hyperprior: Scalar
+    finite: Flag
+
+
+class _Progress(NamedTuple):
+    """The state of learning.
+
+    Attributes:
+        moved: The distance from its start, in units of `Objective.unit`.
+        same_sign: For how many steps each coordinate's gradient has kept its sign.
+        trace: The log evidence at each step so far, and then the last value again.
+    """
+
+    step: Index
+    moved: Coordinates
+    optimizer: PyTree
+    gradient: Coordinates
+    same_sign: Int[Array, "coordinates"]
+    trace: Float[Array, "most_steps"]
+    converged: Flag
     finite: Flag
 
 
@@ -116,7 +137,7 @@ def learn(
     if optimizer is not None and not hasattr(optimizer, "update"):
         raise InputError(f"optimizer must be an optax optimiser, such as optax.adam(0.1), not {optimizer!r}")
     settings = learning_settings(model, particles, resampling, shape_by_point(model, y)[-1])
-    learnt, _ = maximise(
+    learnt = maximise(
         key,
         model,
         Data(jnp.asarray(x), jnp.asarray(y), mask, extras),
@@ -153,15 +174,14 @@ def maximise(
     free: Free,
     tolerance: Scalar | float,
     search: Flag | bool,
-    stopping: EarlyStopping | None = None,
     *,
     settings: Settings,
     optimizer: "optax.GradientTransformation | None" = None,
     hyperprior: Hyperprior = "weak",
     steps: int = MOST_STEPS,
     mesh: Mesh | None = None,
-) -> tuple[Learnt, Progress]:
-    """`learn`, after its checks. Also gives the state from which early `stopping` could go on."""
+) -> Learnt:
+    """`learn`, after its checks."""
     objective = Objective(model, data, free, hyperprior, settings, mesh, align=search)
     stepper = secant_steps() if optimizer is None else with_extra_arguments(optimizer)
     search_key, step_key = jax.random.split(threefry(key))
@@ -172,21 +192,14 @@ def maximise(
         # A start far from the data may overflow. It loses, and if all do the first step says so.
         return grid[jnp.argmax(jnp.where(jnp.isfinite(scores), scores, -jnp.inf))]
 
-    resumes = jnp.array(False) if stopping is None else stopping.progress.step > 0
     # In a batch, the grid is scored if any series wants it.
-    searched = lax.cond(batch_max(search & ~resumes), best_start, lambda: objective.given)
+    searched = lax.cond(batch_max(jnp.asarray(search)), best_start, lambda: objective.given)
     start = jnp.where(search, searched, objective.given)
-    start = start if stopping is None else jnp.where(resumes, stopping.progress.start, start)
 
-    def goes_on(state: Progress) -> Flag:
-        unfinished = (state.step < steps) & ~state.converged & state.finite
-        return (
-            unfinished
-            if stopping is None
-            else unfinished & (state.step < stopping.pause) & ~state.cannot_reach(stopping.to_reach)
-        )
+    def goes_on(state: _Progress) -> Flag:
+        return (state.step < steps) & ~state.converged & state.finite
 
-    def step(state: Progress) -> Progress:
+    def step(state: _Progress) -> _Progress:
         this_key = jax.random.fold_in(step_key, state.step)
         # Under `vmap` a series that has stopped takes steps too, which are thrown away.
         place = start + objective.unit * state.moved
@@ -205,9 +218,8 @@ def maximise(
         # over keys. One that has not is credited with all it could gain at a curvature of 1.
         same_sign = jnp.where(gradient * state.gradient < 0, 0, state.same_sign + 1)
         gain = 0.5 * jnp.where(same_sign < _SIGN_WINDOW, abs(gradient * update), gradient**2).sum()
-        state = Progress(
+        return _Progress(
             step=state.step + 1,
-            start=start,
             moved=state.moved + update,
             optimizer=inner,
             gradient=gradient,
@@ -216,16 +228,10 @@ def maximise(
             converged=gain < tolerance,
             finite=jnp.isfinite(evidence + prior) & jnp.isfinite(gradient).all(),
         )
-        return (
-            state
-            if stopping is None
-            else state._replace(converged=state.converged | state.has_stalled(stopping.least_pace))
-        )
 
     zero = jnp.zeros_like(start)
-    first = Progress(
+    first = _Progress(
         step=jnp.int32(0),
-        start=start,
         moved=zero,
         optimizer=stepper.init(zero),
         gradient=zero,
@@ -234,12 +240,10 @@ def maximise(
         converged=jnp.array(False),
         finite=jnp.array(True),
     )
-    if stopping is not None:
-        first = jax.tree.map(functools.partial(jnp.where, resumes), stopping.progress, first)
     last = lax.while_loop(goes_on, step, first)
     place = jnp.where(last.finite, start + objective.unit * last.moved, jnp.nan)
     learnt = objective.at(place)
-    result = Learnt(
+    return Learnt(
         model=replace(learnt, kinds=normalised(learnt.kinds)),
         trace=last.trace,
         converged=last.converged & last.finite,
@@ -247,4 +251,3 @@ def maximise(
         log_hyperprior=objective.log_hyperprior(place),
         finite=last.finite,
     )
-    return result, last

@@ -19,18 +19,16 @@ from jaxcp.inference.particles import Settings
 from jaxcp.learning import coordinates
 from jaxcp.learning.coordinates import Coordinates, Free
 from jaxcp.models.checking import check_arrays
-from jaxcp.models.description import log_barrier, takes_wild_values
-from jaxcp.models.points import Data, as_points, deseasonalised_points
+from jaxcp.models.description import as_normal, takes_wild_values
+from jaxcp.models.points import Data, as_points
 from jaxcp.models.protocols import Joint, Learnable
 from jaxcp.models.records import Extras, Point
 from jaxcp.models.summary import summarise
 
 T = TypeVar("T")
 
-#: `"weak"`, None, or a function from a model to a log density. Presets with many kinds use `"sparse"`, which
-#: is `"weak"` with Cauchy tails for the shares of kinds and outliers, which a series may lack. It also
-#: adds the model's `log_barrier`, if it has any.
-Hyperprior = Literal["weak", "sparse"] | Callable[[Any], Scalar] | None
+#: `"weak"`, None, or a function from a model to a log density.
+Hyperprior = Literal["weak"] | Callable[[Any], Scalar] | None
 
 
 def check_series(
@@ -62,10 +60,6 @@ def _first(rows: PyTree) -> PyTree:
     if isinstance(rows, jax.Array) and jax.typeof(rows).sharding.spec[0] is not None:
         return jax.reshard(rows, jax.typeof(rows).sharding.update(spec=PartitionSpec()))[0]
     return rows[0]
-
-
-def _may_vanish(leaf: coordinates.Leaf) -> bool:
-    return leaf.support == "weights" or leaf.name in ("outliers", "outliers.probability")
 
 
 class Objective:
@@ -113,11 +107,10 @@ class Objective:
         self.model = coordinates.constrain(self.model, aligned, self.free & align)
         self.given = self.locate(self.model)
         self.summary = self._average(
-            lambda points: summarise(deseasonalised_points(self.model, points), takes_wild_values(model))
+            lambda points: summarise(as_normal(self.model, points), takes_wild_values(model))
         )
         self._centre = self.locate(self.model.typical(self.summary))
         self._width = coordinates.each(model, lambda leaf: leaf.width).astype(self.given.dtype)
-        self._is_sparse = coordinates.each(model, _may_vanish).astype(bool)
         real = coordinates.each(model, lambda leaf: leaf.support == "real").astype(bool)
         self.unit = jnp.where(real, jnp.where(self.given == 0, self.summary.noise, 0.2 * abs(self.given)), 1)
 
@@ -141,11 +134,7 @@ class Objective:
             return self._hyperprior(self.at(place))
         if self._hyperprior is None:
             return jnp.zeros((), place.dtype)
-        halves = 0.5 * ((place - self._centre) / self._width) ** 2
-        if self._hyperprior == "weak":
-            return -halves.sum()
-        barrier = log_barrier(self.at(place), self.summary)
-        return barrier - jnp.where(self._is_sparse, jnp.log1p(halves), halves).sum()
+        return -0.5 * jnp.sum(((place - self._centre) / self._width) ** 2)
 
     def _total(self, function: Callable[..., T], key: Key, place: Coordinates, points: Point) -> T:
         """The sum over the pool of function(place, key, points, model, free)."""

@@ -4,19 +4,22 @@ A structural model answers from its blocks and its law. A user's own family has 
 predictor, and nothing but its trend moves.
 """
 
-from typing import TypeGuard
+from typing import Any, TypeGuard
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxcp.core.arrays import PerPoint, Scalar
+from jaxcp.core.arrays import PerPoint
+from jaxcp.core.pytree import replace
 from jaxcp.models.blocks.coefficients import Coefficients
 from jaxcp.models.families.structural import Structural
 from jaxcp.models.laws.base import Law
 from jaxcp.models.laws.noise import NoisePrior
-from jaxcp.models.laws.normal import Normal
+from jaxcp.models.laws.normal import Lognormal, Normal
+from jaxcp.models.points import deseasonalised_points
 from jaxcp.models.protocols import Family, Filterable, Joint
-from jaxcp.models.records import Extras, Summary
+from jaxcp.models.records import Extras, Point, in_channel
+from jaxcp.models.summary import tamed
 
 _NO_LINK = Normal(noise=NoisePrior())
 
@@ -52,6 +55,47 @@ def takes_wild_values(model: object) -> bool:
     return law.has_heavy_outliers and not law.has_link
 
 
+def as_normal(model: Filterable, points: Point) -> Point:
+    """The points less any offset; and for one series on the log scale, with the logarithms of their values."""
+    points = deseasonalised_points(model, points)
+    if isinstance(model, Structural) and isinstance(law := model.law(), Normal):
+        return points._replace(y=law.observation(points)[0])
+    return points
+
+
+def centred(model: Any, x: PerPoint, y: Float[np.ndarray, "n *channels"], extras: Extras) -> Any:
+    """On the host: a model that was given no `level`, with one that suits some data. Any other as it is."""
+    if not (is_structural(model) and model.lacks_level):
+        return model
+    if isinstance(model, Joint):
+        levels = np.array(model.models.level)
+        for channel, own in enumerate(model.each_channel()):
+            levels[channel] = _centre(own, x, y[:, channel], in_channel(extras, channel))
+        return replace(model, models=replace(model.models, level=levels), lacks_level=False)
+    return replace(model, level=_centre(model, x, y, extras), lacks_level=False)
+
+
+def _centre(model: Any, x: PerPoint, y: PerPoint, extras: Extras) -> float:
+    law, seen = model.law(), ~np.isnan(y)
+    known = 0 * x + model.regression(x, extras)
+    if (coefficients := model.coefficients()) is not None and coefficients.size:
+        known = known + coefficients.design(x, extras) @ np.asarray(coefficients.prior_mean())
+    if law.noise is None:
+        sizes = (extras.get(law.per, 1.0) + 0 * y)[seen]
+        return float(law.link(y[seen].sum(), {law.per: sizes.sum()}) - known[seen].mean())
+    values = (law.link(y, extras) - known)[seen]
+    return float(
+        np.mean(tamed(values, len(values)) if law.has_heavy_outliers and len(values) > 4 else values)
+    )
+
+
+def with_zeros_as_low_values(model: object, y: np.ndarray) -> np.ndarray:
+    """For a stream on the log scale, which cannot refuse what comes: a millionth of the model's level for 0."""
+    if y.all() or (own := _structural(model)) is None or own.law_class() is not Lognormal:
+        return y
+    return np.where(y == 0, 1e-6 * np.exp(own.level), y)
+
+
 def redraws_by_window(model: object) -> bool:
     """Whether a fit may draw the model's paths with `redraw_window`, in place of `curves`."""
     return (own := _structural(model)) is not None and own.redraws_by_window()
@@ -60,11 +104,6 @@ def redraws_by_window(model: object) -> bool:
 def drawn_terms(model: object) -> int:
     """How many of each segment's drawn Taylor coefficients that redraw starts from."""
     return 0 if (own := _structural(model)) is None else own.state_space().drawn_terms
-
-
-def log_barrier(model: object, summary: Summary) -> Scalar | float:
-    """The part of a preset's hyperprior that keeps its changes large enough to see."""
-    return model.log_barrier(summary) if isinstance(model, Structural | Joint) else 0.0
 
 
 def offset_columns(model: Family, x: PerPoint, extras: Extras) -> dict[str, Float[np.ndarray, "n _"]]:

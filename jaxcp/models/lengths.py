@@ -138,15 +138,20 @@ class Constrained(LengthLaw):
             The last segment is cut off by the end of the data, and may be shorter.
         required: Positions in x. A segment starts at the first point at or after each.
         forbidden: Pairs (low, high) in x. No segment starts at a point from low to high.
+        refractory: A soft least length, for changes that come at fairly even intervals. The hazard of a segment
+            of so many points is halved, and that of a shorter one falls as the fourth power of its length.
     """
 
     law: LengthLaw
     min_length: Float[Field, ""] = 1
     required: Float[Field, "required"] = ()
     forbidden: Float[Field, "ranges 2"] = ()
+    refractory: Float[Field, ""] = None
 
     def __post_init__(self) -> None:
         check_field(self, "min_length", COUNT)
+        if self.refractory is not None:
+            check_field(self, "refractory", NON_NEGATIVE)
         if not len(self.forbidden):
             set_field(self, "forbidden", np.zeros((0, 2)))
         check_field(self, "required", FINITE, ndim=1)
@@ -169,7 +174,10 @@ class Constrained(LengthLaw):
         required = jnp.any((x - point.gap < self.required) & (self.required <= x))
         low, high = self.forbidden.T
         barred = jnp.any((low <= x) & (point.x - slack <= high)) | (age < self.min_length)
-        return jnp.where(required, 1, jnp.where(barred, 0, self.law.hazard(age, point)))
+        hazard = self.law.hazard(age, point)
+        if self.refractory is not None:
+            hazard = hazard / (1 + (self.refractory / jnp.maximum(age, 1).astype(x.dtype)) ** 4)
+        return jnp.where(required, 1, jnp.where(barred, 0, hazard))
 
     def typical(self, summary: Summary, segments: Scalar | float) -> Self:
         return replace(self, law=self.law.typical(summary, segments))
@@ -200,9 +208,9 @@ def expected_changes(law: LengthLaw, n: int) -> float:
 
 
 def with_hazard_at_most(law: LengthLaw, hazard: float) -> LengthLaw:
-    """A geometric law, constrained or not, with its hazard capped. Any other law stays as it is."""
+    """A geometric law, constrained or not, with its hazard capped and no refractory time. Others stay."""
     if isinstance(law, Constrained):
-        return replace(law, law=with_hazard_at_most(law.law, hazard))
+        return replace(law, law=with_hazard_at_most(law.law, hazard), refractory=None)
     return replace(law, p=min(float(law.p), hazard)) if isinstance(law, Geometric) else law
 
 

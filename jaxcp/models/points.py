@@ -8,7 +8,6 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from jaxcp.core.arrays import (
-    ArrayT,
     GivenFloats,
     GivenMask,
     PerPoint,
@@ -93,21 +92,6 @@ def host_points(x: PerPoint, y: PerPoint, extras: Extras, x_before: float | None
     return Point._make([x, gap, np.nan_to_num(y), ~np.isnan(y), np.ones(len(x), bool), dict(extras)])
 
 
-def deseasonalised(model: Offset, x: ArrayT, y: ArrayT, extras: Extras) -> ArrayT:
-    """Take the seasons and the covariates' effect out of y. Nothing else in the package does.
-
-    Args:
-        model: What knows them.
-        x: Positions, on the host or traced.
-        y: The value at each.
-        extras: Further values for each.
-
-    Returns:
-        What is left for the segments to explain.
-    """
-    return y - model.regression(x, extras)
-
-
 def deseasonalised_points(model: Offset, points: Point) -> Point:
-    """The points, with `deseasonalised` values."""
-    return points._replace(y=deseasonalised(model, points.x, points.y, points.extras))
+    """The points, with the seasons and the covariates' effect taken out of y."""
+    return points._replace(y=model.without_offset(points.x, points.y, points.extras))

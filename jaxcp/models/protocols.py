@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from jaxcp.core.arrays import AnyArray, Field, Flag, Index, Key, Lanes, PerPoint, Scalar
+from jaxcp.core.arrays import AnyArray, ArrayT, Field, Flag, Index, Key, Lanes, PerPoint, Scalar
 from jaxcp.core.numerics import off_at_zero
 from jaxcp.models.kinds import Kind
 from jaxcp.models.records import (
@@ -123,6 +123,19 @@ class Offset(Protocol):
         """
         return 0.0
 
+    def without_offset(self, x: ArrayT, y: ArrayT, extras: Extras) -> ArrayT:
+        """Optional: y as `update` is to see it. Nothing else in the package takes `regression` out of y.
+
+        Args:
+            x: Positions, as a NumPy or a JAX array.
+            y: The value at each.
+            extras: Further values for each.
+
+        Returns:
+            What is left for the segments to explain.
+        """
+        return y - self.regression(x, extras)
+
 
 @runtime_checkable
 class Filterable(ChangePrior, Offset, Protocol):
@@ -179,6 +192,14 @@ class Filterable(ChangePrior, Offset, Protocol):
             False while the belief is improper. The evidence conditions on such points.
         """
         return True
+
+
+class Mergeable(Filterable, Protocol):
+    """What the search for hyperparameters needs besides. Our own families have it."""
+
+    def merge(self, one: Belief, other: Belief, share: Lanes) -> Belief:
+        """In each slot, the belief that matches a mixture of two, with this share of the other."""
+        raise NotImplementedError
 
 
 class Smoothable(Filterable, Protocol):
@@ -475,8 +496,4 @@ class Joint(Family):
 
     def chances_of_taking_part(self, belief: Belief) -> Float[Array, "channels slots"]:
         """The probability that each did, in the change that began each particle's segment."""
-        raise NotImplementedError
-
-    def log_barrier(self, summary: Summary) -> Scalar:
-        """The part of a preset's hyperprior that keeps its changes large enough to see."""
         raise NotImplementedError

@@ -24,16 +24,16 @@ from jaxcp.data.resolution import repeats
 from jaxcp.data.series import check_length, read_extras, read_values, without_empty_points
 from jaxcp.data.standardisation import Standardisation
 from jaxcp.errors import InputError, NumericalError
-from jaxcp.fitting.auto import Search
-from jaxcp.fitting.interface import fit, read_choice
-from jaxcp.fitting.joint.search import for_series
+from jaxcp.fitting.choices import Named
+from jaxcp.fitting.interface import fit
 from jaxcp.fitting.options import Columns, Periods
 from jaxcp.fitting.sizes import default_capacity
 from jaxcp.inference.particles import Particles
 from jaxcp.models.checking import check_data
-from jaxcp.models.description import design, is_family, shortest_wave
+from jaxcp.models.description import design, is_family, shortest_wave, with_zeros_as_low_values
 from jaxcp.models.kinds import check_kind
-from jaxcp.models.points import deseasonalised
+from jaxcp.models.presets.monitoring import for_monitoring
+from jaxcp.models.presets.named import AUTO
 from jaxcp.models.protocols import Family, Joint
 from jaxcp.models.records import Extras
 from jaxcp.online import channels, monitor
@@ -204,7 +204,7 @@ class Stream:
         fitted = fit(
             y,
             x=x,
-            model=Search(stays_gaussian=True) if model == "auto" else model,  # type: ignore[arg-type]
+            model=Named(AUTO, for_stream=True) if model == "auto" else model,  # type: ignore[arg-type]
             period=period,
             covariates=covariates,
             yerr=yerr,
@@ -218,9 +218,8 @@ class Stream:
         series = fitted._series
         least_scales = _LEAST_JUMP * series.error_bar * np.array([1, 1 / (_KINK_POINTS * series.spacing), 0])
         hazard = (len(fitted.changepoints(prominence=0)) + 1) / (len(series.y) + _NEXT_POINTS)
-        fitted.model = for_series(read_choice(model), series).for_monitoring(
-            fitted.model, least_scales, hazard
-        )
+        if isinstance(model, str):
+            fitted.model = for_monitoring(fitted.model, least_scales, hazard, watches_all=model == "auto")
         return cls.from_fit(fitted, **options)
 
     # Taking in points
@@ -282,6 +281,7 @@ class Stream:
         x = where.numbers
         if not len(y):
             return Readings(x, y, y, y, y, [])
+        y = with_zeros_as_low_values(self._model, y)
         check_data(self._model, y, extras)
         places = x.tolist()
         if max(-places[0], places[-1]) > self._furthest:
@@ -290,7 +290,7 @@ class Stream:
                 "use float64, or count x from a nearer origin"
             )
         gaps = history.gaps(where)
-        values = self._standardisation.y_in(deseasonalised(self._model, x, y, extras)).tolist()
+        values = self._standardisation.y_in(self._model.without_offset(x, y, extras)).tolist()
         if self._reads_repeats:
             extras = {**extras, "repeated": repeats(y, history.last_value)}
         packed, rows = self._filter(places, gaps, values, extras)

@@ -5,10 +5,8 @@ import dataclasses
 import numpy as np
 from jaxtyping import Float
 
-#: The effective sample size falls a little at every change, harmlessly unless the draws are
-#: reweighted. It draws a warning when it is low both in all and for each change.
+#: Below this relative effective sample size, reweighted draws are too few.
 _LOW_ESS = 0.1
-_LOW_ESS_EACH = 0.75
 
 
 def tolerable_evidence_sd(n: int) -> float:
@@ -54,30 +52,23 @@ class Diagnostics:
     dropped: dict[str, str] = dataclasses.field(default_factory=dict)
 
 
-def doubts(found: Diagnostics, n: int, has_channels: bool = False) -> list[str]:
+def doubts(found: Diagnostics, n: int) -> list[str]:
     """What went wrong in the computation, and what to do about it."""
-    # Each channel's weights multiply, and the product is too uneven to say anything unless it is used.
-    collapse_errs = not has_channels and found.ess < _LOW_ESS_EACH**found.changes
     checks = [
         (
             found.lost_precision,
             "the noise is too small beside the range of y for the working precision, so small changes may be "
             "lost: use dtype='float64', or take out the largest step or trend first",
         ),
-        (not found.converged, "learning did not converge: pass fit.model back to fit to go on from there"),
         (
-            found.ess < _LOW_ESS and (found.reweighted or collapse_errs),
-            f"the relative effective sample size is {found.ess:.1%}, so "
-            + (
-                "few distinct draws are left: take more draws, or do without reweight"
-                if found.reweighted
-                else "the filter's approximation may matter: compare with reweight=True and more draws"
-            ),
+            found.ess < _LOW_ESS and found.reweighted,
+            f"the relative effective sample size is {found.ess:.1%}, so few distinct draws are left: "
+            "take more draws, or do without reweight",
         ),
         (
-            found.evidence_sd > tolerable_evidence_sd(n),
-            f"the log evidence varies by {found.evidence_sd:.1f} between resampling keys: "
-            f"raise particles above {found.particles}",
+            found.evidence_sd > 2 * tolerable_evidence_sd(n),
+            f"with {found.particles:,} particles the log evidence varies by {found.evidence_sd:.1f} between "
+            "resampling keys, so some changes may be lost: compare the fits of two seeds",
         ),
     ]
     return [message for failed, message in checks if failed]

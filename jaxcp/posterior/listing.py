@@ -1,110 +1,269 @@
-"""Which of the probable changes are listed, and how prominent each is."""
+"""The changes of one fit: the votes of its draws, as `Changepoint` objects."""
 
 import dataclasses
-import heapq
+import functools
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
-from jaxcp.core.arrays import PerPoint
-from jaxcp.core.tuned import BRIEF, DWARFED, VISIBLE
-from jaxcp.posterior.changes import Changepoint, Cluster
+from jaxcp.models.kinds import EFFECT, RAMP, SEASON
+from jaxcp.posterior import verdicts
+from jaxcp.posterior.changes import Changepoint, Move, first_point_at
+from jaxcp.posterior.draws import Posterior
+from jaxcp.posterior.prominence import prominences
+from jaxcp.posterior.readout import Readout
+from jaxcp.posterior.verdicts import Verdicts, interval_of, mean_of
+from jaxcp.posterior.votes import LEVEL, NOISE, SLOPE, Ballot, Shocks, Tally, Windows
 
-Levels = Float[np.ndarray, "n *columns"]
-
-#: A straight line is fitted to about this many of a long stretch's points, which only saves time.
-_LINE_POINTS = 2000
+#: For each of the first moves: the kind of change that it names, the order of that, and its own name.
+_FIRST_MOVES = (("jump", 0, "level"), ("kink", 1, "slope"), ("noise", -1, "noise"))
 
 
-def worth_listing(
-    clusters: Sequence[Cluster],
-    x: PerPoint,
-    trend: Levels,
-    levels: Levels,
-    threshold: float,
-    least: float | None,
-) -> list[Changepoint]:
-    """Choose among the changes that stand out of the background.
+class Marks(NamedTuple):
+    """Changes in order of draw and then of place: the draw, the segment, the first point and the kind of each."""
+
+    draws: Int[np.ndarray, "changes"]
+    rows: Int[np.ndarray, "changes"]
+    starts: Int[np.ndarray, "changes"]
+    names: np.ndarray
+
+
+class _Counted(NamedTuple):
+    """Some windows, with the draws that have each one's change and what it is."""
+
+    tally: Tally
+    voters: Bool[np.ndarray, "windows draws"]
+    found: Verdicts
+    changes: list[Changepoint]
+
+
+class Listing:
+    """Every window that the draws vote for, however few of them do.
 
     Args:
-        clusters: Those changes.
-        x: The positions of the points.
-        trend: The posterior mean, of each channel if there are several.
-        levels: Those of what else may change, in its units: the noise's standard deviation, and any effects.
-        threshold: The probability that each needs.
-        least: The prominence that each needs. With None, a small one must not be dwarfed by another.
-
-    Returns:
-        The changes to list, each with its prominence.
+        posterior: The draws. With channels, those of the changes that they share.
+        readouts: That of each channel, or of the one series.
+        channels: Their labels; none for one series.
+        literal: Whether a change keeps the kind with which it was drawn, and is never joined into a ramp.
+        required: The x of each change that the model requires.
+        bends: Whether to count only the kinds that keep the slope, or else all the others.
     """
-    probable = [each for each in clusters if min(each.change.probability, each.visible) >= threshold]
-    # A ramp divides the series at its middle.
-    middles = np.maximum.accumulate(
-        [(change.index + change.end + 1) // 2 for change, *_ in probable], dtype=int
-    )
-    shares = prominences(x, trend, levels, middles.tolist()).tolist()
-    # The two sides of a spike dwarf nothing.
-    lengths = np.diff([0, *middles, len(x)])
-    lasting = np.minimum(lengths[:-1], lengths[1:]) > BRIEF
-    # Nor does a change in another channel.
-    tallest = np.array([each.height for each in probable])[lasting].max(axis=0, initial=0)
-    least_height = np.minimum(VISIBLE, DWARFED * tallest)
-    return [
-        dataclasses.replace(each.change, prominence=share)
-        for each, share in zip(probable, shares, strict=True)
-        if each.required or (np.any(each.height >= least_height) if least is None else share >= least)
-    ]
 
+    def __init__(
+        self,
+        posterior: Posterior,
+        readouts: Sequence[Readout],
+        channels: Sequence[str | int],
+        literal: bool,
+        required: Sequence[float],
+        bends: bool,
+    ) -> None:
+        self._posterior = posterior
+        self._readouts = readouts
+        self._channels = channels
+        self._literal = literal or bends
+        self._bends = bends
+        self._series = series = readouts[0].series
+        self._required = sorted({index for x in required if (index := first_point_at(series, x))})
 
-def most_prominent(changes: Sequence[Changepoint], top: int | None) -> list[Changepoint]:
-    """So many of the changes, or all, in the order given."""
-    ranked = sorted(range(len(changes)), key=lambda k: (-changes[k].prominence, -abs(changes[k].size)))
-    return [changes[k] for k in sorted(ranked[:top])]
+        line = _on_one_line(posterior)
+        moves, levels = zip(*(readout.moves(bends) for readout in readouts), strict=True)
+        self._moves = np.zeros((len(line), len(readouts), moves[0].shape[1]))
+        # A last row, as the ballot has.
+        self._before = np.zeros((len(line) + 1, len(readouts)))
+        for channel, readout in enumerate(readouts):
+            own = _on_one_line(readout.posterior)
+            self._moves[np.searchsorted(line, own), channel] = moves[channel]
+            # Where a channel takes no part in a change, its level is as before the next that it does.
+            self._before[:-1, channel] = levels[channel].take(np.searchsorted(own, line), mode="clip")
 
+    def _ballot(self, wanted: Bool[np.ndarray, "segments"]) -> tuple[Ballot, Int[np.ndarray, "rows"]]:
+        """That of some of the segments' changes, and the segment of each of its rows."""
+        posterior = self._posterior
+        rows = np.flatnonzero(wanted)
+        shocks = Shocks(
+            posterior.draw_of[rows].astype(np.int64),
+            posterior.starts[rows].astype(np.int64),
+            self._moves[rows],
+        )
+        return Ballot(shocks, posterior.x, posterior.draws), np.append(rows, 0)
 
-def prominences(
-    x: PerPoint, trend: Levels, levels: Levels, indices: Sequence[int]
-) -> Float[np.ndarray, "changes"]:
-    """For each change, the share that it accounts for of the departure from one line and constant levels.
+    @functools.cached_property
+    def _voted(self) -> tuple[Ballot, Int[np.ndarray, "rows"], _Counted]:
+        ballot, rows = self._ballot(
+            self._moves.any(axis=(1, 2)) & ~np.isin(self._posterior.starts, self._required)
+        )
+        windows = ballot.windows()
+        tally = ballot.tally(windows if self._literal else verdicts.with_ramps_joined(ballot, windows))
+        return ballot, rows, self._counted(ballot, rows, tally, tally.votes > 0, self._literal)
 
-    The trend is described by a straight line between each two changes, and each level by a constant. The
-    change whose removal costs least goes first, and so on; each is credited with the greatest cost paid by
-    its turn.
-    """
-    unit = max(np.ptp(trend, axis=0).max(), np.ptp(levels, axis=0).max()) or 1.0
-    trend = trend / unit
-    levels = levels / unit
-    count = len(indices)
-    edges = [0, *indices, len(x)]
-    # The edges that remain, as a linked list.
-    before = list(range(-1, count + 1))
-    after = list(range(1, count + 3))
+    def at(self, index: int) -> Changepoint:
+        """The change that every draw has at a point, as it was drawn."""
+        ballot, rows = self._ballot(self._posterior.starts == index)
+        tally = ballot.tally(Windows(np.array([index]), np.array([index + 1])))
+        (change,) = self._counted(ballot, rows, tally, tally.high > tally.low, literal=True).changes
+        return dataclasses.replace(change, probability=1.0)
 
-    def squared_error(first: int, end: int) -> float:
-        if end == first:
-            return 0.0
-        step = max((end - first) // _LINE_POINTS, 1)
-        u, v = (values[first:end:step] - values[first:end:step].mean(axis=0) for values in (x, trend))
-        line = np.multiply.outer(u, u @ v / (u @ u)) if u.any() else 0.0
-        return float(np.sum((v - line) ** 2) / len(u) + levels[first:end:step].var(axis=0).sum()) * (
-            end - first
+    @functools.cached_property
+    def marks(self) -> Marks:
+        """Each draw's part in the changes that it votes for, and those that are required."""
+        posterior = self._posterior
+        _, rows, (_, voters, found, changes) = self._voted
+        names = np.array([change.kind for change in changes], str)[np.nonzero(voters)[0]]
+        required = np.flatnonzero(np.isin(posterior.starts, self._required))
+        own = np.append(rows[found.rows[voters]], required)
+        names = np.append(names, np.array(posterior.names)[posterior.kinds[required]])
+        order = np.argsort(own, kind="stable")
+        return Marks(posterior.draw_of[own[order]], own[order], posterior.starts[own[order]], names[order])
+
+    def listed(self, threshold: float, least: float | None) -> list[Changepoint]:
+        """The changes that are so probable, and have the `least` prominence or else are not lost in a plot."""
+        ballot, _, (tally, voters, found, changes) = self._voted
+        probable = tally.probability >= threshold
+        sds = np.column_stack([readout.scatter.take(found.index, mode="clip") for readout in self._readouts])
+        slight = verdicts.is_slight(ballot, found, mean_of(tally.nets, voters), sds, probable) & (
+            not self._bends
+        )
+        entries = [
+            (change, own) for change, own, wanted in zip(changes, slight, probable, strict=True) if wanted
+        ]
+        entries += [(self.at(index), None) for index in self._required]
+        entries.sort(key=lambda entry: entry[0].index)
+        # A ramp divides the series at its middle.
+        middles = np.maximum.accumulate(
+            [(change.index + change.end + 1) // 2 for change, _ in entries], dtype=int
+        )
+        shares = prominences(self._series.x, *self._ranked_by, middles.tolist()).tolist()
+        return [
+            dataclasses.replace(change, prominence=share)
+            for (change, is_slight), share in zip(entries, shares, strict=True)
+            if is_slight is None or (not is_slight if least is None else share >= least)
+        ]
+
+    @functools.cached_property
+    def _ranked_by(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each channel counts in units of how far its values stray from one straight line."""
+        each = zip(*(readout.ranked_by() for readout in self._readouts), strict=True)
+        trend, levels = (np.stack(own, axis=-1) for own in each)
+        x = self._series.x - self._series.x.mean()
+        strays = trend - trend.mean(axis=0) - np.outer(x, x @ trend / (x @ x or 1.0))
+        units = np.hypot(abs(strays).mean(axis=0), levels[:, -1].mean(axis=0)).clip(np.finfo(float).tiny)
+        return trend / units, (levels / units).reshape(len(x), -1)
+
+    def _counted(
+        self, ballot: Ballot, rows: Int[np.ndarray, "rows"], tally: Tally, voters: np.ndarray, literal: bool
+    ) -> _Counted:
+        found = verdicts.verdicts(ballot, tally, voters, ramps=not literal)
+        spreads = np.array([readout.spreads for readout in self._readouts])
+        sizes = verdicts.sizes(self._readouts[0].law, self._before[rows[tally.low]], tally.nets, spreads)
+        changes = [
+            self._change(
+                Verdicts(*(column[window] for column in found)),
+                float(tally.probability[window]),
+                sizes[window, voters[window]],
+                tally.signs[window, voters[window]],
+                self._posterior.kinds[rows[found.rows[window, voters[window]]]] if literal else None,
+            )
+            for window in range(len(voters))
+        ]
+        return _Counted(tally, voters, found, changes)
+
+    def _change(
+        self,
+        found: Verdicts,
+        probability: float,
+        sizes: Float[np.ndarray, "voters channels sizes"],
+        signs: Float[np.ndarray, "voters channels moves"],
+        drawn: Int[np.ndarray, "voters"] | None,
+    ) -> Changepoint:
+        """One window's change, from the draws that have it. `drawn` are their kinds, if those are to name it."""
+        posterior, channel = self._posterior, int(found.channel)
+        labels = self._series.covariates[: sizes.shape[-1] - NOISE - 2]
+        names = [*_FIRST_MOVES, *((EFFECT, 0, label) for label in labels), (SEASON, 0, SEASON)]
+        leads = np.minimum(found.move, len(names) - 1)
+        kinds = [names[lead][:2] for lead in leads]
+        alike = np.ones(len(sizes), bool)
+        if drawn is not None:
+            pairs = [*zip(posterior.names, posterior.orders, strict=True)]
+            drawn = np.array([pairs.index(pair) for pair in pairs])[drawn]
+            alike = drawn == np.bincount(drawn).argmax()
+            kinds = [pairs[drawn[alike][0]]] * len(leads)
+            leads = np.array([_move_of(*kinds[0], lead) for lead in leads])
+        elif found.is_ramp:
+            kinds[channel] = RAMP, 0
+
+        # Draws that see another kind of change say nothing of this one's size.
+        own = np.take_along_axis(sizes, leads[None, :, None], axis=-1)[..., 0]
+        sizing = alike[:, None] & ((own != 0) | (np.arange(len(leads)) != channel))
+        means, (lowers, uppers) = mean_of(own[None], sizing[None])[0], interval_of(own[None], sizing[None])
+        intervals = tuple(zip(lowers[0].tolist(), uppers[0].tolist(), strict=True))
+        moves = {names[leads[channel]][2]: Move(float(means[channel]), intervals[channel])}
+        if not self._bends:
+            moves = (
+                moves
+                | _plain_moves(sizes[:, channel], signs[:, channel], [name for *_, name in names])
+                | moves
+            )
+
+        def label(point: int) -> object:
+            return self._series.axis.label(posterior.x[point])
+
+        change = Changepoint(
+            index=int(found.index),
+            x=label(found.index),
+            kind=kinds[channel][0],
+            probability=probability,
+            interval=(label(found.lower), label(found.upper)),
+            size=float(means[channel]),
+            size_interval=intervals[channel],
+            order=kinds[channel][1],
+            prominence=0.0,
+            end=int(found.end),
+            moves=moves,
+        )
+        if NOISE < leads[channel] <= NOISE + len(labels):
+            chances = abs(signs[:, channel, NOISE + 1 :][:, : len(labels)].mean(axis=0))
+            change = dataclasses.replace(
+                change, covariate=names[leads[channel]][2], covariates=tuple(chances.tolist())
+            )
+        if not self._channels:
+            return change
+        return dataclasses.replace(
+            change,
+            channel=self._channels[channel],
+            channels=tuple(abs(signs.mean(axis=0)).max(axis=-1).tolist()),
+            channel_kinds=tuple(kind for kind, _ in kinds),
+            channel_sizes=tuple(means.tolist()),
+            channel_size_intervals=intervals,
         )
 
-    def removal(edge: int) -> tuple[float, int, int, int]:
-        low, middle, high = (edges[each] for each in (before[edge], edge, after[edge]))
-        cost = squared_error(low, high) - squared_error(low, middle) - squared_error(middle, high)
-        return cost, edge, before[edge], after[edge]
 
-    queue = sorted(removal(edge) for edge in range(1, count + 1))
-    costs = np.zeros(count)
-    paid = 0.0
-    while queue:
-        cost, edge, left, right = heapq.heappop(queue)
-        if (left, right) == (before[edge], after[edge]):
-            costs[edge - 1] = paid = max(paid, cost)
-            after[left] = right
-            before[right] = left
-            for neighbour in {left, right} - {0, count + 1}:
-                heapq.heappush(queue, removal(neighbour))
-    return np.minimum(costs / max(squared_error(0, len(x)), 1e-300), 1)
+def _on_one_line(posterior: Posterior) -> Int[np.ndarray, "segments"]:
+    return posterior.draw_of.astype(np.int64) * len(posterior.x) + posterior.starts
+
+
+def _move_of(name: str, order: int, plainest: int) -> int:
+    """The move that sizes a change of the kind that was drawn."""
+    if name in (EFFECT, SEASON) and plainest > NOISE:
+        return plainest
+    return {0: LEVEL, 1: SLOPE}.get(order, NOISE)
+
+
+def _plain_moves(
+    sizes: Float[np.ndarray, "voters sizes"],
+    signs: Float[np.ndarray, "voters moves"],
+    names: Sequence[str | int],
+) -> dict[str | int, Move]:
+    """Those whose sign is as sure as an interval that leaves out 0 would make it."""
+    sureness = abs(signs.mean(axis=0))
+    sureness = np.append(sureness[: len(names) - 1], sureness[len(names) - 1 :].max(initial=0))
+    lowers, uppers = interval_of(sizes[None], np.ones((1, len(sizes)), bool))
+    return {
+        name: Move(float(mean), (float(lower), float(upper)))
+        for name, sure, mean, lower, upper in zip(
+            names, sureness, sizes.mean(axis=0), lowers[0], uppers[0], strict=True
+        )
+        if sure >= verdicts.COVERAGE
+    }

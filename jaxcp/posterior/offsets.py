@@ -4,11 +4,12 @@ The trend takes up part of each column: a polynomial in each segment, and whatev
 What is left is weighed against the noise in the frequency domain, as if the points were evenly spaced.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxcp.core.arrays import PerPoint
 from jaxcp.data.series import Series
@@ -42,6 +43,14 @@ class Conditional(NamedTuple):
     absorbed: Columns
 
 
+class Refined(NamedTuple):
+    """What to add to some estimates; what the log evidence gains by it, and loses if they are integrated out."""
+
+    steps: Float[np.ndarray, "columns"]
+    gain: float
+    log_occam_factor: float
+
+
 class Regression:
     """The columns of some fields of a model, and the residuals of a fit from which they were taken out."""
 
@@ -65,27 +74,46 @@ class Regression:
         )
         self._sizes = np.where(np.ptp(self._columns, axis=0) > least, self._columns.std(axis=0), np.inf)
         self._widest = _WIDEST * (np.ptp(curve) / self._unit + 1)
+        self._curve_variance = np.var(curve / self._unit)
         chosen = np.linspace(0, posterior.draws, min(_GROUPS, posterior.draws), endpoint=False).astype(int)
         self.segmentations = [posterior.starts[slice(*posterior.offsets[draw : draw + 2])] for draw in chosen]
 
-    def given(self, starts: Int[np.ndarray, "segments"]) -> Conditional:
-        """The law of the coefficients, if the segments start at these points."""
+    def _equations(self, starts: Int[np.ndarray, "segments"]) -> tuple[np.ndarray, np.ndarray, Columns]:
+        """The information and the score of the standardised columns, and what the polynomials leave of each."""
         left = _less_polynomials(self._columns, self._x, self._roots**2, starts, self._traits.terms or 1)
         weighted = left / self._sizes * self._roots[:, None]
         whitened = _filtered(weighted, (self._noise + self._drift) ** -0.5)
         if self._traits.drifts:
             whitened[starts] = 0  # Taking out the polynomials left a step there.
-        information = whitened.T @ whitened + np.eye(left.shape[1]) / self._widest**2
-        values, vectors = np.linalg.eigh(information)
-        root = vectors / np.sqrt(np.maximum(values, self._widest**-2)) @ vectors.T
         score = _filtered(weighted, 1 / self._noise).T @ (self._residuals * self._roots)
+        return whitened.T @ whitened, score, left
+
+    def given(self, starts: Int[np.ndarray, "segments"]) -> Conditional:
+        """The law of the coefficients, if the segments start at these points."""
+        information, score, left = self._equations(starts)
+        values, vectors = np.linalg.eigh(information + np.eye(len(score)) / self._widest**2)
+        root = vectors / np.sqrt(np.maximum(values, self._widest**-2)) @ vectors.T
         absorbed = self._columns - _filtered(left, self._noise / (self._noise + self._drift))
         units = self._unit / self._sizes
         return Conditional(units * (root @ root @ score), units[:, None] * root, absorbed)
 
-    def correction(self) -> Float[np.ndarray, "columns"]:
-        """What to add to the estimates: one step of Newton's method on the evidence."""
-        return np.mean([self.given(starts).mean for starts in self.segmentations], axis=0)
+    @functools.cached_property
+    def _mean_equations(self) -> tuple[np.ndarray, np.ndarray]:
+        information, score, _ = zip(*map(self._equations, self.segmentations), strict=True)
+        return np.mean(information, axis=0), np.mean(score, axis=0)
+
+    def refined(self, columns: Bool[np.ndarray, "columns"]) -> Refined:
+        """One step of Newton's method on the evidence, in the coefficients of only some columns.
+
+        Their prior is normal, and as wide as would let them share all that the curve does.
+        """
+        information, score = self._mean_equations
+        variance = 1 + self._curve_variance / np.count_nonzero(columns)
+        precision = information[np.ix_(columns, columns)] + np.eye(np.count_nonzero(columns)) / variance
+        steps = np.zeros(len(columns))
+        steps[columns] = np.linalg.solve(precision, score[columns])
+        log_occam_factor = -np.linalg.slogdet(variance * precision)[1] / 2
+        return Refined(steps * self._unit / self._sizes, float(steps @ score / 2), float(log_occam_factor))
 
 
 def draw(

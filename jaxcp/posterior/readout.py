@@ -11,15 +11,12 @@ from jaxtyping import Float, Int
 from jaxcp.core.arrays import PerPoint
 from jaxcp.data.series import Series
 from jaxcp.models.description import coefficients_of, law_of
+from jaxcp.models.kinds import EVERYTHING
 from jaxcp.models.protocols import Family
 from jaxcp.models.records import Extras
-from jaxcp.posterior import events, residuals
-from jaxcp.posterior.background import Background, CountBackground, Indices, Values
-from jaxcp.posterior.changes import Changepoint, Cluster, with_sizes
+from jaxcp.posterior import residuals
 from jaxcp.posterior.draws import CurveTable, Places, Posterior, rows_of
-from jaxcp.posterior.events import Events, Measured
-from jaxcp.posterior.listing import Levels
-from jaxcp.posterior.moves import Effects, Moves
+from jaxcp.posterior.votes import NOISE
 
 Points = Int[np.ndarray, "places"]
 
@@ -34,17 +31,15 @@ class Readout:
         posterior: The draws.
         series: The data.
         outliers: Each point's probability of being an outlier.
-        literal: Whether changes are reported as they were drawn; see `events.find`.
 
     Attributes:
         law: The first source's. The others' differ only in their numbers.
     """
 
-    def __init__(self, posterior: Posterior, series: Series, outliers: PerPoint, literal: bool) -> None:
+    def __init__(self, posterior: Posterior, series: Series, outliers: PerPoint) -> None:
         self.posterior = posterior
         self.series = series
         self.outliers = outliers
-        self.literal = literal
         self.law = law_of(posterior.sources[0].model)
         self._block = coefficients_of(posterior.sources[0].model)
 
@@ -194,89 +189,57 @@ class Readout:
     # The changes
 
     @functools.cached_property
-    def _standard_errors(self) -> PerPoint:
-        """Those with which each point gives the predictor."""
-        gradient = self.law.inverse_link_gradient(self.trend + self.season)
-        return self.noise * self.series.extras.get("yerr", 1.0) / gradient
+    def scatter(self) -> PerPoint:
+        """The standard deviation with which a typical point shows the predictor, at each place."""
+        noise = self.posterior.mean_noise_sd() * self.series.error_bar
+        if self.law.noise is not None:
+            return noise / np.sqrt(np.median(self.series.extras.get("exposure", 1.0)))
+        return noise * np.median(self.noise / self.law.inverse_link_gradient(self.trend + self.season))
+
+    def ranked_by(self) -> tuple[PerPoint, Float[np.ndarray, "n columns"]]:
+        """The predictor's trend, and its effects and then its noise; see `prominence.py`."""
+        posterior = self.posterior
+        spreads = posterior.design(self.series.x, self.series.extras)[self.series.observed].std(axis=0)
+        return posterior.mean()[0], np.column_stack([posterior.mean_effects * spreads, self.scatter])
 
     @property
-    def _weights(self) -> PerPoint:
-        return self.series.observed * (1 - self.outliers).clip(0) / self._standard_errors**2
+    def spreads(self) -> Float[np.ndarray, "covariates"]:
+        """The unit of each covariate whose coefficient is among the `moves`."""
+        return np.zeros(0) if self._block is None else np.asarray(self._block.spreads, float)
 
-    @functools.cached_property
-    def _effects(self) -> Effects | None:
-        if self._block is None or not self._block.size:
-            return None
-        design = self.posterior.design(self.series.x, self.series.extras)
-        return Effects(self.posterior, design, self._weights, self._block.columns)
+    def moves(self, bends: bool) -> tuple[Float[np.ndarray, "segments moves"], Float[np.ndarray, "segments"]]:
+        """The shocks with which each segment starts, as `votes.Shocks` has them; and the predictor before them.
 
-    def _background(self, wanders: bool) -> Background:
-        background = Background if self.law.noise is not None else CountBackground
-        return background(self.posterior, self.series, self.outliers, wanders)
-
-    def events(self, wanders: bool, bends: bool) -> Events:
-        """The visible changes; the arguments are those of `Background` and `events.find`."""
-        ignored = self._effects is not None and self.literal & self._effects.is_moved
-        found = events.find(self.posterior, self._background(wanders), self.literal, bends, ignored)
-        found = found._replace(sizes=self._in_data_units(found.rows, found.orders, found.sizes))
-        if self._effects is None or bends:
-            return found
-        return self._effects.among(found, self.literal, np.median(self._weights[self.series.observed]))
-
-    def measured(self, wanders: bool) -> Measured:
-        """Every change as it was drawn; see `events.measure`."""
-        found = events.measure(self.posterior, self._background(wanders))
-        return found._replace(sizes=self._in_data_units(found.rows, np.array([[0], [1], [-1]]), found.sizes))
-
-    def _in_data_units(self, rows: Indices, orders: Indices | int, sizes: Values) -> Values:
-        """Changes in the predictor where some segments start, as changes in the curve."""
-        if not self.law.has_link:
-            return sizes
-        before = (self.posterior.coefficients - self.posterior.breaks())[rows, 0]
-        curve = self.law.inverse_link(before)
-        in_level = self.law.inverse_link(before + sizes) - curve
-        return np.where(orders == 0, in_level, sizes * self.law.inverse_link_gradient(curve))
-
-    def ranked_by(self) -> tuple[PerPoint, Levels]:
-        """The predictor's trend, and its effects and then its noise; see `listing.worth_listing`."""
+        With `bends` they are only those of the kinds that keep the slope, and stand in the place of σ's.
+        """
         posterior = self.posterior
-        noise = posterior.mean_noise_sd() * self.series.error_bar
-        if self.law.noise is None:
-            noise = noise * np.median(self._standard_errors)
-        else:
-            noise = noise / np.sqrt(np.median(self.series.extras.get("exposure", 1.0)))
-        spreads = 0 if self._effects is None else np.sqrt(np.diag(self._effects.covariance))
-        return posterior.mean()[0], np.column_stack([posterior.mean_effects * spreads, noise])
+        breaks = posterior.breaks()
+        before = posterior.coefficients[:, 0] - breaks[:, 0]
+        # Drift moves the state between any two points, but is no shock.
+        orders = np.array([*posterior.orders, EVERYTHING])[posterior.kinds]
+        table = np.zeros(
+            (len(breaks), NOISE + 1 + (0 if posterior.effects is None else posterior.effects.shape[1]))
+        )
+        if bends:
+            for order in range(2, posterior.terms):
+                table[orders == order, NOISE] = breaks[orders == order, order] * math.factorial(order)
+            return table, before
+        for order in range(min(posterior.terms, 2)):
+            table[:, order] = np.where((orders >= 0) & (orders <= order), breaks[:, order], 0)
+        traits = posterior.sources[0].model.model_traits()
+        if traits.has_noise_scale:
+            rounding = traits.rounding_sd / self.series.error_bar
+            sds = posterior.noise_sd, np.roll(posterior.closing_noise_sd, 1)
+            table[:, NOISE] = np.where(
+                orders <= 0, np.subtract(*(less_rounding(sd, rounding) for sd in sds)), 0
+            )
+        if posterior.effects is not None:
+            table[1:, NOISE + 1 :] = np.diff(posterior.effects, axis=0)
+        table[posterior.offsets[:-1]] = 0
+        return table, before
 
-    def described(self, cluster: Cluster) -> Changepoint:
-        """A change as the user gets it. One that is required is sized as it was drawn."""
-        change, rows = cluster.change, np.sort(cluster.rows)
-        if (effects := self._effects) is not None:
-            if cluster.required:
-                moves = effects.as_drawn(rows[effects.is_moved[rows]])
-            else:
-                moves = Moves(*(column[np.isin(effects.visible.rows, rows)] for column in effects.visible))
-            if 2 * len(moves.rows) > len(rows):
-                return self._in_effects(change, effects, moves)
-        return with_sizes(change, self.breaks(cluster.rows, change.order)) if cluster.required else change
 
-    def _in_effects(self, change: Changepoint, effects: Effects, moves: Moves) -> Changepoint:
-        """Sized by the seasons, or by the coefficient that moved most plainly."""
-        assert self._block is not None
-        squares = effects.squares(moves.steps).clip(0)
-        if squares[1].sum() > squares[0].sum():
-            curve = self.law.inverse_link(self.posterior.coefficients[moves.rows, 0])
-            return with_sizes(change, np.sqrt(2 * squares[1]) * self.law.inverse_link_gradient(curve))
-        moved, column = effects.attributed(moves)
-        change = with_sizes(change, moves.steps[:, column] / float(self._block.spreads[column]))
-        chances = tuple(moved.mean(axis=0).tolist())
-        return dataclasses.replace(change, covariate=self.series.covariates[column], covariates=chances)
-
-    def breaks(self, rows: Indices, order: int) -> Values:
-        """The change in one derivative, or in the noise, where each of these segments starts."""
-        posterior = self.posterior
-        if order < 0:
-            sizes = posterior.noise_sd[rows] - posterior.closing_noise_sd[rows - 1]
-        else:
-            sizes = posterior.breaks()[rows, order] * math.factorial(order)
-        return self._in_data_units(rows, order, sizes)
+def less_rounding(sd: np.ndarray, rounding_sd: float) -> np.ndarray:
+    """Take from σ the variance that a `Resolution` adds, which leaves the scatter of the recorded values."""
+    share = np.minimum(rounding_sd / np.maximum(sd, np.finfo(float).tiny ** 0.5), 1)
+    return sd * np.sqrt(1 - share**2)

@@ -8,10 +8,11 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxcp.core.arrays import PerPoint
-from jaxcp.core.tuned import BUSY, MANY_CHANGES, NEARBY, SLIGHT, VISIBLE
+from jaxcp.core.tuned import BUSY, MANY_CHANGES, SLIGHT, VISIBLE
 from jaxcp.data.series import Series
 from jaxcp.models.description import coefficients_of
 from jaxcp.models.protocols import Family
+from jaxcp.posterior.draws import Posterior
 from jaxcp.posterior.stability import instability
 
 Scores = Float[np.ndarray, "observed"]
@@ -77,13 +78,8 @@ def _as_score(tail: float) -> float:
     return -_NORMAL.inv_cdf(float(np.clip(tail, 1e-300, 0.5)))
 
 
-def _at_every_turn(changes: float, n: int) -> bool:
-    """Whether changes are as crowded as when a model that cannot wander follows a curve that does."""
-    return changes > max(MANY_CHANGES, n / NEARBY)
-
-
 def misfit(
-    series: Series, scores: PerPoint, outliers: PerPoint, changes: float, model: Family, searched: bool
+    series: Series, scores: PerPoint, outliers: PerPoint, posterior: Posterior, searched: bool
 ) -> tuple[str, ...]:
     """Test a fit for what its model would not give.
 
@@ -91,27 +87,24 @@ def misfit(
         series: The data.
         scores: The `standardised` residuals; NaN where y is missing.
         outliers: Each point's probability of being an outlier.
-        changes: The mean number of changes in a draw.
-        model: The best of its models.
+        posterior: The draws.
         searched: Whether `auto` chose it, so that the other presets are no remedy.
 
     Returns:
         A warning for each test that fails, with what to try.
     """
     n = int(np.count_nonzero(series.observed))
+    changes = len(posterior.starts) / posterior.draws - 1
+    model = posterior.sources[0].model
     own = model.model_traits()
     is_linear = coefficients_of(model) is not None
-    is_rigid = own.noise_correlation is None and not own.drifts
+    is_white = all(source.model.model_traits().noise_correlation is None for source in posterior.sources)
     # Each is a finding, and the preset that has a place for it.
     found = []
     if changes > max(BUSY * n, MANY_CHANGES):
         found.append(
             (f"the model spends a change on every {n / changes:.1f} points, so it does not fit", "auto")
         )
-    elif is_linear and is_rigid and not searched and _at_every_turn(changes, n):
-        # So many changes take up the correlation that the residuals would show.
-        words = f"there is a change on every {n / changes:.0f} points, and this model has no correlated noise"
-        found.append((f"{words}, so some changes may only be wander", "wander"))
     if outliers.sum() > BUSY * n:
         found.append((f"{outliers.sum() / n:.0%} of the points count as outliers", "variance"))
     if own.normal_residuals or is_linear:
@@ -121,7 +114,7 @@ def misfit(
             # The law sets the spread of counts, and residuals far smaller than that show nothing.
             share = min(float(np.mean(usual**2)), 1.0) if len(usual) else 0.0
             correlation = Departure(share * correlation.size, share * correlation.score)
-        if own.noise_correlation is None and correlation.score > VISIBLE and correlation.size > SLIGHT:
+        if is_white and correlation.score > VISIBLE and correlation.size > SLIGHT:
             words = f"the residuals are correlated ({correlation.size:.2f} at lag 1)"
             found.append((f"{words}, so some changes may only be wander", "wander"))
         if own.normal_residuals and largest.score > VISIBLE:
@@ -160,8 +153,6 @@ def _advice(series: Series, model: Family, preset: str | None) -> str:
         return "counts that vary more than Poisson's can be fitted with model='counts'"
     if preset is not None:
         return f"try model='{preset}'"
-    if y.min() > 0 and y.max() / 2 > y.min():
-        return "if the noise grows with the level, fit the logarithm"
     if np.count_nonzero(y == y.min()) > BUSY * len(y):
         return f"many values are {y.min():g}, so try sums over longer periods"
     return "give any cycle as period=, or average the series in bins"

@@ -19,10 +19,10 @@ from jax import Array
 from jaxtyping import Float, Int, PyTree, UInt32
 
 from jaxcp.backend import devices
-from jaxcp.backend.calls import Backend, Call, OneAtATime, Outcome
+from jaxcp.backend.calls import Call, OneAtATime, Outcome
 from jaxcp.backend.elastic import Length, elastic
 from jaxcp.backend.machine import cores, threads
-from jaxcp.backend.programs import on_host
+from jaxcp.backend.programs import leaves_open, on_host
 from jaxcp.core.arrays import Flag, Index, Key, Scalar
 from jaxcp.core.keys import threefry
 from jaxcp.core.pytree import cast
@@ -198,7 +198,7 @@ class Windows:
         inside = (rows >= first[:, None]) & (rows < end[:, None])
         return np.clip(rows, 0 if window else first[:, None], end[:, None] - 1), inside
 
-    def calls(self, backend: Backend, step: Step, keep: bool = False) -> list[Call]:
+    def calls(self, are_open: bool, step: Step, keep: bool = False) -> list[Call]:
         """A call for each group of draws. With `keep`, each leaves its paths."""
         recipe = self._recipe
         own = self.points(step.window)
@@ -208,7 +208,7 @@ class Windows:
         columns: int | Length = (
             _FEW_COLUMNS if rows.shape[1] <= _FEW_COLUMNS else 4 ** math.ceil(math.log(rows.shape[1], 4))
         )
-        if backend.leaves_open(recipe.model):
+        if are_open:
             length = Length.holding(count, "runs", 32)
             columns = Length.holding(rows.shape[1], "columns", 1)
         spare = [(0, 0), (0, int(columns) - rows.shape[1])]
@@ -261,7 +261,7 @@ class Windows:
 
             def outcomes(step: Step) -> Iterator[Outcome]:
                 with context.entered():
-                    calls = self.calls(backend, step, keep=step == wanted)
+                    calls = self.calls(leaves_open(self._recipe.model), step, keep=step == wanted)
                 # Only a few at a time, since each may hold its paths.
                 for first in range(0, len(calls), AT_ONCE):
                     for _, outcome in backend.run(calls[first : first + AT_ONCE]):

@@ -15,16 +15,16 @@ from jaxcp.core.checks import whole_number
 from jaxcp.data.axis import Label, Labels, Positions, Values
 from jaxcp.data.series import Series
 from jaxcp.errors import InputError
-from jaxcp.models.kinds import RAMP, check_kind, stepping_kinds
-from jaxcp.posterior import changes, evidence, forecast, listing
-from jaxcp.posterior.background import less_rounding
-from jaxcp.posterior.changes import Changepoint, Cluster
+from jaxcp.models.kinds import check_kind, stepping_kinds
+from jaxcp.models.lengths import required_positions
+from jaxcp.posterior import changes, evidence, forecast
+from jaxcp.posterior.changes import Changepoint
 from jaxcp.posterior.diagnostics import Diagnostics
 from jaxcp.posterior.draws import Posterior, check_table_size, tails
-from jaxcp.posterior.events import Events
 from jaxcp.posterior.forecast import Prediction, Query
-from jaxcp.posterior.listing import Levels
-from jaxcp.posterior.readout import Readout
+from jaxcp.posterior.listing import Listing, Marks
+from jaxcp.posterior.prominence import most_prominent
+from jaxcp.posterior.readout import Readout, less_rounding
 from jaxcp.results import figures, report, segments, tables
 from jaxcp.results.segments import Edge
 from jaxcp.storage import objects
@@ -89,12 +89,13 @@ class Fit:
     diagnostics: Diagnostics
     _outliers: PerPoint | None
     _seed: int
-    _literal: bool  # Whether changes are reported as they were drawn; see `events.find`.
+    _literal: bool  # Whether changes are reported as they were drawn.
+    _averaged_log_bayes_factor: float | None
     _refit: "Refit"
 
     @functools.cached_property
     def _readout(self) -> Readout:
-        return Readout(self._posterior, self._series, self.outliers, self._literal)
+        return Readout(self._posterior, self._series, self.outliers)
 
     # The data
 
@@ -254,33 +255,47 @@ class Fit:
 
     @property
     def log_bayes_factor(self) -> float:
-        """The log of the odds by which the data favour any change over none, with the same background.
+        """The log of the odds by which the data favour any change over none.
 
-        The background is that of `model`, with its hyperparameters as they were learnt.
+        For a preset with switches, both sides are averaged over every background. For a model object,
+        `"paper"` and `"curves"`, the background is that of `model`.
         """
         return self._log_bayes_factor
 
     @functools.cached_property
     def _log_bayes_factor(self) -> float:
+        if self._averaged_log_bayes_factor is not None:
+            return self._averaged_log_bayes_factor
         return evidence.log_bayes_factor(self.model, self._series, self.log_evidence)
 
+    @property
+    def _readouts(self) -> list[Readout]:
+        """That of each channel."""
+        return [self._readout]
+
+    def _listing_of(self, bends: bool) -> Listing:
+        required = [] if bends else required_positions(self.model.lengths)
+        return Listing(self._posterior, self._readouts, self.channels, self._literal, required, bends)
+
     @functools.cached_property
-    def _events(self) -> Events:
-        return self._find(wanders=True, bends=False)
+    def _listing(self) -> Listing:
+        return self._listing_of(bends=False)
 
     def _rows(self, kind: str | None) -> Int[np.ndarray, "changes"]:
-        """The segments that start with a change of a kind. A visible change is of the kind that it looks."""
+        """The segments that start with a change of a kind. One that has a vote is of the kind that it looks."""
         rows = self._posterior.changes(kind)
         if kind is None or self._literal:
             return rows
-        found = self._events
+        found = self._listing.marks
         return np.union1d(np.setdiff1d(rows, found.rows), found.rows[found.names == kind])
 
     @property
     def _kind_names(self) -> list[str]:
-        """The kinds of the models that were drawn from, and ramps if there are any."""
-        ramps = [RAMP] if not self._literal and RAMP in self._events.names else []
-        return list(dict.fromkeys([*self._posterior.names, *ramps]))
+        """The kinds that some draw has, or that the model allows; and ramps if there are any."""
+        posterior = self._posterior
+        drawn = [posterior.names[kind] for kind in np.unique(posterior.kinds) if kind >= 0]
+        looks = [] if self._literal else np.unique(self._listing.marks.names).tolist()
+        return list(dict.fromkeys([*(kind.name for kind in self.model.kinds), *drawn, *looks]))
 
     def probability(self, kind: str | None = None) -> PerPoint:
         """Where changes are probable.
@@ -322,7 +337,8 @@ class Fit:
 
         Args:
             kind: Only changes of this kind; by default any.
-            slight: Whether to count every change in a draw, or only those that stand out of the background.
+            slight: Whether to count every change in a draw, or only those that go the way that most
+                draws agree on.
                 By default every one counts for a model object and `"paper"`.
 
         Returns:
@@ -331,15 +347,14 @@ class Fit:
         draws = self._marks(kind, slight).draws
         return np.bincount(np.bincount(draws, minlength=self._posterior.draws)) / self._posterior.draws
 
-    def _marks(self, kind: str | None, slight: bool | None) -> tables.Marks:
+    def _marks(self, kind: str | None, slight: bool | None) -> Marks:
         posterior = self._posterior
         rows = posterior.changes(kind)
         if (self._literal if slight is None else slight) or self._keeps_slope(kind):
             names = np.array(posterior.names)[posterior.kinds[rows]]
-            return tables.Marks(posterior.draw_of[rows], posterior.starts[rows], names)
-        found = self._events
-        wanted = slice(None) if kind is None else found.names == kind
-        return tables.Marks(found.draws[wanted], found.starts[wanted], found.names[wanted])
+            return Marks(posterior.draw_of[rows], rows, posterior.starts[rows], names)
+        found = self._listing.marks
+        return found if kind is None else Marks(*(column[found.names == kind] for column in found))
 
     def _keeps_slope(self, kind: str | None) -> bool:
         posterior = self._posterior
@@ -356,14 +371,13 @@ class Fit:
         prominence: float | None = None,
         top: int | None = None,
     ) -> list[Changepoint]:
-        """The changes that are probable, and larger than the background's own moves.
+        """The changes on whose direction the draws agree.
 
         Args:
             kind: Only changes of this kind. Bends are listed only when asked for by name.
-            threshold: The least `probability`. That is measured over the 90% interval, so a threshold
-                above 0.9 leaves out even a certain change if its place is vague.
-            prominence: The least `prominence`. If it is given, a change need only stand out of the noise, and
-                not of the curve's own drift and curvature; so 0 lists them all.
+            threshold: The least `probability`.
+            prominence: The least `prominence`. By default a change is left out only if it would be lost in
+                a plot beside the others; 0 lists those too.
             top: List only so many, the most prominent.
 
         Returns:
@@ -374,32 +388,9 @@ class Fit:
             if not (isinstance(value, int | float | np.number) and 0 <= value <= 1):
                 raise InputError(f"{name} must be from 0 to 1, not {value!r}")
         top = None if top is None else whole_number("top", top, least=0)
-        clusters = self._clusters(wanders=prominence is None, bends=self._keeps_slope(kind))
-        listed = listing.worth_listing(clusters, self._series.x, *self._ranked_by(), threshold, prominence)
-        return listing.most_prominent([change for change in listed if kind in (None, change.kind)], top)
-
-    @functools.cached_property
-    def _located(self) -> dict[tuple[bool, bool], list[Cluster]]:
-        return {}
-
-    def _clusters(self, wanders: bool, bends: bool) -> list[Cluster]:
-        if (wanders, bends) not in self._located:
-            posterior = self._posterior
-            found = self._events if wanders and not bends else self._find(wanders, bends)
-            clusters = changes.locate(posterior, self._series, found, bends)
-            if not bends:
-                clusters = changes.with_required(clusters, posterior, self._series, self.model.lengths)
-            self._located[wanders, bends] = [self._described(each, wanders, bends) for each in clusters]
-        return self._located[wanders, bends]
-
-    def _find(self, wanders: bool, bends: bool) -> Events:
-        return self._readout.events(wanders, bends)
-
-    def _described(self, cluster: Cluster, wanders: bool = True, bends: bool = False) -> Cluster:
-        return cluster._replace(change=self._readout.described(cluster))
-
-    def _ranked_by(self) -> tuple[Levels, Levels]:
-        return self._readout.ranked_by()
+        listing = self._listing_of(bends=True) if self._keeps_slope(kind) else self._listing
+        listed = listing.listed(threshold, prominence)
+        return most_prominent([change for change in listed if kind in (None, change.kind)], top)
 
     def change_at(self, x: Label | str) -> Changepoint:
         """The step at a known place, such as the date of an intervention, given that there is one there.
@@ -422,7 +413,7 @@ class Fit:
         given = self._refit(
             self, index, stepping_kinds(self.model.kinds, self._posterior.terms, [each.kind for each in near])
         )
-        change = given._described(changes.known(given._posterior, self._series, index)).change
+        change = given._listing_of(bends=False).at(index)
         prominence = max((each.prominence for each in near), default=0.0)
         return dataclasses.replace(
             change, probability=float(self.probability()[index]), prominence=prominence
@@ -623,6 +614,7 @@ class Fit:
             outliers=self._outliers,
             seed=self._seed,
             literal=self._literal,
+            log_bayes_factor=self._averaged_log_bayes_factor,
         )
         objects.write(path, saved)
 
@@ -637,6 +629,7 @@ class Fit:
             _outliers=saved.outliers,
             _seed=saved.seed,
             _literal=saved.literal,
+            _averaged_log_bayes_factor=saved.log_bayes_factor,
             _refit=refit,
         )
 

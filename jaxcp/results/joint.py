@@ -1,7 +1,6 @@
 """The result of a fit of several channels."""
 
 import dataclasses
-import functools
 import os
 from collections.abc import Iterable, Sequence
 from typing import Self
@@ -14,12 +13,10 @@ from jaxcp.core.arrays import PerPoint
 from jaxcp.data.axis import Positions, Values
 from jaxcp.data.channels import JointSeries, by_channel
 from jaxcp.errors import InputError
-from jaxcp.posterior.changes import Changepoint, Cluster
+from jaxcp.posterior.changes import Changepoint
 from jaxcp.posterior.draws import check_table_size
-from jaxcp.posterior.events import Events
 from jaxcp.posterior.forecast import Prediction, joined
-from jaxcp.posterior.joint import JointChanges
-from jaxcp.posterior.listing import Levels
+from jaxcp.posterior.readout import Readout
 from jaxcp.results import figures
 from jaxcp.results.fit import Fit, Refit
 from jaxcp.results.segments import Edge
@@ -45,7 +42,12 @@ class JointFit(Fit):
 
     @classmethod
     def of(cls, saved: SavedJointFit, refit: Refit) -> Self:
-        common = {"log_evidence": saved.log_evidence, "diagnostics": saved.diagnostics, "_refit": refit}
+        common = {
+            "log_evidence": saved.log_evidence,
+            "diagnostics": saved.diagnostics,
+            "_averaged_log_bayes_factor": saved.log_bayes_factor,
+            "_refit": refit,
+        }
         parts = tuple(
             Fit(
                 _series=own.series,
@@ -83,6 +85,7 @@ class JointFit(Fit):
             diagnostics=self.diagnostics,
             seed=self._seed,
             literal=self._literal,
+            log_bayes_factor=self._averaged_log_bayes_factor,
         )
         objects.write(path, saved)
 
@@ -151,30 +154,9 @@ class JointFit(Fit):
 
     # The changes
 
-    @functools.cached_property
-    def _found(self) -> dict[tuple[bool, bool], JointChanges]:
-        return {}
-
-    def _changes(self, wanders: bool, bends: bool) -> JointChanges:
-        if (wanders, bends) not in self._found:
-            readouts = [part._readout for part in self._parts]
-            found = JointChanges(self._posterior, readouts, self.model.own_shares(), wanders, bends)
-            self._found[wanders, bends] = found
-        return self._found[wanders, bends]
-
-    def _find(self, wanders: bool, bends: bool) -> Events:
-        return self._changes(wanders, bends).events
-
-    def _described(self, cluster: Cluster, wanders: bool = True, bends: bool = False) -> Cluster:
-        return self._changes(wanders, bends).described(cluster, self.channels)
-
-    def _ranked_by(self) -> tuple[Levels, Levels]:
-        """Each channel counts in units of how far its values stray from one straight line."""
-        trend, levels = map(_side_by_side, zip(*(part._ranked_by() for part in self._parts), strict=True))
-        x = self._series.x - self._series.x.mean()
-        strays = trend - trend.mean(axis=0) - np.outer(x, x @ trend / (x @ x or 1.0))
-        units = np.sqrt(np.mean(strays**2 + levels[:, -1] ** 2, axis=0))
-        return trend / units, (levels / units).reshape(len(x), -1)
+    @property
+    def _readouts(self) -> list[Readout]:
+        return [part._readout for part in self._parts]
 
     # Tables and figures
 

@@ -14,7 +14,7 @@ from jaxcp.data.axis import to_text
 from jaxcp.data.series import Series
 from jaxcp.models.description import law_of
 from jaxcp.models.kinds import EFFECT, SEASON
-from jaxcp.posterior.changes import Changepoint
+from jaxcp.posterior.changes import Changepoint, Move
 from jaxcp.posterior.diagnostics import doubts
 from jaxcp.posterior.draws import tails
 
@@ -102,7 +102,7 @@ def describe(
         facts.append(f"Shown: the most prominent {len(shown):,}. Not shown: {more:,} more.")
     if slight := left_out(fit, threshold, len(changes)):
         facts.append(
-            f"Left out: {plural(slight, 'slight change')}, small beside the drift or the other changes. "
+            f"Left out: {plural(slight, 'slight change')}, which a plot would lose beside the others. "
             "A prominence of 0 lists all."
         )
     elif not changes and (chance := 1 - fit.count_probabilities(slight=False)[0]) > 0.5:
@@ -119,13 +119,12 @@ def describe(
 
 def left_out(fit: "Fit", threshold: float, listed: int) -> int:
     """The number of probable changes beyond those that are listed."""
-    probable = max(len(fit.changepoints(None, threshold, prominence=least)) for least in (None, 0))
-    return max(probable - listed, 0)
+    return len(fit.changepoints(None, threshold, prominence=0)) - listed
 
 
 def warnings_of(fit: "Fit") -> list[str]:
     """Every reason not to trust a fit as it stands."""
-    return [*doubts(fit.diagnostics, len(fit._series.x), bool(fit.channels)), *fit.diagnostics.misfit]
+    return [*doubts(fit.diagnostics, len(fit._series.x)), *fit.diagnostics.misfit]
 
 
 def _extent(series: Series) -> str:
@@ -215,25 +214,44 @@ def _in_channels(size: str, change: Changepoint, labels: Sequence[str | int]) ->
 
 def _row(change: Changepoint, series: Series, level: str) -> tuple[str, ...]:
     unit = "unit of x" if series.axis.kind == "number" else "day"
-    until = (
-        f", complete at {to_text(series.axis.label(series.x[change.end]))}"
-        if change.end > change.index
-        else ""
-    )
     quantity = (_QUANTITIES | {0: level}).get(change.order, f"derivative {change.order}")
-    if change.kind == SEASON:
-        quantity = "amplitude of the added pattern"
-    if change.covariate is not None:
-        quantity = f"coefficient of {change.covariate!r}"
-        until = "".join(f"; also {label!r}" for label in moved_covariates(change, series.covariates)[1:])
-    per = f" per {unit}" if change.order > 0 else ""
-    power = f"^{change.order}" if change.order > 1 else ""
-    low, high = map(signed, change.size_interval)
+    if change.kind == SEASON or change.covariate is not None:
+        quantity = _moved(
+            SEASON if change.covariate is None else change.covariate, level, change.covariate is not None
+        )
+    per = f" per {unit}" * (change.order > 0) + f"^{change.order}" * (change.order > 1)
+    parts = [_sized(quantity, Move(change.size, change.size_interval), per)]
+    if change.end > change.index:
+        parts[0] += f", complete at {to_text(series.axis.label(series.x[change.end]))}"
+    for name, move in list(change.moves.items())[1:]:
+        is_covariate = name in series.covariates
+        parts.append(
+            _sized(
+                _moved(name, level, is_covariate),
+                move,
+                f" per {unit}" * (name == "slope" and not is_covariate),
+            )
+        )
     return (
         str(change.index),
         to_text(change.x),
         change.kind,
         f"{change.probability:.2f}",
         " to ".join(dict.fromkeys(map(to_text, change.interval))),
-        f"{quantity} {signed(change.size)}{per}{power} ({low} to {high}){until}",
+        "; ".join(parts),
     )
+
+
+def _moved(name: str | int, level: str, is_covariate: bool) -> str:
+    """What one of `Changepoint.moves` is called."""
+    words: dict[str | int, str] = {
+        "level": level,
+        "noise": "noise sd",
+        SEASON: "amplitude of the added pattern",
+    }
+    return f"coefficient of {name!r}" if is_covariate else words.get(name, str(name))
+
+
+def _sized(quantity: str, move: Move, per: str) -> str:
+    low, high = map(signed, move.interval)
+    return f"{quantity} {signed(move.size)}{per} ({low} to {high})"

@@ -2,24 +2,17 @@
 
 import collections
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from jaxcp.core.arrays import PerPoint
 from jaxcp.core.extras import optional
 from jaxcp.data.axis import Labels
 from jaxcp.data.series import Series
-
-
-class Marks(NamedTuple):
-    """Changes in order of draw and then of place: the draw, the first point and the kind of each."""
-
-    draws: Int[np.ndarray, "changes"]
-    starts: Int[np.ndarray, "changes"]
-    names: np.ndarray
+from jaxcp.posterior.listing import Marks
 
 
 def segmentation(series: Series, marks: Marks, total: int, by_count: bool) -> pd.DataFrame:

@@ -119,6 +119,10 @@ _STEPS: dict[int, Step] = {
     5: {
         "Stream": _stream_from_5,
         "Bookmark": _bookmark_from_5,
+        "Constrained": _gaining("Constrained", refractory=None),
+        "Fit": _gaining("Fit", log_bayes_factor=None),
+        "JointFit": _gaining("JointFit", log_bayes_factor=None),
+        "PiecewisePolynomial": _gaining("PiecewisePolynomial", scale="linear"),
         "Recipe": _gaining("Recipe", effects=()),
         "PiecewiseRegression": _gaining(
             "PiecewiseRegression", **_NO_BLOCKS, noise_drift=None, scale="linear"

@@ -25,6 +25,7 @@ class SavedFit:
     outliers: PerPoint | None
     seed: int
     literal: bool
+    log_bayes_factor: float | None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -48,6 +49,7 @@ class SavedJointFit:
     diagnostics: Diagnostics
     seed: int
     literal: bool
+    log_bayes_factor: float | None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

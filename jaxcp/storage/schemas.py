@@ -79,6 +79,7 @@ SCHEMAS = {
         outliers=optional(instance(Outliers)),
         effects=optional(NUMBERS),
         resolution=optional(instance(Resolution)),
+        scale=TEXT,
     ),
     "PiecewiseRegression": _schema(PiecewiseRegression, **_LINEAR, **_NORMAL, scale=TEXT),
     "PiecewiseCounts": _schema(PiecewiseCounts, **_LINEAR, dispersion=NUMBERS),
@@ -135,7 +136,14 @@ SCHEMAS = {
     "NegativeBinomial": _schema(NegativeBinomial, p=NUMBERS, shape=INTEGER),
     "Tabulated": _schema(Tabulated, probabilities=NUMBERS),
     "PerUnit": _schema(PerUnit, rate=NUMBERS),
-    "Constrained": _schema(Constrained, law=MODEL, min_length=NUMBERS, required=NUMBERS, forbidden=NUMBERS),
+    "Constrained": _schema(
+        Constrained,
+        law=MODEL,
+        min_length=NUMBERS,
+        required=NUMBERS,
+        forbidden=NUMBERS,
+        refractory=optional(NUMBERS),
+    ),
     # Data. A series is also the state of a `jaxcp stream` that is still warming up.
     "Axis": _schema(Axis, kind=TEXT, zone=optional(TEXT), origin=optional(INTEGER)),
     "Series": _schema(
@@ -159,6 +167,7 @@ SCHEMAS = {
         outliers=optional(floats(1)),
         seed=INTEGER,
         literal=FLAG,
+        log_bayes_factor=optional(NUMBER),
     ),
     "JointFit": _schema(
         SavedJointFit,
@@ -170,6 +179,7 @@ SCHEMAS = {
         diagnostics=instance(Diagnostics),
         seed=INTEGER,
         literal=FLAG,
+        log_bayes_factor=optional(NUMBER),
     ),
     "Channel": _schema(
         SavedChannel, series=instance(Series), posterior=instance(Posterior), outliers=optional(floats(1))

@@ -1,24 +1,21 @@
 """From the smoother's draws of several channels to a fit: each is redrawn as one series is."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcp.backend.calls import Backend
 from jaxcp.core.pytree import replace
 from jaxcp.core.tuned import MOST_FACTORS
-from jaxcp.fitting import assembly, redrawing, stages
-from jaxcp.fitting.choices import Choice
-from jaxcp.fitting.joint import preliminary
+from jaxcp.fitting import assembly, pipeline, redrawing, stages
+from jaxcp.fitting.joint import factors
 from jaxcp.fitting.joint.problem import JointProblem
-from jaxcp.fitting.problem import Candidate, Problem, Weighted
+from jaxcp.fitting.problem import Candidate, Mixture, Problem
 from jaxcp.fitting.stages import Run, Sample
-from jaxcp.inference.smoothing import Draws
+from jaxcp.fitting.work import Work
 from jaxcp.models.blocks.season import Seasons
 from jaxcp.models.description import law_of
-from jaxcp.models.presets.channels import ChannelPreset
 from jaxcp.models.protocols import Family
 from jaxcp.posterior import joint, residuals
 from jaxcp.posterior.draws import Posterior
@@ -42,89 +39,73 @@ def _user_model(problem: JointProblem, candidate: Candidate) -> Family:
 
 
 def _each_channel(candidate: Candidate) -> list[Candidate]:
-    preset = candidate.preset.each if isinstance(candidate.preset, ChannelPreset) else None
     patterns: Sequence[Any] = candidate.seasons or [()] * candidate.model.channels
     return [
-        Candidate(model, preset, Seasons(own))
+        Candidate(model, candidate.name, Seasons(own))
         for model, own in zip(candidate.model.each_channel(), patterns, strict=True)
     ]
 
 
-def draw(
-    backend: Backend, runs: Mapping[Problem, Run], wanted: Mapping[Problem, int], number: int
-) -> dict[Problem, JointSample]:
-    """A whole sample from each run. The arguments are those of `stages.smooth`."""
+def _draw(problem: Problem, run: Run, wanted: int, number: int, alike: int) -> Work[JointSample]:
+    """The `pipeline.Draw` of several channels."""
+    assert isinstance(problem, JointProblem)
+    candidate = run.candidate
+    draws = yield from stages.smooth(problem, run, wanted, number, alike)
 
-    def read(problem: Problem, candidate: Candidate, draws: Draws, wanted: int, number: int) -> JointSample:
-        assert isinstance(problem, JointProblem)
-        channels = [
-            stages.sample(channel, own, joint.in_channel(draws, place), wanted, number, place)
-            for place, (channel, own) in enumerate(
-                zip(problem.channels, _each_channel(candidate), strict=True)
-            )
-        ]
-        rows = stages.chosen_rows(problem, draws, wanted, number)
-        terms = candidate.model.model_traits().terms or 1
-        model = _user_model(problem, candidate)
-        return JointSample(joint.shared(draws, rows, model, problem.series.x, terms), channels)
+    def redrawn(place: int, own: Candidate) -> Work[Sample]:
+        channel = problem.channels[place]
+        sample = stages.sample(channel, own, joint.in_channel(draws, place), wanted, number, place)
+        return (yield from redrawing.redraw(channel, sample, alike))
 
-    drawn = stages.smooth(backend, runs, wanted, number, read)
-    finished: dict[Problem, JointSample] = {}
-    for problem, sample in drawn.items():
-        assert isinstance(problem, JointProblem)
-        own = redrawing.redraw(backend, dict(zip(problem.channels, sample.channels, strict=True)))
-        problem.take_errors()
-        if problem.error is None:
-            finished[problem] = sample._replace(channels=[own[channel] for channel in problem.channels])
-    return finished
-
-
-def fit(
-    problem: JointProblem,
-    choice: Choice,
-    ranked: Sequence[Weighted],
-    run: Run,
-    samples: Sequence[JointSample],
-    device: str,
-    refit: Refit,
-) -> Fit:
-    """Pool the draws, and take the best candidate's run back to the user's units."""
-    by_channel = list(zip(*(sample.channels for sample in samples), strict=True))
-    shared = Posterior.pooled([sample.shared for sample in samples])
-    log_jacobian = problem.standardisation.log_jacobian(problem.series.counts)
-    log_evidence, diagnostics = assembly.account(
-        problem, ranked, run, by_channel[0], shared, log_jacobian, device
+    channels = yield from problem.in_each_channel(
+        redrawn(*each) for each in enumerate(_each_channel(candidate))
     )
+    rows = stages.chosen_rows(problem, draws, wanted, number)
+    terms = candidate.model.model_traits().terms or 1
+    return JointSample(
+        joint.shared(draws, rows, _user_model(problem, candidate), problem.series.x, terms), channels
+    )
+
+
+def fit(mixture: Mixture, searched: bool, device: str, refit: Refit) -> Work[Fit]:
+    """As `assembly.fit`."""
+    problem = mixture.problem
+    assert isinstance(problem, JointProblem)
+    run, samples = yield from pipeline.share_draws(mixture, _draw)
+    shared = Posterior.pooled([sample.shared for _, sample in samples])
+    log_jacobian = problem.standardisation.log_jacobian(problem.series.counts)
+    in_first = [(candidate, sample.channels[0]) for candidate, sample in samples]
+    log_evidence, diagnostics = assembly.account(mixture, run, in_first, shared, log_jacobian, device)
+
+    def saved_channel(place: int, channel: Problem) -> SavedChannel:
+        posterior, outliers = assembly.pooled([sample.channels[place] for _, sample in samples])
+        if channel.series.covariates:
+            posterior = assembly.with_offset_draws(
+                mixture, channel, posterior.sources[0].model, posterior, outliers
+            )
+        return SavedChannel(channel.series, posterior, outliers)
+
     saved = SavedJointFit(
-        channels=tuple(map(_saved_channel, problem.channels, _each_channel(run.candidate), by_channel)),
+        channels=tuple(saved_channel(*each) for each in enumerate(problem.channels)),
         name=problem.series.name,
         posterior=shared,
-        model=_user_model(problem, run.candidate),
+        model=_user_model(problem, mixture.reported),
         log_evidence=log_evidence,
         diagnostics=diagnostics,
         seed=problem.options.seed,
-        literal=run.candidate.preset is None,
+        literal=mixture.literal,
+        log_bayes_factor=mixture.log_bayes_factor,
     )
     found = JointFit.of(saved, refit)
-    found.diagnostics = dataclasses.replace(diagnostics, misfit=_misfit(found, choice))
+    found.diagnostics = dataclasses.replace(diagnostics, misfit=_misfit(found, searched))
     return found
 
 
-def _saved_channel(channel: Problem, best: Candidate, samples: Sequence[Sample]) -> SavedChannel:
-    posterior, outliers = assembly.pooled(samples)
-    if channel.series.covariates:
-        posterior = assembly.with_offset_draws(channel, best, posterior.sources[0].model, posterior, outliers)
-    return SavedChannel(channel.series, posterior, outliers)
-
-
-def _misfit(fit: JointFit, choice: Choice) -> tuple[str, ...]:
+def _misfit(fit: JointFit, searched: bool) -> tuple[str, ...]:
     """What the residuals of the first few channels that have any show, and what they still have in common."""
     found = []
     for label, part in zip(fit.channels, fit._parts, strict=True):
-        posterior = part._posterior
-        scores = part._readout.scores()
-        changes = len(posterior.starts) / posterior.draws - 1
-        own = residuals.misfit(part._series, scores, part.outliers, changes, part.model, choice.searches)
+        own = residuals.misfit(part._series, part._readout.scores(), part.outliers, part._posterior, searched)
         found += [f"in channel {label!r}, {words}" for words in own]
     if len(found) > _MOST_FINDINGS:
         found[_MOST_FINDINGS - 1 :] = [f"there are {len(found) - _MOST_FINDINGS + 1} more such findings"]
@@ -132,8 +113,8 @@ def _misfit(fit: JointFit, choice: Choice) -> tuple[str, ...]:
     has_link = law_of(model).has_link
     if model.rows - model.channels >= MOST_FACTORS or ((fit._literal or has_link) and model.loadings is None):
         scores = np.column_stack([part._readout.scores() for part in fit._parts])
-        factors = preliminary.common_factors(preliminary.without_wild_values(scores))
-        if not factors.suffice or (factors.loadings.size and model.loadings is None):
+        common = factors.common_factors(factors.without_wild_values(scores))
+        if not common.suffice or (common.loadings.size and model.loadings is None):
             found.append(
                 "the channels have more noise in common than the model allows for, so one wobble may count "
                 "many times: "

@@ -193,6 +193,17 @@ class Channels(ChannelStructure):
             jax.vmap(one)(self._rows(), belief), jnp.broadcast_to(log_shares, (self.rows, 2, count))
         )
 
+    def merge(self, one: RowMixtures, other: RowMixtures, share: Lanes) -> RowMixtures:
+        first, second = (
+            weight[None, None] * jnp.exp(own.log_shares) for weight, own in ((1 - share, one), (share, other))
+        )
+        total = first + second
+        # A part with next to no mass takes any belief; see the filter's own collapse.
+        empty = total < jnp.finfo(total.dtype).tiny ** 0.4
+        total = jnp.where(empty, 1, total)
+        parts = jax.vmap(type(self.models).merge)(self.models, one.parts, other.parts, second / total)
+        return RowMixtures(parts, jnp.where(empty, -jnp.inf, log(total)))
+
     # The smoother
 
     def for_smoothing(self) -> Self:
@@ -271,10 +282,6 @@ class Channels(ChannelStructure):
 
     def starts(self, summary: Summary) -> list[Self]:
         return defaults.with_each_hazard(self, summary)
-
-    def log_barrier(self, summary: Summary) -> Scalar:
-        shared = replace(self.models, lengths=self.lengths, kinds=self.kinds)
-        return defaults.barrier(shared, list(self.step_factors))
 
     # Simulation and streams
 

@@ -53,6 +53,9 @@ class ChannelStructure(Joint):
     kinds: tuple[Kind, ...] = dataclasses.field(init=False)
     seasons: tuple[tuple[Season, ...], ...] = held(init=False, repr=False)
 
+    #: As in the models of one series.
+    lacks_level = False
+
     @property
     def rows(self) -> int:
         """The channels, and then the factors."""
@@ -208,6 +211,7 @@ class ChannelStructure(Joint):
                 "PiecewisePolynomial: where one lacks a slope, drift or correlation, give it one of size 0"
             )
         set_field(self, "models", stacked(bare))
+        set_field(self, "lacks_level", all(model.lacks_level for model in models))
         set_field(self, "lengths", models[0].lengths)
         set_field(self, "kinds", tuple(map(_shared, models[0].kinds)))
         self._check_for_each_kind("participation", _CHANCE)
@@ -275,6 +279,8 @@ def _structure(model: Structural) -> tuple:
 def _check_row(model: Structural) -> None:
     if (noise := model.law().noise) is not None:
         noise.require_proper("Channels")
+    if model.law().has_link and not isinstance(model, Linear):
+        raise InputError("Channels: on the log scale, give each channel a PiecewiseRegression")
     drifts = not isinstance(model, Linear) and any(season.wanders for season in model.seasons)
     if drifts or model.transitions is not None:
         raise InputError(

@@ -1,25 +1,20 @@
 """Hyperparameters that suit a given series: the centre of the hyperprior, and starts for learning."""
 
-from collections.abc import Sequence
 from typing import TYPE_CHECKING, TypeVar
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
-from jaxcp.core import algebra
 from jaxcp.core.arrays import Scalar
 from jaxcp.core.pytree import replace
-from jaxcp.core.tuned import BARRIER_WIDTH, LEAST_STEP, NEARBY, VISIBLE
+from jaxcp.core.tuned import NEARBY, VISIBLE
 from jaxcp.models.kinds import Kind, rescaled
-from jaxcp.models.lengths import geometric_hazard
 from jaxcp.models.protocols import Family
 from jaxcp.models.records import Summary
 from jaxcp.models.summary import VARIOGRAM_LAGS
 
 if TYPE_CHECKING:
     from jaxcp.models.families.polynomial import PiecewisePolynomial
-    from jaxcp.models.families.structural import Structural
 
 Model = TypeVar("Model", bound="PiecewisePolynomial")
 AnyModel = TypeVar("AnyModel", bound=Family)
@@ -47,44 +42,6 @@ def noise_of(model: Model, summary: Summary) -> Scalar:
 def typical(model: Model, summary: Summary) -> Model:
     """The centre of the default hyperprior."""
     return _sized(lax.stop_gradient(model), summary, SEGMENTS[0])
-
-
-def log_barrier(model: Model, summary: Summary) -> Scalar:
-    """The `barrier` against steps and ramps that are too small to see."""
-    spacing = summary.span / summary.n
-    margins = []
-    for kind in model.kinds:
-        if kind.step is not None:
-            mean = 0 if kind.mean_step is None else kind.mean_step / noise_of(model, summary)
-            margins.append(jnp.hypot(kind.step, mean) / LEAST_STEP)
-        elif kind.scales is not None:
-            margins.append(kind.scales[1] * spacing * NEARBY / LEAST_STEP)
-    return barrier(model, margins)
-
-
-def barrier(model: "Structural", margins: Sequence[Scalar]) -> Scalar:
-    """A log prior that is flat while each margin is above 1, and falls steeply below.
-
-    It keeps a preset's changes from becoming background. Changes too small to see would explain anything a
-    little. And where the curve can drift, changes at every turn would only be drift with heavier tails.
-    """
-    if model.drift is not None:
-        margins = [*margins, mean_length(model) / NEARBY]
-    return -jnp.sum((jnp.minimum(jnp.log(jnp.stack(margins)), 0) / BARRIER_WIDTH) ** 2)
-
-
-def mean_length(model: "Structural") -> Scalar:
-    """The mean points in a segment, in the long run, of a preset's model.
-
-    It may be traced unless it has transitions, and on the host it calls nothing of JAX's.
-    """
-    shares = [kind.probability for kind in model.kinds]
-    if (transitions := model.transitions) is not None:
-        rows = transitions / transitions.sum(axis=1, keepdims=True)
-        shares = list(np.linalg.matrix_power(rows, 256)[0])
-    p = geometric_hazard(model.lengths)
-    lengths = [1 + (1 - p) / (p * (1 if kind.pace is None else kind.pace)) for kind in model.kinds]
-    return algebra.dot(shares, lengths) / algebra.total(shares)
 
 
 def _segment_counts(summary: Summary) -> list[Scalar]:

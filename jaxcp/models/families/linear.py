@@ -4,15 +4,12 @@ import dataclasses
 import math
 from typing import Literal, Self
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
 from jaxcp.core.arrays import AnyArray, ArrayT, Field, Scalar
 from jaxcp.core.checks import FINITE, NON_NEGATIVE, POSITIVE, SHARE, check_field, set_field
 from jaxcp.core.pytree import held, hyperparameter, pytree, replace, static
-from jaxcp.core.tuned import LEAST_STEP, LEAST_STEP_IN_LOGS
 from jaxcp.errors import InputError
 from jaxcp.models.blocks.autoregression import Autoregression
 from jaxcp.models.blocks.base import Block
@@ -20,7 +17,7 @@ from jaxcp.models.blocks.coefficients import Coefficients, check_columns
 from jaxcp.models.blocks.cycle import Cycle
 from jaxcp.models.blocks.season import Season
 from jaxcp.models.families import defaults
-from jaxcp.models.families.structural import Structural, check_noise
+from jaxcp.models.families.structural import Structural, check_noise, check_scale
 from jaxcp.models.laws.discrete import BetaBinomial, Discrete, NegativeBinomialCounts
 from jaxcp.models.laws.noise import NoisePrior
 from jaxcp.models.laws.normal import Lognormal, Normal
@@ -44,7 +41,7 @@ class Linear(Structural):
     """See `PiecewiseRegression` for the fields."""
 
     _: dataclasses.KW_ONLY
-    level: Float[Field, ""] = 0.0
+    level: Float[Field, ""] = None
     effects: Float[Field, "covariates"] = ()
     effect_scale: Float[Field, ""] = 3.0
     centres: Float[Field, "covariates"] = None
@@ -88,14 +85,6 @@ class Linear(Structural):
 
     # Learning
 
-    def standard_error(self, exposure: ArrayT) -> ArrayT:
-        """That, over σ, with which one value at the model's `level` gives the predictor."""
-        return 0 * exposure + 1
-
-    def least_step(self, exposure: Scalar) -> Scalar | float:
-        """The scale, over σ, below which a preset's steps would be too small to see."""
-        return LEAST_STEP
-
     def starts(self, summary: Summary) -> list[Self]:
         grid = defaults.with_each_hazard(self, summary)
         if self.drift is not None and (noise := self.autoregression) is not None:
@@ -103,23 +92,6 @@ class Linear(Structural):
             faint = replace(noise, share=noise.share / 10)
             grid += [replace(self, drift=factor * self.drift, autoregression=faint) for factor in (3, 10)]
         return grid
-
-    def log_barrier(self, summary: Summary) -> Scalar:
-        coefficients = self.coefficients()
-        least = self.least_step(summary.exposure)
-        sizes = []
-        for kind in self.kinds:
-            if kind.moves_effects:
-                in_effects, in_waves = np.split(coefficients.moved(kind), [coefficients.columns])
-                step = kind.season_step if kind.effect_step is None else kind.effect_step
-                # A wave's mean square is a half.
-                sizes.append(math.sqrt(in_effects.sum() + in_waves.sum() / 2) * step)
-            elif kind.step is not None:
-                sizes.append(kind.step)
-        if self.terms > 1:
-            rise = self.scales[1] * summary.span / defaults.SEGMENTS[0]
-            sizes.append(jnp.where(rise > 0, rise, least))
-        return defaults.barrier(self, [size / least for size in sizes])
 
     def _check_fields(self) -> None:
         check_field(self, "effects", FINITE, ndim=1)
@@ -149,7 +121,8 @@ class PiecewiseRegression(Linear):
         lengths: The law of the number of points in a segment.
         kinds: The kinds of change. By default a `"jump"`, a `"kink"` if there is a slope, an `"effect"` that
             moves every coefficient, and a `"season"`, all equally likely. See `Kind` for others.
-        level: The prior mean of the level, with the covariates at their `centres`.
+        level: The prior mean of the level, with the covariates at their `centres`. If it is not given
+            it is 0, and `fit` centres it when it learns.
         effects: The prior mean of each covariate's coefficient in the first segment. Its length is the
             number of covariates. The posterior is `Fit.coefficients`.
         effect_scale: The prior standard deviation of each.
@@ -202,8 +175,7 @@ class PiecewiseRegression(Linear):
         super()._check_fields()
         check_noise(self, self.noise, self.noise_drift)
         self.noise.require_proper("PiecewiseRegression")
-        if not (isinstance(self.scale, str) and self.scale in ("linear", "log")):
-            raise InputError(f"PiecewiseRegression: scale must be 'linear' or 'log', not {self.scale!r}")
+        check_scale(self, self.scale)
 
 
 class DiscreteLinear(Linear):
@@ -220,14 +192,14 @@ class DiscreteLinear(Linear):
         )
 
     def standard_error(self, exposure: ArrayT) -> ArrayT:
+        """That with which one value at the model's `level` gives the predictor."""
         law = self.law()
         curve = law.inverse_link(self.level + 0 * exposure)
         return law.observation_sd(curve, {law.per: exposure}) / law.inverse_link_gradient(curve)
 
-    def least_step(self, exposure: Scalar) -> Scalar:
-        return jnp.minimum(
-            LEAST_STEP * jax.lax.stop_gradient(self.standard_error(exposure)), LEAST_STEP_IN_LOGS
-        )
+    def dispersion_for(self, variance: Scalar) -> Scalar:
+        """The dispersion that adds about this variance to the predictor, as one value at the `level` gives it."""
+        raise NotImplementedError
 
     def starts(self, summary: Summary) -> list[Self]:
         less_dispersed = (replace(self, dispersion=self.dispersion * share) for share in (0.1, 0.01))
@@ -264,6 +236,9 @@ class PiecewiseCounts(DiscreteLinear):
     def law_class(self) -> type[Discrete]:
         return NegativeBinomialCounts
 
+    def dispersion_for(self, variance: Scalar) -> Scalar:
+        return variance
+
     def _check_fields(self) -> None:
         super()._check_fields()
         check_field(self, "dispersion", NON_NEGATIVE)
@@ -292,6 +267,11 @@ class PiecewiseProportions(DiscreteLinear):
 
     def law_class(self) -> type[Discrete]:
         return BetaBinomial
+
+    def dispersion_for(self, variance: Scalar) -> Scalar:
+        law = self.law()
+        odds = variance * law.inverse_link_gradient(law.inverse_link(self.level))
+        return odds / (1 + odds)
 
     def _check_fields(self) -> None:
         super()._check_fields()

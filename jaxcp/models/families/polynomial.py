@@ -1,22 +1,24 @@
 """`PiecewisePolynomial`: normal noise, with effects and seasons that are offsets and never change."""
 
+import functools
 import math
-from typing import Self
+from typing import Literal, Self
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxcp.core.arrays import AnyArray, Field, PerPoint, Scalar
+from jaxcp.core.arrays import AnyArray, ArrayT, Field, PerPoint
 from jaxcp.core.checks import FINITE, check_field
-from jaxcp.core.pytree import hyperparameter, pytree, replace
+from jaxcp.core.pytree import hyperparameter, pytree, replace, static
 from jaxcp.models.blocks.autoregression import Autoregression
 from jaxcp.models.blocks.cycle import Cycle
 from jaxcp.models.blocks.season import Season, Seasons
 from jaxcp.models.families import defaults, offsets
-from jaxcp.models.families.structural import Structural, check_noise, check_part
+from jaxcp.models.families.structural import Structural, check_noise, check_part, check_scale
 from jaxcp.models.kinds import rescaled, with_steps
 from jaxcp.models.laws.noise import NoisePrior
-from jaxcp.models.laws.normal import Normal
+from jaxcp.models.laws.normal import Lognormal, Normal
 from jaxcp.models.laws.outliers import Outliers
 from jaxcp.models.laws.resolution import Resolution
 from jaxcp.models.records import Extras, Point, Summary, Units
@@ -35,7 +37,7 @@ class PiecewisePolynomial(Structural):
         lengths: The law of the number of points in a segment.
         kinds: The kinds of change: `{name: probability}` or `Kind` objects. By default jumps and
             kinks are equally likely, and constant segments only jump.
-        level: The prior mean of a fresh level.
+        level: The prior mean of a fresh level. If it is not given it is 0, and `fit` centres it when it learns.
         noise: The prior on the noise variance.
         transitions: P(kind | the previous change's kind), a row for each previous kind. The first
             change follows `kinds`.
@@ -49,6 +51,8 @@ class PiecewisePolynomial(Structural):
             noise whose size changes slowly.
         resolution: How finely the values are known.
         cycle: Noise that swings with a wandering period.
+        scale: `"linear"`, or `"log"` for lognormal values, whose changes, seasons and noise multiply. The
+            other fields then describe log y, and results are in the units of y. It takes no error bars.
 
     Examples:
         Straight segments of about 100 points, in correlated noise:
@@ -61,7 +65,7 @@ class PiecewisePolynomial(Structural):
         ['jump', 'kink']
     """
 
-    level: Float[Field, ""] = 0.0
+    level: Float[Field, ""] = None
     noise: NoisePrior = NoisePrior()
     transitions: Float[Field, "kinds kinds"] = hyperparameter("weights", width=1.0, default=None)
     drift: Float[Field, "drifting"] = hyperparameter("positive", default=None)
@@ -72,12 +76,14 @@ class PiecewisePolynomial(Structural):
     noise_drift: Float[Field, ""] = hyperparameter("positive", width=1.5, default=None)
     resolution: Resolution | None = None
     cycle: Cycle | None = None
+    scale: Literal["linear", "log"] = static(default="linear", kw_only=True)
 
     def law_class(self) -> type[Normal]:
-        return Normal
+        return Lognormal if self.scale == "log" else Normal
 
     def law(self) -> Normal:
-        return Normal(
+        law = functools.partial(Lognormal, offset=self.regression) if self.scale == "log" else Normal
+        return law(
             noise=self.noise,
             noise_drift=self.noise_drift,
             resolution=self.resolution,
@@ -88,6 +94,9 @@ class PiecewisePolynomial(Structural):
     def regression(self, x: Float[AnyArray, "n"], extras: Extras) -> Float[AnyArray, "n"] | float:
         return Seasons(self.seasons).regression(x, extras) + offsets.of_covariates(self.effects, extras)
 
+    def without_offset(self, x: ArrayT, y: ArrayT, extras: Extras) -> ArrayT:
+        return y if self.scale == "log" else super().without_offset(x, y, extras)
+
     def offset_columns(self, x: PerPoint, extras: Extras) -> dict[str, Float[np.ndarray, "n _"]]:
         columns = {} if self.effects is None else {"effects": np.asarray(extras["covariates"])}
         waves = [season.waves(x) for season in self.seasons if not season.wanders]
@@ -96,6 +105,8 @@ class PiecewisePolynomial(Structural):
     # Learning
 
     def aligned(self, points: Point) -> Self:
+        if self.scale == "log":
+            points = points._replace(y=jnp.log(jnp.where(points.observed, points.y, 1)))
         seasons, effects = offsets.estimate(self.seasons, self.effects, points)
         return replace(self, seasons=seasons, effects=effects)
 
@@ -105,12 +116,11 @@ class PiecewisePolynomial(Structural):
     def starts(self, summary: Summary) -> list[Self]:
         return defaults.starts(self, summary)
 
-    def log_barrier(self, summary: Summary) -> Scalar:
-        return defaults.log_barrier(self, summary)
-
     # Units
 
-    def in_units(self, units: Units) -> Self:
+    def in_units(self, units: Units) -> Self | None:
+        if self.scale == "log" and (units.y_origin, units.y_scale) != (0, 1):
+            return None
         return replace(
             self._in_units(units),
             noise=self.noise.in_units(units),
@@ -141,6 +151,7 @@ class PiecewisePolynomial(Structural):
 
     def _check_fields(self) -> None:
         check_noise(self, self.noise, self.noise_drift)
+        check_scale(self, self.scale)
         check_part("outliers", self.outliers, Outliers, optional=True)
         check_part("resolution", self.resolution, Resolution, optional=True)
         if self.effects is not None:

@@ -23,7 +23,7 @@ from jaxcp.models.laws.base import Law
 from jaxcp.models.laws.noise import NoisePrior
 from jaxcp.models.points import host_points
 from jaxcp.models.protocols import Hazard, LengthLaw
-from jaxcp.models.records import FIRST, Extras, Summary, Traits, Units
+from jaxcp.models.records import FIRST, Extras, Traits, Units
 from jaxcp.models.statespace.model import StateSpaceModel
 from jaxcp.models.statespace.system import StateSpace
 
@@ -43,6 +43,9 @@ class _SharedFields:
     autoregression: Autoregression | None
     cycle: Cycle | None
     seasons: tuple[Season, ...]
+
+    #: Whether it was made with no `level`. This is no field, so that it is no part of the pytree's structure.
+    lacks_level = False
 
 
 @pytree
@@ -99,10 +102,6 @@ class Structural(StateSpaceModel, _SharedFields):
     def offset_columns(self, x: PerPoint, extras: Extras) -> dict[str, Float[np.ndarray, "n _"]]:
         """The columns that `regression` is linear in, by the field that holds their coefficients."""
         return {}
-
-    def log_barrier(self, summary: Summary) -> Scalar:
-        """A log prior that is flat but for steep sides, which keep a preset's changes large enough to see."""
-        raise NotImplementedError
 
     # Description
 
@@ -199,6 +198,9 @@ class Structural(StateSpaceModel, _SharedFields):
         """Check the subclass's own fields, which its `law` and its `coefficients` are then made from."""
 
     def __post_init__(self) -> None:
+        if self.level is None:
+            set_field(self, "level", 0.0)
+            set_field(self, "lacks_level", True)
         set_field(self, "anchored", False)
         check_field(self, "scales", NON_NEGATIVE, ndim=1)
         check_field(self, "level", FINITE)
@@ -254,6 +256,11 @@ def check_noise(model: Structural, noise: NoisePrior, noise_drift: Field) -> Non
     if noise_drift is not None:
         check_field(model, "noise_drift", NON_NEGATIVE)
         noise.require_proper("noise_drift")
+
+
+def check_scale(model: Structural, scale: object) -> None:
+    if not (isinstance(scale, str) and scale in ("linear", "log")):
+        raise InputError(f"{type(model).__name__}: scale must be 'linear' or 'log', not {scale!r}")
 
 
 def _problem_with(kind: Kind, space: StateSpace, carries_all: bool) -> str | None:

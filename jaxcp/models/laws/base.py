@@ -78,11 +78,11 @@ class Law:
         """The standard deviation with which a point shows the curve, over σ and any error bar."""
         raise NotImplementedError
 
-    # On the host
-
-    def link(self, y: PerPoint, extras: Extras) -> PerPoint:
+    def link(self, y: ArrayT, extras: Extras) -> ArrayT:
         """A finite estimate of the predictor from each value alone."""
         raise NotImplementedError
+
+    # On the host
 
     @staticmethod
     def check(y: PerPoint) -> None:

@@ -177,8 +177,8 @@ class NegativeBinomialCounts(Discrete):
         dispersion = self.dispersion + (1 + self.dispersion) * latent
         return (curve / extras.get("exposure", 1.0) + dispersion * curve**2) ** 0.5
 
-    def link(self, y: PerPoint, extras: Extras) -> PerPoint:
-        return np.log((y + 0.5) / np.asarray(extras.get("exposure", 1.0)))
+    def link(self, y: ArrayT, extras: Extras) -> ArrayT:
+        return y.__array_namespace__().log((y + 0.5) / extras.get("exposure", 1.0))
 
     def in_words(self) -> list[str]:
         overdispersed = f"negative binomial counts, dispersion {self.dispersion:.2g}"
@@ -241,8 +241,8 @@ class BetaBinomial(Discrete):
         correlation = self.dispersion + (1 - self.dispersion) * latent
         return (binomial * (1 + (trials - 1) * correlation) / trials) ** 0.5
 
-    def link(self, y: PerPoint, extras: Extras) -> PerPoint:
-        return np.log((y + 0.5) / (np.asarray(extras.get("trials", 1.0)) - y + 0.5))
+    def link(self, y: ArrayT, extras: Extras) -> ArrayT:
+        return y.__array_namespace__().log((y + 0.5) / (extras.get("trials", 1.0) - y + 0.5))
 
     @staticmethod
     def check(y: PerPoint) -> None:

@@ -2,13 +2,14 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcp.core.arrays import ArrayT, Key, Lanes, PerPoint, Scalar
+from jaxcp.core.arrays import AnyArray, ArrayT, Key, Lanes, PerPoint, Scalar
 from jaxcp.core.numerics import is_positive, log
 from jaxcp.errors import InputError
 from jaxcp.models.laws.base import Law, Update
@@ -39,7 +40,7 @@ class Normal(Law):
     def observation_sd(self, curve: ArrayT, extras: Extras) -> ArrayT:
         return self.inverse_link_gradient(curve)
 
-    def link(self, y: PerPoint, extras: Extras) -> PerPoint:
+    def link(self, y: ArrayT, extras: Extras) -> ArrayT:
         return y
 
     def observation(self, points: Point) -> tuple[Lanes, Lanes]:
@@ -122,10 +123,25 @@ class Normal(Law):
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class Lognormal(Normal):
-    """log y is `Normal`. The curve is the median of y."""
+    """log y is `Normal`. The curve is the median of y.
+
+    Attributes:
+        offset: From x and the extras, to what is added to the predictor. It cannot be taken out of y first.
+    """
 
     has_link: ClassVar = True
-    reads: ClassVar = ()
+    reads: ClassVar = ("repeated",)
+
+    offset: Callable[[AnyArray, Extras], AnyArray | float] | None = None
+
+    def _offset_at(self, points: Point) -> Lanes | float:
+        if self.offset is None:
+            return 0.0
+        rows = {
+            name: values.reshape(points.x.size, *values.shape[points.x.ndim :])
+            for name, values in points.extras.items()
+        }
+        return (0 * points.x.reshape(-1) + self.offset(points.x.reshape(-1), rows)).reshape(points.x.shape)
 
     def inverse_link(self, predictor: ArrayT) -> ArrayT:
         # A Cauchy outlier's exponential overflows.
@@ -136,8 +152,8 @@ class Lognormal(Normal):
     def inverse_link_gradient(self, curve: ArrayT) -> ArrayT:
         return curve
 
-    def link(self, y: PerPoint, extras: Extras) -> PerPoint:
-        return np.log(y)
+    def link(self, y: ArrayT, extras: Extras) -> ArrayT:
+        return y.__array_namespace__().log(y)
 
     @staticmethod
     def check(y: PerPoint) -> None:
@@ -149,7 +165,7 @@ class Lognormal(Normal):
 
     def observation(self, points: Point) -> tuple[Lanes, Lanes]:
         y, noise = super().observation(points)
-        return jnp.log(jnp.where(points.observed, y, 1)), noise
+        return jnp.log(jnp.where(points.observed, y, 1)) - self._offset_at(points), noise
 
     def condition_on(
         self,
@@ -160,13 +176,15 @@ class Lognormal(Normal):
         outlier: Lanes | None,
     ) -> Update:
         update = super().condition_on(point, mean, predictor_variance, variance, outlier)
-        log_y, _ = self.observation(point)
+        log_y = jnp.log(jnp.where(point.observed, point.y, 1))
         return update._replace(log_density=update.log_density - log_y)
 
     def draw(
         self, key: Key, normal: Scalar, point: Point, predictor: Scalar, sd: Scalar, outlier: Scalar
     ) -> Scalar:
-        return self.inverse_link(super().draw(key, normal, point, predictor, sd, outlier))
+        return self.inverse_link(
+            super().draw(key, normal, point, predictor, sd, outlier) + self._offset_at(point)
+        )
 
 
 def _log_normal(square: Lanes, variance: Lanes) -> Lanes:

@@ -1,84 +1,153 @@
-"""The preset for several channels: the single-series presets' kinds, each in some channels, and one more."""
+"""The default model for several channels: each has its own background, and they share their changes."""
 
-import dataclasses
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Collection, Sequence
+from typing import Any, NamedTuple, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jax import Array
+from jaxtyping import Bool, Float
 
-from jaxcp.core.arrays import Field
-from jaxcp.core.pytree import hyperparameters, replace
-from jaxcp.core.tuned import LEAST_STEP, MOST_TAKE_PART, QUIETEST
-from jaxcp.models.blocks.autoregression import Autoregression
+from jaxcp.core import tuned
+from jaxcp.core.arrays import Field, Scalar
+from jaxcp.core.pytree import cast, pytree, replace
 from jaxcp.models.channels.family import Channels
-from jaxcp.models.channels.structure import row_of, stacked
+from jaxcp.models.channels.structure import stacked
 from jaxcp.models.families.linear import Linear
-from jaxcp.models.kinds import Kind, normalised, rescaled, with_steps
-from jaxcp.models.lengths import with_hazard_at_most
-from jaxcp.models.presets.base import Preset
-from jaxcp.models.presets.linear import COUNTS, PROPORTIONS, REGRESSION
-from jaxcp.models.presets.polynomial import VARIANCE, WANDER
-from jaxcp.models.presets.sizing import with_changing_noise
-from jaxcp.models.protocols import Family
+from jaxcp.models.kinds import Kind, rescaled, with_steps
+from jaxcp.models.presets import switches
+from jaxcp.models.presets.settings import Setting, Space, between, count_at, with_counts
+from jaxcp.models.presets.switches import Switches, has_room_for, switches_of
+from jaxcp.models.records import Point
 
 
-@dataclasses.dataclass(frozen=True)
-class ChannelPreset(Preset[Channels]):
-    """A preset that `joined` builds, from a model of each channel.
+class _Sizes(NamedTuple):
+    """The first coordinates. After them each kind has one for its count, and then one for its participation."""
+
+    outliers: Scalar
+    outlier_scale: Scalar
+    correlation: Scalar
+    slope: Scalar
+    ramp_length: Scalar
+    faint_step: Scalar
+
+
+def first_setting(model: Channels) -> Setting:
+    """The one start of a search: shared changes, and nothing added to the channels' own backgrounds."""
+    on = np.isin(Switches._fields, ["jumps", "noise_changes", "effect_changes", "season_changes"])
+    return Setting(on[None], np.zeros((1, len(_Sizes._fields) + 2 * len(model.kinds))))
+
+
+@pytree
+class SharedChanges(Space):
+    """The settings of what some channels share.
+
+    That is how often each kind of change comes, and how many take part. It is also outliers, correlation and
+    slopes that are too faint to show in one channel, but that in many would pass for a faint change.
 
     Attributes:
-        each: The preset whose structure every channel has.
+        outline: What `joined` gave.
     """
 
-    each: Preset = VARIANCE
+    outline: Channels
+    n: Scalar
+    span: Scalar
+    chances: Float[Array, "switches"]
+    P: dict
 
-    def with_seasons(self, model: Channels, seasons: Sequence[Any]) -> Channels:
-        return replace(model, seasons=tuple(map(tuple, seasons))) if any(seasons) else model
+    @classmethod
+    def of(cls, outline: Channels, points: Point, chances: Array, P) -> Self:
+        span = points.x[-1] - points.x[0]
+        return cls(
+            outline,
+            jnp.maximum(points.live.sum(dtype=span.dtype), 1),
+            jnp.where(span > 0, span, 1),
+            chances,
+            P,
+        )
 
-    def held_in(self, model: Family) -> tuple[str, ...]:
-        """These were set from each channel alone. That cannot tell its own wander from the factors'."""
-        assert isinstance(model, Channels)
-        steps = [f"step_factors[{number}]" for number in range(len(model.kinds) - 1)]
-        learnt = []
-        if (
-            model.loadings is not None
-            and model.models.drift is not None
-            and not isinstance(model.models, Linear)
-        ):
-            learnt += ["drift", "autoregression"]
-        if model.constant_effects is not None:
-            learnt += ["effects"]
-            steps += [f"models.effects[{factor}]" for factor in range(model.channels, model.rows)]
-        return *(f"models.{name}" for name in hyperparameters(model.models) if name not in learnt), *steps
+    def _kinds_on(self, on: Switches) -> Bool[Array, "kinds"]:
+        named = on._asdict()
+        return jnp.array(
+            [
+                jnp.array([named[name] for name in switches_of(kind)]).any()
+                for kind in self.outline.models.kinds
+            ]
+        )
 
-    def for_monitoring(
-        self, model: Channels, least_scales: Float[np.ndarray, "3"], hazard: float
-    ) -> Channels:
-        """Each row is made ready as one series is, but for the faint jumps, which stay faint."""
-        rows = []
-        for row in (row_of(model.models, number) for number in range(model.rows)):
-            *kinds, faint = row.kinds
-            ready = self.each.for_monitoring(replace(row, kinds=tuple(kinds)), least_scales, 1.0)
-            ready = replace(ready, kinds=(*ready.kinds, faint))
-            rows.append(ready if row.law().noise is None else replace(ready, noise=row.noise))
-        return replace(model, models=stacked(rows), lengths=with_hazard_at_most(model.lengths, hazard))
+    def in_use(self, on: Bool[Array, "switches"]) -> Bool[Array, "sizes"]:
+        is_on = Switches(*on)
+        first = _Sizes(
+            is_on.outliers,
+            is_on.outliers,
+            is_on.autoregression,
+            is_on.slope | is_on.kinks,
+            is_on.ramps,
+            is_on.jumps,
+        )
+        return jnp.concatenate([jnp.array(first), *[self._kinds_on(is_on)] * 2])
+
+    def model(self, setting: Setting) -> Channels:
+        model, rows, on = self.outline, self.outline.models, Switches(*setting.on)
+        u = _Sizes(*setting.sizes[: len(_Sizes._fields)])
+        in_counts, in_participation = jnp.split(setting.sizes[len(u) :], 2)
+        owners = [switches_of(kind)[0] for kind in rows.kinds]
+        counts = (
+            self._kinds_on(on)
+            * count_at(in_counts, self.P)
+            / np.array([owners.count(own) for own in owners]) ** 0.5
+        )
+        pace = self.n / between(4, jnp.hypot(self.n / 10, 10), u.ramp_length)
+        kinds = [
+            replace(kind, probability=count, pace=None if kind.pace is None else pace)
+            for kind, count in zip(model.kinds, counts, strict=True)
+        ]
+        # A plain jump is expected in a channel or two, a faint one in nearly all, and the rest in between.
+        few = np.log(1.5 / (model.channels - 0.5))
+        log_odds = np.array([few, *[few / 2] * (len(kinds) - 2), tuned.MOST_TAKE_PART])
+
+        fields: dict[str, Any] = {}
+        if model.models.terms > 1:
+            slope = (on.slope | on.kinks) * between(3, 30, u.slope) * rows.kinds[-1].step / self.span
+            fields["scales"] = rows.scales.at[:, 1].max(slope)
+        if (noise := rows.autoregression) is not None and rows.law().noise is not None:
+            shared = on.autoregression & (noise.share == 0)
+            correlation = jnp.tanh(between(0.05, 0.5, u.correlation))
+            fields["autoregression"] = replace(
+                noise,
+                correlation=jnp.where(shared, correlation, noise.correlation),
+                share=jnp.where(shared, 0.9, noise.share),
+            )
+        chance = on.outliers * jax.nn.sigmoid(jnp.log(between(0.003, 0.1, u.outliers)))
+        if isinstance(rows, Linear):
+            fields["outliers"] = jnp.maximum(rows.outliers, chance)
+        elif (own := rows.outliers) is not None:
+            shared = own.probability < chance
+            fields["outliers"] = replace(
+                own,
+                probability=jnp.where(shared, chance, own.probability),
+                scale=jnp.where(shared, between(1, 10, u.outlier_scale), own.scale),
+            )
+        model = replace(
+            with_counts(model, kinds, self.n),
+            models=replace(rows, **fields),
+            participation=jax.nn.sigmoid(log_odds + 1.5 * in_participation),
+            step_factors=model.step_factors.at[-1].set(jnp.exp(u.faint_step / 2)),
+        )
+        return cast(model, setting.sizes.dtype)
 
 
-def _no_outline(error_bars: bool) -> Channels:
-    raise NotImplementedError("its structure depends on the channels")
-
-
-LEVEL_CHANNELS = ChannelPreset("level channels", _no_outline, hyperprior="sparse", each=VARIANCE)
-SLOPING_CHANNELS = ChannelPreset("sloping channels", _no_outline, hyperprior="sparse", each=WANDER)
-WANDERING_CHANNELS = dataclasses.replace(SLOPING_CHANNELS, name="wandering channels")
-
-#: For each linear preset, that of several channels.
-LINEAR_CHANNELS: dict[Preset, ChannelPreset] = {
-    each: ChannelPreset(f"channels of {each.name}", _no_outline, hyperprior="sparse", each=each)
-    for each in (COUNTS, PROPORTIONS, REGRESSION)
-}
+def with_only(model: Channels, parts: Collection[str]) -> Channels:
+    """As for one series."""
+    kept = np.array([has_room_for(kind, parts) for kind in model.models.kinds])
+    return replace(
+        model,
+        models=switches.with_only(model.models, parts),
+        kinds=tuple(kind for kind, keeps in zip(model.kinds, kept, strict=True) if keeps),
+        participation=model.participation[kept],
+        step_factors=model.step_factors[kept],
+    )
 
 
 def alike(model: Any, count: int) -> Channels:
@@ -86,88 +155,40 @@ def alike(model: Any, count: int) -> Channels:
     return model if isinstance(model, Channels) else Channels([model] * count)
 
 
-def side_by_side(models: Sequence[Any]) -> Channels:
-    """Models of one structure as channels, with nothing in common but their changes."""
-    return Channels(list(models))
-
-
-def joined_linear(
-    models: Sequence[Field],
-    loadings: Float[np.ndarray, "channels factors"],
-    own_shares: Float[np.ndarray, "channels"],
-    exposures: Sequence[float],
-) -> Channels:
-    """`joined`, for models of a linear preset. The loadings are in units of each channel's σ.
-
-    Each gets every block that any has, at a size of 0 if it lacked it.
-    """
-    if any(model.autoregression is not None for model in models):
-        absent = {"autoregression": Autoregression(0.0, 0.0), "drift": np.zeros(1)}
-        models = [replace(model, **absent) if model.autoregression is None else model for model in models]
-    if quiet := any(changing := [model.state_space().noise_changes for model in models]):
-        models = [
-            model if own else with_changing_noise(model) for model, own in zip(models, changing, strict=True)
-        ]
-    if loadings.size:
-        sds = np.sqrt([[model.noise.gamma / model.noise.nu] for model in models])
-        loadings = loadings * sds / (QUIETEST if quiet else 1)
-    least = [model.least_step(np.array(own)) for model, own in zip(models, exposures, strict=True)]
-    # The last kind is the kink, which only a channel with a slope has.
-    prior = max(models, key=lambda model: model.kinds[-1].probability)
-    return joined(models, prior, loadings, own_shares, float(np.median(least)))
-
-
 def joined(
     models: Sequence[Field],
-    prior: Field,
     loadings: Float[np.ndarray, "channels factors"],
     own_shares: Float[np.ndarray, "channels"],
-    least_step: float = LEAST_STEP,
+    least_steps: Sequence[float],
 ) -> Channels:
     """The channels together.
 
     Args:
-        models: That of each channel alone.
-        prior: The model whose lengths, and whose kinds' probabilities and paces, they are to share.
+        models: That of each channel alone, all in one structure.
         loadings: Of standard normal factors in the noise, in the channels' units.
         own_shares: The share of each channel's noise variance that those leave.
-        least_step: The scale, over σ, below which a step in one series would be too small to see.
+        least_steps: For each, the scale below which a step in it alone would be too small to see.
 
     Returns:
         A model with one more kind, the last: a jump that is faint in each channel and in nearly all of them.
-        Its steps together are as large as the least that one series has. Of the others, a plain jump is
-        expected in a channel or two, and the rest in between.
+        Its steps together are as large as the least that one series has.
     """
-    count = len(models)
+    faint = [Kind("jump", step=least / len(models) ** 0.5) for least in least_steps]
     rows = [*map(_with_own_noise, models, own_shares)]
     rows += [
         _factor(models, column**2 * (1 - own_shares) / (loadings**2).sum(axis=1).clip(1e-300))
         for column in loadings.T
     ]
-    faint = Kind("jump", max(kind.probability for kind in prior.kinds), step=least_step / count**0.5)
-
-    def with_shared(row: Field) -> Field:
-        kinds = [
-            replace(own, probability=shared.probability, pace=shared.pace)
-            for own, shared in zip(row.kinds, prior.kinds, strict=True)
-        ]
-        return replace(row, lengths=prior.lengths, kinds=normalised([*kinds, faint]))
-
-    few = 1.5 / (count + 1)
-    participation = [few, *[(few / 2) ** 0.5] * (len(prior.kinds) - 1), MOST_TAKE_PART]
-    return Channels(list(map(with_shared, rows)), participation, loadings=loadings if loadings.size else None)
+    faint += faint[:1] * loadings.shape[1]
+    rows = [replace(row, kinds=(*row.kinds, own)) for row, own in zip(rows, faint, strict=True)]
+    return Channels(rows, loadings=loadings if loadings.size else None)
 
 
 def _with_own_noise(model: Field, share: float) -> Field:
-    """The model whose noise has only this share of the variance, and whose curve moves as it did.
-
-    Its σ is expected to be the typical one. One series expects a quieter σ, but among many some always start
-    quietly by chance, and would seem to share a change.
-    """
+    """The model whose noise has only this share of the variance, and whose curve moves as it did."""
     if model.law().noise is None:
         return model
-    quietest = QUIETEST if model.state_space().noise_changes else 1
-    noise = replace(model.noise, gamma=model.noise.gamma * share / quietest**2)
+    noise = replace(model.noise, gamma=model.noise.gamma * share)
     factor = share**-0.5
     model = replace(
         model,

@@ -10,6 +10,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
@@ -21,7 +22,7 @@ from jaxcp.core.numerics import log, safe_log, sums
 from jaxcp.models.laws.base import Law
 from jaxcp.models.laws.noise import Opening, Variance
 from jaxcp.models.records import Point
-from jaxcp.models.statespace.gaussian import Distance, Gaussian, Matrices, Row, Vectors, Weights
+from jaxcp.models.statespace.gaussian import Distance, Gaussian, Matrices, Projection, Row, Vectors, Weights
 
 ByKind = Float[Array, "#kinds"]
 
@@ -138,6 +139,31 @@ def match(belief: Belief, weights: Weights, carried: Sequence[int], in_logs: boo
     stacked = state.stacked and state.stacked.matched(weights, for_mean / total[:, None], for_spread, offset)
     outlier = first[-1] if flagged else None
     return Matched(mean, dict(zip(pairs, second, strict=True)), stacked, nu, gamma, outlier)
+
+
+def merged(one: Belief, other: Belief, share: Lanes) -> Belief:
+    """In each lane, the belief that matches a mixture with this share of the other, as `match` does in logs."""
+
+    def mixed(a: Lanes, b: Lanes) -> Lanes:
+        own = jnp.expand_dims(share, range(a.ndim - share.ndim))
+        return (1 - own) * a + own * b
+
+    spread = share * (1 - share)
+    variance = None
+    if one.variance is not None and other.variance is not None:
+        precision, other_precision = (own.nu / own.gamma for own in (one.variance, other.variance))
+        log_ratio = log(other_precision / precision)
+        nu = 1 / (mixed(1 / one.variance.nu, 1 / other.variance.nu) + spread * log_ratio**2 / 2)
+        typical = precision * jnp.exp(share * log_ratio)
+        variance = Variance.of(nu, nu / typical)
+        spread = spread * (
+            share * jnp.minimum(precision, typical) + (1 - share) * jnp.minimum(other_precision, typical)
+        )
+    state, outlier = jax.tree.map(mixed, (one.state, one.outlier), (other.state, other.outlier))
+    # The distance between the means adds to the covariance, which is a rank-one update with no step.
+    apart = jax.tree.map(jnp.subtract, one.state, other.state)
+    distance = Projection(share, share, apart.mean, apart.stacked and apart.stacked.mean)
+    return Belief(state.updated(distance, jnp.zeros_like(share), -spread), variance, outlier)
 
 
 def log_normal(distance: Distance, variance: Scalar) -> Lanes:

@@ -16,7 +16,7 @@ from jaxcp.models.laws.noise import Opening, Variance, discount_factor
 from jaxcp.models.protocols import Family
 from jaxcp.models.records import FIRST, NO_CHANGE, Curves, Point, Segments, Window
 from jaxcp.models.statespace import generate, redraw_points, redraw_segments
-from jaxcp.models.statespace.belief import Belief, State, log_normal, log_student, match
+from jaxcp.models.statespace.belief import Belief, State, log_normal, log_student, match, merged
 from jaxcp.models.statespace.gaussian import Distance, Gaussian, Row, Stacked, Weights
 from jaxcp.models.statespace.system import HasStateSpace
 
@@ -110,6 +110,9 @@ class StateSpaceModel(Family, HasStateSpace):
             stacked = Stacked(means, with_entries, own * factor[None, None], deferred)
         state = Gaussian(tuple(centre), symmetric(space.size, entry), stacked)
         return self._newborn(state, None if law.noise is None else Variance.of(nu, gamma), outlier)
+
+    def merge(self, one: Belief, other: Belief, share: Lanes) -> Belief:
+        return merged(one, other, share)
 
     def is_proper(self, belief: Belief) -> Flag | bool:
         return belief.variance is None or belief.variance.is_proper[0]
@@ -245,6 +248,9 @@ class StateSpaceModel(Family, HasStateSpace):
     ) -> tuple[Float[Array, "n"], ...]:
         offset = self.regression(points.x, points.extras)
         y, curve, sds = generate.series(key, self.state_space(), kinds, points, noise_sd, start)
+        if self.state_space().law.has_link:
+            # Such a law has drawn its values with any offset.
+            return y, curve * jnp.exp(offset), sds * jnp.exp(offset)
         return y + offset, curve + offset, sds
 
     def snapshot(self, value: State) -> tuple[Float[Array, "state"], Scalar]:
