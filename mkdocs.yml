@@ -8,6 +8,6 @@ nav:
   - Your question:
       [level.md, trend.md, volatility.md, counts.md, proportions.md, regression.md, seasons.md, channels.md,
        panels.md, study.md, online.md, extending.md]
-  - Going further: [listing.md, models.md, learning.md, files.md, gpu.md, compiling.md, troubleshooting.md]
+  - Going further: [listing.md, models.md, priors.md, learning.md, files.md, gpu.md, compiling.md, troubleshooting.md]
   - Evidence: [comparison.md, accuracy.md, performance.md, paper.md]
   - Reference: [api.md, method.md, changes.md, architecture.md]

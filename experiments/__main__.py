@@ -23,6 +23,7 @@ GROUPS = {
         "latency",
         "known_answers",
         "false_alarms",
+        "short_series",
         "online",
         "families",
         "family_peers",

@@ -18,11 +18,11 @@ from jaxtyping import PyTree
 import jaxcp
 from experiments import study
 from experiments.paper_setup import true_model
+from experiments.preset_models import typical_model
 from experiments.timing import series, timed
 from jaxcp.backend import devices, xla
 from jaxcp.backend.fused import build
 from jaxcp.core.pytree import cast
-from jaxcp.models.presets.polynomial import PRESETS
 
 #: What a job found. A check has an `error` and a `tolerance`; a timing has `seconds`.
 Row = dict[str, Any]
@@ -136,7 +136,7 @@ def _check_preset(name: str, kernel: str) -> Measure:
         slopes = jax.value_and_grad(jaxcp.log_evidence, 1)(_KEY, model, x, y, mask=mask)
         return slopes, filtered.particles.log_weights, starts
 
-    arguments = cast(PRESETS[name].outline({}), "float64"), x, y, np.arange(lengths.max()) < lengths[:, None]
+    arguments = cast(typical_model(name), "float64"), x, y, np.arange(lengths.max()) < lengths[:, None]
     return _check(jax.vmap(one, (None, 0, 0, 0)), arguments, kernel, 1e-7)
 
 

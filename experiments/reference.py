@@ -32,14 +32,14 @@ BUILT_BY_USERS = {
 
 SECTIONS = {
     "Fitting": "fit fit_many fit_cube Detector plot_many",
-    "Results": "Fit Changepoint Prediction Diagnostics Fits FitSummary FailedFit",
+    "Results": "Fit Changepoint Move Prediction Diagnostics Fits FitSummary FailedFit",
     "Files": "read read_many save load enable_cache",
     "Streams": "Stream Readings Alarm init step OnlineState",
     "Models": "PiecewisePolynomial PiecewiseRegression PiecewiseCounts PiecewiseProportions PiecewiseRate "
     "Channels Kind NoisePrior Autoregression Outliers Resolution Season Cycle",
     "Priors on the length of a segment": "Geometric NegativeBinomial Tabulated PerUnit Constrained",
-    "The functional core": "simulate Simulated log_evidence filter Filtered smooth Draws SOR SRC "
-    "learn Learnt uncertainty Uncertainty empirical_bayes sharded",
+    "The functional core": "analyse Analysis Changes simulate Simulated log_evidence filter Filtered smooth "
+    "Draws SOR SRC learn Learnt uncertainty Uncertainty empirical_bayes sharded",
     "Writing a family": "Family LengthLaw Point Segments Curves Summary Units Traits Belief Value NO_CHANGE "
     "pytree hyperparameter static",
     "Errors and warnings": "InputError NumericalError FitWarning",

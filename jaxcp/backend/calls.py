@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
@@ -72,12 +72,7 @@ class Backend:
         self.helpers = helpers
         self.announce = announce
         self.device = devices.describe([context.device])
-        self._ahead: Future[None] | None = None
         self._may_fuse = True
-
-    @property
-    def is_compiling_ahead(self) -> bool:
-        return self._ahead is not None and not self._ahead.done()
 
     def run(self, calls: Sequence[Call]) -> Iterator[Reply]:
         """Make calls that do not depend on each other. The replies may come in any order."""
@@ -86,20 +81,6 @@ class Backend:
     def _signature(self, call: Call) -> programs.Request:
         """The program that serves a call, and the shapes that it is compiled for."""
         raise NotImplementedError
-
-    def compile_ahead(self, now: Call, first: Call, then: Callable[[Kept], Call]) -> None:
-        """If `now` has yet to compile, let a spare core compile a call and one that reads what it keeps."""
-
-        def compile_both() -> None:
-            # This passes over any fault, which the call itself will then meet.
-            with self._entered(), contextlib.suppress(Exception):
-                request = self._signature(first)
-                _, kept = programs.compiled(*request).out_info(*request.arguments)
-                programs.compiled(*self._signature(then(Kept(kept))))
-
-        with self._entered():
-            if self.helpers and not programs.is_compiled(self._signature(now)):
-                self._ahead = self.helpers.submit(compile_both)
 
     @contextlib.contextmanager
     def _entered(self) -> Iterator[None]:

@@ -38,7 +38,7 @@ def request_of(arguments: argparse.Namespace) -> Request:
 
 def start_engine(arguments: argparse.Namespace) -> Chosen:
     """Turn the cache off if asked, and return the preset's name or what the model's file holds."""
-    from jaxcp.models.presets.polynomial import PRESETS
+    from jaxcp.models.presets.named import PRESETS
 
     if arguments.no_cache:
         os.environ["JAXCP_CACHE"] = "0"

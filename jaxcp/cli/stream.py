@@ -30,7 +30,7 @@ from jaxcp.data.series import Series, read_extras, without_empty_points
 from jaxcp.errors import FitWarning, InputError
 from jaxcp.models.checking import check_data
 from jaxcp.models.description import with_zeros_as_low_values
-from jaxcp.models.presets.polynomial import PRESETS, preset_for
+from jaxcp.models.presets.named import PRESETS, preset_for
 from jaxcp.models.protocols import Joint
 from jaxcp.models.records import Extras
 from jaxcp.online.history import History

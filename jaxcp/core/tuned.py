@@ -1,89 +1,81 @@
-"""The tuned numbers behind `auto`, the list of changes and the warnings of misfit."""
+"""The numbers behind the search, the list of changes and the warnings. `docs/priors.md` sets them out.
 
-# Which changes count
+The priors on the sizes of the model's parts are where they are used, in `models/presets/`.
+"""
 
-#: Standard errors by which a change must stand out of the background, or a misfit out of the residuals.
-#: Chance gives so many once in 2,000 tries, which is about the number of places that are tried.
-VISIBLE = 3.5
+# The prior
 
-#: A change that moves the curve by less than `VISIBLE` noise sds is seen only by averaging. It is listed
-#: unless it is also below this share of the largest change, and so is lost in a plot.
-DWARFED = 0.1
+#: The probability that each switch is on.
+CHANCES = {
+    "jumps": 0.8,
+    "kinks": 0.3,
+    "ramps": 0.2,
+    "noise_changes": 0.35,
+    "effect_changes": 0.7,
+    "season_changes": 0.5,
+    "regular": 0.3,
+    "rising": 0.05,
+    "falling": 0.05,
+    "slope": 0.1,
+    "curvature": 0.05,
+    "walk": 0.2,
+    "slope_drift": 0.02,
+    "autoregression": 0.25,
+    "outliers": 0.4,
+    "noise_drift": 0.025,
+    "dispersion": 0.45,
+}
 
-#: If more than this share of many changes are slight, the few that are not are only the largest of a kind.
-MOSTLY = 2 / 3
+#: The prior odds of the log scale, a cycle, `curves`, and effects or seasons that change.
+RIVAL = 0.25
+
+#: The prior of a fresh σ counts for this many residuals.
+NOISE_RESIDUALS = 2.0
+
+#: Sizes in a log rate or log odds are counted in the noise of one point, or in this if it is less. One 0 or 1
+#: is far noisier than any likely change.
+UNIT_IN_LOGS = 0.5
 
 #: Points too few to make a level: any two lie on a line, so they cannot show that the curve has settled.
 BRIEF = 2
 
-#: A change's place is looked into once it holds this share of the draws. Below that, a thousand draws
-#: give too few for an interval.
-FAINT = 0.02
+# The list
 
-#: A place is a change's most probable one outright if it has this share of its draws. Among places with
-#: less, sampling error decides, and so the counts are smoothed first.
-CLEAR_MODE = 0.15
+#: What a window's probability is marked down by, for each factor of e in its width, when windows are chosen.
+WIDTH_PRICE = 0.1
+
+#: A change is named for the first of its moves that is at least this share as sure as the surest.
+ABOUT_AS_SURE = 0.8
 
 #: A ramp lasts at most this share of the stretch on either side. A longer one reads as a segment.
 RAMP_LENGTH = 0.5
 
-#: And goes one way: its parts cancel by at most this share of their sizes.
-RAMP_SLACK = 0.25
-
 #: It has at most this many pieces, enough to start, run and slow down.
 RAMP_PIECES = 3
 
-#: The points on one side of a change that the eye takes in with it. A jump is held against the drift over so
-#: many, and changes that are closer may be the parts of one.
-NEARBY = 15
+#: A change is lost in a plot if it moves the curve by less than this many noise sds,
+SCATTER = 2.5
 
-# The presets with changing noise
+#: and by less than this share of the largest change.
+DWARFED = 0.1
 
-#: A fresh σ is seldom below this share of the typical one. Its prior has a long tail only upwards.
-QUIETEST = 0.3
+#: A window needs this probability to be looked at. Below it, a thousand draws give too few for an interval.
+FAINT = 0.02
 
-#: The least scale of a step, in noise sds. Smaller steps are still found, at a cost of a nat or two.
-LEAST_STEP = 2.0
+# What the search tries. The evidence then decides.
 
-#: But at most this in a log rate or log odds, where one 0 or 1 is noisier than any likely step.
-LEAST_STEP_IN_LOGS = 1.0
-
-#: The share by which learning may pass such a limit for one nat: firm, but with a gradient to follow.
-BARRIER_WIDTH = 0.1
-
-#: How far a log σ that drifts is expected to move over the whole series. That follows noise which grows
-#: severalfold from end to end. It is not learnt, or a quick drift would absorb every sudden change.
-NOISE_DRIFT = 0.4
-
-#: At the start of learning, a ramp is this many times steeper and shorter than other segments.
-RAMP_STEEPNESS = 10.0
-
-#: A lone value this many times the curve's range from its neighbours sets no scale. Peaks of a real signal
-#: stay well within it.
-WILD = 10.0
-
-# The search
-
-#: Nats by which a candidate trails when it is given up. Its share of the draws would be 1 in 20,000, and
-#: learning seldom gains as much late.
+#: Nats by which a start or a structure trails when it is given up. Its weight would be 1 in 20,000.
 HOPELESS = 10.0
 
-#: Steps in a pilot run. Where a plain preset suits the data, it has nearly always converged by then.
-PILOT_STEPS = 8
-
-#: A candidate with a smaller share of the weight gets no draws, since each costs a smoother's run.
-LEAST_SHARE = 0.05
-
-#: Standard errors at which a plain model's residuals send the search on. A false alarm costs only time.
+#: Standard errors at which residuals propose another structure. A false alarm costs only time.
 SUSPICIOUS = 2.5
 
-#: More changes than this may be a plain model's way of following something that it has no place for.
+#: More changes than this may be a model's way of following something that it has no place for.
 MANY_CHANGES = 8
 
-#: And so may more than this many kinks and small jumps, which is how lines follow a curve that wanders.
-MANY_GENTLE = 2.5
-
-# Seasons
+#: Whole numbers whose variance is below this share of their mean are not counts, which have at least the
+#: mean. The margin covers the error of that estimate from a few dozen points.
+UNDERDISPERSED = 0.4
 
 #: Cycles that a season needs. With fewer, a wandering curve often looks periodic.
 LEAST_CYCLES = 4
@@ -97,31 +89,34 @@ MOST_SEASONS = 3
 #: The chance that noise alone gives a line in the spectrum that is tried as a season, and judged.
 FALSE_LINE = 0.018
 
-#: The cost of a harmonic, as a share of BIC's. One that is left out can pass for changes.
+#: The cost of a harmonic in a proposed season, as a share of log n. One left out can pass for changes.
 HARMONIC_COST = 0.6
-
-#: Learning starts from a season that drifts by this share of its size over the series.
-SEASON_DRIFT = 0.5
-
-#: Harmonics in a season whose shape drifts: enough for a year of months. More take too long to compile.
-MOST_RESHAPING = 6
 
 #: A cycle's power lies within about this factor of its typical period. A sharper peak is a season's.
 CYCLE_BAND = 1.25
 
-# Counts
+# Rough estimates, which scale the prior
 
-#: Whole numbers whose variance is below this share of their mean are not counts, which have at least the
-#: mean. The margin covers the error of that estimate from a few dozen points.
-UNDERDISPERSED = 0.4
+#: Standard errors by which something must stand out of the noise. Chance gives so many once in 2,000 tries.
+VISIBLE = 3.5
+
+#: The points on one side of a place that a local estimate takes in.
+NEARBY = 15
+
+#: A lone value this many times the curve's range from its neighbours sets no scale. Peaks of a real signal
+#: stay well within it.
+WILD = 10.0
 
 # Channels
 
 #: Common factors in the noise. The filter's work grows as their square.
 MOST_FACTORS = 8
 
-#: The share of the channels that a faint jump is expected in. It is seen only if nearly all have it.
+#: The typical log odds that a channel takes part in a faint jump, which is seen only if nearly all do.
 MOST_TAKE_PART = 2.0
+
+#: The steps of a faint jump are together this many noise sds.
+LEAST_STEP = 2.0
 
 # Warnings
 
@@ -130,62 +125,3 @@ SLIGHT = 0.2
 
 #: With a change or an outlier at more than this share of the points, they are no longer exceptions.
 BUSY = 0.25
-
-P = dict(
-    phi0=0.7,
-    phi1=0.6,
-    white0=-2.0,
-    walk0=2.0,
-    bend0=10.0,
-    count0=0.4,
-    count1=1.2,
-    kinkf=2.5,
-    breakf=0.3,
-    bothf=0.2,
-    rise0=3.0,
-    rise1=5.0,
-    risebg=3.0,
-    step0=0.7,
-    stepn=12.0,
-    step1=2.0,
-    step2=6.0,
-    large0=5.0,
-    nu=2.0,
-    gamma1=0.6,
-    fade0=0.3,
-    fade1=1.5,
-    width=0.1,
-    pieces=2.5,
-    sure=0.8,
-    pp=0.0,
-    ag=3.0,
-    dwarfed=0.1,
-    scatter=2.5,
-)
-P["inlogs"] = 0.5
-CHANCES = dict(
-    outliers=0.4,
-    dispersion=0.45,
-    noise_drift=0.025,
-    noise_changes=0.35,
-    autoregression=0.25,
-    walk=0.2,
-    slope_drift=0.02,
-    regular=0.3,
-    rising=0.05,
-    falling=0.05,
-    curvature=0.15,
-    ramps=0.2,
-    kinks=0.3,
-    slope=0.1,
-    jumps=0.8,
-    effect_changes=0.7,
-    season_changes=0.5,
-)
-NOISE_RESIDUALS = 2.0
-RIVAL = 0.25
-import json
-import os
-
-for k, v in json.loads(os.environ.get("TUNE", "{}")).items():
-    (CHANCES if k in CHANCES else P)[k] = v

@@ -27,8 +27,8 @@ class Spectrum:
     """The power of the first differences over its local background, by cycles for each step.
 
     Differencing removes trends and wander, and clipping the differences removes jumps and outliers.
-    A season is then a sharp line. Clipping also hides a long period in much noise, so a line counts if it shows
-    with that or without.
+    A season is then a sharp line. Clipping also hides a long period in much noise, so a line counts if it
+    shows with that or without.
 
     Attributes:
         step: The spacing of the even grid that the series is read on.

@@ -110,7 +110,7 @@ def account(
 def with_offset_draws(
     mixture: Mixture, problem: Problem, model: Family, posterior: Posterior, outliers: PerPoint | None
 ) -> Posterior:
-    """The draws of a series or a channel, with the uncertainty of the effects and seasons that are offsets."""
+    """The draws of a series or a channel, with the uncertainty of effects and seasons that are offsets."""
     options = problem.options
     series = problem.linked
     if mixture.reported.name == Candidate.name and not options.learn:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import operator
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +11,6 @@ import numpy as np
 from jax import Array
 
 from jaxcp.backend.calls import Call
-from jaxcp.core import tuned
 from jaxcp.core.arrays import Flag, Key, Scalar
 from jaxcp.core.keys import LEARN
 from jaxcp.core.pytree import replace
@@ -92,7 +91,7 @@ class Structure:
         return Effort.of(self.problem.y.size, self.problem.options.draws)
 
     @property
-    def in_mode(self) -> Collection[str]:
+    def in_mode(self) -> list[str]:
         """The reported model allows for jumps in any case, so that a stream or `change_at` can use it."""
         return ["jumps"]
 
@@ -136,7 +135,7 @@ class Curved(Structure):
 
 
 class Searched(NamedTuple):
-    """A structure, its settings, and the log of its marginal likelihood times its prior, in the user's units."""
+    """A structure, its settings, and its log marginal likelihood plus its log prior, in the user's units."""
 
     structure: Structure
     picks: Picks
@@ -177,18 +176,17 @@ def _search_program(
     in_mode: Flag,
     to_beat: Scalar,
     effort: Effort,
-    P: dict,
     *,
     parts: frozenset[str],
     changing: tuple[int, ...],
 ) -> tuple[Picks, None]:
     points = as_points(*masked(active, data))[0]
     if isinstance(outline, Joint):
-        space: Space = SharedChanges.of(outline, points, chances, P)
+        space: Space = SharedChanges.of(outline, points, chances)
     elif outline.transitions is not None:
         space = Curves.of(outline, points, chances)
     else:
-        space = OneSeries.of(outline, points, chances, frozenset(parts), changing, P)
+        space = OneSeries.of(outline, points, chances, frozenset(parts), changing)
     # Filler is hopeless at once.
     to_beat = jnp.where(active, to_beat, jnp.inf)
     return pick(key, space, deseasonalised_points(outline, points), starts, in_mode, to_beat, effort), None
@@ -227,9 +225,11 @@ def search(
         in_mode,
         np.asarray(to_beat - shift, dtype),
         Effort(np.int32(weighed * weighs), np.int32(picked)),
-        problem.cast(tuned.P),
     )
-    static = {"parts": tuple(sorted(switches.parts_of(chances))), "changing": structure.changing}
+    static: dict[str, Hashable] = {
+        "parts": tuple(sorted(switches.parts_of(chances))),
+        "changing": structure.changing,
+    }
     slots = Ladder.of(6 + len(structure.changing)).slots
     memory = problem.footprint(structure.outline, problem.sizes(structure.outline)).search(slots)
     (outcome,) = yield from problem.call(Stage.LEARNING, [Call(_search_program, arguments, static, memory)])

@@ -6,7 +6,6 @@ from collections.abc import Hashable
 from typing import Any, Protocol
 
 from jaxcp.backend.calls import Call
-from jaxcp.core import tuned
 from jaxcp.core.arrays import Flag
 from jaxcp.core.pytree import replace
 from jaxcp.data.series import Series
@@ -136,13 +135,12 @@ def _typical_program(
     outline: Any,
     data: Data,
     setting: Setting,
-    P,
     *,
     parts: tuple[str, ...],
     changing: tuple[int, ...],
 ) -> tuple[Family, None]:
     points = as_points(*data)[0]
-    space = switches.OneSeries.of(outline.aligned(points), points, setting.on, frozenset(parts), changing, P)
+    space = switches.OneSeries.of(outline.aligned(points), points, setting.on, frozenset(parts), changing)
     return space.model(setting), None
 
 
@@ -163,8 +161,6 @@ def typical(problem: Problem, preset: Preset) -> Work[Candidate]:
             "parts": tuple(sorted(switches.parts_of(setting.on))),
             "changing": structure.changing,
         }
-        call = call._replace(
-            program=_typical_program, arguments=(*arguments, setting, problem.cast(tuned.P)), static=static
-        )
+        call = call._replace(program=_typical_program, arguments=(*arguments, setting), static=static)
     (outcome,) = yield from problem.call(Stage.READING, [call])
     return Candidate(outcome.report, preset.name)

@@ -127,7 +127,7 @@ class Problem:
     ) -> None:
         self.series = series
         self.options = options
-        self.model = model
+        self.model: Any = model
         self.log = log or Log()
         self.linked = linked = dataclasses.replace(series, y=np.log(series.y)) if in_logs else series
         tame = takes_wild_values(model)
@@ -176,7 +176,7 @@ class Problem:
         return key_for(self.options.seed, *purpose)
 
     def capacity(self, model: Family, shared: bool = False) -> int:
-        """The particles to filter with, before any growth. Filters that have `shared` the draws need fewer."""
+        """The particles to filter with, before any growth. Filters that `shared` the draws need fewer."""
         return self.options.particles or default_capacity(model) // (1 + shared)
 
     def footprint(self, model: Family, sizes: Sizes = _TIGHT) -> Footprint:

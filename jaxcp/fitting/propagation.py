@@ -50,7 +50,7 @@ def spread(learnt: Mixture) -> Work[Mixture]:
         raise problem.failure("the gradient near the learnt hyperparameters")
     half = np.random.default_rng(problem.key(SPREAD, 0)).normal(size=(_SETS // 2, len(widths)))
     scores = (np.concatenate([half, -half]) * (widths > 0)).astype(widths.dtype)
-    arguments = *call.arguments, scores @ covariance_root(precision, widths).T, scores  # type: ignore[assignment]
+    arguments = *call.arguments, scores @ covariance_root(precision, widths).T, scores
 
     (outcome,) = yield from problem.call(
         Stage.LEARNING, [call._replace(program=_weigh_program, arguments=arguments)]

@@ -17,7 +17,7 @@ from jaxtyping import Float, Int
 
 from jaxcp.backend.kernel import meshless
 from jaxcp.core import algebra, tuned
-from jaxcp.core.arrays import Flag, GivenFloats, Index, Key, Scalar
+from jaxcp.core.arrays import AnyArray, Flag, GivenFloats, Index, Key, Scalar
 from jaxcp.core.checks import whole_number
 from jaxcp.core.keys import threefry
 from jaxcp.core.pytree import cast, replace
@@ -60,7 +60,7 @@ class Changes(NamedTuple):
         size_interval: Likewise.
     """
 
-    count: Index
+    count: Index  # type: ignore[assignment]
     index: Int[Array, "max_changes"]  # type: ignore[assignment]
     end: Int[Array, "max_changes"]
     kind: Int[Array, "max_changes"]
@@ -79,7 +79,7 @@ class Analysis(NamedTuple):
         log_bayes_factor: Of any change against none.
         changes: Those that are listed.
         in_logs: Whether the log scale was taken.
-        overflowed: Whether some draw has more than `max_changes`. The mean is then NaN, and nothing is listed.
+        overflowed: Whether some draw has more than `max_changes`. Then the mean is NaN, and none is listed.
     """
 
     mean: Float[Array, "n"]
@@ -171,7 +171,7 @@ def analyse(
 
 
 class _Scaled(NamedTuple):
-    """A series and an outline in the engine's units, and the way back: y or log y is `centre + unit` × this y."""
+    """A series and an outline in the engine's units. The user's y or log y is `centre + unit` × this y."""
 
     outline: Any
     data: Data
@@ -221,9 +221,8 @@ def _analyse(
 
     before = jnp.append(scaled.centre + scaled.unit * drawn.before.reshape(-1), 0)[tally.low, None]
     spreads = models.spreads[:1] if changing else jnp.ones((1, 0), x.dtype)
-    sizes = jnp.where(
-        in_logs, *(verdicts.sizes(own, before, tally.nets, spreads) for own in (lognormal, law))
-    )
+    logged, linear = (verdicts.sizes(own, before, tally.nets, spreads) for own in (lognormal, law))
+    sizes = jnp.where(in_logs, logged, linear)
     lead = jnp.minimum(found.move[:, 0], sizes.shape[-1] - 1)
     sizes = jnp.take_along_axis(sizes[:, :, 0], lead[:, None, None], axis=-1)[..., 0]
     kind = jnp.where(lead <= NOISE, lead, KINDS.index("effect") + (lead > NOISE + len(changing)))
@@ -233,7 +232,7 @@ def _analyse(
     listed = probable & ~verdicts.is_slight(ballot, found, mean_of(tally.nets, voters), scatter, probable)
     order = jnp.argsort(~listed, stable=True)
 
-    def column(values: Array, unused: float = 0) -> Array:
+    def column(values: AnyArray, unused: float = 0) -> Array:
         return jnp.where(listed[order].reshape(-1, *[1] * (values.ndim - 1)), values[order], unused)
 
     sizing = voters & (sizes != 0)
@@ -293,7 +292,7 @@ def _best_scale(
     scales: tuple[bool, ...],
     effort: Effort,
 ) -> tuple[_Scaled, Picks, Flag]:
-    """Search on each scale, and take the better. Logarithms that are not finite, or cannot matter, are skipped."""
+    """The better search. Logarithms that are not finite, or that cannot matter, are skipped."""
     prior = np.array(chances)
     logs = jnp.log(jnp.where(jnp.isnan(data.y), 1.0, data.y)) * 1.0
     seen = ~jnp.isnan(data.y)
@@ -312,7 +311,6 @@ def _best_scale(
             jnp.asarray(prior, points.x.dtype),
             switches.parts_of(prior),
             changing,
-            tuned.P,
         )
         shift = jnp.where(in_logs, math.log(tuned.RIVAL), 0).astype(points.x.dtype) - scaled.log_jacobian
         picks = pick(
@@ -320,7 +318,7 @@ def _best_scale(
             space,
             points,
             starts._replace(on=jnp.asarray(starts.on), sizes=jnp.asarray(starts.sizes, points.x.dtype)),
-            np.isin(switches.Switches._fields, ["jumps"]),
+            jnp.asarray(np.isin(switches.Switches._fields, ["jumps"])),
             jnp.where(is_tried, to_beat - shift, jnp.inf),
             Effort(*map(jnp.int32, effort)),
         )

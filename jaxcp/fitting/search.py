@@ -103,7 +103,7 @@ class Search:
         return (yield from self._scored(refined, mode=rough.mode))
 
     def beyond_switches(self) -> Work[None]:
-        """Try what the best structure's residuals suggest: effects or seasons that change, a cycle, and curves."""
+        """Try what the best structure suggests: effects or seasons that change, a cycle, and curves."""
         leader = self.best
         structure = leader.structure
         problem = structure.problem
@@ -114,7 +114,9 @@ class Search:
             found = stability.instability(model, problem.series, scores, pilot.outlying, changing)
             if found.in_seasons > tuned.SUSPICIOUS:
                 yield from self._scored(_with_drifting_season(structure, scores))
-            if max(found.in_effects, found.in_seasons) > tuned.SUSPICIOUS or _may_follow_a_season(pilot):
+            if max(found.in_effects, found.in_seasons) > tuned.SUSPICIOUS or _may_follow_a_season(
+                pilot, structure.seasons
+            ):
                 for in_logs in sorted({own.structure.problem.standardisation.in_logs for own in self.found}):
                     yield from self.rival(problem, REGRESSION, in_logs, _LOG_RIVAL * (1 + in_logs))
         if (cycling := _with_cycle(structure)) is not None:
@@ -164,12 +166,12 @@ def _may_be_curved(leader: Searched) -> bool:
     return "slope_drift" in on or (changes > tuned.MANY_CHANGES and not on.isdisjoint(["curvature", "ramps"]))
 
 
-def _may_follow_a_season(pilot: Sample) -> bool:
-    """Whether several segments are shorter than a period. They may then have taken up a change in its pattern."""
+def _may_follow_a_season(pilot: Sample, seasons: Seasons) -> bool:
+    """Whether several segments are shorter than a period. They may be following a change in its pattern."""
     posterior = pilot.posterior
     lengths = posterior.x[posterior.ends - 1] - posterior.x[posterior.starts]
-    period = max((own.period for own in posterior.sources[0].model.seasons), default=0)
-    return np.count_nonzero(lengths < period) > tuned.BRIEF * posterior.draws
+    period = max((own.period for own in seasons), default=0)
+    return int((lengths < period).sum()) > tuned.BRIEF * posterior.draws
 
 
 def _with_drifting_season(structure: Structure, scores: np.ndarray) -> Structure:
@@ -189,7 +191,7 @@ def _with_drifting_season(structure: Structure, scores: np.ndarray) -> Structure
 
 
 def _with_cycle(structure: Structure) -> Structure | None:
-    """If the spectrum has a broad peak, the structure with a cycle there, in place of any season found there."""
+    """If the spectrum has a broad peak, the structure with a cycle in place of any season found there."""
     problem = structure.problem
     periods = problem.options.periods
     # Error bars describe independent noise, and `period=[]` says that nothing comes round again.

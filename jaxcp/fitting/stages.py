@@ -1,7 +1,7 @@
 """The compiled stages that one model of one series goes through: learn, filter and smooth."""
 
 from collections.abc import Hashable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -266,7 +266,8 @@ def sample(
 def _recipe(
     problem: Problem, candidate: Candidate, draws: Draws, rows: Int[np.ndarray, "chosen"], key: np.ndarray
 ) -> Recipe:
-    x, y, _, extras = problem.data(candidate.seasons, problem.n)
+    data: Any = problem.data(candidate.seasons, problem.n)
+    x, y, _, extras = data
     used = np.arange(draws.starts.shape[1]) < draws.count[rows, None]
     noise_sd = np.asarray(draws.segment_noise_sd)[rows][used]
     state = np.asarray(draws.coefficients)[rows][used].T

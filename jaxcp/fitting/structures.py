@@ -99,7 +99,7 @@ def with_refined_offsets(structure: Structure, pilot: Sample) -> Structure:
     A season gains any further harmonics that the evidence is for. One that is left out can pass for changes.
     """
     problem, posterior = structure.problem, pilot.posterior
-    model = posterior.sources[0].model
+    model: Any = posterior.sources[0].model
     seasons = model.seasons[len(model.seasons) - len(structure.seasons) :]
     harmonics = [own.harmonics for own in seasons]
     most = [

@@ -167,7 +167,8 @@ def _climb(
         modes, trace, steps = state
         row, _ = chosen(modes)
         mode = _stepped(space, points, jax.tree.map(lambda column: column[row], modes))
-        mode = _switched(space, points, mode._replace(steps=mode.steps + 1))
+        best = jnp.maximum(jax.vmap(lambda own: _log_mass(space, own))(modes).max(), to_beat)
+        mode = _switched(space, points, mode._replace(steps=mode.steps + 1), best)
         modes = jax.tree.map(lambda column, value: column.at[row].set(value), modes, mode)
         return modes, trace.at[steps].set(modes.log_evidence.max()), steps + 1
 
@@ -244,7 +245,7 @@ def _scored(
 
 
 def _solve(matrix: Float[Array, "sizes sizes"], vector: Coordinates) -> Coordinates:
-    """Gauss-Jordan elimination, for a positive definite matrix. A program that calls LAPACK cannot be kept."""
+    """Gauss-Jordan, for a positive definite matrix. A program that calls LAPACK cannot be kept."""
 
     def eliminate(k: Index, table: Array) -> Array:
         row = table[k] / table[k, k]
@@ -253,10 +254,10 @@ def _solve(matrix: Float[Array, "sizes sizes"], vector: Coordinates) -> Coordina
     return lax.fori_loop(0, len(vector), eliminate, jnp.column_stack([matrix, vector]))[:, -1]
 
 
-def _switched(space: Space, points: Point, mode: Modes) -> Modes:
+def _switched(space: Space, points: Point, mode: Modes, best: Scalar) -> Modes:
     """Once a climb has converged, try each switch the other way, and keep what is better.
 
-    The climb goes on if a part was switched on.
+    The climb goes on if a part was switched on. One that trails the `best` mass by much is left as it is.
     """
     has_converged = mode.is_open & (mode.hope < _TOLERANCE)
     free = (space.chances > 0) & (space.chances < 1)
@@ -273,7 +274,8 @@ def _switched(space: Space, points: Point, mode: Modes) -> Modes:
         mode = jax.tree.map(lambda new, old: jnp.where(gain > 0, new, old), other, mode)
         return mode._replace(log_odds=mode.log_odds.at[switch].set(jnp.where(on[switch], -gain, gain)))
 
-    after = lax.fori_loop(jnp.int32(0), has_converged * order[-1], flip, mode)
+    is_tried = has_converged & (_log_mass(space, mode) > best - 0.6 * HOPELESS)
+    after = lax.fori_loop(jnp.int32(0), is_tried * order[-1], flip, mode)
     goes_on = (after.setting.on & ~mode.setting.on).any() | (
         after.log_evidence > mode.log_evidence + HOPELESS
     )
@@ -290,7 +292,7 @@ def _switched(space: Space, points: Point, mode: Modes) -> Modes:
 def _proposals(
     key: Key, space: Space, modes: Modes, masses: Float[Array, "modes"], count: Index
 ) -> tuple[Setting, Float[Array, "settings"]]:
-    """Settings from a mixture of the prior and the modes, with the log of prior ÷ proposal ÷ count for each."""
+    """Settings from a mixture of the prior and the modes, each with log(prior ÷ proposal ÷ count)."""
     dtype = masses.dtype
     # The more settings there are to spare, the more of them explore.
     loose = 0.25 * count.astype(dtype) / SETTINGS

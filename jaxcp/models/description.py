@@ -56,7 +56,7 @@ def takes_wild_values(model: object) -> bool:
 
 
 def as_normal(model: Filterable, points: Point) -> Point:
-    """The points less any offset; and for one series on the log scale, with the logarithms of their values."""
+    """The points less any offset; and for one series on the log scale, with their values' logarithms."""
     points = deseasonalised_points(model, points)
     if isinstance(model, Structural) and isinstance(law := model.law(), Normal):
         return points._replace(y=law.observation(points)[0])
@@ -70,7 +70,7 @@ def centred(model: Any, x: PerPoint, y: Float[np.ndarray, "n *channels"], extras
     if isinstance(model, Joint):
         levels = np.array(model.models.level)
         for channel, own in enumerate(model.each_channel()):
-            levels[channel] = _centre(own, x, y[:, channel], in_channel(extras, channel))
+            levels[channel] = _centre(own, x, y[:, channel], in_channel(extras, channel))  # type: ignore[type-var]
         return replace(model, models=replace(model.models, level=levels), lacks_level=False)
     return replace(model, level=_centre(model, x, y, extras), lacks_level=False)
 
@@ -90,7 +90,7 @@ def _centre(model: Any, x: PerPoint, y: PerPoint, extras: Extras) -> float:
 
 
 def with_zeros_as_low_values(model: object, y: np.ndarray) -> np.ndarray:
-    """For a stream on the log scale, which cannot refuse what comes: a millionth of the model's level for 0."""
+    """For a stream on the log scale, which cannot refuse what comes: a millionth of its level for 0."""
     if y.all() or (own := _structural(model)) is None or own.law_class() is not Lognormal:
         return y
     return np.where(y == 0, 1e-6 * np.exp(own.level), y)

@@ -138,8 +138,8 @@ class Constrained(LengthLaw):
             The last segment is cut off by the end of the data, and may be shorter.
         required: Positions in x. A segment starts at the first point at or after each.
         forbidden: Pairs (low, high) in x. No segment starts at a point from low to high.
-        refractory: A soft least length, for changes that come at fairly even intervals. The hazard of a segment
-            of so many points is halved, and that of a shorter one falls as the fourth power of its length.
+        refractory: A soft least length, for changes that come at fairly even intervals. The hazard is halved
+            at so many points, and below that it falls as the fourth power of the length.
     """
 
     law: LengthLaw

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -22,7 +22,7 @@ _FIRST_MOVES = (("jump", 0, "level"), ("kink", 1, "slope"), ("noise", -1, "noise
 
 
 class Marks(NamedTuple):
-    """Changes in order of draw and then of place: the draw, the segment, the first point and the kind of each."""
+    """Changes in order of draw and then of place: each one's draw, segment, first point and kind."""
 
     draws: Int[np.ndarray, "changes"]
     rows: Int[np.ndarray, "changes"]
@@ -119,7 +119,7 @@ class Listing:
         return Marks(posterior.draw_of[own[order]], own[order], posterior.starts[own[order]], names[order])
 
     def listed(self, threshold: float, least: float | None) -> list[Changepoint]:
-        """The changes that are so probable, and have the `least` prominence or else are not lost in a plot."""
+        """The changes so probable that have the `least` prominence or else are not lost in a plot."""
         ballot, _, (tally, voters, found, changes) = self._voted
         probable = tally.probability >= threshold
         sds = np.column_stack([readout.scatter.take(found.index, mode="clip") for readout in self._readouts])
@@ -153,7 +153,7 @@ class Listing:
         return trend / units, (levels / units).reshape(len(x), -1)
 
     def _counted(
-        self, ballot: Ballot, rows: Int[np.ndarray, "rows"], tally: Tally, voters: np.ndarray, literal: bool
+        self, ballot: Ballot, rows: Int[np.ndarray, "rows"], tally: Tally, voters: Any, literal: bool
     ) -> _Counted:
         found = verdicts.verdicts(ballot, tally, voters, ramps=not literal)
         spreads = np.array([readout.spreads for readout in self._readouts])
@@ -162,8 +162,8 @@ class Listing:
             self._change(
                 Verdicts(*(column[window] for column in found)),
                 float(tally.probability[window]),
-                sizes[window, voters[window]],
-                tally.signs[window, voters[window]],
+                np.asarray(sizes[window, voters[window]]),
+                np.asarray(tally.signs[window, voters[window]]),
                 self._posterior.kinds[rows[found.rows[window, voters[window]]]] if literal else None,
             )
             for window in range(len(voters))
@@ -178,7 +178,7 @@ class Listing:
         signs: Float[np.ndarray, "voters channels moves"],
         drawn: Int[np.ndarray, "voters"] | None,
     ) -> Changepoint:
-        """One window's change, from the draws that have it. `drawn` are their kinds, if those are to name it."""
+        """One window's change, from the draws that have it. `drawn` are their kinds, if those name it."""
         posterior, channel = self._posterior, int(found.channel)
         labels = self._series.covariates[: sizes.shape[-1] - NOISE - 2]
         names = [*_FIRST_MOVES, *((EFFECT, 0, label) for label in labels), (SEASON, 0, SEASON)]
@@ -190,7 +190,7 @@ class Listing:
             drawn = np.array([pairs.index(pair) for pair in pairs])[drawn]
             alike = drawn == np.bincount(drawn).argmax()
             kinds = [pairs[drawn[alike][0]]] * len(leads)
-            leads = np.array([_move_of(*kinds[0], lead) for lead in leads])
+            leads = np.array([_move_of(kinds[0], lead) for lead in leads])
         elif found.is_ramp:
             kinds[channel] = RAMP, 0
 
@@ -207,7 +207,7 @@ class Listing:
                 | moves
             )
 
-        def label(point: int) -> object:
+        def label(point: Any) -> object:
             return self._series.axis.label(posterior.x[point])
 
         change = Changepoint(
@@ -244,8 +244,9 @@ def _on_one_line(posterior: Posterior) -> Int[np.ndarray, "segments"]:
     return posterior.draw_of.astype(np.int64) * len(posterior.x) + posterior.starts
 
 
-def _move_of(name: str, order: int, plainest: int) -> int:
-    """The move that sizes a change of the kind that was drawn."""
+def _move_of(kind: tuple[str, int], plainest: int) -> int:
+    """The move that sizes a change of the kind that was drawn: its name and its order."""
+    name, order = kind
     if name in (EFFECT, SEASON) and plainest > NOISE:
         return plainest
     return {0: LEVEL, 1: SLOPE}.get(order, NOISE)

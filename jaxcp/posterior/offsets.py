@@ -44,7 +44,7 @@ class Conditional(NamedTuple):
 
 
 class Refined(NamedTuple):
-    """What to add to some estimates; what the log evidence gains by it, and loses if they are integrated out."""
+    """What to add to some estimates; what the log evidence gains by it, and by integrating them out."""
 
     steps: Float[np.ndarray, "columns"]
     gain: float
@@ -79,7 +79,7 @@ class Regression:
         self.segmentations = [posterior.starts[slice(*posterior.offsets[draw : draw + 2])] for draw in chosen]
 
     def _equations(self, starts: Int[np.ndarray, "segments"]) -> tuple[np.ndarray, np.ndarray, Columns]:
-        """The information and the score of the standardised columns, and what the polynomials leave of each."""
+        """The standardised columns' information and score, and what the polynomials leave of each."""
         left = _less_polynomials(self._columns, self._x, self._roots**2, starts, self._traits.terms or 1)
         weighted = left / self._sizes * self._roots[:, None]
         whitened = _filtered(weighted, (self._noise + self._drift) ** -0.5)
@@ -109,7 +109,7 @@ class Regression:
         """
         information, score = self._mean_equations
         variance = 1 + self._curve_variance / np.count_nonzero(columns)
-        precision = information[np.ix_(columns, columns)] + np.eye(np.count_nonzero(columns)) / variance
+        precision = information[np.ix_(columns, columns)] + np.eye(int(columns.sum())) / variance
         steps = np.zeros(len(columns))
         steps[columns] = np.linalg.solve(precision, score[columns])
         log_occam_factor = -np.linalg.slogdet(variance * precision)[1] / 2

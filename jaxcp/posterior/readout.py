@@ -208,7 +208,7 @@ class Readout:
         return np.zeros(0) if self._block is None else np.asarray(self._block.spreads, float)
 
     def moves(self, bends: bool) -> tuple[Float[np.ndarray, "segments moves"], Float[np.ndarray, "segments"]]:
-        """The shocks with which each segment starts, as `votes.Shocks` has them; and the predictor before them.
+        """The shocks with which each segment starts, as in `votes.Shocks`; and the predictor before them.
 
         With `bends` they are only those of the kinds that keep the slope, and stand in the place of σ's.
         """

@@ -7,7 +7,6 @@ from jaxtyping import Bool, Float, Int
 
 from jaxcp.core import tuned
 from jaxcp.core.arrays import AnyArray
-from jaxcp.models.laws.base import Law
 from jaxcp.posterior.votes import LEVEL, NOISE, SLOPE, Ballot, Nets, PerVote, PerWindow, Tally, Windows
 
 #: The probability of an interval.
@@ -31,7 +30,7 @@ class Verdicts(NamedTuple):
     channel: PerWindow
     is_ramp: Bool[AnyArray, "windows"]
     rows: PerVote
-    index: PerWindow
+    index: PerWindow  # type: ignore[assignment]
     lower: PerWindow
     upper: PerWindow
     end: PerWindow
@@ -71,7 +70,7 @@ def _shortest(
     ranks = xp.arange(places.shape[1])[None]
     far = xp.take_along_axis(in_order, xp.minimum(ranks + reach, places.shape[1] - 1), axis=1)
     # Of ranges that are as short, the one nearest the middle.
-    widths = far - in_order + abs(2 * ranks + reach - count) / (4 * places.shape[1])
+    widths = far - in_order + xp.abs(2 * ranks + reach - count) / (4 * places.shape[1])
     best = xp.where(ranks + reach < count, widths, xp.inf).argmin(axis=1, keepdims=True)
     lower, middle, upper = (
         xp.take_along_axis(in_order, best + k * reach // 2, axis=1)[:, 0] for k in range(3)
@@ -95,12 +94,12 @@ def verdicts(ballot: Ballot, tally: Tally, voters: Voters, ramps: bool = True) -
     It is named for the first of these that is about as sure as any: a coefficient, the level, the slope, σ.
     """
     xp = ballot.xp
-    sureness = abs(mean_of(tally.signs, voters))
+    sureness = xp.abs(mean_of(tally.signs, voters))
     means = mean_of(tally.nets, voters)
     spreads = mean_of((tally.nets - means[:, None]) ** 2, voters) ** 0.5
-    plainness = abs(means) / (abs(means) + spreads + xp.finfo(means.dtype).tiny)
+    plainness = xp.abs(means) / (xp.abs(means) + spreads + xp.finfo(means.dtype).tiny)
     moves = xp.arange(means.shape[-1])[None, None]
-    is_sure = sureness >= tuned.P["sure"] * sureness.max(axis=-1, keepdims=True)
+    is_sure = sureness >= tuned.ABOUT_AS_SURE * sureness.max(axis=-1, keepdims=True)
     move = xp.where(is_sure & (sureness > 0), xp.where(moves > NOISE, plainness, -1 - moves), -xp.inf).argmax(
         axis=-1
     )
@@ -112,16 +111,16 @@ def verdicts(ballot: Ballot, tally: Tally, voters: Voters, ramps: bool = True) -
     if len(lead):
         opening = xp.where(tally.high > tally.low, ballot.starts[tally.low], ballot.n).min(axis=1)
         window = xp.maximum(xp.searchsorted(opening, ballot.starts, side="right") - 1, 0)
-        own = abs(_pick(ballot.moves.swapaxes(1, 2), channel[window]))
+        own = xp.abs(_pick(ballot.moves.swapaxes(1, 2), channel[window]))
         weights = (
             _pick(own, lead[window])
             / xp.maximum(
-                abs(_pick(_pick(means.swapaxes(1, 2), channel), lead)), xp.finfo(means.dtype).tiny ** 0.25
+                xp.abs(_pick(_pick(means.swapaxes(1, 2), channel), lead)), xp.finfo(means.dtype).tiny ** 0.25
             )[window]
         )
         weights = xp.minimum(weights, 1) + 1e-3
     else:
-        own, weights = abs(ballot.moves[:, 0]), 0 * ballot.moves[:, 0, 0]
+        own, weights = xp.abs(ballot.moves[:, 0]), 0 * ballot.moves[:, 0, 0]
     rows = ballot.row_at(tally, weights)
 
     # A ramp lies between the two turns that make it.
@@ -129,7 +128,7 @@ def verdicts(ballot: Ballot, tally: Tally, voters: Voters, ramps: bool = True) -
     steps = ballot.running(ballot.moves[..., LEVEL])
     sudden = _pick(steps[tally.high] - steps[tally.low], channel)
     whole = in_channel(tally.nets, channel)[..., LEVEL]
-    in_level = ramps & (lead == LEVEL)[:, None] & (abs(sudden) < abs(whole) / 2)
+    in_level = ramps & (lead == LEVEL)[:, None] & (xp.abs(sudden) < xp.abs(whole) / 2)
     is_ramp = mean_of(1.0 * (in_level & (turns[1] - turns[0] > tuned.BRIEF)), voters) > 0.5
     middles = (turns[0] + turns[1] + 1) // 2
     places = xp.where(in_level, xp.where(is_ramp[:, None], turns[0], middles), ballot.starts[rows])
@@ -141,12 +140,12 @@ def verdicts(ballot: Ballot, tally: Tally, voters: Voters, ramps: bool = True) -
 
 
 def sizes(
-    law: Law,
+    law: Any,
     before: Float[AnyArray, "windows draws channels"],
     nets: Nets,
     spreads: Float[AnyArray, "channels covariates"],
 ) -> Nets:
-    """Net moves in the units of the data, from a predictor that was `before`. A season's waves become one move."""
+    """Net moves in the data's units, from a predictor that was `before`. A season's waves become one move."""
     xp: Any = nets.__array_namespace__()
     curve, after = law.inverse_link(before), law.inverse_link(before + nets[..., LEVEL])
     in_level = after - curve if law.has_link else nets[..., LEVEL]
@@ -189,8 +188,8 @@ def with_ramps_joined(ballot: Ballot, windows: Windows) -> Windows:
         )
         sudden = _pick(steps[both.high] - steps[both.low], found.channel)
         # The lines on either side keep their distance across it, and it is mostly the slope that covers that.
-        is_move = (abs(at_first - at_last) < abs(at_first + at_last) / 4) & (
-            abs(sudden) < abs(at_first + at_last) / 4
+        is_move = (xp.abs(at_first - at_last) < xp.abs(at_first + at_last) / 4) & (
+            xp.abs(sudden) < xp.abs(at_first + at_last) / 4
         )
         is_brief = last - starts <= tuned.RAMP_LENGTH * xp.minimum(before, after)
         joins = (last < ballot.n) & is_brief & (is_move.mean(axis=1) > 0.5)
@@ -230,14 +229,12 @@ def is_slight(
     # A pattern, like the noise, reaches about twice its standard deviation.
     heights = xp.stack(
         [
-            abs(means[..., LEVEL]),
-            abs(means[..., SLOPE]) * reach[:, None],
+            xp.abs(means[..., LEVEL]),
+            xp.abs(means[..., SLOPE]) * reach[:, None],
             2 * (means[..., NOISE:] ** 2).sum(axis=-1) ** 0.5,
         ]
     ).max(axis=0)
     # The two sides of a spike dwarf nothing, and nor does a change in another channel.
     lasts = probable & (xp.minimum(index - previous, following + 1 - index) > tuned.BRIEF)
     tallest = xp.where(lasts[:, None], heights, 0).max(axis=0, initial=0)
-    return _pick(
-        heights < xp.minimum(tuned.P["scatter"] * sds, tuned.P["dwarfed"] * tallest[None]), found.channel
-    )
+    return _pick(heights < xp.minimum(tuned.SCATTER * sds, tuned.DWARFED * tallest[None]), found.channel)

@@ -1,4 +1,4 @@
-"""The rule for the list: a change is a window of points in which the draws agree on the sign of the net shock.
+"""The rule for the list: a change is a window in which the draws agree on the sign of the net shock.
 
 Each draw votes for or against the window's consensus, or abstains if nothing in it moves there. The
 window's probability is the share for, less the share against. So changes too small to have a sure sign
@@ -79,9 +79,9 @@ class Tally(NamedTuple):
 
     @property
     def agreement(self) -> Float[AnyArray, "windows"]:
-        """How alike the draws' sizes are, from 0 to 1: the squared mean over the mean square, of the likest."""
+        """How alike the draws' sizes are, from 0 to 1: the greatest squared mean over mean square."""
         xp: Any = self.nets.__array_namespace__()
-        nets = self.nets * abs(self.signs)
+        nets = self.nets * xp.abs(self.signs)
         squares = (nets**2).mean(axis=1)
         return (nets.mean(axis=1) ** 2 / xp.where(squares > 0, squares, 1)).max(axis=(1, 2))
 
@@ -108,7 +108,7 @@ class Ballot:
         self._gaps = self._at - self.x[xp.clip(self.starts - 1, 0, self.n - 1)]
         self._totals = self.running(self.moves)
         self._moments = self.running(self.moves[..., SLOPE] * self._at[:, None])
-        self._rounding = 16 * xp.finfo(self.moves.dtype).eps * abs(self._totals).max(axis=0)
+        self._rounding = 16 * xp.finfo(self.moves.dtype).eps * xp.abs(self._totals).max(axis=0)
 
     def running(self, values: AnyArray) -> AnyArray:
         """The sum of the rows before each."""
@@ -133,7 +133,7 @@ class Ballot:
         margin = nets[..., SLOPE] * self._gaps[low][..., None]
         meet = (before - 1.5 * margin) * (after + 0.5 * margin) <= 0
         signs = xp.sign(nets) * ~(is_level & meet[..., None])
-        # No draw counts towards the consensus that it votes on. With many channels that would decide its vote.
+        # No draw counts towards the consensus it votes on. With many channels that would decide its vote.
         others = signs.sum(axis=1, keepdims=True) - signs
         return Tally(low, high, nets, signs, xp.sign((signs * others).sum(axis=(2, 3))))
 
@@ -148,10 +148,10 @@ class Ballot:
         return at_first, at_first + nets[..., SLOPE] * (last - first)
 
     def windows(self, most: int | None = None) -> Windows:
-        """The disjoint windows with the greatest sum of squared probabilities, less a small price on width.
+        """The disjoint windows with the greatest sum of probabilities, less a small price on width.
 
-        The square is what stating a probability gains over silence, by Brier's score. It keeps one sure change
-        from being split into two doubtful ones.
+        Each counts as far as the draws agree on its size. That keeps one change whose place is in doubt from
+        being split in two, and a stretch of small changes from passing for one.
 
         Args:
             most: The number of rows, for JAX arrays.
@@ -167,11 +167,7 @@ class Ballot:
             tally = self._tally(rows[opening], rows)
             probability = tally.probability
             width = xp.maximum(edges - edges[opening], 1)
-            gain = (
-                (probability - tuned.P["width"] * xp.log(width))
-                * probability ** tuned.P["pp"]
-                * tally.agreement ** tuned.P["ag"]
-            )
+            gain = (probability - tuned.WIDTH_PRICE * xp.log(width)) * tally.agreement**3
             return None, xp.where((places >= span) & (probability > tuned.FAINT), gain, -xp.inf)
 
         def forwards(best: AnyArray, gain: AnyArray) -> tuple[AnyArray, AnyArray]:

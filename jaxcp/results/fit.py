@@ -282,7 +282,7 @@ class Fit:
         return self._listing_of(bends=False)
 
     def _rows(self, kind: str | None) -> Int[np.ndarray, "changes"]:
-        """The segments that start with a change of a kind. One that has a vote is of the kind that it looks."""
+        """The segments that start with a change of a kind. One that has a vote is of its window's kind."""
         rows = self._posterior.changes(kind)
         if kind is None or self._literal:
             return rows

@@ -11,7 +11,7 @@ import xarray
 
 import jaxcp
 from jaxcp.cli.main import main
-from jaxcp.fitting.joint import preliminary
+from jaxcp.fitting.joint import factors
 
 pytestmark = pytest.mark.thorough
 
@@ -243,11 +243,11 @@ def test_factors_recover_blocks_of_correlated_channels_through_changes_and_gaps(
     mixing = np.repeat([[2.0, 0], [0, 1], [0, 0]], 3, axis=0)
     y = noise(0, 3000, 9) + noise(1, 3000, 2) @ mixing.T + 20 * (np.arange(3000) // 500)[:, None]
     y[noise(2, 3000, 9) > 1.3] = np.nan
-    factors = preliminary.common_factors(y)
-    loadings = factors.loadings * factors.sds[:, None]
+    common = factors.common_factors(y)
+    loadings = common.loadings * common.sds[:, None]
     np.testing.assert_allclose(loadings @ loadings.T, mixing @ mixing.T, atol=0.4)
     assert (loadings.shape, loadings[6:].any()) == ((9, 2), False)
-    assert not preliminary.common_factors(noise(3, 300, 20)).loadings.size
+    assert not factors.common_factors(noise(3, 300, 20)).loadings.size
 
 
 def test_the_estimator_takes_channels_as_ruptures_does():

@@ -152,6 +152,13 @@ def false_alarms(false_alarms):
     assert numbers(false_alarms["Step found, n = 100"]).mean() > 70
 
 
+def short_series(short_series, correlated_steps):
+    """One series for each row. The steps in AR(.85) noise are five innovations high."""
+    shares, wanted = numbers(short_series["Share"]), np.char.startswith(short_series[""], "A step")
+    assert shares[~wanted].mean() < 0.5 < shares[wanted].mean()
+    assert numbers(correlated_steps["jaxcp"])[0] > 0.6
+
+
 def online(online):
     """An alarm needs about 10 nats. The step gives 2 at each point, and the kink t³ / 600 in t points."""
     ours = rows_where(online, np.array(online["Tool"]) == "jaxcp")

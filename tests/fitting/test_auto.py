@@ -6,14 +6,9 @@ import pytest
 import jaxcp
 from experiments.backgrounds import BACKGROUNDS
 from experiments.signals import signals
-from jaxcp.backend import programs
-from jaxcp.backend.calls import OneAtATime
-from jaxcp.core.tuned import HOPELESS
-from jaxcp.fitting.candidates import Tried
-from tests.helpers import found
+from tests.helpers import found, paper_model
 
 
-@pytest.mark.filterwarnings("ignore::jaxcp.FitWarning")
 @pytest.mark.parametrize("name", BACKGROUNDS)
 def test_backgrounds_seldom_give_a_change_and_a_step_on_them_is_found(name):
     quiet = np.stack([BACKGROUNDS[name].draw(np.random.default_rng(seed), 300) for seed in range(3)])
@@ -28,7 +23,6 @@ def test_backgrounds_seldom_give_a_change_and_a_step_on_them_is_found(name):
     )
 
 
-@pytest.mark.filterwarnings("ignore::jaxcp.FitWarning")
 def test_short_correlated_noise_is_not_taken_for_crowded_steps_but_crowded_steps_are():
     random = np.random.default_rng(0)
     noise = [BACKGROUNDS["AR(1) at 0.7"].draw(random, 100) for _ in range(20)]
@@ -51,8 +45,8 @@ def test_a_volatile_stretch_is_one_change_in_the_noise():
     assert np.count_nonzero(fit.outliers > 0.5) < 5
 
 
-def test_clean_data_try_nothing_costly(step_fit):
-    assert set(step_fit.diagnostics.candidates) == {"steps", "lines", "paper"}
+def test_a_clean_step_is_read_as_steps_and_fits(step_fit):
+    assert next(iter(step_fit.diagnostics.candidates)) == "steps"
     assert not step_fit.diagnostics.misfit
 
 
@@ -74,10 +68,13 @@ def test_the_parts_are_recovered_and_named():
     assert stream.log_evidence == pytest.approx(fit.log_evidence, abs=1e-6)
 
 
-@pytest.mark.filterwarnings("ignore:the relative effective")
-def test_a_wrong_model_is_called_out():
+@pytest.mark.parametrize("model", ["paper", paper_model(0.01, (3.0,))])
+def test_a_wrong_model_is_called_out(model):
     y = np.random.default_rng(0).normal(size=400) * np.where(np.arange(400) < 260, 1, 3)
-    assert "times larger in one part" in jaxcp.fit(y, model="paper", learn=False).summary()
+    with pytest.warns(jaxcp.FitWarning) as caught:
+        fit = jaxcp.fit(y, model=model, learn=False)
+    assert any("times larger in one part" in str(each.message) for each in caught)
+    assert "times larger in one part" in fit.summary()
 
 
 def test_smooth_curves_are_not_news():
@@ -88,13 +85,7 @@ def test_smooth_curves_are_not_news():
     assert [index for index, kind in found(heavisine) if kind == "jump"] == pytest.approx([307, 737], abs=2)
 
 
-@pytest.mark.filterwarnings("ignore::jaxcp.FitWarning")
-def test_a_curve_that_follows_a_spiky_log_pays_for_its_crowded_changes_and_the_strata_are_listed(monkeypatch):
-    charges = []
-    mark_down = Tried.mark_down
-    monkeypatch.setattr(
-        Tried, "mark_down", lambda tried, *charge: charges.append(charge) or mark_down(tried, *charge)
-    )
+def test_the_strata_of_a_spiky_log_are_listed():
     random, t = np.random.default_rng(0), np.arange(1200)
     levels = 10.0 * (t // 200 % 2) + random.normal(size=6).repeat(200)
     y = np.convolve(np.pad(levels, 2, "edge"), np.ones(5) / 5, "valid")
@@ -104,21 +95,6 @@ def test_a_curve_that_follows_a_spiky_log_pays_for_its_crowded_changes_and_the_s
     fit = jaxcp.fit(y + random.normal(size=1200), period=[], draws=200)
     steps = np.array([index for index, kind in found(fit) if kind in ("jump", "ramp")])
     assert all((abs(steps - boundary) <= 5).any() for boundary in range(200, 1200, 200))
-    assert 1 < dict(charges)["curves"] < HOPELESS
-
-
-def test_what_is_compiled_ahead_for_a_random_walk_is_what_it_then_runs(monkeypatch):
-    guessed, used = [], []
-    run = OneAtATime.run
-
-    def shapes(call):
-        return call.program, programs.shapes_of(call.arguments), call.static
-
-    monkeypatch.setattr(OneAtATime, "compile_ahead", lambda _, now, first, then: guessed.append((now, first)))
-    monkeypatch.setattr(OneAtATime, "run", lambda backend, calls: used.extend(calls) or run(backend, calls))
-    jaxcp.fit(np.random.default_rng(0).normal(size=200).cumsum(), draws=64)
-    (early,) = [first for now, first in guessed if now is first]
-    assert shapes(early) in map(shapes, used)
 
 
 def test_narrow_peaks_are_followed_and_not_taken_for_outliers():

@@ -158,7 +158,6 @@ def test_a_new_length_compiles_nothing(step, step_fit):
 
 
 @pytest.mark.thorough
-@pytest.mark.filterwarnings("ignore:the relative effective")
 def test_forecasts_cover_the_future_of_simulated_series():
     x, model, inside = np.arange(150.0), paper_model(0.03, (3.0, 0.1, 0.002), noise=PROPER), []
     for seed in range(150):

@@ -6,7 +6,6 @@ import pytest
 import jaxcp
 from tests.helpers import found
 
-pytestmark = pytest.mark.filterwarnings("ignore:the relative effective")
 random = np.random.default_rng
 T = np.arange(400)
 NOISE = random(0).normal(size=400)

@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 
 import jaxcp
+from experiments.preset_models import typical_model
 from jaxcp.backend.kernel import as_outer_kernel
 from jaxcp.core.pytree import cast
 from jaxcp.inference import filtering
 from jaxcp.inference.resampling import survivors
-from jaxcp.models.presets.polynomial import PRESETS
 from tests.combinations import COMBINATIONS, extras_for
 from tests.fused.compare import assert_paths_agree
 from tests.helpers import KEY, PROPER, paper_model, uneven, with_thorough
@@ -46,12 +46,12 @@ LENGTHS = jaxcp.Geometric(0.01)
 
 # The capacities give one warp and several, one slot to a thread and several, and slots left over.
 CASES = {
-    "paper": (PRESETS["paper"].outline({}), 128, {}),
-    "steps": (PRESETS["steps"].outline({}), 16, {"resampling": jaxcp.SRC(1e-3)}),
-    "lines": (PRESETS["lines"].outline({}), 20, {}),
-    "wander": (PRESETS["wander"].outline({}), 32, {}),
-    "variance": (PRESETS["variance"].outline({}), 24, {"extras": {"repeated": np.arange(150.0) % 2}}),
-    "curves": (PRESETS["curves"].outline({}), 24, {}),
+    "paper": (typical_model("paper"), 128, {}),
+    "steps": (typical_model("steps"), 16, {"resampling": jaxcp.SRC(1e-3)}),
+    "lines": (typical_model("lines"), 20, {}),
+    "wander": (typical_model("wander"), 32, {}),
+    "variance": (typical_model("variance"), 24, {"extras": {"repeated": np.arange(150.0) % 2}}),
+    "curves": (typical_model("curves"), 24, {}),
     "rate": (jaxcp.PiecewiseRate(1.0, LENGTHS), 32, {"extras": {"exposure": np.linspace(1, 2, 150)}}),
     "counts": (
         jaxcp.PiecewiseCounts((1, 1), LENGTHS, dispersion=0.1, outliers=0.01),

@@ -7,9 +7,9 @@ import jax
 import pytest
 
 import jaxcp
+from experiments.preset_models import typical_model
 from jaxcp.backend.fused import build, trial
 from jaxcp.core.pytree import cast
-from jaxcp.models.presets.polynomial import PRESETS
 from tests.helpers import KEY, paper_model, with_thorough
 
 VALUE, FORWARD, BACKWARD = range(3)
@@ -82,5 +82,5 @@ def test_a_planted_fault_is_rejected(fault, host_threads):
 
 @pytest.mark.thorough
 def test_sound_kernels_pass_in_float32_at_the_default_capacity(host_threads):
-    for fused in kernels(host_threads, PRESETS["paper"].outline({}), "f4", 128):
+    for fused in kernels(host_threads, typical_model("paper"), "f4", 128):
         assert passes(fused, trial.cases(fused.loop), fused.kernel.source)

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 import jaxcp
+from experiments.preset_models import typical_model
 from jaxcp.backend import kernel
 from jaxcp.backend.batching import batch_max, with_shared_branches
 from jaxcp.core.pytree import cast
 from jaxcp.models.points import as_points
-from jaxcp.models.presets.polynomial import PRESETS
 from jaxcp.models.statespace.belief import State
 from tests.helpers import KEY, PROPER, paper_model, uneven
 
@@ -84,7 +84,7 @@ def test_draws_in_a_batch_do_not_depend_on_how_long_or_how_many_the_others_are()
 
 @pytest.mark.parametrize("name", ["wander", "curves", "counts"])
 def test_the_core_traces_under_strict_rank_promotion(name):
-    model, x = PRESETS[name].outline({}), uneven(50)
+    model, x = typical_model(name), uneven(50)
 
     def everything(key):
         y = jaxcp.simulate(key, model, x).y

@@ -151,7 +151,6 @@ def prior_variances(is_fresh, nu=12):
 
 
 # With four coefficients on five points the weights are heavy-tailed. Here the error itself is measured.
-@pytest.mark.filterwarnings("ignore:the relative effective sample size")
 @pytest.mark.parametrize("scale", ["linear", "log"])
 def test_coefficients_and_seasons_that_change_with_ar_noise_drift_and_a_changing_noise(scale):
     y, share, drift = np.array([0.8, -1.9, 0.2, -2.6, 2.4]), 0.5, 0.4

@@ -120,7 +120,6 @@ def test_the_largest_jumps_are_not_taken_for_noise(size):
     assert readings.level[1] == pytest.approx(size, rel=0.2)
 
 
-@pytest.mark.filterwarnings("ignore:the relative effective")
 @pytest.mark.parametrize("name", ["variance", "stairs", "correlated", "wander"])
 def test_every_model_that_auto_can_choose_streams_and_saves(name, tmp_path):
     t = np.arange(300)

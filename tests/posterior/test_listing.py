@@ -7,7 +7,6 @@ import pytest
 from scipy import special
 
 import jaxcp
-from jaxcp.posterior import changes
 from tests.helpers import PROPER, found, paper_model, uneven
 from tests.oracle import Dense
 
@@ -61,7 +60,6 @@ def test_the_bayes_factor_is_that_of_the_enumeration(improper):
     assert fit.log_bayes_factor == pytest.approx(exact, abs=0.03)
 
 
-@pytest.mark.filterwarnings("ignore:the relative effective")
 @pytest.mark.parametrize(
     ("y", "words"),
     [
@@ -75,15 +73,6 @@ def test_a_preset_that_does_not_fit_warns_with_advice(y, words):
         fit = jaxcp.fit(y, model="steps")
     assert any(re.search(words, str(each.message)) for each in caught)
     assert fit.diagnostics.misfit[0] in fit.summary()
-
-
-@pytest.mark.parametrize("mirrored", [False, True])
-def test_a_change_whose_likeliest_place_is_at_one_end_is_not_split(mirrored):
-    """Every draw has one change from 100 to 107, at 107 in three tenths of them, and one at 150 to 154."""
-    places = np.column_stack([np.minimum(100 + np.arange(100) % 10, 107), 150 + np.arange(100) % 5])
-    places = np.sort(999 - places if mirrored else places)
-    windows = changes._windows(np.arange(100).repeat(2), places.ravel(), 100, 1000)
-    assert sorted(windows) == [(column.min(), column.max()) for column in places.T]
 
 
 def test_the_summary_tells_of_a_probable_change_that_is_not_listed(step_fit, mixed_fit):

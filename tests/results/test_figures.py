@@ -55,7 +55,6 @@ def test_a_missing_extra_is_named(step_fit, monkeypatch):
         step_fit.plot()
 
 
-@pytest.mark.filterwarnings("ignore:the relative effective")
 def test_noise_that_changes_has_a_panel_and_a_ramp_is_shaded():
     t = np.arange(400)
     y = np.random.default_rng(0).normal(size=400) * np.where(t < 280, 1, 4) + 20 * np.clip(

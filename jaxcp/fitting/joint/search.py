@@ -31,9 +31,17 @@ from jaxcp.models.presets.named import AUTO, PRESETS, for_channel, preset_for
 from jaxcp.models.protocols import Family, Joint
 
 #: The switches that channels share. Each has the rest of its background to itself.
-_SHARED = (
-    "jumps kinks ramps slope noise_changes effect_changes season_changes outliers autoregression".split()
-)
+_SHARED = [
+    "jumps",
+    "kinks",
+    "ramps",
+    "slope",
+    "noise_changes",
+    "effect_changes",
+    "season_changes",
+    "outliers",
+    "autoregression",
+]
 
 #: Channels with none of these are drawn from in a structure with no room for them, which is far quicker.
 _COSTLY = frozenset(["slope", "kinks", "ramps", "walk", "slope_drift", "autoregression"])
@@ -167,7 +175,7 @@ class _Together(Structure):
         return np.array([self.prior.get(name, 0.0) for name in switches.Switches._fields])
 
     @property
-    def in_mode(self) -> Collection[str]:
+    def in_mode(self) -> list[str]:
         return ["jumps", "kinks", "noise_changes"] if self.for_stream else ["jumps"]
 
     def room_for(self, on: frozenset[str]) -> frozenset[str]:
@@ -224,7 +232,7 @@ def _joined(problem: JointProblem, rows: Sequence[Candidate]) -> Any:
     if law.noise is None:
         sizes = (np.median(1.0 if own.series.sizes is None else own.series.sizes) for own in problem.channels)
         least = [
-            tuned.LEAST_STEP * min(float(own.standard_error(size)), tuned.P["inlogs"])
+            tuned.LEAST_STEP * min(float(own.standard_error(size)), tuned.UNIT_IN_LOGS)
             for own, size in zip(models, sizes, strict=True)
         ]
     return channels.joined(models, loadings, own_shares, least)

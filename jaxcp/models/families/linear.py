@@ -198,7 +198,7 @@ class DiscreteLinear(Linear):
         return law.observation_sd(curve, {law.per: exposure}) / law.inverse_link_gradient(curve)
 
     def dispersion_for(self, variance: Scalar) -> Scalar:
-        """The dispersion that adds about this variance to the predictor, as one value at the `level` gives it."""
+        """The dispersion that adds about this variance to the predictor, as one value at `level` shows."""
         raise NotImplementedError
 
     def starts(self, summary: Summary) -> list[Self]:

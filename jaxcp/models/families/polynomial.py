@@ -37,7 +37,7 @@ class PiecewisePolynomial(Structural):
         lengths: The law of the number of points in a segment.
         kinds: The kinds of change: `{name: probability}` or `Kind` objects. By default jumps and
             kinks are equally likely, and constant segments only jump.
-        level: The prior mean of a fresh level. If it is not given it is 0, and `fit` centres it when it learns.
+        level: The prior mean of a fresh level. If none is given it is 0, unless `fit` learns and centres it.
         noise: The prior on the noise variance.
         transitions: P(kind | the previous change's kind), a row for each previous kind. The first
             change follows `kinds`.

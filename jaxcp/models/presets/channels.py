@@ -23,7 +23,7 @@ from jaxcp.models.records import Point
 
 
 class _Sizes(NamedTuple):
-    """The first coordinates. After them each kind has one for its count, and then one for its participation."""
+    """The first coordinates. After them each kind has one for its count, and one for its participation."""
 
     outliers: Scalar
     outlier_scale: Scalar
@@ -54,17 +54,15 @@ class SharedChanges(Space):
     n: Scalar
     span: Scalar
     chances: Float[Array, "switches"]
-    P: dict
 
     @classmethod
-    def of(cls, outline: Channels, points: Point, chances: Array, P) -> Self:
+    def of(cls, outline: Any, points: Point, chances: Array) -> Self:
         span = points.x[-1] - points.x[0]
         return cls(
             outline,
             jnp.maximum(points.live.sum(dtype=span.dtype), 1),
             jnp.where(span > 0, span, 1),
             chances,
-            P,
         )
 
     def _kinds_on(self, on: Switches) -> Bool[Array, "kinds"]:
@@ -94,9 +92,7 @@ class SharedChanges(Space):
         in_counts, in_participation = jnp.split(setting.sizes[len(u) :], 2)
         owners = [switches_of(kind)[0] for kind in rows.kinds]
         counts = (
-            self._kinds_on(on)
-            * count_at(in_counts, self.P)
-            / np.array([owners.count(own) for own in owners]) ** 0.5
+            self._kinds_on(on) * count_at(in_counts) / np.array([owners.count(own) for own in owners]) ** 0.5
         )
         pace = self.n / between(4, jnp.hypot(self.n / 10, 10), u.ramp_length)
         kinds = [

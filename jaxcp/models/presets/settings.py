@@ -7,17 +7,16 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
-from jaxcp.core.arrays import AnyArray, Scalar
+from jaxcp.core.arrays import Scalar
 from jaxcp.core.pytree import replace
 from jaxcp.models.kinds import Kind
-from jaxcp.models.protocols import Mergeable
 
 
 class Setting(NamedTuple):
     """Whether each switch is on, and for each size a coordinate that is standard normal under the prior."""
 
-    on: Bool[AnyArray, "*settings switches"]
-    sizes: Float[AnyArray, "*settings sizes"]
+    on: Bool[Any, "*settings switches"]
+    sizes: Float[Any, "*settings sizes"]
 
 
 class Space(Protocol):
@@ -33,7 +32,8 @@ class Space(Protocol):
         """The sizes on which the model depends when these switches are on."""
         raise NotImplementedError
 
-    def model(self, setting: Setting) -> Mergeable:
+    def model(self, setting: Setting) -> Any:
+        """A `Mergeable` family."""
         raise NotImplementedError
 
 
@@ -42,16 +42,16 @@ def between(least: Scalar | float, most: Scalar | float, coordinate: Scalar) -> 
     return least * jnp.exp(jnp.log(most / least) * (0.5 + coordinate / 12**0.5))
 
 
-def count_at(coordinate: Scalar, P) -> Scalar:
+def count_at(coordinate: Scalar) -> Scalar:
     """The expected number of changes of one kind, in a series of any length."""
-    return P["count0"] * jnp.exp(P["count1"] * coordinate)
+    return 0.4 * jnp.exp(1.2 * coordinate)
 
 
 def with_counts(model: Any, kinds: Sequence[Kind], n: Scalar, regularity: Scalar | None = None) -> Any:
     """The model with these kinds, whose probabilities hold their expected counts in n points.
 
-    A kind's pace holds how many of its segments would fill those points. `regularity` is the share of a typical
-    segment in which another change is unlikely.
+    A kind's pace holds how many of its segments would fill those points. `regularity` is the share of a
+    typical segment in which another change is unlikely.
     """
     total = sum(kind.probability for kind in kinds)
     some = jnp.where(total > 0, total, 1)

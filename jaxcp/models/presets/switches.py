@@ -15,7 +15,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
-from jaxcp.core.arrays import Scalar
+from jaxcp.core import tuned
+from jaxcp.core.arrays import AnyArray, Scalar
 from jaxcp.core.pytree import cast, pytree, replace, static
 from jaxcp.models.families import offsets
 from jaxcp.models.families.linear import Linear
@@ -131,7 +132,7 @@ def chances_of(
     return np.array([0.0 if absent.get(name) else prior.get(name, 0.0) for name in Switches._fields])
 
 
-def parts_of(on: np.ndarray) -> frozenset[str]:
+def parts_of(on: AnyArray) -> frozenset[str]:
     """The names of the switches that are on, or that have a chance to be."""
     return frozenset(name for name, own in zip(Switches._fields, on, strict=True) if own)
 
@@ -154,17 +155,15 @@ class OneSeries(Space):
     chances: Float[Array, "switches"]
     parts: frozenset[str] = static()
     changing: tuple[int, ...] = static()
-    P: dict = None
 
     @classmethod
     def of(
         cls,
-        outline: Structural,
+        outline: Any,
         points: Point,
         chances: Array,
         parts: frozenset[str],
         changing: tuple[int, ...],
-        P,
     ) -> Self:
         """Scale the prior to a series."""
         law = outline.law()
@@ -183,7 +182,7 @@ class OneSeries(Space):
             summary = summary._replace(noise=jnp.maximum(summary.noise, law.resolution.variance(1.0) ** 0.5))
         bars = jnp.where(points.observed, points.extras.get("yerr", jnp.ones_like(points.x)), 1)
         error_bar = jnp.exp(jnp.log(bars).sum() / jnp.maximum(points.observed.sum(dtype=bars.dtype), 1))
-        return cls(replace(outline, level=summary.centre), summary, error_bar, chances, parts, changing, P)
+        return cls(replace(outline, level=summary.centre), summary, error_bar, chances, parts, changing)
 
     def in_use(self, on: Bool[Array, "switches"]) -> Bool[Array, "sizes"]:
         is_on = Switches(*on)
@@ -208,17 +207,16 @@ class OneSeries(Space):
         return jnp.array([owners[name] for name in Sizes._fields])
 
     def model(self, setting: Setting) -> Any:
-        P = self.P
         on, u = Switches(*setting.on), Sizes(*setting.sizes)
         summary, model = self.summary, self.outline
         has_noise_scale = model.law().noise is not None
         n, spacing = summary.n, summary.span / summary.n
 
         # The background, in units of the noise's standard deviation and from one point to the next.
-        correlation = on.autoregression * jnp.tanh(P["phi0"] + P["phi1"] * u.correlation)
-        share = on.autoregression / (1 + jnp.exp(P["white0"] + 1.5 * u.white) * (1 - correlation**2))
-        walk = on.walk * between(P["walk0"] / n**0.5, 10, u.walk)
-        slope_drift = on.slope_drift * between(P["bend0"] / n**1.5, 5, u.slope_drift)
+        correlation = on.autoregression * jnp.tanh(0.7 + 0.6 * u.correlation)
+        share = on.autoregression / (1 + jnp.exp(-2 + 1.5 * u.white) * (1 - correlation**2))
+        walk = on.walk * between(2 / n**0.5, 10, u.walk)
+        slope_drift = on.slope_drift * between(10 / n**1.5, 5, u.slope_drift)
         # The summary's noise is that of the second differences, to which each part adds.
         rough = 1 - share * correlation * (4 - correlation) / 3 + walk**2 / 3 + slope_drift**2 / 9
         local = jnp.sqrt(1 - share * correlation**4 + walk**2 + 4 * slope_drift**2)
@@ -233,30 +231,27 @@ class OneSeries(Space):
             at_lags = [jnp.exp(-lag * decay) * jnp.cos(lag * turn) for lag in (1, 2)]
             rough = rough - cycle.share * (4 * at_lags[0] - at_lags[1]) / 3
         # One count or one trial may be far noisier than any likely change in its logarithm.
-        sd = (summary.noise if has_noise_scale else jnp.minimum(summary.noise, P["inlogs"])) / jnp.sqrt(rough)
-        noise = sd * jnp.exp(P["gamma1"] * u.noise)
+        sd = (
+            summary.noise if has_noise_scale else jnp.minimum(summary.noise, tuned.UNIT_IN_LOGS)
+        ) / jnp.sqrt(rough)
+        noise = sd * jnp.exp(0.6 * u.noise)
         spread = summary.spread / sd
         # A law with a σ counts every size in that.
         unit, background = (self.error_bar, self.error_bar) if has_noise_scale else (sd, noise)
 
         # The changes
-        ramps = on.ramps * count_at(u.ramps, P)
-        # Curvature comes in pieces. One smooth bend from end to end is for the slope's drift to give.
-        kinks = (on.kinks | on.curvature) * P["kinkf"] * count_at(u.kinks, P) + P["pieces"] * on.curvature
+        ramps = on.ramps * count_at(u.ramps)
+        kinks = (on.kinks | on.curvature) * 2.5 * count_at(u.kinks)
         length = n / (1 + kinks)
         drifted = walk**2 * length + slope_drift**2 * length**3 / 3
-        least_rise = jnp.sqrt((P["rise0"] * local) ** 2 + P["risebg"] ** 2 * drifted)
-        rise = functools.partial(
-            between, least_rise * unit, jnp.hypot(P["rise1"] * spread, 3 * least_rise) * unit
-        )
+        least_rise = jnp.sqrt((3 * local) ** 2 + 3**2 * drifted)
+        rise = functools.partial(between, least_rise * unit, jnp.hypot(5 * spread, 3 * least_rise) * unit)
         small = functools.partial(
             between,
-            jnp.hypot(P["step0"], P["stepn"] / n**0.5) * local * unit,
-            jnp.hypot(P["step1"] * spread, P["step2"] * local) * unit,
+            jnp.hypot(0.7, 12 / n**0.5) * local * unit,
+            jnp.hypot(2 * spread, 6 * local) * unit,
         )
-        large = functools.partial(
-            between, P["large0"] * local * unit, jnp.hypot(4 * spread, 20 * local) * unit
-        )
+        large = functools.partial(between, 5 * local * unit, jnp.hypot(4 * spread, 20 * local) * unit)
         run = length * spacing
         scales = [
             3 * jnp.hypot(spread, local) * unit,
@@ -271,11 +266,11 @@ class OneSeries(Space):
         kinds = [
             _kind(
                 "jump",
-                on.jumps * count_at(u.jumps, P),
+                on.jumps * count_at(u.jumps),
                 step=step / jnp.cosh(lean),
                 mean_step=step * jnp.tanh(lean) * sd / unit,
             ),
-            _kind("jump", on.jumps * P["breakf"] * count_at(u.breaks, P), carries=1, step=large_step),
+            _kind("jump", on.jumps * 0.3 * count_at(u.breaks), carries=1, step=large_step),
             # A ramp is a kink into a segment that is steep and brief, and then an ordinary kink.
             _kind("kink", kinks + ramps, carries=1),
             _kind(
@@ -285,10 +280,10 @@ class OneSeries(Space):
                 scales=jnp.stack([0 * steep, steep, on.curvature * steep / (ramp_length * spacing)]),
                 pace=n / ramp_length,
             ),
-            _kind("noise", on.noise_changes * count_at(u.noise_changes, P), fresh_noise=True),
+            _kind("noise", on.noise_changes * count_at(u.noise_changes), fresh_noise=True),
             _kind(
                 "jump",
-                on.noise_changes * on.jumps * P["bothf"] * count_at(u.noisy_jumps, P),
+                on.noise_changes * on.jumps * 0.2 * count_at(u.noisy_jumps),
                 carries=1,
                 step=large_step,
                 fresh_noise=True,
@@ -300,9 +295,9 @@ class OneSeries(Space):
             kinds += _in_coefficients(
                 model,
                 self.changing,
-                on.effect_changes * count_at(u.effect_changes, P),
+                on.effect_changes * count_at(u.effect_changes),
                 small(u.effect_step),
-                on.season_changes * count_at(u.season_changes, P),
+                on.season_changes * count_at(u.season_changes),
                 small(u.season_step),
             )
             fields |= {
@@ -318,8 +313,10 @@ class OneSeries(Space):
             )
             fields["seasons"] = tuple(_drifting(own, sd, summary.span, u) for own in model.seasons)
         if has_noise_scale:
-            fields["noise"] = replace(model.noise, nu=P["nu"], gamma=P["nu"] * (noise / unit) ** 2)
-            fields["noise_drift"] = on.noise_drift * between(P["fade0"], P["fade1"], u.noise_drift) / n**0.5
+            fields["noise"] = replace(
+                model.noise, nu=tuned.NOISE_RESIDUALS, gamma=tuned.NOISE_RESIDUALS * (noise / unit) ** 2
+            )
+            fields["noise_drift"] = on.noise_drift * between(0.3, 1.5, u.noise_drift) / n**0.5
         else:
             # The share is then a variance in the predictor.
             share = share * noise**2 / (1 + share * noise**2)

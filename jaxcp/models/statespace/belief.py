@@ -142,7 +142,7 @@ def match(belief: Belief, weights: Weights, carried: Sequence[int], in_logs: boo
 
 
 def merged(one: Belief, other: Belief, share: Lanes) -> Belief:
-    """In each lane, the belief that matches a mixture with this share of the other, as `match` does in logs."""
+    """In each lane, the belief that matches a mixture with this share of `other`, as `match` does in logs."""
 
     def mixed(a: Lanes, b: Lanes) -> Lanes:
         own = jnp.expand_dims(share, range(a.ndim - share.ndim))

@@ -1,0 +1,62 @@
+"""The average over settings, against a sum over a grid of them."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import special, stats
+
+import jaxcp
+from jaxcp.core.pytree import pytree
+from jaxcp.inference import merging
+from jaxcp.learning.averaging import SETTINGS, average
+from jaxcp.models.points import as_points
+from jaxcp.models.presets.settings import Setting, Space
+from tests.helpers import KEY, PROPER
+
+
+@pytree
+class Steps(Space):
+    """One switch, for jumps; and two sizes, for their hazard and for the scale of a level."""
+
+    chances: jax.Array
+
+    def in_use(self, on):
+        return jnp.array([on[0], True])
+
+    def model(self, setting):
+        hazard = setting.on[0] * jax.nn.sigmoid(setting.sizes[0] - 4) + 1e-12
+        scales = jnp.exp(setting.sizes[1:])
+        return jaxcp.PiecewisePolynomial(scales, jaxcp.Geometric(hazard), noise=PROPER, level=0.0)
+
+
+@pytest.mark.parametrize("step", [0, 1.2, 8])
+def test_the_marginal_likelihood_and_the_chance_of_a_switch_are_those_of_a_grid(step, x64):
+    x = jnp.arange(40.0)
+    y = np.random.default_rng(0).normal(size=40) + step * (x >= 22)
+    space, nodes = Steps(jnp.array([0.3])), np.linspace(-4, 4, 21)
+    sizes = np.stack(np.meshgrid(nodes, nodes), axis=-1).reshape(-1, 2)
+    log_masses = stats.norm.logpdf(sizes).sum(axis=1) + 2 * np.log(nodes[1] - nodes[0])
+    off, on = (
+        np.log(chance)
+        + special.logsumexp(log_masses + on_grid(Setting(np.full((len(sizes), 1), own), sizes), x, y))
+        for own, chance in ((False, 0.7), (True, 0.3))
+    )
+    found = searched(space, x, y)
+    assert found.log_marginal == pytest.approx(np.logaddexp(off, on), abs=0.15)
+    weights = np.exp(found.log_weights - found.log_marginal)
+    assert weights @ found.settings.on[:, 0] == pytest.approx(special.expit(on - off), abs=0.06)
+
+
+@jax.jit
+def on_grid(settings, x, y):
+    return jax.lax.map(lambda own: jaxcp.log_evidence(KEY, Steps(None).model(own), x, y, 64), settings)
+
+
+@jax.jit
+def searched(space, x, y):
+    points, starts = (
+        as_points(x, y, None, {}, merging.BLOCK)[0],
+        Setting(jnp.ones((1, 1), bool), jnp.zeros((1, 2))),
+    )
+    return average(KEY, space, points, starts, -jnp.inf, jnp.int32(SETTINGS))
