@@ -14,8 +14,7 @@ CHANCES = {
     "effect_changes": 0.7,
     "season_changes": 0.5,
     "regular": 0.3,
-    "rising": 0.05,
-    "falling": 0.05,
+    "staircase": 0.05,
     "slope": 0.1,
     "curvature": 0.05,
     "walk": 0.2,
@@ -44,8 +43,8 @@ BRIEF = 2
 #: What a window's probability is marked down by, for each factor of e in its width, when windows are chosen.
 WIDTH_PRICE = 0.1
 
-#: A change is named for the first of its moves that is at least this share as sure as the surest.
-ABOUT_AS_SURE = 0.8
+#: A change is named for the first of its moves whose sign is at most twice as doubtful as any, plus this.
+ABOUT_AS_SURE = 0.02
 
 #: A ramp lasts at most this share of the stretch on either side. A longer one reads as a segment.
 RAMP_LENGTH = 0.5

@@ -109,5 +109,5 @@ def fineness(y: Float[np.ndarray, "observed"], spread: float, dtype: str) -> Fin
 def _repeats_by_chance(moving: Bool[np.ndarray, "steps"]) -> bool:
     """Whether the longest run of one value is within twice what the chance of a first repeat would give."""
     longest = np.diff(np.flatnonzero(np.concatenate([[True], moving, [True]]))).max() - 1
-    chance = np.count_nonzero(moving[:-1] & ~moving[1:]) / max(np.count_nonzero(moving[:-1]), 1)
+    chance = (moving[:-1] & ~moving[1:]).sum() / max(int(moving[:-1].sum()), 1)
     return bool(chance**longest * len(moving) ** 2 > 1)

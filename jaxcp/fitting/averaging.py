@@ -43,8 +43,7 @@ _NAMES = {
     "kinks": ("lines", "trending"),
     "slope": ("lines", "trending"),
     "ramps": ("lines", "trending"),
-    "rising": ("stairs", ""),
-    "falling": ("stairs", ""),
+    "staircase": ("stairs", ""),
 }
 
 #: The switches of the kinds of change.

@@ -142,6 +142,13 @@ class Problem:
         self.log_excess += float(np.nansum(linked.y)) if in_logs else 0.0
         self.extras = with_repeats(model, self.standardisation.extras_in(series.extras), series.y)
         self.fineness = fineness(linked.y[series.observed], spread_of(linked, tame), options.dtype)
+        if in_logs:
+            # Values that were rounded are known no more finely for having their logarithms taken.
+            y = series.y[series.observed]
+            spread = spread_of(series, tame)
+            step = fineness(y, spread, options.dtype).step * spread / np.exp(np.log(y).mean())
+            step = max(self.fineness.step, step / spread_of(linked, tame))
+            self.fineness = self.fineness._replace(step=float(step))
 
     def call(self, stage: Stage, calls: Sequence[Call]) -> Work[list[Outcome]]:
         """Have some calls made."""
@@ -214,12 +221,12 @@ class Problem:
 
     def _refusal(self, model: Family, capacity: int, segments: int, sizes: Sizes) -> str:
         """What the fit needs, whichever of its models the data call for, and what would do instead."""
-        options = self.options
+        options, is_shared = self.options, capacity < self.capacity(model)
 
         def most(particles: int | None, draws: int | None) -> float:
             return max(
                 self.memory_needed(
-                    each, particles or max(capacity, self.capacity(each)), segments, sizes, draws
+                    each, particles or max(capacity, self.capacity(each, is_shared)), segments, sizes, draws
                 )
                 for each in (model, self.model)
             )

@@ -215,9 +215,9 @@ def _analyse(
     owners = jnp.repeat(jnp.arange(total), max_changes)
     ballot = Ballot(Shocks(owners, drawn.starts.reshape(-1), moves.reshape(len(owners), 1, -1)), x, total)
     windows = verdicts.with_ramps_joined(ballot, ballot.windows(max_changes))
-    tally = ballot.tally(windows)
+    tally = ballot.final_tally(windows)
     voters = tally.votes > 0
-    found = verdicts.verdicts(ballot, tally, voters)
+    found = verdicts.verdicts(ballot, windows, tally, voters)
 
     before = jnp.append(scaled.centre + scaled.unit * drawn.before.reshape(-1), 0)[tally.low, None]
     spreads = models.spreads[:1] if changing else jnp.ones((1, 0), x.dtype)
@@ -229,7 +229,14 @@ def _analyse(
 
     probable = (tally.probability >= threshold) & (windows.first < n) & ~drawn.overflowed
     scatter = scaled.unit * drawn.scatter[jnp.minimum(found.index, n - 1), None]
-    listed = probable & ~verdicts.is_slight(ballot, found, mean_of(tally.nets, voters), scatter, probable)
+    listed = probable & ~verdicts.is_slight(
+        ballot,
+        found,
+        mean_of(tally.nets, voters),
+        scatter,
+        probable,
+        scaled.unit * drawn.predictors.mean(axis=0)[:, None],
+    )
     order = jnp.argsort(~listed, stable=True)
 
     def column(values: AnyArray, unused: float = 0) -> Array:
@@ -265,12 +272,15 @@ def _scaled(outline: Any, data: Data, in_logs: Flag) -> _Scaled:
     zero = jnp.zeros((), dtype)
     if outline.law().noise is None:
         return _Scaled(outline, Data(x, y, None, extras), zero, zero + 1, zero)
+    # Values that were rounded are known no more finely for having their logarithms taken.
+    steps = abs(jnp.diff(y, prepend=jnp.nan))
     y = jnp.where(in_logs, jnp.log(y), y)
+    steps = steps * jnp.where(in_logs, jnp.exp(-jnp.nanmean(y)), 1)
     summary = summarise(as_points(x, y, None, extras)[0], tame=True)
     log_jacobian = jnp.nansum(jnp.where(in_logs, y, 0 * y) + jnp.log(summary.spread))
     y = (y - summary.centre) / summary.spread
     if outline.law().resolution is not None:
-        steps = abs(jnp.diff(y, prepend=jnp.nan))
+        steps = steps / summary.spread
         floor = 12**0.5 * jnp.finfo(dtype).eps ** 0.5
         step = jnp.minimum(
             jnp.where(steps > floor, steps, jnp.inf).min(), jnp.sqrt(6 * jnp.nansum(steps**2) / len(y))

@@ -5,6 +5,7 @@ The spectrum and the residuals only propose a structure. Whether it is taken is 
 
 import dataclasses
 import math
+from typing import Any
 
 import numpy as np
 
@@ -53,14 +54,16 @@ class Search:
 
     def _lead(self) -> Setting | None:
         """The best mode so far, with the changes in coefficients that its own structure may have lacked."""
-        if not self.found:
+        switched = [own for own in self.found if not isinstance(own.structure, Curved)]
+        if not switched:
             return None
-        on, sizes = self.best.mode
+        on, sizes = max(switched, key=lambda own: own.score).mode
         return Setting(on | np.isin(Switches._fields, ["effect_changes", "season_changes"]), sizes)
 
     def _scored(self, structure: Structure, mode: Setting | None = None) -> Work[Searched]:
         """Search from one mode; or else from the usual starts, and from the best mode so far."""
-        bar = max((own.score for own in self.found), default=-np.inf)
+        # A lone start may be far from its mode, and is cheap to follow there.
+        bar = max((own.score for own in self.found if mode is None), default=-np.inf)
         found = yield from search(structure, bar, mode or self._lead(), mode is not None, self.weighs)
         if np.isfinite(found.score):
             self.found.append(found)
@@ -108,7 +111,7 @@ class Search:
         structure = leader.structure
         problem = structure.problem
         if (pilot := self.pilots.get(structure)) is not None:
-            model = pilot.posterior.sources[0].model
+            model: Any = pilot.posterior.sources[0].model
             scores = Readout(pilot.posterior, problem.series, pilot.outlying).scores()
             changing = changing_columns(problem.series, problem.options.fixed_effects)
             found = stability.instability(model, problem.series, scores, pilot.outlying, changing)

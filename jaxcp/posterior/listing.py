@@ -96,14 +96,18 @@ class Listing:
             self._moves.any(axis=(1, 2)) & ~np.isin(self._posterior.starts, self._required)
         )
         windows = ballot.windows()
-        tally = ballot.tally(windows if self._literal else verdicts.with_ramps_joined(ballot, windows))
-        return ballot, rows, self._counted(ballot, rows, tally, tally.votes > 0, self._literal)
+        windows = windows if self._literal else verdicts.with_ramps_joined(ballot, windows)
+        tally = ballot.final_tally(windows)
+        kept = tally.probability > 0
+        windows, tally = ballot.only(windows, kept), Tally(*(column[kept] for column in tally))
+        return ballot, rows, self._counted(ballot, rows, windows, tally, tally.votes > 0, self._literal)
 
     def at(self, index: int) -> Changepoint:
         """The change that every draw has at a point, as it was drawn."""
         ballot, rows = self._ballot(self._posterior.starts == index)
-        tally = ballot.tally(Windows(np.array([index]), np.array([index + 1])))
-        (change,) = self._counted(ballot, rows, tally, tally.high > tally.low, literal=True).changes
+        window = Windows(np.array([index]), np.array([index + 1]))
+        tally = ballot.tally(window)
+        (change,) = self._counted(ballot, rows, window, tally, tally.high > tally.low, literal=True).changes
         return dataclasses.replace(change, probability=1.0)
 
     @functools.cached_property
@@ -123,9 +127,9 @@ class Listing:
         ballot, _, (tally, voters, found, changes) = self._voted
         probable = tally.probability >= threshold
         sds = np.column_stack([readout.scatter.take(found.index, mode="clip") for readout in self._readouts])
-        slight = verdicts.is_slight(ballot, found, mean_of(tally.nets, voters), sds, probable) & (
-            not self._bends
-        )
+        slight = verdicts.is_slight(
+            ballot, found, mean_of(tally.nets, voters), sds, probable, self._trend
+        ) & (not self._bends)
         entries = [
             (change, own) for change, own, wanted in zip(changes, slight, probable, strict=True) if wanted
         ]
@@ -143,6 +147,10 @@ class Listing:
         ]
 
     @functools.cached_property
+    def _trend(self) -> Float[np.ndarray, "n channels"]:
+        return np.column_stack([readout.ranked_by()[0] for readout in self._readouts])
+
+    @functools.cached_property
     def _ranked_by(self) -> tuple[np.ndarray, np.ndarray]:
         """Each channel counts in units of how far its values stray from one straight line."""
         each = zip(*(readout.ranked_by() for readout in self._readouts), strict=True)
@@ -153,9 +161,15 @@ class Listing:
         return trend / units, (levels / units).reshape(len(x), -1)
 
     def _counted(
-        self, ballot: Ballot, rows: Int[np.ndarray, "rows"], tally: Tally, voters: Any, literal: bool
+        self,
+        ballot: Ballot,
+        rows: Int[np.ndarray, "rows"],
+        windows: Windows,
+        tally: Tally,
+        voters: Any,
+        literal: bool,
     ) -> _Counted:
-        found = verdicts.verdicts(ballot, tally, voters, ramps=not literal)
+        found = verdicts.verdicts(ballot, windows, tally, voters, ramps=not literal)
         spreads = np.array([readout.spreads for readout in self._readouts])
         sizes = verdicts.sizes(self._readouts[0].law, self._before[rows[tally.low]], tally.nets, spreads)
         changes = [

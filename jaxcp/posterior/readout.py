@@ -216,7 +216,10 @@ class Readout:
         breaks = posterior.breaks()
         before = posterior.coefficients[:, 0] - breaks[:, 0]
         # Drift moves the state between any two points, but is no shock.
-        orders = np.array([*posterior.orders, EVERYTHING])[posterior.kinds]
+        orders = np.where(
+            np.equal(posterior.names, "bend"), np.maximum(posterior.orders, 2), posterior.orders
+        )
+        orders = np.append(orders, EVERYTHING)[posterior.kinds]
         table = np.zeros(
             (len(breaks), NOISE + 1 + (0 if posterior.effects is None else posterior.effects.shape[1]))
         )

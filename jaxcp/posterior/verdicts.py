@@ -88,7 +88,7 @@ def in_channel(nets: Nets, channel: PerWindow) -> Float[AnyArray, "windows draws
     return _pick(nets.swapaxes(-1, -2), channel)
 
 
-def verdicts(ballot: Ballot, tally: Tally, voters: Voters, ramps: bool = True) -> Verdicts:
+def verdicts(ballot: Ballot, windows: Windows, tally: Tally, voters: Voters, ramps: bool = True) -> Verdicts:
     """Name and place each window's change, by the draws that have it.
 
     It is named for the first of these that is about as sure as any: a coefficient, the level, the slope, σ.
@@ -99,7 +99,7 @@ def verdicts(ballot: Ballot, tally: Tally, voters: Voters, ramps: bool = True) -
     spreads = mean_of((tally.nets - means[:, None]) ** 2, voters) ** 0.5
     plainness = xp.abs(means) / (xp.abs(means) + spreads + xp.finfo(means.dtype).tiny)
     moves = xp.arange(means.shape[-1])[None, None]
-    is_sure = sureness >= tuned.ABOUT_AS_SURE * sureness.max(axis=-1, keepdims=True)
+    is_sure = 1 - sureness <= 2 * (1 - sureness.max(axis=-1, keepdims=True)) + tuned.ABOUT_AS_SURE
     move = xp.where(is_sure & (sureness > 0), xp.where(moves > NOISE, plainness, -1 - moves), -xp.inf).argmax(
         axis=-1
     )
@@ -109,8 +109,7 @@ def verdicts(ballot: Ballot, tally: Tally, voters: Voters, ramps: bool = True) -
     # Each row counts by its part in the move that names its window.
     window = xp.zeros_like(ballot.starts)
     if len(lead):
-        opening = xp.where(tally.high > tally.low, ballot.starts[tally.low], ballot.n).min(axis=1)
-        window = xp.maximum(xp.searchsorted(opening, ballot.starts, side="right") - 1, 0)
+        window = xp.maximum(xp.searchsorted(windows.first, ballot.starts, side="right") - 1, 0)
         own = xp.abs(_pick(ballot.moves.swapaxes(1, 2), channel[window]))
         weights = (
             _pick(own, lead[window])
@@ -173,7 +172,7 @@ def with_ramps_joined(ballot: Ballot, windows: Windows) -> Windows:
     xp = ballot.xp
     sure = ballot.only(windows, ballot.tally(windows).probability >= 0.5)
     tally = ballot.tally(sure)
-    found = verdicts(ballot, tally, tally.votes > 0)
+    found = verdicts(ballot, sure, tally, tally.votes > 0)
     starts = xp.where(sure.first < ballot.n, found.index, ballot.n)
     ends = xp.where(sure.first < ballot.n, found.end, ballot.n)
     before = starts - _shifted(ends, -1, 0)
@@ -209,8 +208,9 @@ def is_slight(
     means: Float[AnyArray, "windows channels moves"],
     sds: Float[AnyArray, "windows channels"],
     probable: Bool[AnyArray, "windows"],
+    trend: Float[AnyArray, "n channels"],
 ) -> Bool[AnyArray, "windows"]:
-    """Whether each is lost in a plot: within the scatter of the points, and dwarfed by another change.
+    """Whether each is lost in a plot: within the scatter of the points, and dwarfed by the rest of the curve.
 
     Args:
         ballot: The shocks.
@@ -218,6 +218,7 @@ def is_slight(
         means: Their mean net moves.
         sds: The standard deviation with which a point shows the predictor there.
         probable: Those that may dwarf others.
+        trend: The mean of the predictor's. So far as it strays from a straight line, it dwarfs them too.
     """
     xp = ballot.xp
     index = xp.minimum(found.index, ballot.n - 1)
@@ -237,4 +238,8 @@ def is_slight(
     # The two sides of a spike dwarf nothing, and nor does a change in another channel.
     lasts = probable & (xp.minimum(index - previous, following + 1 - index) > tuned.BRIEF)
     tallest = xp.where(lasts[:, None], heights, 0).max(axis=0, initial=0)
-    return _pick(heights < xp.minimum(tuned.SCATTER * sds, tuned.DWARFED * tallest[None]), found.channel)
+    x = ballot.x - ballot.x.mean()
+    strays = trend - x[:, None] * (x @ trend / xp.maximum(x @ x, xp.finfo(x.dtype).tiny))[None]
+    tallest = xp.maximum(tallest, xp.subtract(*xp.quantile(strays, xp.array([0.95, 0.05]), axis=0)))
+    scatter = tuned.SCATTER * (sds + xp.abs(means[..., NOISE]))
+    return _pick(heights < xp.minimum(scatter, tuned.DWARFED * tallest[None]), found.channel)

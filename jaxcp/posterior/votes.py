@@ -31,6 +31,9 @@ _RUNS = 4
 #: The most edges that a window spans: those of two changes and a half.
 _WIDEST = 40
 
+#: The tails of a change's position are looked for within this many widths of its window.
+_REACH = 3
+
 Nets = Float[AnyArray, "windows draws channels moves"]
 PerVote = Int[AnyArray, "windows draws"]
 PerWindow = Int[AnyArray, "windows"]
@@ -96,8 +99,7 @@ class Ballot:
     """
 
     def __init__(self, shocks: Shocks, x: Float[AnyArray, "n"], draws: int) -> None:
-        self.xp: Any = shocks.moves.__array_namespace__()
-        xp = self.xp
+        xp: Any = shocks.moves.__array_namespace__()
         self.n, self.draws = len(x), draws
         # A last row that moves nothing keeps every index in range.
         self.starts = xp.append(shocks.starts, self.n)
@@ -110,6 +112,10 @@ class Ballot:
         self._moments = self.running(self.moves[..., SLOPE] * self._at[:, None])
         self._rounding = 16 * xp.finfo(self.moves.dtype).eps * xp.abs(self._totals).max(axis=0)
 
+    @property
+    def xp(self) -> Any:
+        return self.moves.__array_namespace__()
+
     def running(self, values: AnyArray) -> AnyArray:
         """The sum of the rows before each."""
         return self.xp.concatenate([0 * values[:1], self.xp.cumsum(values[:-1], axis=0)])
@@ -121,6 +127,28 @@ class Ballot:
 
     def tally(self, windows: Windows) -> Tally:
         return self._tally(self.rows_from(windows.first), self.rows_from(windows.stop))
+
+    def final_tally(self, windows: Windows) -> Tally:
+        """A window that is more likely than not also gets the votes of draws whose change fell just outside.
+
+        So the price on width takes nothing from the probability of a certain change.
+        """
+        xp = self.xp
+        core, (first, stop) = self.tally(windows), windows
+        is_sure, reach = core.probability > 0.5, _REACH * (stop - first)
+        before = xp.roll(xp.maximum.accumulate(xp.where(is_sure, stop, -self.n)), 1)
+        after = xp.roll(xp.minimum.accumulate(xp.where(is_sure, first, 2 * self.n)[::-1])[::-1], -1)
+        before, after = xp.where(before > first, -self.n, before), xp.where(after < stop, 2 * self.n, after)
+        wide_first = xp.maximum(first - reach, (before + first) // 2).clip(0)
+        wide_stop = xp.minimum(stop + reach, (stop + after) // 2).clip(max=self.n)
+        widens = is_sure[:, None] & (core.votes == 0)
+        low = xp.where(widens, self.rows_from(wide_first), core.low)
+        high = xp.where(widens, self.rows_from(wide_stop), core.high)
+        # The other windows give up what those took.
+        taken = xp.maximum.accumulate(xp.where(is_sure[:, None], high, 0), axis=0)
+        due = xp.minimum.accumulate(xp.where(is_sure[:, None], low, len(self.starts) - 1)[::-1], axis=0)[::-1]
+        low = xp.where(is_sure[:, None], low, xp.maximum(low, taken))
+        return self._tally(low, xp.where(is_sure[:, None], high, xp.maximum(xp.minimum(high, due), low)))
 
     def _tally(self, low: PerVote, high: PerVote) -> Tally:
         xp = self.xp

@@ -53,20 +53,18 @@ def test_a_scale_whose_square_cannot_be_held_is_named(scale, step):
         jaxcp.fit(scale * step)
 
 
-@pytest.mark.parametrize(("stage", "name"), [("learn", "steps"), ("learn", "paper"), ("smooth", "steps")])
-def test_a_candidate_that_fails_is_dropped_with_a_note(stage, name, step, monkeypatch):
-    working = getattr(stages, stage)
+def test_a_setting_that_fails_is_dropped_with_a_note(step, monkeypatch):
+    working, failing = stages.smooth, {1}
 
-    def failing(backend, given, *others, **options):
-        for problem, each in given.items():
-            if getattr(each, "candidate", each).name == name:
-                problem.error = problem.failure("its arithmetic")
-        return working(backend, {p: each for p, each in given.items() if not p.error}, *others, **options)
+    def smooth(problem, run, wanted, number=0, alike=1):
+        if number in failing:
+            raise problem.failure("its arithmetic")
+        return working(problem, run, wanted, number, alike)
 
-    monkeypatch.setattr(stages, stage, failing)
+    monkeypatch.setattr(stages, "smooth", smooth)
     fit = jaxcp.fit(step, draws=200)
-    assert found(fit) == [(120, "jump")]
-    assert name not in fit.diagnostics.candidates
-    assert f"The {name} model was dropped: its arithmetic is not finite." in fit.summary()
+    assert (found(fit), len(fit.curves())) == ([(120, "jump")], 200)
+    assert "model was dropped: its arithmetic is not finite." in fit.summary()
+    failing.add(0)
     with pytest.raises(jaxcp.NumericalError, match="its arithmetic"):
-        jaxcp.fit(step, model=name)
+        jaxcp.fit(step)

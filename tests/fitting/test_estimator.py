@@ -43,6 +43,7 @@ def test_a_pipeline_gives_the_changes_of_a_signal_and_the_curve_of_x_and_y(step)
     assert pipeline.score(X, step) == pytest.approx(1 - np.mean((step - curve) ** 2) / step.var())
 
 
+@pytest.mark.filterwarnings("ignore:the model spends")  # As steps must, on a line.
 def test_cross_validation_and_a_search(step):
     folds = KFold(3, shuffle=True, random_state=0)
     assert cross_val_score(quick(), X, step, cv=folds).mean() > 0.8

@@ -88,11 +88,12 @@ def test_reweighting_reaches_the_enumeration_through_every_summary():
 
 
 def test_too_few_particles_draw_a_warning(rich):
-    with pytest.warns(jaxcp.FitWarning, match="raise particles above 2"):
+    with pytest.warns(jaxcp.FitWarning, match="with 2 particles the log evidence varies"):
         fit = jaxcp.fit(rich.y, x=rich.x, model=rich.model, learn=False, particles=2)
     assert fit.diagnostics.evidence_sd > 1 > 0.1 > rich.diagnostics.evidence_sd
-    doubtful = dataclasses.replace(rich.diagnostics, converged=False, ess=0.01)
-    assert [text.split()[1] for text in doubts(doubtful, 400)] == ["did", "relative"]
+    uneven_weights = dataclasses.replace(rich.diagnostics, ess=0.01)
+    assert not doubts(uneven_weights, 400)
+    assert "few distinct draws" in doubts(dataclasses.replace(uneven_weights, reweighted=True), 400)[0]
 
 
 @pytest.mark.thorough

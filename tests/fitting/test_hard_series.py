@@ -229,4 +229,4 @@ def test_white_noise_has_no_change():
     fit = jaxcp.fit(NOISE[:200])
     assert fit.count_probabilities()[0] > 0.8
     assert fit.segmentation().empty
-    assert abs(fit.log_bayes_factor) < 3
+    assert fit.log_bayes_factor < 0

@@ -109,7 +109,7 @@ def test_ties_and_a_long_gap(step):
 def test_the_band_widens_where_values_are_missing(step):
     fit = jaxcp.fit(np.where((I < 30) | (I > 170), np.nan, step))
     width = np.diff(fit.band(), axis=0)[0]
-    assert min(width[0], width[-1]) > 2 * max(width[70], width[145])
+    assert min(width[0] / width[70], width[-1] / width[145]) > 2
 
 
 @pytest.mark.parametrize(

@@ -222,3 +222,7 @@ def test_the_main_thread_is_left_free_to_hear_ctrl_c(monkeypatch):
     )
     assert program(ones, {}) == 3
     assert [thread is threading.main_thread() for thread in threads] == [False]
+
+
+def test_log1p_keeps_the_sign_of_zero():
+    assert programs.run(lambda x: 1 / jnp.log1p(x), np.array([0.0, -0.0], "f4")).tolist() == [np.inf, -np.inf]

@@ -21,8 +21,9 @@ def shocks(*changes):
 
 def listed(*changes):
     ballot = Ballot(shocks(*changes), np.arange(N, dtype=float), DRAWS)
-    tally = ballot.tally(verdicts.with_ramps_joined(ballot, ballot.windows()))
-    return tally.probability, verdicts.verdicts(ballot, tally, tally.votes > 0)
+    windows = verdicts.with_ramps_joined(ballot, ballot.windows())
+    tally = ballot.final_tally(windows)
+    return tally.probability, verdicts.verdicts(ballot, windows, tally, tally.votes > 0)
 
 
 EACH = np.arange(DRAWS)
@@ -32,6 +33,11 @@ def test_a_certain_change_has_probability_one_however_vague_its_place():
     probability, found = listed((400 + EACH, 0, 0.1))
     assert (probability.tolist(), found.move.tolist()) == ([1], [[SLOPE]])
     assert found.upper - found.lower == 89
+
+
+def test_the_few_draws_that_place_a_certain_change_elsewhere_vote_for_it_and_for_nothing_else():
+    probability, found = listed((np.where(EACH < 4, 298, 300), 3, 0))
+    assert (probability.tolist()[-1], probability.sum(), found.index[-1]) == (1, 1, 300)
 
 
 def test_the_probability_is_the_share_for_less_the_share_against():

@@ -55,8 +55,10 @@ def test_a_fit_says_what_it_said(load, name, ahead):
     np.testing.assert_allclose(fit.outliers, said["outliers"], atol=1e-8)
     np.testing.assert_allclose(fit.predict([ahead]).mean, said["forecast"], atol=1e-7)
     assert fit.log_evidence == pytest.approx(said["log_evidence"], abs=1e-8)
-    changes = [[each.index, each.kind, str(each.x), round(each.size, 9)] for each in fit.changepoints()]
-    assert changes == said["changes"]
+    # The draws are what is stored. A size is read off them by today's rule.
+    for change, (*place, size) in zip(fit.changepoints(), said["changes"], strict=True):
+        assert [change.index, change.kind, str(change.x)] == place
+        assert change.size == pytest.approx(size, abs=np.ptp(change.size_interval) / 10)
 
 
 def test_dates_keep_their_zone_across_a_change_of_clocks(load):

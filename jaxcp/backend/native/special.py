@@ -61,7 +61,8 @@ def log(x: Array) -> Array:
 
 
 def log1p(x: Array) -> Array:
-    return _with_edges(numerics.log1p(x), 1 + x)
+    """It keeps the sign of a zero. JAX's binomial sampler divides by log1p(-0), and would never end."""
+    return jnp.where(abs(x) < jnp.finfo(x.dtype).tiny, x, _with_edges(numerics.log1p(x), 1 + x))
 
 
 def _half_wave(x: Array) -> Array:

@@ -66,13 +66,13 @@ class Curves(Space):
         model, summary = self.outline, self.summary
         in_count, in_switch = setting.sizes[:2]
         weights, paces, *factors = jnp.exp(1.5 * setting.sizes[2:].reshape(4, len(_KINDS)))
-        # A kink where the curve is smooth would be listed, so a bend is preferred where either would do.
-        weights = weights * np.array([tuned.RIVAL if name == "kink" else 1 for name, _ in _KINDS])
         count = between(tuned.MANY_CHANGES, summary.n / 8, in_count)
         scales = jnp.hypot(summary.spread / summary.noise, 1) * (count / summary.span) ** np.arange(3)
         kinds = [
             replace(
                 kind,
+                # Where the curve turns all the time, a kink is one more of its bends, and no news.
+                name="bend" if kind.name == "kink" else kind.name,
                 probability=weight,
                 pace=kind.pace * pace,
                 scales=scales * kind.scales * jnp.array([1, slope, curvature]),

@@ -40,8 +40,7 @@ class Switches(NamedTuple, Generic[T]):
     autoregression: T
     walk: T
     slope_drift: T
-    rising: T
-    falling: T
+    staircase: T
     curvature: T
     ramps: T
     kinks: T
@@ -94,9 +93,13 @@ class Sizes(NamedTuple, Generic[T]):
 #: Any of these gives the segments a slope.
 SLOPING = frozenset(["slope", "kinks", "curvature", "slope_drift"])
 
-#: A search climbs from each of these backgrounds. All have every kind of change, so that they are comparable.
-_BACKGROUNDS = ("", "autoregression", "walk", "slope_drift", "curvature")
-_IN_EVERY_START = "jumps kinks ramps slope noise_changes effect_changes season_changes outliers dispersion"
+_EVERY_CHANGE = "jumps kinks ramps slope noise_changes effect_changes season_changes outliers dispersion"
+
+#: The switches that are on at each start. The last has many like steps, which a slope would hide.
+_STARTS = (
+    *(f"{own} {_EVERY_CHANGE}" for own in ("", "autoregression", "walk", "slope_drift", "curvature")),
+    "jumps staircase regular outliers dispersion",
+)
 
 
 def starts(
@@ -109,8 +112,9 @@ def starts(
         first: A table of one setting to put first, such as the mode of a like structure.
         alone: Whether that is to be the only one. It then fills every row.
     """
-    on = np.array([np.isin(Switches._fields, [row, *_IN_EVERY_START.split()]) for row in ("", *_BACKGROUNDS)])
+    on = np.array([np.isin(Switches._fields, row.split()) for row in (_STARTS[0], *_STARTS)])
     table = Setting(on, np.zeros((len(on), len(Sizes._fields))))
+    table.sizes[-1] = [{"jumps": 2.5, "lean": 1.5, "regular": -1}.get(name, 0) for name in Sizes._fields]
     if first is not None:
         table = jax.tree.map(
             lambda own, rest: own.repeat(len(on), 0) if alone else np.vstack([own, rest[1:]]), first, table
@@ -145,6 +149,7 @@ class OneSeries(Space):
         outline: Its class, with its level, and with any seasons, effects and cycle.
         summary: The series' rough sizes, on the scale of the predictor, less any seasons and effects.
         error_bar: The typical one; 1 if there are none.
+        direction: The sign of the series' trend. A staircase the other way would have no weight.
         parts: The switches that can be on. Its models have room for no others.
         changing: The covariates whose effects may change.
     """
@@ -152,6 +157,7 @@ class OneSeries(Space):
     outline: Any
     summary: Summary
     error_bar: Scalar
+    direction: Scalar
     chances: Float[Array, "switches"]
     parts: frozenset[str] = static()
     changing: tuple[int, ...] = static()
@@ -170,7 +176,10 @@ class OneSeries(Space):
         values = points._replace(y=jnp.where(points.observed, law.link(points.y, points.extras), 0))
         if isinstance(outline, Linear):
             outline, values = _with_first_estimates(outline, values)
-        summary = summarise(deseasonalised_points(outline, values), tame="outliers" in parts)
+        values = deseasonalised_points(outline, values)
+        summary = summarise(values, tame="outliers" in parts)
+        sides = jnp.where(points.observed, jnp.sign(values.y - summary.centre), 0)
+        direction = jnp.sign(sides @ (points.x - (points.x[0] + points.x[-1]) / 2))
         if law.noise is None:
             # Where most counts are 0, the link of each says little. That of their total does not fail so.
             total = jnp.where(points.observed, points.y, 0).sum()
@@ -182,7 +191,9 @@ class OneSeries(Space):
             summary = summary._replace(noise=jnp.maximum(summary.noise, law.resolution.variance(1.0) ** 0.5))
         bars = jnp.where(points.observed, points.extras.get("yerr", jnp.ones_like(points.x)), 1)
         error_bar = jnp.exp(jnp.log(bars).sum() / jnp.maximum(points.observed.sum(dtype=bars.dtype), 1))
-        return cls(replace(outline, level=summary.centre), summary, error_bar, chances, parts, changing)
+        return cls(
+            replace(outline, level=summary.centre), summary, error_bar, direction, chances, parts, changing
+        )
 
     def in_use(self, on: Bool[Array, "switches"]) -> Bool[Array, "sizes"]:
         is_on = Switches(*on)
@@ -190,7 +201,8 @@ class OneSeries(Space):
         owners = is_on._asdict() | {
             "noise": True,
             "noisy_jumps": is_on.noise_changes & is_on.jumps,
-            "lean": (is_on.rising ^ is_on.falling) & is_on.jumps,
+            "noise_drift": _has_noise_drift(is_on),
+            "lean": is_on.staircase & is_on.jumps,
             "slope": _has_slope(is_on),
             "kinks": is_on.kinks | is_on.curvature,
             "effect_step": is_on.effect_changes,
@@ -215,7 +227,7 @@ class OneSeries(Space):
         # The background, in units of the noise's standard deviation and from one point to the next.
         correlation = on.autoregression * jnp.tanh(0.7 + 0.6 * u.correlation)
         share = on.autoregression / (1 + jnp.exp(-2 + 1.5 * u.white) * (1 - correlation**2))
-        walk = on.walk * between(2 / n**0.5, 10, u.walk)
+        walk = on.walk * between(2 / n**0.5, 30, u.walk)
         slope_drift = on.slope_drift * between(10 / n**1.5, 5, u.slope_drift)
         # The summary's noise is that of the second differences, to which each part adds.
         rough = 1 - share * correlation * (4 - correlation) / 3 + walk**2 / 3 + slope_drift**2 / 9
@@ -260,7 +272,7 @@ class OneSeries(Space):
         ]
         step, large_step = small(u.step), large(u.large_step)
         # A staircase has steps that mostly go one way.
-        lean = (1.0 * on.rising - on.falling) * jnp.exp(0.3 + u.lean / 2)
+        lean = on.staircase * self.direction * jnp.exp(0.3 + u.lean / 2)
         ramp_length = between(4, jnp.hypot(n / (1 + ramps + kinks) / 10, 8), u.ramp_length)
         steep = large(u.ramp_height) / (ramp_length * spacing)
         kinds = [
@@ -316,7 +328,7 @@ class OneSeries(Space):
             fields["noise"] = replace(
                 model.noise, nu=tuned.NOISE_RESIDUALS, gamma=tuned.NOISE_RESIDUALS * (noise / unit) ** 2
             )
-            fields["noise_drift"] = on.noise_drift * between(0.3, 1.5, u.noise_drift) / n**0.5
+            fields["noise_drift"] = _has_noise_drift(on) * between(0.3, 2, u.noise_drift) / n**0.5
         else:
             # The share is then a variance in the predictor.
             share = share * noise**2 / (1 + share * noise**2)
@@ -340,6 +352,11 @@ class OneSeries(Space):
 
 def _has_slope(on: Switches) -> Array:
     return functools.reduce(jnp.logical_or, (getattr(on, name) for name in sorted(SLOPING)))
+
+
+def _has_noise_drift(on: Switches) -> Array:
+    """A curve that wanders seldom does so at one pace, and σ sets that pace."""
+    return on.noise_drift | on.walk | on.slope_drift
 
 
 def _kind(name: str, count: Scalar, **fields: Any) -> Kind:
@@ -432,7 +449,7 @@ def with_only(model: Any, parts: Collection[str]) -> Any:
     """A model of the default's form, with no room for any part but these. The others must be at 0."""
     terms = 3 if "curvature" in parts else 2 if (SLOPING | {"ramps"}).intersection(parts) else 1
     drifting = 2 if "slope_drift" in parts else 1 if "walk" in parts else 0
-    leans = "rising" in parts or "falling" in parts
+    leans = "staircase" in parts
     kinds = [
         replace(
             kind,
@@ -452,6 +469,11 @@ def with_only(model: Any, parts: Collection[str]) -> Any:
     if not isinstance(model, Linear) and "outliers" not in parts:
         fields["outliers"] = None
     # A σ that may change has a drift too, if only of 0. The collapse then expects a fresh σ near the old one.
-    if model.law().noise is not None and not {"noise_drift", "noise_changes"}.intersection(parts):
+    if model.law().noise is not None and not {
+        "noise_drift",
+        "noise_changes",
+        "walk",
+        "slope_drift",
+    }.intersection(parts):
         fields["noise_drift"] = None
     return replace(model, **fields)
