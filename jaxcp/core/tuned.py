@@ -17,7 +17,7 @@ CHANCES = {
     "staircase": 0.05,
     "slope": 0.1,
     "curvature": 0.05,
-    "walk": 0.2,
+    "walk": 0.3,
     "slope_drift": 0.02,
     "autoregression": 0.25,
     "outliers": 0.4,

@@ -167,8 +167,7 @@ def _climb(
         modes, trace, steps = state
         row, _ = chosen(modes)
         mode = _stepped(space, points, jax.tree.map(lambda column: column[row], modes))
-        best = jnp.maximum(jax.vmap(lambda own: _log_mass(space, own))(modes).max(), to_beat)
-        mode = _switched(space, points, mode._replace(steps=mode.steps + 1), best)
+        mode = _switched(space, points, mode._replace(steps=mode.steps + 1))
         modes = jax.tree.map(lambda column, value: column.at[row].set(value), modes, mode)
         return modes, trace.at[steps].set(modes.log_evidence.max()), steps + 1
 
@@ -254,10 +253,10 @@ def _solve(matrix: Float[Array, "sizes sizes"], vector: Coordinates) -> Coordina
     return lax.fori_loop(0, len(vector), eliminate, jnp.column_stack([matrix, vector]))[:, -1]
 
 
-def _switched(space: Space, points: Point, mode: Modes, best: Scalar) -> Modes:
+def _switched(space: Space, points: Point, mode: Modes) -> Modes:
     """Once a climb has converged, try each switch the other way, and keep what is better.
 
-    The climb goes on if a part was switched on. One that trails the `best` mass by much is left as it is.
+    The climb goes on if a part was switched on.
     """
     has_converged = mode.is_open & (mode.hope < _TOLERANCE)
     free = (space.chances > 0) & (space.chances < 1)
@@ -274,8 +273,7 @@ def _switched(space: Space, points: Point, mode: Modes, best: Scalar) -> Modes:
         mode = jax.tree.map(lambda new, old: jnp.where(gain > 0, new, old), other, mode)
         return mode._replace(log_odds=mode.log_odds.at[switch].set(jnp.where(on[switch], -gain, gain)))
 
-    is_tried = has_converged & (_log_mass(space, mode) > best - 0.6 * HOPELESS)
-    after = lax.fori_loop(jnp.int32(0), is_tried * order[-1], flip, mode)
+    after = lax.fori_loop(jnp.int32(0), has_converged * order[-1], flip, mode)
     goes_on = (after.setting.on & ~mode.setting.on).any() | (
         after.log_evidence > mode.log_evidence + HOPELESS
     )

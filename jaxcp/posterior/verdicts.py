@@ -218,7 +218,7 @@ def is_slight(
         means: Their mean net moves.
         sds: The standard deviation with which a point shows the predictor there.
         probable: Those that may dwarf others.
-        trend: The mean of the predictor's. So far as it strays from a straight line, it dwarfs them too.
+        trend: The mean of the predictor's. How far it strays from a line may dwarf a change in σ.
     """
     xp = ballot.xp
     index = xp.minimum(found.index, ballot.n - 1)
@@ -240,6 +240,7 @@ def is_slight(
     tallest = xp.where(lasts[:, None], heights, 0).max(axis=0, initial=0)
     x = ballot.x - ballot.x.mean()
     strays = trend - x[:, None] * (x @ trend / xp.maximum(x @ x, xp.finfo(x.dtype).tiny))[None]
-    tallest = xp.maximum(tallest, xp.subtract(*xp.quantile(strays, xp.array([0.95, 0.05]), axis=0)))
+    swing = xp.subtract(*xp.quantile(strays, xp.array([0.95, 0.05]), axis=0))
+    tallest = xp.maximum(tallest[None], (found.move == NOISE) * swing[None])
     scatter = tuned.SCATTER * (sds + xp.abs(means[..., NOISE]))
-    return _pick(heights < xp.minimum(scatter, tuned.DWARFED * tallest[None]), found.channel)
+    return _pick(heights < xp.minimum(scatter, tuned.DWARFED * tallest), found.channel)

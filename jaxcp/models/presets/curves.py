@@ -66,6 +66,8 @@ class Curves(Space):
         model, summary = self.outline, self.summary
         in_count, in_switch = setting.sizes[:2]
         weights, paces, *factors = jnp.exp(1.5 * setting.sizes[2:].reshape(4, len(_KINDS)))
+        # Only the quickest tier has kinks. Straight pieces are for the default model, which lists them.
+        weights = weights * np.array([name != "kink" or tier > 0 for name, tier in _KINDS])
         count = between(tuned.MANY_CHANGES, summary.n / 8, in_count)
         scales = jnp.hypot(summary.spread / summary.noise, 1) * (count / summary.span) ** np.arange(3)
         kinds = [
