@@ -209,7 +209,7 @@ def search(
     """
     problem, chances = structure.problem, structure.chances
     dtype = problem.options.dtype
-    starts = switches.starts(chances, first, alone)
+    starts = switches.starts(chances, problem.n, first, alone)
     shift = structure.log_prior - problem.log_jacobian()
     weighed, picked = structure.effort
     in_mode = np.isin(switches.Switches._fields, structure.in_mode) & (chances > 0)

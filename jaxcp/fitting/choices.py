@@ -155,7 +155,7 @@ def typical(problem: Problem, preset: Preset) -> Work[Candidate]:
     call = Call(_scale_program, arguments, {}, problem.footprint(outline, sizes).working(capacity=1))
     if preset.prior:
         structure = Structure(problem, preset.name, outline, preset.prior)
-        setting = switches.starts(structure.chances)
+        setting = switches.starts(structure.chances, problem.n)
         setting = Setting(setting.on[0], setting.sizes[0].astype(problem.options.dtype))
         static: dict[str, Hashable] = {
             "parts": tuple(sorted(switches.parts_of(setting.on))),

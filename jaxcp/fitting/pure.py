@@ -314,7 +314,7 @@ def _best_scale(
         scaled = _scaled(outline, data, in_logs & is_tried)
         x, y, _, extras = scaled.data
         points = as_points(x, y, jnp.broadcast_to(is_tried, np.shape(x)), extras, BLOCK)[0]
-        starts = switches.starts(prior)
+        starts = switches.starts(prior, np.size(x))
         space = switches.OneSeries.of(
             scaled.outline,
             points,

@@ -129,7 +129,9 @@ def _finite(logs: Array) -> Array:
 
 def _evidence(space: Space, points: Point, setting: Setting) -> merging.Evidence:
     blocks = points.x.size // merging.BLOCK
-    models = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (blocks, *leaf.shape)), space.model(setting))
+    models = jax.tree.map(
+        lambda leaf: jnp.broadcast_to(leaf, (blocks, *jnp.shape(leaf))), space.model(setting)
+    )
     return merging.log_evidence(models, points)
 
 

@@ -107,7 +107,8 @@ def misfit(
         )
     if outliers.sum() > BUSY * n:
         found.append((f"{outliers.sum() / n:.0%} of the points count as outliers", "variance"))
-    if own.normal_residuals or is_linear:
+    # `auto` has weighed each of these parts, and the evidence is a better judge than the residuals.
+    if (own.normal_residuals or is_linear) and not searched:
         usual = scores[series.observed & (outliers < SLIGHT)]
         correlation, largest, _, spread = departures(usual)
         if not own.has_noise_scale:

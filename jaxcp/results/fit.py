@@ -148,7 +148,10 @@ class Fit:
     @property
     def noise_sd(self) -> Float[np.ndarray, "draws"]:
         """Draws of σ; at the last point where it changes. It multiplies any `yerr`."""
-        return self._less_rounding(self._readout.last_noise())
+        posterior = self._posterior
+        return self._less_rounding(
+            self._readout.last_noise(), posterior.closing_noise_sd[posterior.last_segments]
+        )
 
     @property
     def noise(self) -> PerPoint:
@@ -156,10 +159,12 @@ class Fit:
 
         For counts and proportions it is the standard deviation of each value over its exposure or trials.
         """
-        return self._less_rounding(self._readout.noise)
+        return self._less_rounding(self._readout.noise, self._posterior.mean_noise_sd())
 
-    def _less_rounding(self, sd: np.ndarray) -> np.ndarray:
-        return less_rounding(sd, self.model.model_traits().rounding_sd / self._series.error_bar)
+    def _less_rounding(self, noise: np.ndarray, sd: np.ndarray) -> np.ndarray:
+        """From the noise in the data's units, and σ. On the log scale the rounding is in the units of σ."""
+        rounding = self.model.model_traits().rounding_sd / self._series.error_bar
+        return noise * (less_rounding(sd, rounding) / sd) if rounding else noise
 
     def band(self, level: float = 0.9) -> tuple[PerPoint, PerPoint]:
         """A pointwise credible band for the curve, with the uncertainty of any seasons and effects.

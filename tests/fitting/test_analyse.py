@@ -21,7 +21,7 @@ def test_a_batch_gives_what_fit_gives_for_each(x64):
             np.exp(0.1 * NOISE + 3 * (X >= 70)),
         ]
     )
-    batch = jax.vmap(functools.partial(jaxcp.analyse, draws=320, max_changes=16), (0, None, 0))
+    batch = jax.vmap(functools.partial(jaxcp.analyse, threshold=0.8, draws=320, max_changes=16), (0, None, 0))
     found = jax.device_get(jax.jit(batch)(jax.random.split(jax.random.key(0), 4), X, ys))
     assert found.changes.count.tolist() == [0, 1, 1, 1]
     assert found.changes.index[1:, 0] == pytest.approx([50, 40, 70], abs=2)
@@ -31,7 +31,7 @@ def test_a_batch_gives_what_fit_gives_for_each(x64):
         fit, seen = jaxcp.fit(y, period=[]), np.isfinite(y)
         assert np.all(abs(found.mean[row] - fit.mean)[seen] < 0.5 * fit.noise[seen])
         assert found.probability[row].max() == pytest.approx(fit.probability().max(), abs=0.2)
-        for change in fit.changepoints():
+        for change in fit.changepoints(threshold=0.8):
             assert found.changes.size[row, 0] == pytest.approx(change.size, rel=0.1)
 
 

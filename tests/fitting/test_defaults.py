@@ -24,6 +24,13 @@ def test_growth_is_fitted_in_logs_and_reported_in_the_units_of_y(tmp_path):
     assert np.isfinite(jaxcp.Stream.from_fit(fit).update([0.0]).surprise).all()
 
 
+def test_the_noise_on_the_log_scale_follows_the_unit_of_y():
+    y = np.round(20 * np.exp(0.1 * NOISE))
+    whole, tiny = (jaxcp.fit(unit * y, scale="log") for unit in (1, 1e-9))
+    assert whole.noise.mean() == pytest.approx(y.std(), rel=0.05)
+    np.testing.assert_allclose(tiny.noise, 1e-9 * whole.noise, rtol=0.02)
+
+
 def test_the_scale_can_be_named():
     y = np.exp(0.1 * NOISE + 2 * (T >= 120))
     assert (
@@ -41,11 +48,11 @@ def test_the_scale_can_be_named():
 def test_a_model_with_no_level_is_centred_when_it_is_learnt():
     y = 1000 + NOISE + 3 * (T >= 120)
     fit = jaxcp.fit(y, model=paper_model(0.01, (3.0,)))
-    assert (found(fit), fit.noise_sd) == ([(120, "jump")], pytest.approx(1, abs=0.15))
+    assert (found(fit), fit.noise_sd.mean()) == ([(120, "jump")], pytest.approx(1, abs=0.15))
     with pytest.warns(jaxcp.FitWarning) as caught:
         literal = jaxcp.fit(y, model=paper_model(0.01, (3.0,)), learn=False)
     assert "far from the model's level" in str(caught[0].message)
-    assert literal.noise_sd > 5
+    assert literal.noise_sd.mean() > 5
 
 
 def test_what_moves_together_is_one_change():

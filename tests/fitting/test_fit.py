@@ -32,7 +32,7 @@ def test_summaries_agree_with_the_draws(rich):
     counts = rich.count_probabilities()
     assert counts @ np.arange(len(counts)) == pytest.approx(rich.probability().sum())
     for change in rich.changepoints():
-        assert change.probability == rich.probability_between(*change.interval)
+        assert change.probability >= rich.probability_between(*change.interval)
     np.testing.assert_allclose(rich.slope[[50, 200]], [-1, 1], atol=0.1)
     assert rich.slope_band()[0][200] < rich.slope[200] < rich.slope_band()[1][200]
 

@@ -190,7 +190,7 @@ def test_a_kink_between_two_points(vertex):
     fit = jaxcp.fit(4 + x + 8 * np.maximum(x - vertex, 0) + 0.05 * random(1).normal(size=16), x=x)
     (kink,) = fit.changepoints()
     assert (kink.kind, kink.x in (7, 8), kink.size) == ("kink", True, pytest.approx(8, abs=0.1))
-    assert fit.probability("jump").sum() < 0.5
+    assert fit.probability("jump")[5:10].sum() < 0.1
 
 
 def test_a_kink_in_correlated_noise():

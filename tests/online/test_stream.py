@@ -130,7 +130,7 @@ def test_every_model_that_auto_can_choose_streams_and_saves(name, tmp_path):
         "correlated": np.convolve(noise, 0.7 ** np.arange(20))[:300] + 12 * (t >= 100),
         "wander": noise.cumsum(),
     }[name]
-    fit = jaxcp.fit(y[:290], period=[], draws=100)
+    fit = jaxcp.fit(y[:290], period=[], scale="linear", draws=100)
     assert fit.diagnostics.candidates[name] > 0.1
     fit.save(tmp_path / "fit")
     loaded = jaxcp.load(tmp_path / "fit")

@@ -1,5 +1,6 @@
 """What a search ranges over: parts of a model that are on or off, and their sizes."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
 
@@ -10,6 +11,9 @@ from jaxtyping import Bool, Float
 from jaxcp.core.arrays import Scalar
 from jaxcp.core.pytree import replace
 from jaxcp.models.kinds import Kind
+
+#: The median of the expected number of changes of one kind, and the standard deviation of its logarithm.
+_TYPICAL_COUNT, _COUNT_SD = 0.4, 1.2
 
 
 class Setting(NamedTuple):
@@ -44,7 +48,12 @@ def between(least: Scalar | float, most: Scalar | float, coordinate: Scalar) -> 
 
 def count_at(coordinate: Scalar) -> Scalar:
     """The expected number of changes of one kind, in a series of any length."""
-    return 0.4 * jnp.exp(1.2 * coordinate)
+    return _TYPICAL_COUNT * jnp.exp(_COUNT_SD * coordinate)
+
+
+def coordinate_of(count: float) -> float:
+    """The inverse of `count_at`."""
+    return math.log(count / _TYPICAL_COUNT) / _COUNT_SD
 
 
 def with_counts(model: Any, kinds: Sequence[Kind], n: Scalar, regularity: Scalar | None = None) -> Any:

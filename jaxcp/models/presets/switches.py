@@ -23,7 +23,7 @@ from jaxcp.models.families.linear import Linear
 from jaxcp.models.families.structural import Structural
 from jaxcp.models.kinds import EFFECT, EVERYTHING, SEASON, Kind
 from jaxcp.models.points import deseasonalised_points
-from jaxcp.models.presets.settings import Setting, Space, between, count_at, with_counts
+from jaxcp.models.presets.settings import Setting, Space, between, coordinate_of, count_at, with_counts
 from jaxcp.models.records import Point, Summary
 from jaxcp.models.summary import summarise
 
@@ -101,20 +101,25 @@ _STARTS = (
     "jumps staircase regular outliers dispersion",
 )
 
+#: The points between those steps, at the start.
+_TREAD = 12
+
 
 def starts(
-    chances: Float[np.ndarray, "switches"], first: Setting | None = None, alone: bool = False
+    chances: Float[np.ndarray, "switches"], n: int, first: Setting | None = None, alone: bool = False
 ) -> Setting:
     """The table of starts, with no switch in a state that has no chance.
 
     Args:
         chances: The probability of each switch.
+        n: The length of the series.
         first: A table of one setting to put first, such as the mode of a like structure.
         alone: Whether that is to be the only one. It then fills every row.
     """
     on = np.array([np.isin(Switches._fields, row.split()) for row in (_STARTS[0], *_STARTS)])
     table = Setting(on, np.zeros((len(on), len(Sizes._fields))))
-    table.sizes[-1] = [{"jumps": 2.5, "lean": 1.5, "regular": -1}.get(name, 0) for name in Sizes._fields]
+    stairs = {"jumps": coordinate_of(n / _TREAD), "lean": 0.3}
+    table.sizes[-1] = [stairs.get(name, 0) for name in Sizes._fields]
     if first is not None:
         table = jax.tree.map(
             lambda own, rest: own.repeat(len(on), 0) if alone else np.vstack([own, rest[1:]]), first, table
