@@ -82,6 +82,9 @@ LEAST_CYCLES = 4
 #: Harmonics in a season: enough for any pattern by the month or by the hour.
 MOST_HARMONICS = 12
 
+#: Harmonics in a season whose shape drifts: enough for a year of months. More take too long to compile.
+MOST_RESHAPING = 6
+
 #: Seasons in a series: a day, a week and a year.
 MOST_SEASONS = 3
 

@@ -64,6 +64,7 @@ class Structure:
         log_prior: Its own log prior odds, and the cost of any numbers in it that were estimated.
         seasons: Constant seasons, which are taken out of y.
         effects: Constant effects of the covariates, likewise.
+        coefficient_cost: What each of their coefficients has taken from `log_prior`, on average.
     """
 
     problem: Problem
@@ -73,6 +74,7 @@ class Structure:
     log_prior: float = 0.0
     seasons: Seasons = dataclasses.field(default_factory=Seasons)
     effects: np.ndarray | None = None
+    coefficient_cost: float = 0.0
 
     @property
     def changing(self) -> tuple[int, ...]:

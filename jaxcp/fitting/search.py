@@ -23,6 +23,7 @@ from jaxcp.fitting.structures import outline_of, problem_for, structure_of, with
 from jaxcp.fitting.work import Work
 from jaxcp.models.blocks.cycle import Cycle
 from jaxcp.models.blocks.season import Season, Seasons
+from jaxcp.models.kinds import SEASON
 from jaxcp.models.lengths import expected_changes
 from jaxcp.models.presets import curves
 from jaxcp.models.presets.base import Preset
@@ -116,12 +117,16 @@ class Search:
             changing = changing_columns(problem.series, problem.options.fixed_effects)
             found = stability.instability(model, problem.series, scores, pilot.outlying, changing)
             if found.in_seasons > tuned.SUSPICIOUS:
-                yield from self._scored(_with_drifting_season(structure, scores))
+                yield from self._scored(_with_drifting_season(structure, scores, in_shape=False))
             if max(found.in_effects, found.in_seasons) > tuned.SUSPICIOUS or _may_follow_a_season(
                 pilot, structure.seasons
             ):
                 for in_logs in sorted({own.structure.problem.standardisation.in_logs for own in self.found}):
                     yield from self.rival(problem, REGRESSION, in_logs, _LOG_RIVAL * (1 + in_logs))
+            if structure.seasons and _changes_in_seasons(self.best) > tuned.BRIEF:
+                reshaping = _with_drifting_season(structure, scores, in_shape=True)
+                if 1 < reshaping.outline.seasons[0].harmonics <= tuned.MOST_RESHAPING:
+                    yield from self._scored(reshaping)
         if (cycling := _with_cycle(structure)) is not None:
             yield from self.with_offsets(cycling)
         if _may_be_curved(leader):
@@ -177,18 +182,27 @@ def _may_follow_a_season(pilot: Sample, seasons: Seasons) -> bool:
     return int((lengths < period).sum()) > tuned.BRIEF * posterior.draws
 
 
-def _with_drifting_season(structure: Structure, scores: np.ndarray) -> Structure:
-    """The structure in which the least steady season drifts in size and timing."""
+def _changes_in_seasons(found: Searched) -> float:
+    """How many sudden ones its mode expects. Several may be following a slow change of shape."""
+    model = found.candidate().model
+    share = sum(kind.probability for kind in model.kinds if kind.name == SEASON)
+    return float(share * expected_changes(model.lengths, found.structure.problem.n))
+
+
+def _with_drifting_season(structure: Structure, scores: np.ndarray, in_shape: bool) -> Structure:
+    """The structure in which the least steady season drifts: in size and timing, or else in every wave."""
     x = structure.problem.x
     drifting = max(
         structure.seasons, key=lambda own: stability.unsteadiness(np.asarray(own.waves(x)), scores)
     )
+    drifting_one = replace(drifting, drift=np.ones(2 - in_shape))
     return dataclasses.replace(
         structure,
         name="evolving season",
-        outline=replace(structure.outline, seasons=(replace(drifting, drift=np.ones(2)),)),
+        outline=replace(structure.outline, seasons=(drifting_one,)),
         prior={**structure.prior, "curvature": 0.0},
-        log_prior=structure.log_prior + _LOG_RIVAL,
+        # The filter integrates out what drifts, and so that is not paid for twice.
+        log_prior=structure.log_prior + _LOG_RIVAL + drifting_one.size * structure.coefficient_cost,
         seasons=Seasons(own for own in structure.seasons if own is not drifting),
     )
 

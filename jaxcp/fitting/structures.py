@@ -132,6 +132,7 @@ def with_refined_offsets(structure: Structure, pilot: Sample) -> Structure:
     return dataclasses.replace(
         structure,
         log_prior=structure.log_prior + found.log_occam_factor,
+        coefficient_cost=-found.log_occam_factor / (covariates + 2 * sum(harmonics)),
         effects=None if structure.effects is None else structure.effects + in_effects,
         seasons=Seasons(
             replace(

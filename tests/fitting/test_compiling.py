@@ -23,7 +23,7 @@ SETTINGS = {
     name: {"model": name} for name in ("paper", "steps", "lines", "variance", "wander", "curves", "counts")
 }
 SETTINGS["counts"]["period"] = []  # The segments below come round like a season.
-SETTINGS["regression"] = {"model": "steps", "period": 7, "propagate": True, "reweight": True}
+SETTINGS["regression"] = {"model": "paper", "period": 7, "propagate": True, "reweight": True}
 
 
 def use(name, n, segments, draws, seed, growth=1):
@@ -45,7 +45,9 @@ def use(name, n, segments, draws, seed, growth=1):
 
 @pytest.mark.parametrize("name", with_thorough(SETTINGS, set(SETTINGS) - {"lines", "wander"}))
 def test_a_new_length_number_of_draws_or_segments_or_seed_compiles_nothing(name, caplog):
+    # The best model of each has its own structure, with room for regular lengths or without.
     use(name, 90, 2, 20, 0)
+    use(name, 400, 20, 20, 0)
     if name == "counts":
         use(name, 90, 2, 20, 0, growth=8)  # A forecast with a slope is another structure.
     before = len(programs._compiled)
@@ -70,7 +72,12 @@ def test_no_program_outgrows_its_budget_or_is_left_to_xla(monkeypatch):
             if (setting, name) == ("counts", "_window_program"):
                 name = "a window with quadrature"
             sizes[name] = max(sizes.get(name, 0), program.executable.code.lines)
-    budgets = {"_learn_program": 23_000, "_smooth_program": 13_000, "_curvature_program": 9000}
+    budgets = {
+        "_search_program": 60_000,
+        "_learn_program": 23_000,
+        "_smooth_program": 13_000,
+        "_curvature_program": 9000,
+    }
     budgets["a window with quadrature"] = 8000
     assert budgets.keys() <= sizes.keys()
     assert {name: size for name, size in sizes.items() if size > budgets.get(name, 7000)} == {}

@@ -256,6 +256,12 @@ class OneSeries(Space):
         # A law with a σ counts every size in that.
         unit, background = (self.error_bar, self.error_bar) if has_noise_scale else (sd, noise)
 
+        drift = jnp.stack([walk, slope_drift]) * background
+        # A log rate may fall a long way at once. But zeros set it no limit, so its drift must have one.
+        room = 0.0 if has_noise_scale else 4 * jnp.hypot(summary.spread, 0.75)
+        if not has_noise_scale:
+            drift = drift / jnp.sqrt(1 + (drift / room) ** 2 * jnp.stack([n, n**3 / 3]))
+
         # The changes
         ramps = on.ramps * count_at(u.ramps)
         kinks = (on.kinks | on.curvature) * 2.5 * count_at(u.kinks)
@@ -268,7 +274,7 @@ class OneSeries(Space):
             jnp.hypot(0.7, 12 / n**0.5) * local * unit,
             jnp.hypot(2 * spread, 6 * local) * unit,
         )
-        large = functools.partial(between, 5 * local * unit, jnp.hypot(4 * spread, 20 * local) * unit)
+        large = functools.partial(between, 5 * local * unit, jnp.hypot(4 * spread, 20 * local) * unit + room)
         run = length * spacing
         scales = [
             3 * jnp.hypot(spread, local) * unit,
@@ -343,7 +349,7 @@ class OneSeries(Space):
         model = replace(
             model,
             scales=jnp.stack(scales),
-            drift=jnp.stack([walk / spacing**0.5, slope_drift / spacing**1.5]) * background,
+            drift=drift / jnp.stack([spacing**0.5, spacing**1.5]),
             autoregression=replace(model.autoregression, correlation=correlation, share=share),
             cycle=cycle,
             outliers=outliers,
@@ -412,7 +418,9 @@ def _drifting(season: Any, sd: Scalar, span: Scalar, u: Sizes) -> Any:
     if not season.wanders:
         return season
     size = jnp.sqrt(1 + jnp.sum(season.amplitudes**2) / 2 / sd**2)
-    drift = between(0.1, 1.5, jnp.stack([u.season_size, u.season_timing])) * size / span**0.5
+    size = size / season.harmonics**0.5 if season.reshapes else size
+    coordinates = jnp.stack([u.season_size, u.season_timing][: len(season.drift)])
+    drift = between(0.1, 1.5, coordinates) * size / span**0.5
     return replace(season, drift=drift, spread=size)
 
 
