@@ -150,8 +150,12 @@ def _log_chance(on: Array, chances: Array) -> Array:
 
 
 def _is_hopeful(modes: Modes, masses: Float[Array, "modes"], to_beat: Scalar) -> Array:
-    """The one rule for giving up: twice the expected gain would leave a start `HOPELESS` behind the best."""
-    reach = jnp.where(masses > -jnp.inf, masses + 2 * modes.hope, jnp.inf)
+    """The one rule for giving up: the steps to come would leave a start `HOPELESS` behind the best.
+
+    Near a mode they gain at most twice what the next does. A step that is held short may be one of many.
+    """
+    to_come = jnp.where(abs(modes.step).max(axis=1) > 0.5, 8, 2)
+    reach = jnp.where(masses > -jnp.inf, masses + to_come * modes.hope, jnp.inf)
     return modes.is_open & (reach > jnp.maximum(masses.max(), to_beat) - HOPELESS)
 
 

@@ -95,6 +95,7 @@ def test_a_recipe_gives_the_paths_that_it_always_gave():
 
 
 @pytest.mark.thorough
+@pytest.mark.filterwarnings("ignore:(?s).*the residuals are correlated")
 def test_xla_draws_a_batch_as_our_code_draws_each_series(monkeypatch):
     """That is the way of an accelerator, with padded lengths and tables."""
     simple = jaxcp.PiecewisePolynomial((9.0,), jaxcp.Geometric(0.01), noise=PROPER, drift=[0.5])
