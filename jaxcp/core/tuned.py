@@ -12,7 +12,7 @@ CHANCES = {
     "ramps": 0.2,
     "noise_changes": 0.35,
     "effect_changes": 0.7,
-    "season_changes": 0.5,
+    "season_changes": 0.3,
     "regular": 0.3,
     "staircase": 0.05,
     "slope": 0.1,

@@ -12,7 +12,7 @@ from jaxcp.data.channels import JointSeries
 from jaxcp.data.covariates import changing_columns, check_independent
 from jaxcp.data.series import Series
 from jaxcp.errors import InputError
-from jaxcp.fitting import seasons
+from jaxcp.fitting import pipeline, seasons
 from jaxcp.fitting.averaging import CHANGES, Searched, Structure, search
 from jaxcp.fitting.choices import Choice, GivenModel, Named, learnt_if_asked, refuse_preset_options, typical
 from jaxcp.fitting.joint import factors
@@ -20,6 +20,7 @@ from jaxcp.fitting.joint.problem import JointProblem
 from jaxcp.fitting.options import Options
 from jaxcp.fitting.problem import Candidate, Mixture, Problem
 from jaxcp.fitting.search import Search
+from jaxcp.fitting.sizes import FEW_DRAWS
 from jaxcp.fitting.structures import largest_model, structure_of
 from jaxcp.fitting.work import Work
 from jaxcp.models.blocks.season import ChannelSeasons, Season, Seasons
@@ -29,6 +30,7 @@ from jaxcp.models.presets import channels, switches
 from jaxcp.models.presets.base import Preset
 from jaxcp.models.presets.named import AUTO, PRESETS, for_channel, preset_for
 from jaxcp.models.protocols import Family, Joint
+from jaxcp.posterior.readout import Readout
 
 #: The switches that channels share. Each has the rest of its background to itself.
 _SHARED = [
@@ -127,7 +129,7 @@ class NamedChannels(Named):
         preset = self._of_a_channel(problem.series, problem.options)
         if not problem.options.learn:
             rows = yield from problem.in_each_channel(typical(own, preset) for own in problem.channels)
-            start = Candidate(_joined(problem, rows), preset.name)
+            start = Candidate((yield from _joined(problem, rows)), preset.name)
             return Mixture(problem, [start], [1.0], start)
         alone = yield from _alone(
             problem, preset, self.preset is AUTO or problem.model.coefficients() is not None
@@ -138,7 +140,7 @@ class NamedChannels(Named):
         structure = _Together(
             problem,
             "channels",
-            _joined(problem, rows),
+            (yield from _joined(problem, rows)),
             {name: prior[name] for name in parts.intersection(_SHARED)},
             seasons=ChannelSeasons(tuple(own.seasons) for own in rows),  # type: ignore[arg-type]
             parts=parts,
@@ -217,14 +219,14 @@ def _alone(problem: JointProblem, preset: Preset, finds_seasons: bool) -> Work[l
     return (yield from problem.in_each_channel(sharing(own, shared) for own in alone))
 
 
-def _joined(problem: JointProblem, rows: Sequence[Candidate]) -> Any:
+def _joined(problem: JointProblem, rows: Sequence[Candidate]) -> Work[Any]:
     """The channels' models as one, with any factors that their noise has in common."""
     models = [own.model for own in rows]
     law = models[0].law()
     loadings, own_shares = np.zeros((len(rows), 0)), np.ones(len(rows))
     if not law.has_link:
         y = np.column_stack(
-            [_less_regression(channel, own) for channel, own in zip(problem.channels, rows, strict=True)]
+            (yield from problem.in_each_channel(map(_less_regression, problem.channels, rows)))
         )
         common = factors.common_factors(factors.without_wild_values(y))
         loadings, own_shares = common.loadings * common.sds[:, None], common.own_shares
@@ -238,11 +240,14 @@ def _joined(problem: JointProblem, rows: Sequence[Candidate]) -> Any:
     return channels.joined(models, loadings, own_shares, least)
 
 
-def _less_regression(channel: Problem, row: Candidate) -> np.ndarray:
-    y = row.model.without_offset(channel.x, channel.y, channel.extras) - row.seasons.regression(channel.x, {})
-    if (own := row.model.coefficients()) is not None and own.size:
-        y = y - own.design(channel.x, channel.extras) @ np.asarray(own.prior_mean())
-    return y
+def _less_regression(channel: Problem, row: Candidate) -> Work[np.ndarray]:
+    """A channel less its seasons and effects. Where those may change, it takes a few draws to find them."""
+    if (own := row.model.coefficients()) is None or not own.size:
+        y = row.model.without_offset(channel.x, channel.y, channel.extras)
+        return y - row.seasons.regression(channel.x, {})
+    pilot = yield from pipeline.pilot(channel, row, min(FEW_DRAWS, channel.options.draws))
+    noise = row.model.noise
+    return Readout(pilot.posterior, channel.series, pilot.outlying).scores() * (noise.gamma / noise.nu) ** 0.5
 
 
 def _waves(seasons: Sequence[Season]) -> list[tuple[float, int]]:
