@@ -32,6 +32,9 @@ from jaxcp.models.protocols import Joint
 #: A setting that has none of these is drawn from in a structure with no room for them, which is far quicker.
 _COSTLY = frozenset(["autoregression", "walk", "slope_drift", "outliers", "noise_changes", "noise_drift"])
 
+#: Room for these costs nothing. The reported model keeps it, so that streams and forecasts seldom compile.
+_FREE = frozenset(["regular", "staircase"])
+
 #: What a setting is called: for the first of these that it has. The names are those of the presets.
 _NAMES = {
     "walk": ("wander", "wandering"),
@@ -154,12 +157,12 @@ class Searched(NamedTuple):
 
     def mixture(self) -> Mixture:
         problem, picks = self.structure.problem, self.picks
-        count = self.structure.effort.picked
+        count, parts = self.structure.effort.picked, switches.parts_of(self.structure.chances)
         return Mixture(
             problem,
             [self.candidate(row) for row in range(count)],
             [1 / count] * count,
-            self.candidate(room=switches.parts_of(picks.settings.on[0])),
+            self.candidate(room=switches.parts_of(picks.settings.on[0]) | (parts & _FREE)),
             trace=np.array(picks.trace[np.isfinite(picks.trace)], float),
             converged=bool(picks.converged),
             log_bayes_factor=float(picks.log_bayes_factor),

@@ -45,9 +45,7 @@ def use(name, n, segments, draws, seed, growth=1):
 
 @pytest.mark.parametrize("name", with_thorough(SETTINGS, set(SETTINGS) - {"lines", "wander"}))
 def test_a_new_length_number_of_draws_or_segments_or_seed_compiles_nothing(name, caplog):
-    # The best model of each has its own structure, with room for regular lengths or without.
     use(name, 90, 2, 20, 0)
-    use(name, 400, 20, 20, 0)
     if name == "counts":
         use(name, 90, 2, 20, 0, growth=8)  # A forecast with a slope is another structure.
     before = len(programs._compiled)

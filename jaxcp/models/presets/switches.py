@@ -257,8 +257,8 @@ class OneSeries(Space):
         unit, background = (self.error_bar, self.error_bar) if has_noise_scale else (sd, noise)
 
         drift = jnp.stack([walk, slope_drift]) * background
-        # A log rate may fall a long way at once. But zeros set it no limit, so its drift must have one.
-        room = 0.0 if has_noise_scale else 4 * jnp.hypot(summary.spread, 0.75)
+        # A log rate may fall far at once, however precise the counts. Zeros set no limit, so this does.
+        room = jnp.inf if has_noise_scale else 4 * jnp.hypot(summary.spread, 0.75)
         if not has_noise_scale:
             drift = drift / jnp.sqrt(1 + (drift / room) ** 2 * jnp.stack([n, n**3 / 3]))
 
@@ -274,7 +274,7 @@ class OneSeries(Space):
             jnp.hypot(0.7, 12 / n**0.5) * local * unit,
             jnp.hypot(2 * spread, 6 * local) * unit,
         )
-        large = functools.partial(between, 5 * local * unit, jnp.hypot(4 * spread, 20 * local) * unit + room)
+        large = functools.partial(_within, room, 5 * local * unit, jnp.hypot(4 * spread, 20 * local) * unit)
         run = length * spacing
         scales = [
             3 * jnp.hypot(spread, local) * unit,
@@ -282,6 +282,8 @@ class OneSeries(Space):
             on.curvature * rise(u.curvature) / run**2,
         ]
         step, large_step = small(u.step), large(u.large_step)
+        if not has_noise_scale:
+            large_step = between(room / 3, 1.5 * room, u.large_step)
         # A staircase has steps that mostly go one way.
         lean = on.staircase * self.direction * jnp.exp(0.3 + u.lean / 2)
         ramp_length = between(4, jnp.hypot(n / (1 + ramps + kinks) / 10, 8), u.ramp_length)
@@ -359,6 +361,10 @@ class OneSeries(Space):
             with_only(with_counts(model, kinds, n, on.regular * jax.nn.sigmoid(u.regular)), self.parts),
             setting.sizes.dtype,
         )
+
+
+def _within(room: Scalar | float, least: Scalar, most: Scalar, coordinate: Scalar) -> Scalar:
+    return between(jnp.minimum(least, room / 3), jnp.minimum(most, room), coordinate)
 
 
 def _has_slope(on: Switches) -> Array:
