@@ -58,14 +58,16 @@ class Evidence(NamedTuple):
 
 def merge(model: Mergeable, particles: Particles, index: Index, ladder: Ladder) -> Particles:
     """Empty the room for newborns, and move up each rung that is due before the point with this index."""
-    kinds, slots = ladder.kinds, np.arange(ladder.slots, dtype=np.int32)
-    rung = np.where(slots > 0, (ladder.capacity - 1 - slots) // kinds, len(_PERIODS) + 1)
+    # A fused kernel can count its slots, but cannot hold a table with an entry for each.
+    kinds, slots = ladder.kinds, jnp.arange(ladder.slots, dtype=jnp.int32)
+    tops = (ladder.capacity - rung * kinds for rung in range(len(_PERIODS) + 2))
+    rung = sum((slots < top).astype(jnp.int32) for top in tops) - 1
     # Each period divides the next, so the rungs that are due are the lowest few.
     due = sum((index % period == 0).astype(jnp.int32) for period in _PERIODS)
     is_due, below_is_due = rung < due, rung <= due
 
-    younger = np.where(rung < 0, 0, slots + kinds * (1 + (rung == 0)))
-    older = np.where(rung < 0, 0, slots + kinds * (rung == 0))
+    younger = jnp.where(rung < 0, 0, slots + jnp.where(rung == 0, 2 * kinds, kinds))
+    older = jnp.where(rung < 0, 0, slots + jnp.where(rung == 0, kinds, 0))
     old, young = gathered(particles, older), gathered(particles, younger)
     log_old = jnp.where((rung == 0) | ((rung > 0) & ~is_due), old.log_weights, -jnp.inf)
     log_young = jnp.where((rung >= 0) & (slots > 0) & below_is_due, young.log_weights, -jnp.inf)
