@@ -346,7 +346,7 @@ class OneSeries(Space):
             # The share is then a variance in the predictor.
             share = share * noise**2 / (1 + share * noise**2)
             fields["dispersion"] = on.dispersion * model.dispersion_for(
-                between(0.03, 1.5, u.dispersion) * summary.noise**2
+                between(0.03, 1.5, u.dispersion) * jnp.minimum(summary.noise, 3 * tuned.UNIT_IN_LOGS) ** 2
             )
         model = replace(
             model,
