@@ -29,7 +29,7 @@ def test_a_batch_gives_what_fit_gives_for_each(x64):
     assert found.log_bayes_factor[0] < 0 < found.log_bayes_factor[1:].min()
     for row, y in enumerate(ys):
         fit, seen = jaxcp.fit(y, period=[]), np.isfinite(y)
-        assert np.all(abs(found.mean[row] - fit.mean)[seen] < 0.5 * fit.noise[seen])
+        assert np.all(abs(found.mean[row] - fit.mean)[seen] < 0.5 * fit.noise[seen]), row
         assert found.probability[row].max() == pytest.approx(fit.probability().max(), abs=0.2)
         for change in fit.changepoints(threshold=0.8):
             assert found.changes.size[row, 0] == pytest.approx(change.size, rel=0.1)

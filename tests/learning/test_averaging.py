@@ -9,7 +9,7 @@ from scipy import special, stats
 import jaxcp
 from jaxcp.core.pytree import pytree
 from jaxcp.inference import merging
-from jaxcp.learning.averaging import SETTINGS, average
+from jaxcp.learning.averaging import SETTINGS, _evidence, average
 from jaxcp.models.points import as_points
 from jaxcp.models.presets.settings import Setting, Space
 from tests.helpers import KEY, PROPER
@@ -44,13 +44,18 @@ def test_the_marginal_likelihood_and_the_chance_of_a_switch_are_those_of_a_grid(
     )
     found = searched(space, x, y)
     assert found.log_marginal == pytest.approx(np.logaddexp(off, on), abs=0.15)
+    # Three standard errors, at the weights' effective sample size.
     weights = np.exp(found.log_weights - found.log_marginal)
-    assert weights @ found.settings.on[:, 0] == pytest.approx(special.expit(on - off), abs=0.06)
+    assert weights @ found.settings.on[:, 0] == pytest.approx(
+        special.expit(on - off), abs=1.5 * float(weights @ weights) ** 0.5
+    )
 
 
 @jax.jit
 def on_grid(settings, x, y):
-    return jax.lax.map(lambda own: jaxcp.log_evidence(KEY, Steps(None).model(own), x, y, 64), settings)
+    """With the search's own filter, which `test_merging.py` checks."""
+    points = as_points(x, y, None, {}, merging.BLOCK)[0]
+    return jax.lax.map(lambda own: _evidence(Steps(None), points, own).log_evidence, settings)
 
 
 @jax.jit

@@ -91,7 +91,7 @@ class Sizes(NamedTuple, Generic[T]):
 
 
 #: Any of these gives the segments a slope.
-SLOPING = frozenset(["slope", "kinks", "curvature", "slope_drift"])
+SLOPING = frozenset(["slope", "kinks", "ramps", "curvature", "slope_drift"])
 
 _EVERY_CHANGE = "jumps kinks ramps slope noise_changes effect_changes season_changes outliers dispersion"
 
@@ -209,7 +209,7 @@ class OneSeries(Space):
             "noise_drift": _has_noise_drift(is_on),
             "lean": is_on.staircase & is_on.jumps,
             "slope": _has_slope(is_on),
-            "kinks": is_on.kinks | is_on.curvature,
+            "kinks": is_on.kinks | is_on.curvature | is_on.ramps,
             "effect_step": is_on.effect_changes,
             "season_step": is_on.season_changes,
             **dict.fromkeys(
@@ -264,7 +264,9 @@ class OneSeries(Space):
 
         # The changes
         ramps = on.ramps * count_at(u.ramps)
-        kinks = (on.kinks | on.curvature) * 2.5 * count_at(u.kinks)
+        # A jump that keeps the slope gets a little of the ramps' through the collapse. With no kinks to
+        # compete, it would follow a turn in the filter, and then be drawn flat.
+        kinks = (on.kinks | on.curvature | on.ramps) * 2.5 * count_at(u.kinks)
         length = n / (1 + kinks)
         drifted = walk**2 * length + slope_drift**2 * length**3 / 3
         least_rise = jnp.sqrt((3 * local) ** 2 + 3**2 * drifted)
@@ -466,7 +468,7 @@ def has_room_for(kind: Kind, parts: Collection[str]) -> bool:
 
 def with_only(model: Any, parts: Collection[str]) -> Any:
     """A model of the default's form, with no room for any part but these. The others must be at 0."""
-    terms = 3 if "curvature" in parts else 2 if (SLOPING | {"ramps"}).intersection(parts) else 1
+    terms = 3 if "curvature" in parts else 2 if SLOPING.intersection(parts) else 1
     drifting = 2 if "slope_drift" in parts else 1 if "walk" in parts else 0
     leans = "staircase" in parts
     kinds = [
