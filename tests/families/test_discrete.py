@@ -154,7 +154,7 @@ def test_values_that_the_family_cannot_have_are_named(data, message):
         pytest.param(
             {"y": 0 * T, "model": "counts"},
             0,
-            marks=pytest.mark.xfail(strict=True, reason="a few draws stray far above a run of zeros"),
+            marks=pytest.mark.xfail(strict=True, reason="a few draws stray above a run of zeros"),
         ),
         ({"y": 0 * T + 7, "model": "counts"}, 7),
         ({"y": 0 * T + 10**9, "model": "counts"}, 1e9),
