@@ -22,6 +22,7 @@ CHANCES = {
     "autoregression": 0.25,
     "outliers": 0.4,
     "noise_drift": 0.025,
+    "uneven": 0.5,
     "dispersion": 0.45,
 }
 

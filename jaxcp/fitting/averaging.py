@@ -234,7 +234,7 @@ def search(
         "parts": tuple(sorted(switches.parts_of(chances))),
         "changing": structure.changing,
     }
-    slots = Ladder.of(6 + len(structure.changing)).slots
+    slots = Ladder.of(7 + len(structure.changing)).slots
     memory = problem.footprint(structure.outline, problem.sizes(structure.outline)).search(slots)
     (outcome,) = yield from problem.call(Stage.LEARNING, [Call(_search_program, arguments, static, memory)])
     picks = outcome.report

@@ -118,9 +118,7 @@ class Search:
             found = stability.instability(model, problem.series, scores, pilot.outlying, changing)
             if found.in_seasons > tuned.SUSPICIOUS:
                 yield from self._scored(_with_drifting_season(structure, scores, in_shape=False))
-            if max(found.in_effects, found.in_seasons) > tuned.SUSPICIOUS or _may_follow_a_season(
-                pilot, structure.seasons
-            ):
+            if max(found.in_effects, found.in_seasons) > tuned.SUSPICIOUS or _may_follow_a_season(pilot):
                 for in_logs in sorted({own.structure.problem.standardisation.in_logs for own in self.found}):
                     yield from self.rival(problem, REGRESSION, in_logs, _LOG_RIVAL * (1 + in_logs))
             if structure.seasons and _changes_in_seasons(self.best) > tuned.BRIEF:
@@ -174,11 +172,12 @@ def _may_be_curved(leader: Searched) -> bool:
     return "slope_drift" in on or (changes > tuned.MANY_CHANGES and not on.isdisjoint(["curvature", "ramps"]))
 
 
-def _may_follow_a_season(pilot: Sample, seasons: Seasons) -> bool:
+def _may_follow_a_season(pilot: Sample) -> bool:
     """Whether several segments are shorter than a period. They may be following a change in its pattern."""
     posterior = pilot.posterior
     lengths = posterior.x[posterior.ends - 1] - posterior.x[posterior.starts]
-    period = max((own.period for own in seasons), default=0)
+    model: Any = posterior.sources[0].model
+    period = max((own.period for own in model.seasons), default=0)
     return int((lengths < period).sum()) > tuned.BRIEF * posterior.draws
 
 

@@ -29,7 +29,7 @@ from jaxcp.models.records import Point
 BLOCK = 8
 
 #: The number of points after which each rung but the last is merged into the next.
-_PERIODS = (2, 4, 12, 48, 192)
+_PERIODS = (2, 6, 24, 144)
 
 
 @dataclasses.dataclass(frozen=True)

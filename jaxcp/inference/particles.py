@@ -21,6 +21,7 @@ from jaxcp.core.numerics import largest, log_sum_exp_in_one_pass, safe_log, sums
 from jaxcp.inference.resampling import SOR, Resampling, survivors
 from jaxcp.models.protocols import Filterable
 from jaxcp.models.records import FIRST, KNOWN_KINDS, Belief, Point
+from jaxcp.models.succession import succession
 
 Slotted = TypeVar("Slotted")
 
@@ -196,8 +197,22 @@ def absorb(
 
 def _collapse(model: Filterable, particles: Particles, hazard: Lanes) -> tuple[Float[Array, "kinds"], Belief]:
     """The log weight and the prior of each kind of new segment."""
+    chances, is_closing, needs_closing = succession(model, particles.kinds)
+    if is_closing is None or needs_closing is None:
+        return _collapse_by(model, particles, chances, hazard)
+    others = _collapse_by(model, particles, chances, jnp.where(needs_closing, 0, hazard))
+    closed = _collapse_by(
+        model, particles, jnp.ones_like(chances[:, :1]), jnp.where(needs_closing, hazard, 0)
+    )
+    return jax.tree.map(
+        lambda a, b: jnp.where(jnp.expand_dims(is_closing, range(a.ndim - 1)), a, b), closed, others
+    )
+
+
+def _collapse_by(
+    model: Filterable, particles: Particles, chances: Float[Array, "kinds #slots"], hazard: Lanes
+) -> tuple[Float[Array, "kinds"], Belief]:
     weights = jnp.exp(particles.log_weights)[None]
-    chances = model.kind_probabilities(particles.kinds)
     # A factor that all particles share stays outside the sums, so the kinds can share those too.
     outside = jnp.ones_like(chances[:, 0])
     for factor in (chances, jnp.reshape(hazard, (1, -1))):

@@ -23,6 +23,7 @@ from jaxcp.inference.filtering import STRETCH, Filtered, Inputs, run_stretch, tr
 from jaxcp.inference.particles import Change, Particles, at_slot, first_particles
 from jaxcp.models.protocols import Family, Joint, Smoothable
 from jaxcp.models.records import FIRST, Belief, Curves, Point, Segments, Value
+from jaxcp.models.succession import succession
 
 #: The fewest draws that hop together. Only those whose next hop lies in the current stretch take part.
 _LANES = 64
@@ -288,7 +289,7 @@ def _hop(
         uniform = jax.random.uniform(jax.random.fold_in(own_key, 0), (), x.dtype)
         index, kind, following = jax.tree.map(lambda a: a[row], (walk.start, walk.kind, walk.value))
         ending, newborn = jax.tree.map(lambda a: a[index % STRETCH], record)
-        prior = ending.log_weights + safe_log(model.kind_probabilities(ending.kinds)[kind])
+        prior = ending.log_weights + safe_log(succession(model, ending.kinds).probabilities[kind])
         slot, log_mixture = _pick(uniform, prior + model.log_carried(ending.belief, kind, following))
         own = jax.tree.map(lambda leaf: leaf[..., kind if leaf.shape[-1] > 1 else 0], newborn)
         log_collapsed = model.log_collapsed(own, kind, following)

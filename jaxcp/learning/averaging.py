@@ -272,9 +272,13 @@ def _switched(space: Space, points: Point, mode: Modes) -> Modes:
         switch = jnp.argmax(order > turn)
         on, sizes = mode.setting
         setting = Setting(on.at[switch].set(~on[switch]), sizes)
-        other = mode._replace(
-            setting=setting, log_evidence=_finite(_evidence(space, points, setting).log_evidence)
+        # A switch that brings no size of its own leaves the model as it is.
+        log_evidence = lax.cond(
+            (space.in_use(setting.on) == space.in_use(on)).all(),
+            lambda: mode.log_evidence,
+            lambda: _finite(_evidence(space, points, setting).log_evidence),
         )
+        other = mode._replace(setting=setting, log_evidence=log_evidence)
         gain = _log_mass(space, other) - _log_mass(space, mode)
         mode = jax.tree.map(lambda new, old: jnp.where(gain > 0, new, old), other, mode)
         return mode._replace(log_odds=mode.log_odds.at[switch].set(jnp.where(on[switch], -gain, gain)))

@@ -55,6 +55,10 @@ class Kind:
             units of the model's `effect_scale`. It is 1 by default for an `"effect"`.
         covariates: The columns whose coefficients take that step; by default all.
         season_step: Likewise for the amplitude of each wave of the seasons; by default 1 for a `"season"`.
+        relative: Whether the coefficients that it does not carry move from where they were, by normal steps
+            of its own `scales`, and are not drawn afresh. Such a kink adds to the slope.
+        closing: Whether it is what ends every segment of a kind that has a `pace`, and no other segment. Its
+            `probability` is then not used. So a ramp is a steep, brief kink and then a closing one.
     """
 
     name: str = static()
@@ -68,6 +72,8 @@ class Kind:
     effect_step: Float[Field, ""] = hyperparameter("positive", width=1.5, default=None)
     covariates: tuple[int, ...] | None = static(default=None)
     season_step: Float[Field, ""] = hyperparameter("positive", width=1.5, default=None)
+    relative: bool = static(default=False)
+    closing: bool = static(default=False)
 
     @property
     def moves_effects(self) -> bool:
@@ -93,6 +99,8 @@ class Kind:
         check_field(self, "probability", NON_NEGATIVE)
         if self.scales is not None:
             check_field(self, "scales", NON_NEGATIVE, ndim=1)
+        elif self.relative:
+            raise InputError("Kind: a relative kind steps by its own scales, so give scales= too")
         if self.pace is not None:
             check_field(self, "pace", POSITIVE)
 
@@ -128,7 +136,9 @@ def as_kinds(kinds: Mapping[str, float] | Sequence[Kind]) -> tuple[Kind, ...]:
             "kinds must be a dict such as {'jump': 0.5, 'kink': 0.5} or a sequence of Kind "
             f"objects, with at least one entry, not {kinds!r}"
         )
-    total = sum(kind.probability for kind in kinds)
+    if sum(kind.closing for kind in kinds) > 1:
+        raise InputError("kinds: only one can be closing")
+    total = sum(kind.probability for kind in kinds if not kind.closing)
     if not is_traced(total) and total == 0:
         raise InputError("kinds: at least one probability must be above 0")
     return normalised(kinds)

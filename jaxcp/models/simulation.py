@@ -16,6 +16,7 @@ from jaxcp.models.families.structural import Structural
 from jaxcp.models.points import as_points
 from jaxcp.models.protocols import ChangePrior, Family, Simulable
 from jaxcp.models.records import FIRST, NO_CHANGE, Extras, Point
+from jaxcp.models.succession import succession
 
 
 class Simulated(NamedTuple):
@@ -113,7 +114,7 @@ def draw_changes(
         point, counts, index = inputs
         ends, pick = jax.random.uniform(jax.random.fold_in(key, index), (2,), point.x.dtype)
         change = counts & (ends < model.hazard(age, kind, point))
-        chances = jnp.cumsum(model.kind_probabilities(kind[None])[:, 0])
+        chances = jnp.cumsum(succession(model, kind[None]).probabilities[:, 0])
         new_kind = (chances[:-1] <= pick * chances[-1]).sum(dtype=jnp.int32)
         age = jnp.where(change, 1, age + counts)
         kind = jnp.where(change, new_kind, kind)

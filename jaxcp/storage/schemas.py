@@ -116,6 +116,8 @@ SCHEMAS = {
         effect_step=optional(NUMBERS),
         covariates=optional(sequence(INTEGER)),
         season_step=optional(NUMBERS),
+        relative=FLAG,
+        closing=FLAG,
     ),
     "NoisePrior": _schema(NoisePrior, nu=NUMBERS, gamma=NUMBERS),
     "Autoregression": _schema(Autoregression, correlation=NUMBERS, share=NUMBERS),

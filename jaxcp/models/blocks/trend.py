@@ -62,7 +62,7 @@ class Trend(Block):
         return {0: 1}
 
     def carried(self, kind: Kind) -> list[bool]:
-        return [order < kind.carries for order in range(self.size)]
+        return [order < kind.carries or kind.relative for order in range(self.size)]
 
     def fresh_variances(self, kinds: Sequence[Kind | None]) -> Float[Array, "kinds size"]:
         rows = [self.scales if kind is None or kind.scales is None else kind.scales for kind in kinds]

@@ -307,4 +307,4 @@ def _shared(kind: Kind) -> Kind:
     """What the channels have in common of a kind. A step breaks the level, whatever else it carries."""
     carries = kind.carries if kind.step is None and not kind.moves_effects else 0
     sizes = dict.fromkeys(("scales", "step", "mean_step", "effect_step", "season_step", "covariates"))
-    return replace(kind, carries=carries, **sizes)
+    return replace(kind, carries=carries, relative=False, **sizes)

@@ -230,7 +230,8 @@ class Structural(StateSpaceModel, _SharedFields):
         set_field(self, "kinds", as_kinds(default if self.kinds is None else self.kinds))
         space = self.state_space()
         for kind, carried in zip(self.kinds, space.carried[:FIRST], strict=True):
-            if problem := _problem_with(kind, space, carries_all=carried.all()):
+            turns = kind.relative and kind.carries < self.terms
+            if problem := _problem_with(kind, space, carries_all=carried.all() and not turns):
                 raise InputError(f"{type(self).__name__}: kind {kind.name!r} {problem}")
         if self.transitions is not None:
             self._check_transitions()

@@ -80,7 +80,7 @@ def _with_least_step(kind: Kind, least: float) -> Kind:
 
 def _with_every_kind(model: Any) -> Any:
     """The model with kinks and changes in the noise, each as likely as its likeliest kind."""
-    names = {kind.name for kind in model.kinds}
+    names = {kind.name for kind in model.kinds if kind.pace is None and not kind.closing}
     likeliest = max(sum(kind.probability for kind in model.kinds if kind.name == name) for name in names)
     added = [Kind(name, likeliest) for name in ("kink", "noise") if name not in names]
     if not model.state_space().noise_changes:

@@ -54,7 +54,7 @@ def _prior(free: str, on: str = "") -> dict[str, float]:
 
 
 _TREND = "jumps regular staircase slope kinks ramps walk slope_drift autoregression outliers"
-_NOISE = " noise_changes noise_drift"
+_NOISE = " noise_changes noise_drift uneven"
 _COEFFICIENTS = " effect_changes season_changes"
 
 PAPER = Preset("paper", lambda: PiecewisePolynomial(np.ones(3), _ANY_LENGTHS), literal=True)

@@ -36,6 +36,7 @@ class Switches(NamedTuple, Generic[T]):
     outliers: T
     dispersion: T
     noise_drift: T
+    uneven: T
     noise_changes: T
     autoregression: T
     walk: T
@@ -72,6 +73,7 @@ class Sizes(NamedTuple, Generic[T]):
     ramp_length: T
     ramp_height: T
     kinks: T
+    turn: T
     slope: T
     effect_changes: T
     effect_step: T
@@ -91,7 +93,7 @@ class Sizes(NamedTuple, Generic[T]):
 
 
 #: Any of these gives the segments a slope.
-SLOPING = frozenset(["slope", "kinks", "ramps", "curvature", "slope_drift"])
+SLOPING = frozenset(["slope", "kinks", "curvature", "slope_drift"])
 
 _EVERY_CHANGE = "jumps kinks ramps slope noise_changes effect_changes season_changes outliers dispersion"
 
@@ -209,7 +211,7 @@ class OneSeries(Space):
             "noise_drift": _has_noise_drift(is_on),
             "lean": is_on.staircase & is_on.jumps,
             "slope": _has_slope(is_on),
-            "kinks": is_on.kinks | is_on.curvature | is_on.ramps,
+            **dict.fromkeys(["kinks", "turn"], is_on.kinks | is_on.curvature),
             "effect_step": is_on.effect_changes,
             "season_step": is_on.season_changes,
             **dict.fromkeys(
@@ -264,9 +266,7 @@ class OneSeries(Space):
 
         # The changes
         ramps = on.ramps * count_at(u.ramps)
-        # A jump that keeps the slope gets a little of the ramps' through the collapse. With no kinks to
-        # compete, it would follow a turn in the filter, and then be drawn flat.
-        kinks = (on.kinks | on.curvature | on.ramps) * 2.5 * count_at(u.kinks)
+        kinks = (on.kinks | on.curvature) * 2.5 * count_at(u.kinks)
         length = n / (1 + kinks)
         drifted = walk**2 * length + slope_drift**2 * length**3 / 3
         least_rise = jnp.sqrt((3 * local) ** 2 + 3**2 * drifted)
@@ -298,15 +298,23 @@ class OneSeries(Space):
                 mean_step=step * jnp.tanh(lean) * sd / unit,
             ),
             _kind("jump", on.jumps * 0.3 * count_at(u.breaks), carries=1, step=large_step),
-            # A ramp is a kink into a segment that is steep and brief, and then an ordinary kink.
-            _kind("kink", kinks + ramps, carries=1),
+            _kind(
+                "kink",
+                kinks,
+                carries=1,
+                relative=True,
+                scales=jnp.stack([0 * run, rise(u.turn) / run, scales[2]]),
+            ),
+            # A ramp is a kink into a segment that is steep and brief, and then one out of it.
             _kind(
                 "kink",
                 ramps,
                 carries=1,
+                relative=True,
                 scales=jnp.stack([0 * steep, steep, on.curvature * steep / (ramp_length * spacing)]),
                 pace=n / ramp_length,
             ),
+            _kind("kink", ramps, carries=1, closing=True),
             _kind("noise", on.noise_changes * count_at(u.noise_changes), fresh_noise=True),
             _kind(
                 "jump",
@@ -374,8 +382,8 @@ def _has_slope(on: Switches) -> Array:
 
 
 def _has_noise_drift(on: Switches) -> Array:
-    """A curve that wanders seldom does so at one pace, and σ sets that pace."""
-    return on.noise_drift | on.walk | on.slope_drift
+    """A curve that wanders often does so at an uneven pace, and σ sets that pace."""
+    return on.noise_drift | (on.uneven & (on.walk | on.slope_drift))
 
 
 def _kind(name: str, count: Scalar, **fields: Any) -> Kind:
@@ -457,7 +465,7 @@ def switches_of(kind: Kind) -> list[str]:
     if kind.fresh_noise:
         return ["noise_changes"]
     if kind.name == "kink":
-        return ["kinks", "ramps", "curvature"] if kind.pace is None else ["ramps"]
+        return ["ramps"] if kind.closing or kind.pace is not None else ["kinks", "curvature"]
     return ["jumps"]
 
 
@@ -468,7 +476,7 @@ def has_room_for(kind: Kind, parts: Collection[str]) -> bool:
 
 def with_only(model: Any, parts: Collection[str]) -> Any:
     """A model of the default's form, with no room for any part but these. The others must be at 0."""
-    terms = 3 if "curvature" in parts else 2 if SLOPING.intersection(parts) else 1
+    terms = 3 if "curvature" in parts else 2 if "ramps" in parts or SLOPING.intersection(parts) else 1
     drifting = 2 if "slope_drift" in parts else 1 if "walk" in parts else 0
     leans = "staircase" in parts
     kinds = [
@@ -490,11 +498,7 @@ def with_only(model: Any, parts: Collection[str]) -> Any:
     if not isinstance(model, Linear) and "outliers" not in parts:
         fields["outliers"] = None
     # A σ that may change has a drift too, if only of 0. The collapse then expects a fresh σ near the old one.
-    if model.law().noise is not None and not {
-        "noise_drift",
-        "noise_changes",
-        "walk",
-        "slope_drift",
-    }.intersection(parts):
+    is_uneven = "uneven" in parts and drifting
+    if model.law().noise is not None and not (is_uneven or {"noise_drift", "noise_changes"} & set(parts)):
         fields["noise_drift"] = None
     return replace(model, **fields)

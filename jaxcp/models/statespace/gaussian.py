@@ -188,15 +188,15 @@ class Gaussian(NamedTuple):
         return [_floor(row[0]) for row in self.cov]
 
     def given_entries(
-        self, active: Mapping[int, Flag], values: Vector, step: Scalar | None = None
+        self, active: Mapping[int, Flag], values: Vector, steps: Mapping[int, Scalar] | None = None
     ) -> tuple[Self, Distance]:
-        """Condition on each entry that is `active`. The first is seen through a step of this variance."""
+        """Condition on each entry that is `active`. Some are seen through a step of this variance."""
         floors = self.floors()
         known, distance = self, Distance(*[jnp.zeros_like(self.mean[0])] * 3)
         for i, is_active in active.items():
             seen = known._entry(i)
-            if i == 0 and step is not None:
-                seen = seen._replace(variance=seen.variance + step)
+            if steps and i in steps:
+                seen = seen._replace(variance=seen.variance + steps[i])
             known, distance = known._given(seen, values[i], is_active, floors[i], distance)
         return known, distance
 

@@ -82,8 +82,8 @@ class StateSpaceModel(Family, HasStateSpace):
                 cov = {pair: entry * stretch for pair, entry in cov.items()}
             nu = jnp.where(fresh, law.noise.nu, nu)
             gamma = jnp.where(fresh, law.noise.gamma, gamma)
-        if (steps := space.step_variances()) is not None:
-            cov[0, 0] = cov[0, 0] + steps[:FIRST]
+        for i, steps in space.step_variances().items():
+            cov[i, i] = cov[i, i] + steps[:FIRST]
         if (shifts := space.step_means()) is not None:
             mean[0] = mean[0] + shifts[:FIRST]
         kept = space.carried[:FIRST]
@@ -194,11 +194,10 @@ class StateSpaceModel(Family, HasStateSpace):
         """An ending segment's state, given the unrolled entries that the next one carries."""
         space = self.state_space()
         level, *rest = following.z
-        steps = space.step_variances()
         if (shifts := space.step_means()) is not None:
             level = level - shifts[kind]
-        step = None if steps is None else steps[kind]
-        return belief.state.with_steps().given_entries(self._carried(kind), [level, *rest], step)
+        steps = {i: own[kind] for i, own in space.step_variances().items()}
+        return belief.state.with_steps().given_entries(self._carried(kind), [level, *rest], steps)
 
     def _carried(self, kind: Index | int) -> dict[int, Flag]:
         """For each unrolled entry that any kind carries, whether this one does."""

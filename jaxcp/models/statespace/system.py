@@ -222,13 +222,19 @@ class StateSpace:
         tables = [block.fresh_variances([*self.kinds, None]) for block in self.blocks]
         return tables[0] if len(tables) == 1 else jnp.concatenate(tables, axis=1)
 
-    def step_variances(self) -> Float[Array, "kinds+1"] | None:
-        """The variance, over σ², of the step that each kind gives to the level; None if none does."""
-        steps = _by_kind([kind.step for kind in self.kinds])
-        return None if steps is None else steps**2
+    def _step(self, kind: Kind, entry: int) -> Scalar | None:
+        """The standard deviation, over σ, of any step that a kind gives to an entry."""
+        if kind.relative and kind.carries <= entry < self.terms:
+            return kind.scales[entry]
+        return kind.step if entry == 0 else None
+
+    def step_variances(self) -> dict[int, Float[Array, "kinds+1"]]:
+        """For each entry that some kind gives a step to, the variance of each kind's, over σ²."""
+        tables = (_by_kind([self._step(kind, entry) for kind in self.kinds]) for entry in range(self.terms))
+        return {entry: steps**2 for entry, steps in enumerate(tables) if steps is not None}
 
     def step_means(self) -> Float[Array, "kinds+1"] | None:
-        """And its mean."""
+        """The mean of each kind's step in the level; None if none has one."""
         return _by_kind([kind.mean_step for kind in self.kinds])
 
     def renewal(self, kind: Int[Array, "*lanes"], sd: Lanes) -> Renewal:
@@ -242,8 +248,8 @@ class StateSpace:
                 if not self.carried[row, entry]:
                     kept = kept & (kind != row)
                     scale = jnp.where(kind == row, jnp.sqrt(variances[row, entry]), scale)
-                elif entry == 0 and self.kinds[row].step is not None:
-                    scale = jnp.where(kind == row, self.kinds[row].step, scale)
+                elif (step := self._step(self.kinds[row], entry)) is not None:
+                    scale = jnp.where(kind == row, step, scale)
             renewal.kept.append(kept)
             renewal.sds.append(scale * sd)
         means = {row: each.mean_step for row, each in enumerate(self.kinds) if each.mean_step is not None}
