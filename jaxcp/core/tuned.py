@@ -7,7 +7,7 @@ The priors on the sizes of the model's parts are where they are used, in `models
 
 #: The probability that each switch is on.
 CHANCES = {
-    "jumps": 0.8,
+    "jumps": 0.9,
     "kinks": 0.3,
     "ramps": 0.2,
     "noise_changes": 0.35,
@@ -16,12 +16,14 @@ CHANCES = {
     "regular": 0.3,
     "staircase": 0.05,
     "slope": 0.1,
-    "curvature": 0.05,
-    "walk": 0.3,
+    "curvature": 0.02,
+    "walk": 0.25,
     "slope_drift": 0.02,
-    "autoregression": 0.25,
+    "autoregression": 0.12,
     "outliers": 0.4,
-    "noise_drift": 0.025,
+    "noise_drift": 0.01,
+    "noise_growth": 0.035,
+    "arcs": 0.35,
     "uneven": 0.5,
     "dispersion": 0.45,
 }

@@ -30,7 +30,9 @@ from jaxcp.models.presets.switches import OneSeries
 from jaxcp.models.protocols import Joint
 
 #: A setting that has none of these is drawn from in a structure with no room for them, which is far quicker.
-_COSTLY = frozenset(["autoregression", "walk", "slope_drift", "outliers", "noise_changes", "noise_drift"])
+_COSTLY = frozenset(
+    ["autoregression", "walk", "slope_drift", "outliers", "noise_changes", "noise_drift", "noise_growth"]
+)
 
 #: Room for these costs nothing. The reported model keeps it, so that streams and forecasts seldom compile.
 _FREE = frozenset(["regular", "staircase"])
@@ -42,7 +44,9 @@ _NAMES = {
     "autoregression": ("correlated", "correlated"),
     "noise_changes": ("variance", "volatile"),
     "noise_drift": ("variance", "volatile"),
+    "noise_growth": ("variance", "volatile"),
     "curvature": ("paper", "trending"),
+    "arcs": ("paper", "trending"),
     "kinks": ("lines", "trending"),
     "slope": ("lines", "trending"),
     "ramps": ("lines", "trending"),
@@ -51,7 +55,7 @@ _NAMES = {
 
 #: The switches of the kinds of change.
 CHANGES = frozenset(
-    ["jumps", "kinks", "curvature", "ramps", "noise_changes", "effect_changes", "season_changes"]
+    ["jumps", "kinks", "arcs", "curvature", "ramps", "noise_changes", "effect_changes", "season_changes"]
 )
 
 

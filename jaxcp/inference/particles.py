@@ -201,8 +201,9 @@ def _collapse(model: Filterable, particles: Particles, hazard: Lanes) -> tuple[F
     if is_closing is None or needs_closing is None:
         return _collapse_by(model, particles, chances, hazard)
     others = _collapse_by(model, particles, chances, jnp.where(needs_closing, 0, hazard))
+    closing = (chances * is_closing[:, None]).sum(axis=0)
     closed = _collapse_by(
-        model, particles, jnp.ones_like(chances[:, :1]), jnp.where(needs_closing, hazard, 0)
+        model, particles, jnp.ones_like(chances[:, :1]), hazard * jnp.where(needs_closing, 1, closing)
     )
     return jax.tree.map(
         lambda a, b: jnp.where(jnp.expand_dims(is_closing, range(a.ndim - 1)), a, b), closed, others

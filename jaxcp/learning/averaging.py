@@ -45,6 +45,7 @@ class Modes(NamedTuple):
         log_evidence: At that setting; -inf until it has been tried.
         precision: The diagonal of the information there, the prior's included.
         step: To the next setting to try.
+        rate: The gradient along that step, times its length.
         hope: What that step is expected to gain.
         log_odds: Of each switch being on, with all else as it is.
         is_open: Whether there is more to try.
@@ -55,6 +56,7 @@ class Modes(NamedTuple):
     log_evidence: Float[Array, "*modes"]
     precision: Coordinates
     step: Coordinates
+    rate: Float[Array, "*modes"]
     hope: Float[Array, "*modes"]
     log_odds: Float[Array, "*modes switches"]
     is_open: Flag
@@ -153,9 +155,10 @@ def _is_hopeful(modes: Modes, masses: Float[Array, "modes"], to_beat: Scalar) ->
     """The one rule for giving up: the steps to come would leave a start `HOPELESS` behind the best.
 
     Near a mode they gain at most twice what the next does. A step that is held short may be one of many.
+    The first is no guide, since no curvature has yet been measured.
     """
     to_come = jnp.where(abs(modes.step).max(axis=1) > 0.5, 8, 2)
-    reach = jnp.where(masses > -jnp.inf, masses + to_come * modes.hope, jnp.inf)
+    reach = jnp.where((modes.steps > 1) & (masses > -jnp.inf), masses + to_come * modes.hope, jnp.inf)
     return modes.is_open & (reach > jnp.maximum(masses.max(), to_beat) - HOPELESS)
 
 
@@ -183,6 +186,7 @@ def _climb(
         log_evidence=zeros[:, 0] - jnp.inf,
         precision=zeros + 1,
         step=zeros,
+        rate=zeros[:, 0],
         hope=zeros[:, 0],
         log_odds=jnp.where(starts.on, jnp.inf, -jnp.inf).astype(zeros.dtype),
         # Of starts that are the same, only the first is climbed.
@@ -204,7 +208,14 @@ def _stepped(space: Space, points: Point, mode: Modes) -> Modes:
     log_evidence, gradient, information = _scored(space, points, Setting(on, sizes))
     gradient = jnp.where(in_use, gradient - sizes, 0)
     eye = jnp.eye(len(sizes), dtype=sizes.dtype)
-    information = jnp.where(in_use[None] & in_use[:, None], information, 0) + eye
+    information = jnp.where(in_use[None] & in_use[:, None], information, 0)
+    # Far from a mode the scores overstate the curvature. Along the last step it has been measured.
+    along = information @ mode.step
+    stated, measured = mode.step @ along, mode.rate - gradient @ mode.step - mode.step @ mode.step
+    excess = (stated - jnp.clip(measured, stated / 8, stated)) / jnp.where(
+        stated > 1e-6, stated, jnp.inf
+    ) ** 2
+    information = information - excess * along[None] * along[:, None] + eye
     # Damping by each coordinate's own gradient keeps its step to about one standard deviation of the prior.
     step = _solve(information + eye * abs(gradient)[None] / 2, gradient)
     step = step / jnp.maximum(abs(step).max(), 1)
@@ -214,11 +225,12 @@ def _stepped(space: Space, points: Point, mode: Modes) -> Modes:
         log_evidence=log_evidence,
         precision=(eye * information).sum(axis=1),
         step=step,
+        rate=step @ gradient,
         hope=hope,
     )
     is_finite = jnp.isfinite(log_evidence + hope)
     gain = log_evidence - mode.log_evidence - jnp.where(in_use, sizes**2 - before**2, 0).sum() / 2
-    stayed = mode._replace(step=mode.step / 3, hope=mode.hope / 3, is_open=mode.hope > 0)
+    stayed = mode._replace(step=mode.step / 3, rate=mode.rate / 3, hope=mode.hope / 3, is_open=mode.hope > 0)
     takes = is_finite & ((gain > 0) | (mode.hope == 0))
     return jax.tree.map(lambda new, old: jnp.where(takes, new, old), moved, stayed)
 

@@ -57,8 +57,8 @@ class Kind:
         season_step: Likewise for the amplitude of each wave of the seasons; by default 1 for a `"season"`.
         relative: Whether the coefficients that it does not carry move from where they were, by normal steps
             of its own `scales`, and are not drawn afresh. Such a kink adds to the slope.
-        closing: Whether it is what ends every segment of a kind that has a `pace`, and no other segment. Its
-            `probability` is then not used. So a ramp is a steep, brief kink and then a closing one.
+        closing: Whether it is what ends every segment of a kind that has a `pace`. After any other segment
+            it has its `probability`. So a ramp is a steep, brief kink and then a closing one.
     """
 
     name: str = static()
@@ -138,7 +138,7 @@ def as_kinds(kinds: Mapping[str, float] | Sequence[Kind]) -> tuple[Kind, ...]:
         )
     if sum(kind.closing for kind in kinds) > 1:
         raise InputError("kinds: only one can be closing")
-    total = sum(kind.probability for kind in kinds if not kind.closing)
+    total = sum(kind.probability for kind in kinds)
     if not is_traced(total) and total == 0:
         raise InputError("kinds: at least one probability must be above 0")
     return normalised(kinds)

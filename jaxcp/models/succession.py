@@ -40,5 +40,4 @@ def succession(model: ChangePrior, previous: Int[Array, "slots"]) -> Succession:
     for number, kind in enumerate(model.kinds):
         if kind.pace is not None:
             needs_closing = needs_closing | (previous == number)
-    others = jnp.where(is_closing[:, None], 0, chances / (1 - chances[closing][None]))
-    return Succession(others, is_closing, needs_closing)
+    return Succession(chances, is_closing, needs_closing)

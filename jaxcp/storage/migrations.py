@@ -119,6 +119,7 @@ _STEPS: dict[int, Step] = {
     5: {
         "Stream": _stream_from_5,
         "Bookmark": _bookmark_from_5,
+        "NoisePrior": _gaining("NoisePrior", growth=None),
         "Kind": _gaining("Kind", relative=False, closing=False),
         "Constrained": _gaining("Constrained", refractory=None),
         "Fit": _gaining("Fit", log_bayes_factor=None),

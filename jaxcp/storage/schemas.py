@@ -119,7 +119,7 @@ SCHEMAS = {
         relative=FLAG,
         closing=FLAG,
     ),
-    "NoisePrior": _schema(NoisePrior, nu=NUMBERS, gamma=NUMBERS),
+    "NoisePrior": _schema(NoisePrior, nu=NUMBERS, gamma=NUMBERS, growth=optional(NUMBERS)),
     "Autoregression": _schema(Autoregression, correlation=NUMBERS, share=NUMBERS),
     "Outliers": _schema(Outliers, probability=NUMBERS, scale=NUMBERS, persistence=NUMBERS, heavy=FLAG),
     "Resolution": _schema(Resolution, step=NUMBERS, repeat_sd=NUMBERS),

@@ -257,6 +257,8 @@ def check_noise(model: Structural, noise: NoisePrior, noise_drift: Field) -> Non
     if noise_drift is not None:
         check_field(model, "noise_drift", NON_NEGATIVE)
         noise.require_proper("noise_drift")
+    elif noise.growth is not None:
+        raise InputError("noise that has a growth needs a noise_drift too, if only of 0")
 
 
 def check_scale(model: Structural, scale: object) -> None:

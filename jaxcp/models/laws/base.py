@@ -148,6 +148,12 @@ class Law:
         assert self.noise_drift is not None
         return jnp.where(gap > 0, self.noise_drift, 0)
 
+    def noise_factor(self, distance: Lanes) -> Lanes | float:
+        """What σ grows by over a distance in x."""
+        return (
+            1.0 if self.noise is None or self.noise.growth is None else jnp.exp(self.noise.growth * distance)
+        )
+
     @property
     def has_heavy_outliers(self) -> bool:
         """Whether an outlier may be of any size, and so tells nothing of the curve."""

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from jaxcp.core.arrays import Field, Key, Lanes
-from jaxcp.core.checks import NON_NEGATIVE, check_field
+from jaxcp.core.checks import FINITE, NON_NEGATIVE, check_field
 from jaxcp.core.numerics import is_positive, log, log1p, log_gamma_height, log_of_sum
 from jaxcp.core.pytree import is_traced, pytree, replace
 from jaxcp.errors import InputError
@@ -25,19 +25,24 @@ class NoisePrior:
     Attributes:
         nu: ν, the degrees of freedom.
         gamma: γ, in squared units of y.
+        growth: If given, what log σ gains for each unit of x. The model must have a `noise_drift`.
     """
 
     nu: Float[Field, ""] = 0.0
     gamma: Float[Field, ""] = 0.0
+    growth: Float[Field, ""] = None
 
     def __post_init__(self) -> None:
         check_field(self, "nu", NON_NEGATIVE)
         check_field(self, "gamma", NON_NEGATIVE)
+        if self.growth is not None:
+            check_field(self, "growth", FINITE)
         if not is_traced(self) and (self.nu == 0) != (self.gamma == 0):
             raise InputError("NoisePrior: nu and gamma must both be positive, or both be 0")
 
     def in_units(self, units: Units) -> Self:
-        return replace(self, gamma=self.gamma * units.y_scale**2)
+        growth = None if self.growth is None else self.growth / units.x_scale
+        return replace(self, gamma=self.gamma * units.y_scale**2, growth=growth)
 
     def require_proper(self, purpose: str) -> None:
         """Refuse the improper prior for a purpose, in words, that cannot do with it."""
@@ -84,9 +89,9 @@ class Variance(NamedTuple):
         nu = self.nu + 1
         return Variance(nu, gamma, 0.25 * nu * nu / self.ratio)
 
-    def discounted(self, share: Lanes) -> "Variance":
-        """The belief with the same mean of 1 / σ², and only this share of its degrees of freedom."""
-        return Variance.of(self.nu * share, self.gamma * share)
+    def discounted(self, share: Lanes, factor: Lanes | float) -> "Variance":
+        """The belief about σ² times a factor, with only this share of its degrees of freedom."""
+        return Variance.of(self.nu * share, self.gamma * share * factor)
 
     def log_density(self, variance: Lanes) -> Lanes:
         """The log density of log σ², in a form that does not cancel at large ν."""
@@ -104,6 +109,8 @@ class Variance(NamedTuple):
 
 class Opening(NamedTuple):
     """Where σ drifts: the belief about σ² at a segment's first point, as `Variance` is at its last.
+
+    It is counted as if σ had had all its steady growth since.
 
     Attributes:
         weight: How much the latest residual tells of it: 1 at first, and falling to 0.

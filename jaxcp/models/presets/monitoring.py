@@ -32,6 +32,9 @@ def for_monitoring(model: Any, least_scales: Scales, hazard: float, watches_all:
     if isinstance(model, Joint):
         rows = [_row(row_of(model.models, number), least_scales) for number in range(model.rows)]
         return _at_hazard(replace(model, models=stacked(rows)), hazard)
+    if model.law().noise is not None:
+        # No growth goes on for ever. The drift that comes with it follows σ from here.
+        model = replace(model, noise=replace(model.noise, growth=None))
     if model.law().noise is None or model.coefficients() is not None:
         return _at_hazard(_with_least_sizes(model, least_scales), hazard)
     if watches_all and model.terms == 1:
@@ -80,7 +83,7 @@ def _with_least_step(kind: Kind, least: float) -> Kind:
 
 def _with_every_kind(model: Any) -> Any:
     """The model with kinks and changes in the noise, each as likely as its likeliest kind."""
-    names = {kind.name for kind in model.kinds if kind.pace is None and not kind.closing}
+    names = {kind.name for kind in model.kinds if kind.pace is None and kind.probability > 0}
     likeliest = max(sum(kind.probability for kind in model.kinds if kind.name == name) for name in names)
     added = [Kind(name, likeliest) for name in ("kink", "noise") if name not in names]
     if not model.state_space().noise_changes:

@@ -54,15 +54,17 @@ def _prior(free: str, on: str = "") -> dict[str, float]:
 
 
 _TREND = "jumps regular staircase slope kinks ramps walk slope_drift autoregression outliers"
-_NOISE = " noise_changes noise_drift uneven"
+_NOISE = " noise_changes noise_growth noise_drift uneven"
 _COEFFICIENTS = " effect_changes season_changes"
 
 PAPER = Preset("paper", lambda: PiecewisePolynomial(np.ones(3), _ANY_LENGTHS), literal=True)
 CURVES = Preset("curves", curves.outline)
-AUTO = Preset("auto", _normal, _prior(_TREND + _NOISE + " curvature"))
+AUTO = Preset("auto", _normal, _prior(_TREND + _NOISE + " arcs curvature"))
 STEPS = Preset("steps", _plain, _prior("regular staircase", "jumps"))
 LINES = Preset("lines", _plain, _prior("jumps regular", "slope kinks"))
-VARIANCE = Preset("variance", _normal, _prior("jumps staircase outliers noise_drift", "noise_changes"))
+VARIANCE = Preset(
+    "variance", _normal, _prior("jumps staircase outliers noise_growth noise_drift", "noise_changes")
+)
 WANDER = Preset(
     "wander", _normal, _prior("jumps kinks ramps slope_drift autoregression outliers" + _NOISE, "slope walk")
 )
@@ -99,7 +101,7 @@ def for_channel(preset: Preset, count: int, scale: str | None) -> Preset:
         and name in ("walk", "slope_drift", "autoregression", "noise_drift", "slope", "kinks", "ramps")
         else chance
         for name, chance in preset.prior.items()
-        if name not in ("curvature", "regular", "staircase")
+        if name not in ("curvature", "arcs", "regular", "staircase", "noise_growth")
     }
     in_logs = scale == "log" and not preset.build().law().has_link
     return dataclasses.replace(preset, build=_lognormal if in_logs else preset.build, prior=prior)

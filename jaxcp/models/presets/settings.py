@@ -62,13 +62,12 @@ def with_counts(model: Any, kinds: Sequence[Kind], n: Scalar, regularity: Scalar
     A kind's pace holds how many of its segments would fill those points. `regularity` is the share of a
     typical segment in which another change is unlikely.
     """
-    total = sum(kind.probability for kind in kinds if not kind.closing)
+    total = sum(kind.probability for kind in kinds)
     some = jnp.where(total > 0, total, 1)
-    closings = sum(kind.probability for kind in kinds if kind.closing)
     shared = tuple(
         replace(
             kind,
-            probability=jnp.where(total > 0, kind.probability / (some + closings), 1.0 * (kind is kinds[0])),
+            probability=jnp.where(total > 0, kind.probability / some, 1.0 * (kind is kinds[0])),
             pace=None if kind.pace is None else kind.pace / some,
         )
         for kind in kinds

@@ -35,6 +35,7 @@ class Switches(NamedTuple, Generic[T]):
 
     outliers: T
     dispersion: T
+    noise_growth: T
     noise_drift: T
     uneven: T
     noise_changes: T
@@ -43,6 +44,7 @@ class Switches(NamedTuple, Generic[T]):
     slope_drift: T
     staircase: T
     curvature: T
+    arcs: T
     ramps: T
     kinks: T
     slope: T
@@ -60,6 +62,7 @@ class Sizes(NamedTuple, Generic[T]):
     outlier_scale: T
     persistence: T
     dispersion: T
+    noise_growth: T
     noise_drift: T
     noise_changes: T
     noisy_jumps: T
@@ -69,11 +72,13 @@ class Sizes(NamedTuple, Generic[T]):
     slope_drift: T
     lean: T
     curvature: T
+    arcs: T
     ramps: T
     ramp_length: T
     ramp_height: T
     kinks: T
     turn: T
+    fresh_kinks: T
     slope: T
     effect_changes: T
     effect_step: T
@@ -81,6 +86,7 @@ class Sizes(NamedTuple, Generic[T]):
     season_step: T
     jumps: T
     step: T
+    step_turn: T
     breaks: T
     large_step: T
     regular: T
@@ -93,18 +99,27 @@ class Sizes(NamedTuple, Generic[T]):
 
 
 #: Any of these gives the segments a slope.
-SLOPING = frozenset(["slope", "kinks", "curvature", "slope_drift"])
+SLOPING = frozenset(["slope", "kinks", "arcs", "curvature", "slope_drift"])
 
-_EVERY_CHANGE = "jumps kinks ramps slope noise_changes effect_changes season_changes outliers dispersion"
+_ALWAYS = "jumps effect_changes season_changes outliers dispersion"
+_EVERY_CHANGE = f"{_ALWAYS} kinks ramps slope noise_growth noise_changes"
 
-#: The switches that are on at each start. The last has many like steps, which a slope would hide.
-_STARTS = (
-    *(f"{own} {_EVERY_CHANGE}" for own in ("", "autoregression", "walk", "slope_drift", "curvature")),
-    "jumps staircase regular outliers dispersion",
-)
+#: The switches that are on at each start, and any coordinates that are not 0. The last two have evenly spaced
+#: changes, which a walk or a slope would hide: a few kinks, and then many like steps.
+_STARTS: dict[str, dict[str, float]] = {
+    _EVERY_CHANGE: {},
+    f"{_EVERY_CHANGE} autoregression walk": {"walk": -1},
+    f"{_EVERY_CHANGE} walk": {},
+    f"{_EVERY_CHANGE} slope_drift": {},
+    f"{_ALWAYS} kinks arcs regular": {"fresh_kinks": 1.5},
+    "jumps staircase regular outliers dispersion": {"lean": 0.3},
+}
 
 #: The points between those steps, at the start.
 _TREAD = 12
+
+#: The length of a series at which arcs have half their probability.
+_SHOWS_ARCS = 200
 
 
 def starts(
@@ -118,10 +133,11 @@ def starts(
         first: A table of one setting to put first, such as the mode of a like structure.
         alone: Whether that is to be the only one. It then fills every row.
     """
-    on = np.array([np.isin(Switches._fields, row.split()) for row in (_STARTS[0], *_STARTS)])
-    table = Setting(on, np.zeros((len(on), len(Sizes._fields))))
-    stairs = {"jumps": coordinate_of(n / _TREAD), "lean": 0.3}
-    table.sizes[-1] = [stairs.get(name, 0) for name in Sizes._fields]
+    # The first row is kept for `first`. Without that it repeats the next, and so is not climbed.
+    rows = [_EVERY_CHANGE, *_STARTS]
+    on = np.array([np.isin(Switches._fields, row.split()) for row in rows])
+    table = Setting(on, np.array([[_STARTS[row].get(name, 0.0) for name in Sizes._fields] for row in rows]))
+    table.sizes[-1, Sizes._fields.index("jumps")] = coordinate_of(n / _TREAD)
     if first is not None:
         table = jax.tree.map(
             lambda own, rest: own.repeat(len(on), 0) if alone else np.vstack([own, rest[1:]]), first, table
@@ -198,6 +214,9 @@ class OneSeries(Space):
             summary = summary._replace(noise=jnp.maximum(summary.noise, law.resolution.variance(1.0) ** 0.5))
         bars = jnp.where(points.observed, points.extras.get("yerr", jnp.ones_like(points.x)), 1)
         error_bar = jnp.exp(jnp.log(bars).sum() / jnp.maximum(points.observed.sum(dtype=bars.dtype), 1))
+        # In few points a curved piece cannot be told from a kink, and straight pieces say more.
+        is_arcs = np.array(Switches._fields) == "arcs"
+        chances = jnp.where(is_arcs, chances * summary.n / (summary.n + _SHOWS_ARCS), chances)
         return cls(
             replace(outline, level=summary.centre), summary, error_bar, direction, chances, parts, changing
         )
@@ -209,9 +228,11 @@ class OneSeries(Space):
             "noise": True,
             "noisy_jumps": is_on.noise_changes & is_on.jumps,
             "noise_drift": _has_noise_drift(is_on),
+            "step_turn": is_on.kinks & is_on.jumps,
             "lean": is_on.staircase & is_on.jumps,
             "slope": _has_slope(is_on),
-            **dict.fromkeys(["kinks", "turn"], is_on.kinks | is_on.curvature),
+            **dict.fromkeys(["kinks", "turn"], is_on.kinks),
+            "fresh_kinks": is_on.kinks | is_on.arcs,
             "effect_step": is_on.effect_changes,
             "season_step": is_on.season_changes,
             **dict.fromkeys(
@@ -234,7 +255,7 @@ class OneSeries(Space):
         # The background, in units of the noise's standard deviation and from one point to the next.
         correlation = on.autoregression * jnp.tanh(0.7 + 0.6 * u.correlation)
         share = on.autoregression / (1 + jnp.exp(-2 + 1.5 * u.white) * (1 - correlation**2))
-        walk = on.walk * between(2 / n**0.5, 30, u.walk)
+        walk = on.walk * jnp.hypot(3 / n**0.5, between(1 / n**0.5, 30, u.walk))
         slope_drift = on.slope_drift * between(10 / n**1.5, 5, u.slope_drift)
         # The summary's noise is that of the second differences, to which each part adds.
         rough = 1 - share * correlation * (4 - correlation) / 3 + walk**2 / 3 + slope_drift**2 / 9
@@ -266,7 +287,9 @@ class OneSeries(Space):
 
         # The changes
         ramps = on.ramps * count_at(u.ramps)
-        kinks = (on.kinks | on.curvature) * 2.5 * count_at(u.kinks)
+        turns = on.kinks * 1.5 * count_at(u.kinks)
+        fresh_kinks = (on.kinks | on.arcs) * count_at(u.fresh_kinks)
+        kinks = turns + fresh_kinks
         length = n / (1 + kinks)
         drifted = walk**2 * length + slope_drift**2 * length**3 / 3
         least_rise = jnp.sqrt((3 * local) ** 2 + 3**2 * drifted)
@@ -283,6 +306,9 @@ class OneSeries(Space):
             _has_slope(on) * rise(u.slope) / run,
             on.curvature * rise(u.curvature) / run**2,
         ]
+        # What a change draws afresh may be curved, though the first segment is not.
+        afresh = jnp.stack([*scales[:2], on.arcs * rise(u.arcs) / run**2 + scales[2]])
+        turn = jnp.stack([0 * run, rise(u.turn) / run, 0 * run])
         step, large_step = small(u.step), large(u.large_step)
         if not has_noise_scale:
             large_step = between(room / 3, 1.5 * room, u.large_step)
@@ -294,27 +320,30 @@ class OneSeries(Space):
             _kind(
                 "jump",
                 on.jumps * count_at(u.jumps),
+                carries=1,
+                relative=True,
+                scales=turn * on.kinks * jax.nn.sigmoid(2 * u.step_turn - 1),
                 step=step / jnp.cosh(lean),
                 mean_step=step * jnp.tanh(lean) * sd / unit,
             ),
-            _kind("jump", on.jumps * 0.3 * count_at(u.breaks), carries=1, step=large_step),
+            _kind("jump", on.jumps * 0.3 * count_at(u.breaks), carries=1, step=large_step, scales=afresh),
             _kind(
                 "kink",
-                kinks,
+                turns,
                 carries=1,
                 relative=True,
-                scales=jnp.stack([0 * run, rise(u.turn) / run, scales[2]]),
+                scales=turn,
             ),
-            # A ramp is a kink into a segment that is steep and brief, and then one out of it.
+            # A ramp is a kink into a segment that is steep and brief, and then one to a fresh slope.
             _kind(
                 "kink",
                 ramps,
                 carries=1,
                 relative=True,
-                scales=jnp.stack([0 * steep, steep, on.curvature * steep / (ramp_length * spacing)]),
+                scales=jnp.stack([0 * steep, steep, on.arcs * steep / (ramp_length * spacing)]),
                 pace=n / ramp_length,
             ),
-            _kind("kink", ramps, carries=1, closing=True),
+            _kind("kink", fresh_kinks, carries=1, closing=True, scales=afresh),
             _kind("noise", on.noise_changes * count_at(u.noise_changes), fresh_noise=True),
             _kind(
                 "jump",
@@ -334,6 +363,7 @@ class OneSeries(Space):
                 small(u.effect_step),
                 on.season_changes * count_at(u.season_changes),
                 small(u.season_step),
+                on.noise_changes if has_noise_scale else None,
             )
             fields |= {
                 name: jnp.hypot(vars(model)[name] * unit / sd, scales[0] / 3)
@@ -349,9 +379,15 @@ class OneSeries(Space):
             fields["seasons"] = tuple(_drifting(own, sd, summary.span, u) for own in model.seasons)
         if has_noise_scale:
             fields["noise"] = replace(
-                model.noise, nu=tuned.NOISE_RESIDUALS, gamma=tuned.NOISE_RESIDUALS * (noise / unit) ** 2
+                model.noise,
+                nu=tuned.NOISE_RESIDUALS,
+                gamma=tuned.NOISE_RESIDUALS * (noise / unit) ** 2,
+                growth=on.noise_growth * u.noise_growth / summary.span,
             )
-            fields["noise_drift"] = _has_noise_drift(on) * between(0.3, 2, u.noise_drift) / n**0.5
+            fields["noise_drift"] = (
+                jnp.maximum(on.noise_growth * 0.1, _has_noise_drift(on) * between(0.3, 2, u.noise_drift))
+                / n**0.5
+            )
         else:
             # The share is then a variance in the predictor.
             share = share * noise**2 / (1 + share * noise**2)
@@ -398,8 +434,9 @@ def _in_coefficients(
     effect_step: Scalar,
     seasons: Scalar,
     season_step: Scalar,
+    noise_changes: Array | None,
 ) -> list[Kind]:
-    """Changes in one coefficient and in all; and in the seasons, alone and with the level."""
+    """Changes in one coefficient and in all; and in the seasons: alone, with the level, and with σ too."""
     # A coefficient may turn its line about 0 as well as about the covariate's centre, and so move the level.
     levers = jnp.hypot(model.centres / model.spreads, 1e-3)
     kinds = [
@@ -426,6 +463,8 @@ def _in_coefficients(
     if waves := model.coefficients().waves:
         each = season_step * (2 / waves) ** 0.5
         kinds += [_kind(SEASON, seasons / 2, step=step, season_step=each) for step in (None, season_step)]
+        if noise_changes is not None:
+            kinds.append(replace(kinds[-1], probability=noise_changes * seasons / 4, fresh_noise=True))
     return kinds
 
 
@@ -465,7 +504,7 @@ def switches_of(kind: Kind) -> list[str]:
     if kind.fresh_noise:
         return ["noise_changes"]
     if kind.name == "kink":
-        return ["ramps"] if kind.closing or kind.pace is not None else ["kinks", "curvature"]
+        return ["kinks", "arcs", "ramps"] if kind.closing else ["kinks"] if kind.pace is None else ["ramps"]
     return ["jumps"]
 
 
@@ -476,7 +515,13 @@ def has_room_for(kind: Kind, parts: Collection[str]) -> bool:
 
 def with_only(model: Any, parts: Collection[str]) -> Any:
     """A model of the default's form, with no room for any part but these. The others must be at 0."""
-    terms = 3 if "curvature" in parts else 2 if "ramps" in parts or SLOPING.intersection(parts) else 1
+    terms = (
+        3
+        if {"arcs", "curvature"} & set(parts)
+        else 2
+        if "ramps" in parts or SLOPING.intersection(parts)
+        else 1
+    )
     drifting = 2 if "slope_drift" in parts else 1 if "walk" in parts else 0
     leans = "staircase" in parts
     kinds = [
@@ -499,6 +544,10 @@ def with_only(model: Any, parts: Collection[str]) -> Any:
         fields["outliers"] = None
     # A σ that may change has a drift too, if only of 0. The collapse then expects a fresh σ near the old one.
     is_uneven = "uneven" in parts and drifting
-    if model.law().noise is not None and not (is_uneven or {"noise_drift", "noise_changes"} & set(parts)):
+    if model.law().noise is not None and not (
+        is_uneven or {"noise_growth", "noise_drift", "noise_changes"} & set(parts)
+    ):
         fields["noise_drift"] = None
+    if model.law().noise is not None and "noise_growth" not in parts:
+        fields["noise"] = replace(model.noise, growth=None)
     return replace(model, **fields)

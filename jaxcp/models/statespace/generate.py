@@ -55,7 +55,7 @@ def series(
 
         if law.noise_drift is not None:
             wobble = jax.random.normal(jax.random.fold_in(noise_key, 1), (), dtype)
-            sd = sd * jnp.exp(law.noise_step(point.gap) * wobble)
+            sd = sd * jnp.exp(law.noise_step(point.gap) * wobble) * law.noise_factor(point.gap)
         if space.noise_changes:
             sd = jnp.where((kind >= 0) & space.draws_noise(kind), draw_sd(noise_key), sd)
         renewal = space.renewal(kind, sd)

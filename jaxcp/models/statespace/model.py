@@ -59,8 +59,10 @@ class StateSpaceModel(Family, HasStateSpace):
         if belief.variance is None or space.law.noise_drift is None:
             return belief
         share = discount_factor(belief.variance.nu, space.law.noise_step(gap))
-        opening = belief.opening and belief.opening._replace(weight=belief.opening.weight * share)
-        return belief._replace(variance=belief.variance.discounted(share), opening=opening)
+        factor = space.law.noise_factor(gap) ** 2
+        if (opening := belief.opening) is not None:
+            opening = Opening(opening.nu, opening.gamma * factor, opening.weight * share)
+        return belief._replace(variance=belief.variance.discounted(share, factor), opening=opening)
 
     def update(self, belief: Belief, point: Point) -> tuple[Belief, Float[Array, "slots"]]:
         space = self.state_space()
@@ -182,6 +184,7 @@ class StateSpaceModel(Family, HasStateSpace):
             variance = jnp.where(space.draws_noise(kind), drawn, variance)
         if belief.opening is not None:
             variance = belief.opening.draw(jax.random.fold_in(noise_key, 1), variance)
+            variance = variance * space.law.noise_factor(-span) ** 2
         normals = jax.random.normal(state_key, (space.size + space.coefficient_count,), variance.dtype)
         z, coefficients = known.sample(normals, jnp.sqrt(variance), belief.state.select(entries).floors())
         if steps is not None:

@@ -86,7 +86,7 @@ class _Filtered(NamedTuple):
 
 
 class _Later(NamedTuple):
-    """What a backward sweep carries: the message; the next point's outlier flag, σ and step in log σ."""
+    """A backward sweep's message; and the next point's outlier flag, σ less its growth, and step in log σ."""
 
     message: Message
     flag: Lanes
@@ -371,9 +371,8 @@ def _variance_at(space: StateSpace, before: Variance, given: _Given) -> Variance
     share = discount_factor(before.nu, law.noise_step(given.point.gap))
     fresh = _has_fresh_noise(space, given)
     first = law.noise.nu * given.sd**2 if space.drawn_terms else law.noise.gamma
-    return Variance.of(
-        jnp.where(fresh, law.noise.nu, before.nu * share), jnp.where(fresh, first, before.gamma * share)
-    )
+    gamma = before.gamma * share * law.noise_factor(given.point.gap) ** 2
+    return Variance.of(jnp.where(fresh, law.noise.nu, before.nu * share), jnp.where(fresh, first, gamma))
 
 
 def _backward_step(
@@ -391,7 +390,7 @@ def _backward_step(
     if variance is not None:
         given = given._replace(sd=_drifted_sd(*variance, later, uniforms[1].astype(chance.dtype)))
         noise_step = jnp.where(_has_fresh_noise(space, given), _FREE, law.noise_step(point.gap))
-        later = later._replace(sd=given.sd, noise_step=noise_step)
+        later = later._replace(sd=given.sd * law.noise_factor(-point.gap), noise_step=noise_step)
 
     # A normal law's is the value itself, whatever the predictor is expected to be.
     y, noise = pseudo_observation or law.pseudo_observation(point, chance, chance)
