@@ -26,13 +26,16 @@ Coordinates = Float[Array, "*modes sizes"]
 SETTINGS = 256
 
 #: The most gradients that are taken, over all the starts.
-STEPS = 64
+STEPS = 96
 
 #: A climb has converged when it expects to gain fewer nats than this.
 _TOLERANCE = 0.5
 
 #: The scores of the blocks are summed in so many runs, which are long enough to be nearly independent.
 _RUNS = 32
+
+#: The most by which the climb lengthens or shortens the steps in one size.
+_MOST_BOOST = 16.0
 
 #: Past this size, the score of one block shows a scale that is too small, and not a sharp optimum.
 _LARGE_SCORE = 8.0
@@ -44,8 +47,9 @@ class Modes(NamedTuple):
     Attributes:
         log_evidence: At that setting; -inf until it has been tried.
         precision: The diagonal of the information there, the prior's included.
+        gradient: That of the log posterior there.
+        boost: What each size's information is divided by, since the scores misjudge it far from a mode.
         step: To the next setting to try.
-        rate: The gradient along that step, times its length.
         hope: What that step is expected to gain.
         log_odds: Of each switch being on, with all else as it is.
         is_open: Whether there is more to try.
@@ -55,8 +59,9 @@ class Modes(NamedTuple):
     setting: Setting
     log_evidence: Float[Array, "*modes"]
     precision: Coordinates
+    gradient: Coordinates
+    boost: Coordinates
     step: Coordinates
-    rate: Float[Array, "*modes"]
     hope: Float[Array, "*modes"]
     log_odds: Float[Array, "*modes switches"]
     is_open: Flag
@@ -114,7 +119,7 @@ def average(key: Key, space: Space, points: Point, starts: Setting, to_beat: Sca
     )
     log_weights = _finite(log_evidences + log_ratios)
     log_marginal = jnp.where(count > 0, jax.nn.logsumexp(log_weights), masses[best])
-    converged = ~_is_hopeful(modes, masses, to_beat).any()
+    converged = ~_is_hopeful(space, modes, masses, to_beat).any()
     return Average(
         settings, log_weights, log_unchanged, log_marginal, _row(modes.setting, best), trace, converged
     )
@@ -151,14 +156,18 @@ def _log_chance(on: Array, chances: Array) -> Array:
 # The climb
 
 
-def _is_hopeful(modes: Modes, masses: Float[Array, "modes"], to_beat: Scalar) -> Array:
-    """The one rule for giving up: the steps to come would leave a start `HOPELESS` behind the best.
+def _is_hopeful(space: Space, modes: Modes, masses: Float[Array, "modes"], to_beat: Scalar) -> Array:
+    """The one rule for giving up: what is to come would leave a start `HOPELESS` behind the best.
 
-    Near a mode they gain at most twice what the next does. A step that is held short may be one of many.
-    The first is no guide, since no curvature has yet been measured.
+    Near a mode the steps gain at most twice what the next does. One that is too short may be one of many, and
+    the first is no guide. And a start has parts on that it may not need, whose cost it would get back.
     """
-    to_come = jnp.where(abs(modes.step).max(axis=1) > 0.5, 8, 2)
-    reach = jnp.where((modes.steps > 1) & (masses > -jnp.inf), masses + to_come * modes.hope, jnp.inf)
+    to_come = jnp.where(((abs(modes.step) > 0.5) | (modes.boost > 1)).any(axis=1), 8, 2)
+    is_free = modes.setting.on & (space.chances < 0.5)[None]
+    costs = _log_chance(modes.setting.on & ~is_free, space.chances) - _log_chance(
+        modes.setting.on, space.chances
+    )
+    reach = jnp.where((modes.steps > 1) & (masses > -jnp.inf), masses + to_come * modes.hope + costs, jnp.inf)
     return modes.is_open & (reach > jnp.maximum(masses.max(), to_beat) - HOPELESS)
 
 
@@ -169,7 +178,7 @@ def _climb(
 
     def chosen(modes: Modes) -> tuple[Index, Flag]:
         masses = jax.vmap(lambda mode: _log_mass(space, mode))(modes)
-        hopeful = _is_hopeful(modes, masses, to_beat)
+        hopeful = _is_hopeful(space, modes, masses, to_beat)
         return jnp.argmin(jnp.where(hopeful, modes.steps, STEPS)), hopeful.any()
 
     def turn(state: tuple[Modes, Array, Index]) -> tuple[Modes, Array, Index]:
@@ -186,7 +195,8 @@ def _climb(
         log_evidence=zeros[:, 0] - jnp.inf,
         precision=zeros + 1,
         step=zeros,
-        rate=zeros[:, 0],
+        gradient=zeros,
+        boost=zeros + 1,
         hope=zeros[:, 0],
         log_odds=jnp.where(starts.on, jnp.inf, -jnp.inf).astype(zeros.dtype),
         # Of starts that are the same, only the first is climbed.
@@ -208,14 +218,15 @@ def _stepped(space: Space, points: Point, mode: Modes) -> Modes:
     log_evidence, gradient, information = _scored(space, points, Setting(on, sizes))
     gradient = jnp.where(in_use, gradient - sizes, 0)
     eye = jnp.eye(len(sizes), dtype=sizes.dtype)
-    information = jnp.where(in_use[None] & in_use[:, None], information, 0)
-    # Far from a mode the scores overstate the curvature. Along the last step it has been measured.
-    along = information @ mode.step
-    stated, measured = mode.step @ along, mode.rate - gradient @ mode.step - mode.step @ mode.step
-    excess = (stated - jnp.clip(measured, stated / 8, stated)) / jnp.where(
-        stated > 1e-6, stated, jnp.inf
-    ) ** 2
-    information = information - excess * along[None] * along[:, None] + eye
+    information = jnp.where(in_use[None] & in_use[:, None], information, 0) + eye
+    precision = (eye * information).sum(axis=1)
+    # A gradient that has kept half its size shows a step too short. One that has turned so far, too long.
+    kept = jnp.where(mode.step != 0, gradient * mode.gradient, 0)
+    half = mode.gradient**2 / 2
+    boost = mode.boost * jnp.where(kept > half, 2, jnp.where(kept < -half, 0.4, 1))
+    boost = jnp.clip(boost, 1 / _MOST_BOOST, jnp.minimum(precision, _MOST_BOOST))
+    # So few runs of scores overstate how far the sizes go together.
+    information = (0.7 + 0.3 * eye) * information * lax.rsqrt(boost[None] * boost[:, None])
     # Damping by each coordinate's own gradient keeps its step to about one standard deviation of the prior.
     step = _solve(information + eye * abs(gradient)[None] / 2, gradient)
     step = step / jnp.maximum(abs(step).max(), 1)
@@ -223,14 +234,15 @@ def _stepped(space: Space, points: Point, mode: Modes) -> Modes:
     moved = mode._replace(
         setting=Setting(on, sizes),
         log_evidence=log_evidence,
-        precision=(eye * information).sum(axis=1),
+        precision=precision,
+        gradient=gradient,
+        boost=boost,
         step=step,
-        rate=step @ gradient,
         hope=hope,
     )
     is_finite = jnp.isfinite(log_evidence + hope)
     gain = log_evidence - mode.log_evidence - jnp.where(in_use, sizes**2 - before**2, 0).sum() / 2
-    stayed = mode._replace(step=mode.step / 3, rate=mode.rate / 3, hope=mode.hope / 3, is_open=mode.hope > 0)
+    stayed = mode._replace(step=mode.step / 3, hope=mode.hope / 3, is_open=mode.hope > 0)
     takes = is_finite & ((gain > 0) | (mode.hope == 0))
     return jax.tree.map(lambda new, old: jnp.where(takes, new, old), moved, stayed)
 
