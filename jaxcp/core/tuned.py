@@ -24,7 +24,7 @@ CHANCES = {
     "noise_drift": 0.01,
     "noise_growth": 0.035,
     "arcs": 0.35,
-    "uneven": 0.5,
+    "uneven": 0.45,
     "dispersion": 0.45,
 }
 
@@ -71,6 +71,9 @@ HOPELESS = 10.0
 
 #: Standard errors at which residuals propose another structure. A false alarm costs only time.
 SUSPICIOUS = 2.5
+
+#: If the plain start expects fewer changes than this, and wants no other part, it is the only one.
+FEW_CHANGES = 3
 
 #: More changes than this may be a model's way of following something that it has no place for.
 MANY_CHANGES = 8

@@ -15,8 +15,9 @@ from jaxtyping import Float
 
 from jaxcp.core.arrays import Flag, Index, Key, Scalar
 from jaxcp.core.keys import threefry
-from jaxcp.core.tuned import HOPELESS
+from jaxcp.core.tuned import FEW_CHANGES, HOPELESS
 from jaxcp.inference import merging
+from jaxcp.models.lengths import geometric_hazard
 from jaxcp.models.presets.settings import Setting, Space
 from jaxcp.models.records import Point
 
@@ -33,6 +34,9 @@ _TOLERANCE = 0.5
 
 #: The scores of the blocks are summed in so many runs, which are long enough to be nearly independent.
 _RUNS = 32
+
+#: The log odds at which a part is plainly needed: 7 to 1.
+_PLAIN_NEED = 2.0
 
 #: The most by which the climb lengthens or shortens the steps in one size.
 _MOST_BOOST = 16.0
@@ -96,7 +100,7 @@ def average(key: Key, space: Space, points: Point, starts: Setting, to_beat: Sca
         key: A JAX random key.
         space: The prior, and the model at each setting.
         points: The series, less any offsets, and padded to whole blocks.
-        starts: The settings to climb from.
+        starts: The settings to climb from. Those between the first and the last wait to be needed.
         to_beat: The log marginal likelihood of the best other structure, or -inf.
         count: How many settings to weigh, if this structure has any hope.
 
@@ -161,6 +165,7 @@ def _is_hopeful(space: Space, modes: Modes, masses: Float[Array, "modes"], to_be
 
     Near a mode the steps gain at most twice what the next does. One that is too short may be one of many, and
     the first is no guide. And a start has parts on that it may not need, whose cost it would get back.
+    One that has come to the same switches as a better one is on its way to the same mode.
     """
     to_come = jnp.where(((abs(modes.step) > 0.5) | (modes.boost > 1)).any(axis=1), 8, 2)
     is_free = modes.setting.on & (space.chances < 0.5)[None]
@@ -168,7 +173,9 @@ def _is_hopeful(space: Space, modes: Modes, masses: Float[Array, "modes"], to_be
         modes.setting.on, space.chances
     )
     reach = jnp.where((modes.steps > 1) & (masses > -jnp.inf), masses + to_come * modes.hope + costs, jnp.inf)
-    return modes.is_open & (reach > jnp.maximum(masses.max(), to_beat) - HOPELESS)
+    is_alike = (modes.setting.on[None] == modes.setting.on[:, None]).all(axis=-1)
+    follows = (is_alike & (masses[None] > masses[:, None])).any(axis=1)
+    return modes.is_open & ~follows & (reach > jnp.maximum(masses.max(), to_beat) - HOPELESS)
 
 
 def _climb(
@@ -187,9 +194,12 @@ def _climb(
         mode = _stepped(space, points, jax.tree.map(lambda column: column[row], modes))
         mode = _switched(space, points, mode._replace(steps=mode.steps + 1))
         modes = jax.tree.map(lambda column, value: column.at[row].set(value), modes, mode)
+        is_needed = (row == 0) & ~_is_plain(space, points, mode, starts.on[0])
+        modes = modes._replace(is_open=modes.is_open | (is_needed & is_distinct & (modes.steps == 0)))
         return modes, trace.at[steps].set(modes.log_evidence.max()), steps + 1
 
-    zeros = jnp.zeros_like(starts.sizes)
+    zeros, rows = jnp.zeros_like(starts.sizes), jnp.arange(len(starts.on))
+    is_distinct = ~jnp.tril((starts.on[None] == starts.on[:, None]).all(axis=-1), -1).any(axis=1)
     first = Modes(
         setting=starts,
         log_evidence=zeros[:, 0] - jnp.inf,
@@ -199,8 +209,7 @@ def _climb(
         boost=zeros + 1,
         hope=zeros[:, 0],
         log_odds=jnp.where(starts.on, jnp.inf, -jnp.inf).astype(zeros.dtype),
-        # Of starts that are the same, only the first is climbed.
-        is_open=~jnp.tril((starts.on[None] == starts.on[:, None]).all(axis=-1), -1).any(axis=1),
+        is_open=is_distinct & ((rows == 0) | (rows == len(rows) - 1)),
         steps=jnp.zeros(len(zeros), jnp.int32),
     )
     modes, trace, _ = lax.while_loop(
@@ -209,6 +218,16 @@ def _climb(
         (first, jnp.full(STEPS, jnp.nan, zeros.dtype), jnp.int32(0)),
     )
     return modes, trace
+
+
+def _is_plain(space: Space, points: Point, mode: Modes, at_start: Array) -> Flag:
+    """Whether the first start plainly needs no further part, and expects few changes.
+
+    The filter weighs a few changes against any background by itself, and so trying each switch tells as much
+    as a start that has it on. Many changes may be imitating that background, and then hide it.
+    """
+    changes = geometric_hazard(space.model(mode.setting).lengths) * points.live.sum()
+    return (at_start | (mode.log_odds < _PLAIN_NEED)).all() & (changes < FEW_CHANGES)
 
 
 def _stepped(space: Space, points: Point, mode: Modes) -> Modes:

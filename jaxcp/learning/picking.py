@@ -30,7 +30,7 @@ class Effort(NamedTuple):
 
     @classmethod
     def of(cls, n: int, draws: int) -> "Effort":
-        weighed = min(max(_WORK // n, PICKS), SETTINGS)
+        weighed = min(max(_WORK // n, PICKS // 2), SETTINGS)
         return cls(weighed, min(max(1 << (_WORK // (4 * n) + 1).bit_length() - 1, 2), PICKS, draws))
 
 

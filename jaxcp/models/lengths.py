@@ -204,7 +204,10 @@ def geometric_hazard(law: LengthLaw) -> Field:
 
 def expected_changes(law: LengthLaw, n: int) -> float:
     """Roughly the prior mean number of changes in n points, for a geometric law; 0 for any other."""
-    return n * float(geometric_hazard(law))
+    hazard = float(geometric_hazard(law))
+    refractory = float(law.refractory or 0) if isinstance(law, Constrained) else 0.0
+    # The last term is the mean of a Weibull law, which the lengths follow if most end within that time.
+    return n * hazard / (1 + min(1.1 * refractory * hazard, 1.3 * (refractory * hazard) ** 0.8))
 
 
 def with_hazard_at_most(law: LengthLaw, hazard: float) -> LengthLaw:

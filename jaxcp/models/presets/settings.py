@@ -59,8 +59,8 @@ def coordinate_of(count: float) -> float:
 def with_counts(model: Any, kinds: Sequence[Kind], n: Scalar, regularity: Scalar | None = None) -> Any:
     """The model with these kinds, whose probabilities hold their expected counts in n points.
 
-    A kind's pace holds how many of its segments would fill those points. `regularity` is the share of a
-    typical segment in which another change is unlikely.
+    A kind's pace holds how many of its segments would fill those points. `regularity` is the refractory
+    time over the length of a typical segment.
     """
     total = sum(kind.probability for kind in kinds)
     some = jnp.where(total > 0, total, 1)
@@ -73,6 +73,8 @@ def with_counts(model: Any, kinds: Sequence[Kind], n: Scalar, regularity: Scalar
         for kind in kinds
     )
     refractory = None if regularity is None else regularity * n / (1 + total)
-    free = n if refractory is None else n - total * refractory
-    law = replace(model.lengths.law, p=total / (free + total))
+    # The hazard is raised by about what the refractory time takes from it over a segment.
+    share = 0 if refractory is None else refractory * jnp.hypot(1, total) / n
+    odds = total / n * (1 + 1.1 * share + 5 * share**4)
+    law = replace(model.lengths.law, p=odds / (1 + odds))
     return replace(model, kinds=shared, lengths=replace(model.lengths, law=law, refractory=refractory))

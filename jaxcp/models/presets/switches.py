@@ -104,14 +104,15 @@ SLOPING = frozenset(["slope", "kinks", "arcs", "curvature", "slope_drift"])
 _ALWAYS = "jumps effect_changes season_changes outliers dispersion"
 _EVERY_CHANGE = f"{_ALWAYS} kinks ramps slope noise_growth noise_changes"
 
-#: The switches that are on at each start, and any coordinates that are not 0. The last two have evenly spaced
+#: The switches that are on at each start, and any coordinates that are not 0. The first is the plain one, and
+#: will try each background at a faint size. The last two have evenly spaced
 #: changes, which a walk or a slope would hide: a few kinks, and then many like steps.
 _STARTS: dict[str, dict[str, float]] = {
-    _EVERY_CHANGE: {},
+    _EVERY_CHANGE: {"walk": -1, "slope_drift": -1, "correlation": -0.5},
     f"{_EVERY_CHANGE} autoregression walk": {"walk": -1},
     f"{_EVERY_CHANGE} walk": {},
     f"{_EVERY_CHANGE} slope_drift": {},
-    f"{_ALWAYS} kinks arcs regular": {"fresh_kinks": 1.5},
+    f"{_ALWAYS} kinks arcs regular": {"fresh_kinks": 0.7, "regular": 0.5},
     "jumps staircase regular outliers dispersion": {"lean": 0.3},
 }
 
@@ -133,14 +134,14 @@ def starts(
         first: A table of one setting to put first, such as the mode of a like structure.
         alone: Whether that is to be the only one. It then fills every row.
     """
-    # The first row is kept for `first`. Without that it repeats the next, and so is not climbed.
-    rows = [_EVERY_CHANGE, *_STARTS]
+    # The last row is kept for `first`. Without that it repeats the plain start, and so is not climbed.
+    rows = [*_STARTS, _EVERY_CHANGE]
     on = np.array([np.isin(Switches._fields, row.split()) for row in rows])
     table = Setting(on, np.array([[_STARTS[row].get(name, 0.0) for name in Sizes._fields] for row in rows]))
-    table.sizes[-1, Sizes._fields.index("jumps")] = coordinate_of(n / _TREAD)
+    table.sizes[-2, Sizes._fields.index("jumps")] = coordinate_of(n / _TREAD)
     if first is not None:
         table = jax.tree.map(
-            lambda own, rest: own.repeat(len(on), 0) if alone else np.vstack([own, rest[1:]]), first, table
+            lambda own, rest: own.repeat(len(on), 0) if alone else np.vstack([rest[:-1], own]), first, table
         )
     return table._replace(on=(table.on & (chances > 0)) | (chances == 1))
 
@@ -288,7 +289,8 @@ class OneSeries(Space):
         # The changes
         ramps = on.ramps * count_at(u.ramps)
         turns = on.kinks * 1.5 * count_at(u.kinks)
-        fresh_kinks = (on.kinks | on.arcs) * count_at(u.fresh_kinks)
+        # Kinks that are evenly spaced make a zigzag, and so are several.
+        fresh_kinks = (on.kinks | on.arcs) * (1 + 4 * on.regular) * count_at(u.fresh_kinks)
         kinks = turns + fresh_kinks
         length = n / (1 + kinks)
         drifted = walk**2 * length + slope_drift**2 * length**3 / 3
@@ -404,7 +406,7 @@ class OneSeries(Space):
             **fields,
         )
         return cast(
-            with_only(with_counts(model, kinds, n, on.regular * jax.nn.sigmoid(u.regular)), self.parts),
+            with_only(with_counts(model, kinds, n, on.regular * between(0.3, 1.5, u.regular)), self.parts),
             setting.sizes.dtype,
         )
 
