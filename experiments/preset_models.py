@@ -6,6 +6,7 @@ import numpy as np
 from jaxcp.models.points import as_points
 from jaxcp.models.presets import switches
 from jaxcp.models.presets.named import PRESETS
+from jaxcp.models.presets.one_series import OneSeries
 from jaxcp.models.presets.settings import Setting
 from jaxcp.models.protocols import Family
 
@@ -21,7 +22,7 @@ def typical_model(name: str) -> Family:
 
     def model() -> Family:
         points = as_points(np.linspace(0, 1, len(y)), y, None, {})[0]
-        space = switches.OneSeries.of(outline, points, on, switches.parts_of(on), ())
+        space = OneSeries.of(outline, points, on, switches.parts_of(on), ())
         return space.model(Setting(on, np.zeros(len(switches.Sizes._fields), points.y.dtype)))
 
     return jax.device_get(jax.jit(model)())

@@ -29,6 +29,7 @@ class Dense:
     yerr: object = 1.0
     steps: dict = dataclasses.field(default_factory=dict)
     mean_steps: dict = dataclasses.field(default_factory=dict)
+    relative: tuple = ()
 
     def configurations(self):
         """Every configuration with a prior probability above 0, and that probability."""
@@ -73,7 +74,9 @@ class Dense:
             if kinds[t] is not None:
                 keep = np.diag(np.arange(terms) < self.carries[kinds[t]]).astype(float)
                 fresh = np.diag(np.square(self.kind_scales.get(kinds[t], self.scales)))
-                move, added = keep @ move, keep @ added @ keep + (np.eye(terms) - keep) @ fresh
+                fresh = (np.eye(terms) - keep) @ fresh
+                keep = np.eye(terms) if kinds[t] in self.relative else keep
+                move, added = keep @ move, keep @ added @ keep + fresh
                 added[0, 0] += self.steps.get(kinds[t], 0) ** 2
             joint[t, :, :t] = np.tensordot(move, joint[t - 1, :, :t], 1)
             joint[:t, :, t] = joint[t, :, :t].transpose(1, 2, 0)

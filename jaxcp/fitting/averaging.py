@@ -25,8 +25,8 @@ from jaxcp.models.points import Data, as_points, deseasonalised_points
 from jaxcp.models.presets import switches
 from jaxcp.models.presets.channels import SharedChanges
 from jaxcp.models.presets.curves import Curves
+from jaxcp.models.presets.one_series import OneSeries
 from jaxcp.models.presets.settings import Setting, Space
-from jaxcp.models.presets.switches import OneSeries
 from jaxcp.models.protocols import Joint
 
 #: A setting that has none of these is drawn from in a structure with no room for them, which is far quicker.

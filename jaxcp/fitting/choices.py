@@ -22,6 +22,7 @@ from jaxcp.models.points import Data, as_points
 from jaxcp.models.presets import named, switches
 from jaxcp.models.presets.base import Preset
 from jaxcp.models.presets.named import AUTO, PAPER, preset_for
+from jaxcp.models.presets.one_series import OneSeries
 from jaxcp.models.presets.settings import Setting
 from jaxcp.models.protocols import Family
 
@@ -140,7 +141,7 @@ def _typical_program(
     changing: tuple[int, ...],
 ) -> tuple[Family, None]:
     points = as_points(*data)[0]
-    space = switches.OneSeries.of(outline.aligned(points), points, setting.on, frozenset(parts), changing)
+    space = OneSeries.of(outline.aligned(points), points, setting.on, frozenset(parts), changing)
     return space.model(setting), None
 
 

@@ -34,6 +34,7 @@ from jaxcp.models.laws.normal import Lognormal
 from jaxcp.models.points import Data, as_points
 from jaxcp.models.presets import switches
 from jaxcp.models.presets.named import AUTO, COUNTS, PROPORTIONS, REGRESSION, preset_for
+from jaxcp.models.presets.one_series import OneSeries
 from jaxcp.models.records import Extras
 from jaxcp.models.summary import summarise
 from jaxcp.posterior import verdicts
@@ -235,7 +236,7 @@ def _analyse(
         mean_of(tally.nets, voters),
         scatter,
         probable,
-        scaled.unit * drawn.predictors.mean(axis=0)[:, None],
+        verdicts.less_line(x, scaled.unit * drawn.predictors.mean(axis=0)[:, None]),
     )
     order = jnp.argsort(~listed, stable=True)
 
@@ -315,7 +316,7 @@ def _best_scale(
         x, y, _, extras = scaled.data
         points = as_points(x, y, jnp.broadcast_to(is_tried, np.shape(x)), extras, BLOCK)[0]
         starts = switches.starts(prior, np.size(x))
-        space = switches.OneSeries.of(
+        space = OneSeries.of(
             scaled.outline,
             points,
             jnp.asarray(prior, points.x.dtype),

@@ -128,7 +128,7 @@ class Listing:
         probable = tally.probability >= threshold
         sds = np.column_stack([readout.scatter.take(found.index, mode="clip") for readout in self._readouts])
         slight = verdicts.is_slight(
-            ballot, found, mean_of(tally.nets, voters), sds, probable, self._trend
+            ballot, found, mean_of(tally.nets, voters), sds, probable, self._parts[0]
         ) & (not self._bends)
         entries = [
             (change, own) for change, own, wanted in zip(changes, slight, probable, strict=True) if wanted
@@ -147,18 +147,18 @@ class Listing:
         ]
 
     @functools.cached_property
-    def _trend(self) -> Float[np.ndarray, "n channels"]:
-        return np.column_stack([readout.ranked_by()[0] for readout in self._readouts])
+    def _parts(self) -> tuple[Float[np.ndarray, "n channels"], Float[np.ndarray, "n columns channels"]]:
+        """How far each channel's trend strays from one straight line; and its effects and then its noise."""
+        each = zip(*(readout.ranked_by() for readout in self._readouts), strict=True)
+        trend, levels = (np.stack(own, axis=-1) for own in each)
+        return np.asarray(verdicts.less_line(self._series.x, trend)), levels
 
     @functools.cached_property
     def _ranked_by(self) -> tuple[np.ndarray, np.ndarray]:
         """Each channel counts in units of how far its values stray from one straight line."""
-        each = zip(*(readout.ranked_by() for readout in self._readouts), strict=True)
-        trend, levels = (np.stack(own, axis=-1) for own in each)
-        x = self._series.x - self._series.x.mean()
-        strays = trend - trend.mean(axis=0) - np.outer(x, x @ trend / (x @ x or 1.0))
+        strays, levels = self._parts
         units = np.hypot(abs(strays).mean(axis=0), levels[:, -1].mean(axis=0)).clip(np.finfo(float).tiny)
-        return trend / units, (levels / units).reshape(len(x), -1)
+        return strays / units, (levels / units).reshape(len(strays), -1)
 
     def _counted(
         self,

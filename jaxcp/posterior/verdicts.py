@@ -202,13 +202,20 @@ def with_ramps_joined(ballot: Ballot, windows: Windows) -> Windows:
     return Windows(ballot.only(windows, opens).first, ballot.only(windows, closes).stop)
 
 
+def less_line(x: Float[AnyArray, "n"], trend: Float[AnyArray, "n channels"]) -> Float[AnyArray, "n channels"]:
+    """What the best straight line leaves."""
+    xp: Any = trend.__array_namespace__()
+    x, trend = x - x.mean(), trend - trend.mean(axis=0, keepdims=True)
+    return trend - x[:, None] * (x @ trend / xp.maximum(x @ x, xp.finfo(x.dtype).tiny))[None]
+
+
 def is_slight(
     ballot: Ballot,
     found: Verdicts,
     means: Float[AnyArray, "windows channels moves"],
     sds: Float[AnyArray, "windows channels"],
     probable: Bool[AnyArray, "windows"],
-    trend: Float[AnyArray, "n channels"],
+    strays: Float[AnyArray, "n channels"],
 ) -> Bool[AnyArray, "windows"]:
     """Whether each is lost in a plot: within the scatter of the points, and dwarfed by the rest of the curve.
 
@@ -218,7 +225,7 @@ def is_slight(
         means: Their mean net moves.
         sds: The standard deviation with which a point shows the predictor there.
         probable: Those that may dwarf others.
-        trend: The mean of the predictor's. How far it strays from a line may dwarf a change in σ.
+        strays: The predictor's mean trend, `less_line`. Its swings may dwarf a change in σ.
     """
     xp = ballot.xp
     index = xp.minimum(found.index, ballot.n - 1)
@@ -238,8 +245,6 @@ def is_slight(
     # The two sides of a spike dwarf nothing, and nor does a change in another channel.
     lasts = probable & (xp.minimum(index - previous, following + 1 - index) > tuned.BRIEF)
     tallest = xp.where(lasts[:, None], heights, 0).max(axis=0, initial=0)
-    x = ballot.x - ballot.x.mean()
-    strays = trend - x[:, None] * (x @ trend / xp.maximum(x @ x, xp.finfo(x.dtype).tiny))[None]
     swing = xp.subtract(*xp.quantile(strays, xp.array([0.95, 0.05]), axis=0))
     tallest = xp.maximum(tallest[None], (found.move == NOISE) * swing[None])
     scatter = tuned.SCATTER * (sds + xp.abs(means[..., NOISE]))

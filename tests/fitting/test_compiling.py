@@ -26,7 +26,8 @@ SETTINGS["counts"]["period"] = []  # The segments below come round like a season
 SETTINGS["regression"] = {"model": "paper", "period": 7, "propagate": True, "reweight": True}
 
 
-def use(name, n, segments, draws, seed, growth=1):
+def use(name, n, segments, draws, seed, growth=1, watched=None):
+    """A stream has the parts of one fit's mode, and so goes on from the `watched` fit if there is one."""
     random = np.random.default_rng(seed)
     rate = np.where(np.arange(n) * segments // n % 2, 90, 30) * np.geomspace(1, growth, n)
     y = random.poisson(rate).astype(float)
@@ -37,21 +38,21 @@ def use(name, n, segments, draws, seed, growth=1):
     fit = jaxcp.fit(y, draws=draws, seed=seed, particles=128, **SETTINGS[name], **extras(n))
     fit.band()
     fit.predict(np.arange(n - segments, n + segments), **extras(2 * segments)).observations()
-    stream = jaxcp.Stream.from_fit(fit, seed=seed)
+    stream = jaxcp.Stream.from_fit(watched or fit, seed=seed)
     stream.update(y[-1:], **extras(1))
-    stream.predict(n + np.arange(segments), draws=draws, **extras(segments)).observations()
+    stream.predict(2000 + np.arange(segments), draws=draws, **extras(segments)).observations()
     return fit
 
 
 @pytest.mark.parametrize("name", with_thorough(SETTINGS, set(SETTINGS) - {"lines", "wander"}))
 def test_a_new_length_number_of_draws_or_segments_or_seed_compiles_nothing(name, caplog):
-    use(name, 90, 2, 20, 0)
+    first = use(name, 90, 2, 20, 0)
     if name == "counts":
         use(name, 90, 2, 20, 0, growth=8)  # A forecast with a slope is another structure.
     before = len(programs._compiled)
     with caplog.at_level(logging.INFO), jax.log_compiles():
-        assert use(name, 1500, 75, 70, 1).diagnostics.changes > 64
-        use(name, 30, 3, 1100, 2)
+        assert use(name, 1500, 75, 70, 1, watched=first).diagnostics.changes > 64
+        use(name, 30, 3, 1100, 2, watched=first)
     assert (len(programs._compiled), "ompiling" in caplog.text) == (before, False)
 
 

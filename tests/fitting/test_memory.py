@@ -39,6 +39,6 @@ def test_the_advice_allows_for_a_series_with_many_changes(model):
     y = random.normal(size=1200) + 30 * np.repeat(random.normal(size=100), 12)
     options = {"model": model, "draws": 4000, "memory": np.int64(100_000_000)}
     lower, higher = advice(y, **options)
-    assert set(lower) == {"draws"}
+    assert lower["draws"] < 4000
     for remedy in (lower, higher):
         assert jaxcp.fit(y, **options | remedy).diagnostics.changes > 80

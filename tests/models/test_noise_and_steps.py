@@ -33,6 +33,46 @@ def test_steps_are_redrawn_point_by_point_as_they_are_by_segment():
     assert_matches(engine(model, X, Y)[1], dense.posterior(Y))
 
 
+TURN, STEEP = (9.0, 3.0), (9.0, 12.0)
+RAMPING = [
+    Kind("jump", 0.3, carries=1, scales=TURN, step=1.5, relative=True),
+    Kind("kink", 0.5, scales=STEEP, pace=6.0, relative=True),
+    Kind("kink", 0.2, closing=True),
+]
+DENSE_RAMPING = Dense(
+    X,
+    (2.0, 5.0),
+    0.2,
+    (1, 1, 1),
+    (0.3, 0.5, 0.2),
+    1.0,
+    nu=1e5,
+    gamma=1e5,
+    kind_scales={0: TURN, 1: STEEP},
+    transitions=[[0.3, 0.5, 0.2], [0, 0, 1], [0.3, 0.5, 0.2]],
+    paces={1: 6.0},
+    steps={0: 1.5},
+    relative=(0, 1),
+)
+
+
+def ramping(**fields):
+    return PiecewisePolynomial((2.0, 5.0), Geometric(0.2), RAMPING, 1.0, jaxcp.NoisePrior(1e5, 1e5), **fields)
+
+
+@pytest.mark.parametrize("noise_drift", [None, 0.0])
+def test_relative_and_closing_kinds_agree_with_enumeration_in_either_redraw(noise_drift):
+    assert_matches(engine(ramping(noise_drift=noise_drift), X, Y)[1], DENSE_RAMPING.posterior(Y))
+
+
+def test_simulated_relative_and_closing_kinds_have_the_dense_covariance():
+    ys = jax.vmap(lambda key: jaxcp.simulate(key, ramping(), X).y)(jax.random.split(KEY, 100_000))
+    covariances = (
+        prior * DENSE_RAMPING.curve_covariance(kinds) for kinds, prior in DENSE_RAMPING.configurations()
+    )
+    np.testing.assert_allclose((ys - 1).T @ (ys - 1) / len(ys), np.eye(6) + sum(covariances), rtol=0.03)
+
+
 def test_simulated_steps_have_the_dense_mean_and_covariance():
     ys = jax.vmap(lambda key: jaxcp.simulate(key, STEPPED, X).y)(jax.random.split(KEY, 100_000))
     means = {kinds: 1.5 * np.cumsum([kind == 0 for kind in kinds]) for kinds, _ in DENSE.configurations()}
@@ -82,6 +122,22 @@ def test_a_drifting_noise_is_recovered_as_closely_as_its_posterior_says():
     assert np.log(fit.noise_sd).std() == pytest.approx(np.sqrt(0.03 / 2**0.5), rel=0.25)
 
 
+def test_a_noise_that_grows_has_the_evidence_and_the_sd_of_values_that_are_scaled_back():
+    """With a curve of 0, y / exp(growth x) is a sample with one σ."""
+    x = 7 + 50 * uneven(60, seed=1)
+    factors = np.exp(0.04 * (x - x[0]))
+    plain = np.random.default_rng(0).normal(size=60)
+    noise = jaxcp.NoisePrior(4, 4, growth=0.04)
+    model = PiecewisePolynomial((0.0,), NEVER, level=0.0, noise=noise, noise_drift=0.0)
+    fit = jaxcp.fit(plain * factors, x=x, model=model, learn=False, draws=4000)
+    exact = stats.multivariate_t(shape=np.eye(60), df=4).logpdf(plain) - np.log(factors).sum()
+    assert fit.log_evidence == pytest.approx(exact, abs=1e-8)
+    sd = stats.invgamma(32, scale=(4 + plain @ plain) / 2).expect(np.sqrt)
+    np.testing.assert_allclose(fit.noise, sd * factors, rtol=0.01)
+    simulated = jaxcp.simulate(KEY, model, x).noise_sd
+    np.testing.assert_allclose(simulated / simulated[0], factors)
+
+
 @pytest.mark.parametrize("size", [40.0, 1e6, 1e30])
 def test_a_heavy_outlier_costs_its_cauchy_density_and_is_otherwise_missing(size):
     y = np.array([0.3, -0.8, 0.4, size, 0.2, -0.5])
@@ -109,6 +165,12 @@ def test_simulated_heavy_outliers_are_cauchy():
     [
         (lambda: Kind("jump", mean_step=1.0), "give step= too"),
         (lambda: Kind("jump", carries=0, step=1.0), "carries must be 1 or more"),
+        (lambda: Kind("kink", relative=True), "give scales= too"),
+        (lambda: PiecewisePolynomial((1.0, 1.0), NEVER, [RAMPING[2]] * 2), "only one can be closing"),
+        (
+            lambda: PiecewisePolynomial((1.0,), NEVER, noise=jaxcp.NoisePrior(1, 1, 0.1)),
+            "needs a noise_drift",
+        ),
         (lambda: jaxcp.Resolution(-1.0), "at least 0"),
         (lambda: PiecewisePolynomial((1.0,), NEVER, noise_drift=0.1), "proper noise prior"),
         (lambda: PiecewisePolynomial((1.0,), NEVER, resolution=0.1), "must be a jaxcp.Resolution"),
