@@ -20,7 +20,7 @@ CHANCES = {
     "walk": 0.25,
     "slope_drift": 0.02,
     "autoregression": 0.12,
-    "outliers": 0.4,
+    "outliers": 0.45,
     "noise_drift": 0.01,
     "noise_growth": 0.035,
     "arcs": 0.35,

@@ -197,17 +197,17 @@ def absorb(
 
 def _collapse(model: Filterable, particles: Particles, hazard: Lanes) -> tuple[Float[Array, "kinds"], Belief]:
     """The log weight and the prior of each kind of new segment."""
-    chances, is_closing, needs_closing = succession(model, particles.kinds)
-    if is_closing is None or needs_closing is None:
-        return _collapse_by(model, particles, chances, hazard)
-    others = _collapse_by(model, particles, chances, jnp.where(needs_closing, 0, hazard))
-    closing = (chances * is_closing[:, None]).sum(axis=0)
-    closed = _collapse_by(
-        model, particles, jnp.ones_like(chances[:, :1]), hazard * jnp.where(needs_closing, 1, closing)
-    )
-    return jax.tree.map(
-        lambda a, b: jnp.where(jnp.expand_dims(is_closing, range(a.ndim - 1)), a, b), closed, others
-    )
+    chances, needs_closing, following = succession(model, particles.kinds)
+    usual = hazard if needs_closing is None else jnp.where(needs_closing, 0, hazard)
+    born = _collapse_by(model, particles, chances, usual)
+    for number, own in following.items():
+        apart = _collapse_by(model, particles, jnp.ones_like(chances[:, :1]), hazard * own)
+        born = jax.tree.map(functools.partial(_for_kind, jnp.arange(len(chances)) == number), apart, born)
+    return born
+
+
+def _for_kind(is_own: Flag, own: Array, others: Array) -> Array:
+    return jnp.where(jnp.expand_dims(is_own, range(own.ndim - 1)), own, others)
 
 
 def _collapse_by(

@@ -7,7 +7,15 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxcp.core.arrays import AnyArray, Field
-from jaxcp.core.checks import FINITE, NON_NEGATIVE, POSITIVE, check_field, set_field, whole_number
+from jaxcp.core.checks import (
+    FINITE,
+    NON_NEGATIVE,
+    POSITIVE,
+    PROBABILITY,
+    check_field,
+    set_field,
+    whole_number,
+)
 from jaxcp.core.pytree import hyperparameter, is_traced, pytree, replace, static
 from jaxcp.errors import InputError
 
@@ -57,8 +65,9 @@ class Kind:
         season_step: Likewise for the amplitude of each wave of the seasons; by default 1 for a `"season"`.
         relative: Whether the coefficients that it does not carry move from where they were, by normal steps
             of its own `scales`, and are not drawn afresh. Such a kink adds to the slope.
-        closing: Whether it is what ends every segment of a kind that has a `pace`. After any other segment
-            it has its `probability`. So a ramp is a steep, brief kink and then a closing one.
+        closing: If given, the probability that it is what ends a segment of a kind that has a `pace`. All
+            that can follow otherwise is that kind again. After other segments it has its `probability`. So a
+            ramp is one or more steep, brief kinks and then a closing one.
     """
 
     name: str = static()
@@ -73,7 +82,7 @@ class Kind:
     covariates: tuple[int, ...] | None = static(default=None)
     season_step: Float[Field, ""] = hyperparameter("positive", width=1.5, default=None)
     relative: bool = static(default=False)
-    closing: bool = static(default=False)
+    closing: Float[Field, ""] = hyperparameter("probability", width=1.0, default=None)
 
     @property
     def moves_effects(self) -> bool:
@@ -103,6 +112,10 @@ class Kind:
             raise InputError("Kind: a relative kind steps by its own scales, so give scales= too")
         if self.pace is not None:
             check_field(self, "pace", POSITIVE)
+        if self.closing is not None:
+            check_field(self, "closing", PROBABILITY)
+            if self.pace is not None:
+                raise InputError("Kind: one that is closing cannot have a pace itself")
 
     def _check_effects(self) -> None:
         for name, field in ((EFFECT, "effect_step"), (SEASON, "season_step")):
@@ -136,7 +149,7 @@ def as_kinds(kinds: Mapping[str, float] | Sequence[Kind]) -> tuple[Kind, ...]:
             "kinds must be a dict such as {'jump': 0.5, 'kink': 0.5} or a sequence of Kind "
             f"objects, with at least one entry, not {kinds!r}"
         )
-    if sum(kind.closing for kind in kinds) > 1:
+    if sum(kind.closing is not None for kind in kinds) > 1:
         raise InputError("kinds: only one can be closing")
     total = sum(kind.probability for kind in kinds)
     if not is_traced(total) and total == 0:

@@ -120,7 +120,7 @@ _STEPS: dict[int, Step] = {
         "Stream": _stream_from_5,
         "Bookmark": _bookmark_from_5,
         "NoisePrior": _gaining("NoisePrior", growth=None),
-        "Kind": _gaining("Kind", relative=False, closing=False),
+        "Kind": _gaining("Kind", relative=False, closing=None),
         "Constrained": _gaining("Constrained", refractory=None),
         "Fit": _gaining("Fit", log_bayes_factor=None),
         "JointFit": _gaining("JointFit", log_bayes_factor=None),

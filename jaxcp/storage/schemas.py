@@ -117,7 +117,7 @@ SCHEMAS = {
         covariates=optional(sequence(INTEGER)),
         season_step=optional(NUMBERS),
         relative=FLAG,
-        closing=FLAG,
+        closing=optional(NUMBERS),
     ),
     "NoisePrior": _schema(NoisePrior, nu=NUMBERS, gamma=NUMBERS, growth=optional(NUMBERS)),
     "Autoregression": _schema(Autoregression, correlation=NUMBERS, share=NUMBERS),

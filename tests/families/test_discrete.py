@@ -66,7 +66,7 @@ def test_a_fall_to_nothing_is_listed():
     [
         (4, {"exposure": 1.0}),
         (12, {"exposure": 1.0}),
-        pytest.param(4, {"trials": 1000}, marks=pytest.mark.xfail(strict=True, reason="no change is listed")),
+        (4, {"trials": 1000}),
         (12, {"trials": 1000}),
     ],
 )
@@ -75,6 +75,15 @@ def test_a_short_outage_is_not_forgotten(length, sizes):
     fit = jaxcp.fit(np.random.default_rng(0).binomial(1000, 0.15 * ~is_down), **sizes)
     assert found(fit) == [(120, "jump"), (120 + length, "jump")]
     assert fit.mean[is_down].max() < 0.02 * fit.mean[0]
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_no_draw_rises_through_the_zeros_after_an_outbreak(seed):
+    rate = 1e-9 + 40 * np.exp(-(((T - 40) / 12) ** 2))
+    fit = jaxcp.fit(
+        np.random.default_rng(seed).negative_binomial(3, 3 / (3 + rate)), model="counts", seed=seed
+    )
+    assert fit.mean[100:].max() < 0.1
 
 
 def test_a_covariate_acts_on_the_log_of_the_rate():
@@ -151,11 +160,7 @@ def test_values_that_the_family_cannot_have_are_named(data, message):
 @pytest.mark.parametrize(
     ("data", "expected"),
     [
-        pytest.param(
-            {"y": 0 * T, "model": "counts"},
-            0,
-            marks=pytest.mark.xfail(strict=True, reason="a few draws stray above a run of zeros"),
-        ),
+        ({"y": 0 * T, "model": "counts"}, 0),
         ({"y": 0 * T + 7, "model": "counts"}, 7),
         ({"y": 0 * T + 10**9, "model": "counts"}, 1e9),
         ({"y": 0 * T + 1, "model": "proportions"}, 1),

@@ -173,16 +173,7 @@ def test_a_spike_hides_no_step():
     assert [each for each in found(jaxcp.fit(y[:110])) if each[0] not in (19, 20)] == jumps(8, 14, 25, 70)
 
 
-@pytest.mark.parametrize(
-    ("size", "length"),
-    [
-        (20, 10),
-        (-12, 30),
-        pytest.param(
-            100, 4, marks=pytest.mark.xfail(strict=True, reason="it is read as a jump beside three outliers")
-        ),
-    ],
-)
+@pytest.mark.parametrize(("size", "length"), [(20, 10), (-12, 30), (100, 4)])
 def test_a_ramp_is_one_change_with_its_whole_size(size, length):
     fit = jaxcp.fit(random(2).normal(size=300) + size * np.clip((T[:300] - 150) / length, 0, 1))
     (ramp,) = fit.changepoints()

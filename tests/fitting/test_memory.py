@@ -33,11 +33,11 @@ def test_the_advice_of_a_refusal_works(options, advised, step):
     assert jaxcp.fit(step, **options | (lower or higher)).changepoints()[0].index == 120
 
 
-@pytest.mark.parametrize("model", ["steps", "auto"])
-def test_the_advice_allows_for_a_series_with_many_changes(model):
+@pytest.mark.parametrize(("model", "memory"), [("steps", 30_000_000), ("auto", 80_000_000)])
+def test_the_advice_allows_for_a_series_with_many_changes(model, memory):
     random = np.random.default_rng(0)
     y = random.normal(size=1200) + 30 * np.repeat(random.normal(size=100), 12)
-    options = {"model": model, "draws": 4000, "memory": np.int64(100_000_000)}
+    options = {"model": model, "draws": 4000, "memory": np.int64(memory)}
     lower, higher = advice(y, **options)
     assert lower["draws"] < 4000
     for remedy in (lower, higher):

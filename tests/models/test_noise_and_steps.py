@@ -37,7 +37,7 @@ TURN, STEEP = (9.0, 3.0), (9.0, 12.0)
 RAMPING = [
     Kind("jump", 0.3, carries=1, scales=TURN, step=1.5, relative=True),
     Kind("kink", 0.5, scales=STEEP, pace=6.0, relative=True),
-    Kind("kink", 0.2, closing=True),
+    Kind("kink", 0.2, closing=0.7),
 ]
 DENSE_RAMPING = Dense(
     X,
@@ -49,7 +49,7 @@ DENSE_RAMPING = Dense(
     nu=1e5,
     gamma=1e5,
     kind_scales={0: TURN, 1: STEEP},
-    transitions=[[0.3, 0.5, 0.2], [0, 0, 1], [0.3, 0.5, 0.2]],
+    transitions=[[0.3, 0.5, 0.2], [0, 0.3, 0.7], [0.3, 0.5, 0.2]],
     paces={1: 6.0},
     steps={0: 1.5},
     relative=(0, 1),
@@ -165,6 +165,7 @@ def test_simulated_heavy_outliers_are_cauchy():
     [
         (lambda: Kind("jump", mean_step=1.0), "give step= too"),
         (lambda: Kind("jump", carries=0, step=1.0), "carries must be 1 or more"),
+        (lambda: Kind("kink", pace=2.0, closing=0.5), "cannot have a pace"),
         (lambda: Kind("kink", relative=True), "give scales= too"),
         (lambda: PiecewisePolynomial((1.0, 1.0), NEVER, [RAMPING[2]] * 2), "only one can be closing"),
         (

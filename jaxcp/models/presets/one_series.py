@@ -126,7 +126,7 @@ class OneSeries(Space):
                 ["outlier_scale", "persistence"], is_on.outliers & (not isinstance(model, Linear))
             ),
             **dict.fromkeys(["correlation", "white"], is_on.autoregression),
-            **dict.fromkeys(["ramp_length", "ramp_height"], is_on.ramps),
+            **dict.fromkeys(["ramp_length", "ramp_height", "ramp_end"], is_on.ramps),
             **dict.fromkeys(["step", "breaks", "large_step"], is_on.jumps),
             **dict.fromkeys(["period", "coherence", "swing"], model.cycle is not None),
             **dict.fromkeys(["season_size", "season_timing"], any(own.wanders for own in model.seasons)),
@@ -228,7 +228,9 @@ class OneSeries(Space):
         length = n / (1 + turns + fresh_kinks)
         run = length * spacing
         least_rise = 3 * jnp.sqrt(local**2 + walk**2 * length + slope_drift**2 * length**3 / 3)
-        rise = functools.partial(between, least_rise * unit, jnp.hypot(5 * spread, 3 * least_rise) * unit)
+        rise = functools.partial(
+            _within, room, least_rise * unit, jnp.hypot(5 * spread, 3 * least_rise) * unit
+        )
         level, slope = 3 * jnp.hypot(spread, local) * unit, _has_slope(on) * rise(u.slope) / run
         first = jnp.stack([level, slope, on.curvature * rise(u.curvature) / run**2])
         afresh = jnp.stack([level, slope, first[2] + on.arcs * rise(u.arcs) / run**2])
@@ -237,14 +239,13 @@ class OneSeries(Space):
         least_step = jnp.hypot(0.7, 12 / n**0.5) * local * unit
         small = functools.partial(between, least_step, jnp.hypot(2 * spread, 6 * local) * unit)
         least, most = 5 * local * unit, jnp.hypot(4 * spread, 20 * local) * unit
-        if room is None:
-            large_step, height = between(least, most, u.large_step), between(least, most, u.ramp_height)
-        else:
-            large_step = between(room / 3, 1.5 * room, u.large_step)
-            height = between(jnp.minimum(least, room / 3), jnp.minimum(most, room), u.ramp_height)
+        large_step = between(*((least, most) if room is None else (room / 3, 1.5 * room)), u.large_step)
+        height = _within(room, least, most, u.ramp_height)
         ramp_length = between(4, jnp.hypot(n / (1 + ramps + turns + fresh_kinks) / 10, 8), u.ramp_length)
         ramp_run = ramp_length * spacing
         steep = jnp.stack([0 * run, height / ramp_run, on.arcs * height / ramp_run**2])
+        # Counts and proportions also have outages.
+        breaks = on.jumps * (0.3 if room is None else 0.6) * count_at(u.breaks)
         # A staircase has steps that mostly go one way.
         lean = on.staircase * self.direction * jnp.exp(0.3 + u.lean / 2)
 
@@ -258,11 +259,11 @@ class OneSeries(Space):
                 step=small(u.step) / jnp.cosh(lean),
                 mean_step=small(u.step) * jnp.tanh(lean) * sd / unit,
             ),
-            _kind("jump", on.jumps * 0.3 * count_at(u.breaks), carries=1, step=large_step, scales=afresh),
+            _kind("jump", breaks, carries=1, step=large_step, scales=afresh),
             _kind("kink", turns, carries=1, relative=True, scales=turn),
             # A ramp is a kink into a segment that is steep and brief, and then one to a fresh slope.
             _kind("kink", ramps, carries=1, relative=True, scales=steep, pace=n / ramp_length),
-            _kind("kink", fresh_kinks, carries=1, closing=True, scales=afresh),
+            _kind("kink", fresh_kinks, carries=1, closing=jax.nn.sigmoid(1.5 + u.ramp_end), scales=afresh),
             _kind("noise", on.noise_changes * count_at(u.noise_changes), fresh_noise=True),
             _kind(
                 "jump",
@@ -283,6 +284,12 @@ class OneSeries(Space):
                 on.noise_changes if room is None else None,
             )
         return first, kinds
+
+
+def _within(room: Scalar | None, least: Scalar, most: Scalar, coordinate: Scalar) -> Scalar:
+    if room is not None:
+        least, most = jnp.minimum(least, room / 3), jnp.minimum(most, room)
+    return between(least, most, coordinate)
 
 
 def _has_slope(on: Switches) -> Array:

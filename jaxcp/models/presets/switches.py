@@ -63,6 +63,7 @@ class Sizes(NamedTuple, Generic[T]):
     ramps: T
     ramp_length: T
     ramp_height: T
+    ramp_end: T
     kinks: T
     turn: T
     fresh_kinks: T
@@ -156,7 +157,13 @@ def switches_of(kind: Kind) -> list[str]:
     if kind.fresh_noise:
         return ["noise_changes"]
     if kind.name == "kink":
-        return ["kinks", "arcs", "ramps"] if kind.closing else ["kinks"] if kind.pace is None else ["ramps"]
+        return (
+            ["kinks", "arcs", "ramps"]
+            if kind.closing is not None
+            else ["kinks"]
+            if kind.pace is None
+            else ["ramps"]
+        )
     return ["jumps"]
 
 

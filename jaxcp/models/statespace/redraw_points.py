@@ -331,7 +331,9 @@ def _filter_step(
     """One step of a filter along known changes. It knows σ too, unless that drifts.
 
     Heavy outliers teach it nothing, so a filter that lost the curve would never find it again. With
-    those, each segment starts from the trend and the σ that the smoother drew for it.
+    those, each segment starts from the trend and the σ that the smoother drew for it. A count's
+    stand-in is made for the filter's belief, which then keeps its spread. To one that was sure of a low rate,
+    zeros would say nothing, and the draw would be free to rise through them.
     """
     space = model.state_space()
     law = space.law
@@ -343,7 +345,7 @@ def _filter_step(
     def entry(i: int, j: int) -> Lanes:
         value = jnp.where(renewal.kept[i] & renewal.kept[j], at(moved, i, j), 0)
         value = value + renewal.sds[i] ** 2 if i == j else value
-        return jnp.where(begins, 0, value) if i < space.drawn_terms else value
+        return jnp.where(begins, 0, value) if i < space.drawn_terms and law.is_conjugate else value
 
     mean = renewal.expected(space.transition(belief.state.mean, point.gap))
     for i, drawn in enumerate(given.drawn_trend):
