@@ -19,7 +19,7 @@ CHANCES = {
     "curvature": 0.02,
     "walk": 0.25,
     "slope_drift": 0.02,
-    "autoregression": 0.12,
+    "autoregression": 0.15,
     "outliers": 0.45,
     "noise_drift": 0.01,
     "noise_growth": 0.035,
@@ -27,6 +27,9 @@ CHANCES = {
     "uneven": 0.45,
     "dispersion": 0.45,
 }
+
+#: That of AR noise in counts and proportions, whose rates often swing about their mean.
+SWINGING_RATE = 0.35
 
 #: The prior odds of the log scale, a cycle, `curves`, and effects or seasons that change.
 RIVAL = 0.25

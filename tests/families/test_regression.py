@@ -131,7 +131,6 @@ def test_the_sunspots_have_one_swing_of_about_11_years(seed):
     assert swing is fit.model.cycle or swing.drift.all()
 
 
-@pytest.mark.xfail(strict=True, reason="their noise goes with the swing, and is read as changes in σ")
 def test_the_sunspots_have_no_change():
     assert not found(jaxcp.fit(sunspots.load_pandas().data["SUNACTIVITY"].to_numpy()))
 

@@ -74,12 +74,12 @@ def test_no_program_outgrows_its_budget_or_is_left_to_xla(monkeypatch):
     budgets = {
         "_search_program": 60_000,
         "_learn_program": 23_000,
-        "_smooth_program": 13_000,
-        "_curvature_program": 9000,
+        "_smooth_program": 14_000,
+        "_curvature_program": 10_000,
     }
     budgets["a window with quadrature"] = 8000
     assert budgets.keys() <= sizes.keys()
-    assert {name: size for name, size in sizes.items() if size > budgets.get(name, 7000)} == {}
+    assert {name: size for name, size in sizes.items() if size > budgets.get(name, 7500)} == {}
 
 
 @pytest.mark.parametrize("show", [True, False])

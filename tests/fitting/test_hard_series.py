@@ -80,7 +80,6 @@ def test_what_is_listed_in_passes_and_failures_is_right(passes_and_failures):
 
 
 @pytest.mark.thorough
-@pytest.mark.xfail(strict=True, reason="the search often prefers a steady rise in the rate, with no change")
 def test_three_rises_in_four_are_found_in_passes_and_failures(passes_and_failures):
     assert passes_and_failures[1].mean() >= 0.75
 

@@ -56,6 +56,7 @@ def _prior(free: str, on: str = "") -> dict[str, float]:
 _TREND = "jumps regular staircase slope kinks ramps walk slope_drift autoregression outliers"
 _NOISE = " noise_changes noise_growth noise_drift uneven"
 _COEFFICIENTS = " effect_changes season_changes"
+_DISCRETE = _prior(_TREND + _COEFFICIENTS + " dispersion") | {"autoregression": tuned.SWINGING_RATE}
 
 PAPER = Preset("paper", lambda: PiecewisePolynomial(np.ones(3), _ANY_LENGTHS), literal=True)
 CURVES = Preset("curves", curves.outline)
@@ -74,7 +75,7 @@ REGRESSION = Preset(
     _prior(_TREND + _NOISE + _COEFFICIENTS),
 )
 COUNTS, PROPORTIONS = (
-    Preset(name, functools.partial(_with_every_part, family), _prior(_TREND + _COEFFICIENTS + " dispersion"))
+    Preset(name, functools.partial(_with_every_part, family), _DISCRETE)
     for name, family in (("counts", PiecewiseCounts), ("proportions", PiecewiseProportions))
 )
 

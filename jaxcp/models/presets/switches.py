@@ -26,8 +26,8 @@ class Switches(NamedTuple, Generic[T]):
     noise_drift: T
     uneven: T
     noise_changes: T
-    autoregression: T
     walk: T
+    autoregression: T
     slope_drift: T
     staircase: T
     curvature: T
