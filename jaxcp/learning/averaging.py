@@ -56,6 +56,7 @@ class Modes(NamedTuple):
         step: To the next setting to try.
         hope: What that step is expected to gain.
         log_odds: Of each switch being on, with all else as it is.
+        is_settled: Whether the switches have been tried since the sizes last moved, and only turned off.
         is_open: Whether there is more to try.
         steps: How many have been taken.
     """
@@ -68,6 +69,7 @@ class Modes(NamedTuple):
     step: Coordinates
     hope: Float[Array, "*modes"]
     log_odds: Float[Array, "*modes switches"]
+    is_settled: Flag
     is_open: Flag
     steps: Index
 
@@ -209,6 +211,7 @@ def _climb(
         boost=zeros + 1,
         hope=zeros[:, 0],
         log_odds=jnp.where(starts.on, jnp.inf, -jnp.inf).astype(zeros.dtype),
+        is_settled=jnp.zeros(len(zeros), bool),
         is_open=is_distinct & ((rows == 0) | (rows == len(rows) - 1)),
         steps=jnp.zeros(len(zeros), jnp.int32),
     )
@@ -258,6 +261,7 @@ def _stepped(space: Space, points: Point, mode: Modes) -> Modes:
         boost=boost,
         step=step,
         hope=hope,
+        is_settled=mode.is_settled & (hope < _TOLERANCE),
     )
     is_finite = jnp.isfinite(log_evidence + hope)
     gain = log_evidence - mode.log_evidence - jnp.where(in_use, sizes**2 - before**2, 0).sum() / 2
@@ -305,7 +309,7 @@ def _solve(matrix: Float[Array, "sizes sizes"], vector: Coordinates) -> Coordina
 def _switched(space: Space, points: Point, mode: Modes) -> Modes:
     """Once a climb has converged, try each switch the other way, and keep what is better.
 
-    The climb goes on if a part was switched on.
+    If any is turned, the climb goes on, since the other parts may have to make up for it.
     """
     has_converged = mode.is_open & (mode.hope < _TOLERANCE)
     free = (space.chances > 0) & (space.chances < 1)
@@ -326,13 +330,12 @@ def _switched(space: Space, points: Point, mode: Modes) -> Modes:
         mode = jax.tree.map(lambda new, old: jnp.where(gain > 0, new, old), other, mode)
         return mode._replace(log_odds=mode.log_odds.at[switch].set(jnp.where(on[switch], -gain, gain)))
 
-    after = lax.fori_loop(jnp.int32(0), has_converged * order[-1], flip, mode)
-    goes_on = (after.setting.on & ~mode.setting.on).any() | (
-        after.log_evidence > mode.log_evidence + HOPELESS
-    )
+    after = lax.fori_loop(jnp.int32(0), (has_converged & ~mode.is_settled) * order[-1], flip, mode)
+    goes_on = (after.setting.on != mode.setting.on).any()
     return after._replace(
         step=jnp.where(has_converged, 0, mode.step),
         hope=jnp.where(has_converged, 0, mode.hope),
+        is_settled=has_converged & ~(after.setting.on & ~mode.setting.on).any(),
         is_open=jnp.where(has_converged, goes_on, mode.is_open),
     )
 

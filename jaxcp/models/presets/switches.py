@@ -93,10 +93,11 @@ _ALWAYS = "jumps effect_changes season_changes outliers dispersion"
 _EVERY_CHANGE = f"{_ALWAYS} kinks ramps slope noise_growth noise_changes"
 
 #: The switches that are on at each start, and any coordinates that are not 0. The first is the plain one, and
-#: will try each background at a faint size. The last two have evenly spaced
-#: changes, which a walk or a slope would hide: a few kinks, and then many like steps.
+#: will try each background at a faint size. The last two have evenly spaced changes, which a walk or a
+#: slope would hide: a few kinks, and then many like steps.
 _STARTS: dict[str, dict[str, float]] = {
     _EVERY_CHANGE: {"walk": -1, "slope_drift": -1, "correlation": -0.5},
+    f"{_EVERY_CHANGE} autoregression": {"walk": -1},
     f"{_EVERY_CHANGE} autoregression walk": {"walk": -1},
     f"{_EVERY_CHANGE} walk": {},
     f"{_EVERY_CHANGE} slope_drift": {},
