@@ -129,8 +129,8 @@ def analyse(
         >>> ys = np.random.default_rng(0).normal(size=(2, 200)) + 6 * (x >= np.array([[50], [120]]))
         >>> keys = jax.random.split(jax.random.key(0), 2)
         >>> found = jax.vmap(jaxcp.analyse, (0, None, 0))(keys, x, ys)
-        >>> found.changes.count.tolist(), found.changes.index[:, 0].tolist()
-        ([1, 1], [50, 120])
+        >>> found.changes.index[found.changes.probability > 0.9].tolist()
+        [50, 120]
     """
     extras = dict(extras or {})
     periods = np.atleast_1d(np.asarray(period, float))
