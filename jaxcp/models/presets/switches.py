@@ -157,14 +157,10 @@ def switches_of(kind: Kind) -> list[str]:
         return [f"{kind.name}_changes"]
     if kind.fresh_noise:
         return ["noise_changes"]
+    if kind.closing is not None:
+        return ["kinks", "arcs", "ramps"]
     if kind.name == "kink":
-        return (
-            ["kinks", "arcs", "ramps"]
-            if kind.closing is not None
-            else ["kinks"]
-            if kind.pace is None
-            else ["ramps"]
-        )
+        return ["kinks"] if kind.pace is None else ["ramps"]
     return ["jumps"]
 
 
@@ -185,13 +181,8 @@ def _kind_with_only(kind: Kind, parts: Collection[str], terms: int) -> Kind:
 
 def with_only(model: Any, parts: Collection[str]) -> Any:
     """A model of the default's form, with no room for any part but these. The others must be at 0."""
-    terms = (
-        3
-        if {"arcs", "curvature"} & set(parts)
-        else 2
-        if "ramps" in parts or SLOPING.intersection(parts)
-        else 1
-    )
+    is_sloping = "ramps" in parts or not SLOPING.isdisjoint(parts)
+    terms = 3 if "arcs" in parts or "curvature" in parts else 1 + is_sloping
     drifting = 2 if "slope_drift" in parts else 1 if "walk" in parts else 0
     kinds = [_kind_with_only(kind, parts, terms) for kind in model.kinds if has_room_for(kind, parts)]
     fields = {
