@@ -25,14 +25,12 @@ from jaxcp.models.points import Data, as_points, deseasonalised_points
 from jaxcp.models.presets import switches
 from jaxcp.models.presets.channels import SharedChanges
 from jaxcp.models.presets.curves import Curves
-from jaxcp.models.presets.one_series import OneSeries
+from jaxcp.models.presets.one_series import OneSeries, most_kinds
 from jaxcp.models.presets.settings import Setting, Space
 from jaxcp.models.protocols import Joint
 
 #: A setting that has none of these is drawn from in a structure with no room for them, which is far quicker.
-_COSTLY = frozenset(
-    ["autoregression", "walk", "slope_drift", "outliers", "noise_changes", "noise_drift", "noise_growth"]
-)
+_COSTLY = switches.VOLATILE | {"autoregression", "walk", "slope_drift", "outliers"}
 
 #: Room for these costs nothing. The reported model keeps it, so that streams and forecasts seldom compile.
 _FREE = frozenset(["regular", "staircase"])
@@ -54,9 +52,7 @@ _NAMES = {
 }
 
 #: The switches of the kinds of change.
-CHANGES = frozenset(
-    ["jumps", "kinks", "arcs", "curvature", "ramps", "noise_changes", "effect_changes", "season_changes"]
-)
+CHANGES = switches.CURVING | {"jumps", "kinks", "ramps", "noise_changes", "effect_changes", "season_changes"}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -238,7 +234,7 @@ def search(
         "parts": tuple(sorted(switches.parts_of(chances))),
         "changing": structure.changing,
     }
-    slots = Ladder.of(7 + len(structure.changing)).slots
+    slots = Ladder.of(most_kinds(structure.outline, structure.changing)).slots
     memory = problem.footprint(structure.outline, problem.sizes(structure.outline)).search(slots)
     (outcome,) = yield from problem.call(Stage.LEARNING, [Call(_search_program, arguments, static, memory)])
     picks = outcome.report

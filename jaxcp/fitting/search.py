@@ -29,7 +29,7 @@ from jaxcp.models.presets import curves
 from jaxcp.models.presets.base import Preset
 from jaxcp.models.presets.named import AUTO, COUNTS, CURVES, PROPORTIONS, REGRESSION
 from jaxcp.models.presets.settings import Setting
-from jaxcp.models.presets.switches import Switches, parts_of
+from jaxcp.models.presets.switches import CURVING, Switches, parts_of
 from jaxcp.posterior import stability
 from jaxcp.posterior.readout import Readout
 
@@ -170,7 +170,7 @@ def _may_be_curved(leader: Searched) -> bool:
     on = parts_of(leader.mode.on[0])
     changes = expected_changes(leader.candidate().model.lengths, leader.structure.problem.n)
     return "slope_drift" in on or (
-        changes > tuned.MANY_CHANGES and not on.isdisjoint(["arcs", "curvature", "ramps"])
+        changes > tuned.MANY_CHANGES and not on.isdisjoint(CURVING | {"ramps"})
     )
 
 
@@ -201,7 +201,7 @@ def _with_drifting_season(structure: Structure, scores: np.ndarray, in_shape: bo
         structure,
         name="evolving season",
         outline=replace(structure.outline, seasons=(drifting_one,)),
-        prior={**structure.prior, "arcs": 0.0, "curvature": 0.0},
+        prior={**structure.prior, **dict.fromkeys(CURVING, 0.0)},
         # The filter integrates out what drifts, and so that is not paid for twice.
         log_prior=structure.log_prior + _LOG_RIVAL + drifting_one.size * structure.coefficient_cost,
         seasons=Seasons(own for own in structure.seasons if own is not drifting),
@@ -232,7 +232,7 @@ def _with_cycle(structure: Structure) -> Structure | None:
         structure,
         name="cycle",
         outline=replace(structure.outline, cycle=Cycle(period)),
-        prior={**structure.prior, "arcs": 0.0, "curvature": 0.0, "autoregression": 0.0},
+        prior={**structure.prior, **dict.fromkeys([*CURVING, "autoregression"], 0.0)},
         log_prior=log_prior,
         seasons=kept,
     )

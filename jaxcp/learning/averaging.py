@@ -11,13 +11,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxcp.core.arrays import Flag, Index, Key, Scalar
 from jaxcp.core.keys import threefry
 from jaxcp.core.tuned import FEW_CHANGES, HOPELESS
 from jaxcp.inference import merging
-from jaxcp.models.lengths import geometric_hazard
+from jaxcp.models.lengths import expected_changes
 from jaxcp.models.presets.settings import Setting, Space
 from jaxcp.models.records import Point
 
@@ -162,6 +162,10 @@ def _log_chance(on: Array, chances: Array) -> Array:
 # The climb
 
 
+def _are_alike(table: Setting) -> Bool[Array, "modes modes"]:
+    return (table.on[None] == table.on[:, None]).all(axis=-1)
+
+
 def _is_hopeful(space: Space, modes: Modes, masses: Float[Array, "modes"], to_beat: Scalar) -> Array:
     """The one rule for giving up: what is to come would leave a start `HOPELESS` behind the best.
 
@@ -175,8 +179,7 @@ def _is_hopeful(space: Space, modes: Modes, masses: Float[Array, "modes"], to_be
         modes.setting.on, space.chances
     )
     reach = jnp.where((modes.steps > 1) & (masses > -jnp.inf), masses + to_come * modes.hope + costs, jnp.inf)
-    is_alike = (modes.setting.on[None] == modes.setting.on[:, None]).all(axis=-1)
-    follows = (is_alike & (masses[None] > masses[:, None])).any(axis=1)
+    follows = (_are_alike(modes.setting) & (masses[None] > masses[:, None])).any(axis=1)
     return modes.is_open & ~follows & (reach > jnp.maximum(masses.max(), to_beat) - HOPELESS)
 
 
@@ -196,12 +199,12 @@ def _climb(
         mode = _stepped(space, points, jax.tree.map(lambda column: column[row], modes))
         mode = _switched(space, points, mode._replace(steps=mode.steps + 1))
         modes = jax.tree.map(lambda column, value: column.at[row].set(value), modes, mode)
-        is_needed = (row == 0) & ~_is_plain(space, points, mode, starts.on[0])
+        is_needed = lax.cond(row == 0, lambda: ~_is_plain(space, points, mode, starts.on[0]), lambda: False)
         modes = modes._replace(is_open=modes.is_open | (is_needed & is_distinct & (modes.steps == 0)))
         return modes, trace.at[steps].set(modes.log_evidence.max()), steps + 1
 
     zeros, rows = jnp.zeros_like(starts.sizes), jnp.arange(len(starts.on))
-    is_distinct = ~jnp.tril((starts.on[None] == starts.on[:, None]).all(axis=-1), -1).any(axis=1)
+    is_distinct = ~jnp.tril(_are_alike(starts), -1).any(axis=1)
     first = Modes(
         setting=starts,
         log_evidence=zeros[:, 0] - jnp.inf,
@@ -229,7 +232,7 @@ def _is_plain(space: Space, points: Point, mode: Modes, at_start: Array) -> Flag
     The filter weighs a few changes against any background by itself, and so trying each switch tells as much
     as a start that has it on. Many changes may be imitating that background, and then hide it.
     """
-    changes = geometric_hazard(space.model(mode.setting).lengths) * points.live.sum()
+    changes = expected_changes(space.model(mode.setting).lengths, points.live.sum())
     return (at_start | (mode.log_odds < _PLAIN_NEED)).all() & (changes < FEW_CHANGES)
 
 

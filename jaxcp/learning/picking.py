@@ -10,7 +10,6 @@ from jaxtyping import Float
 from jaxcp.core.arrays import Flag, Index, Key, Scalar
 from jaxcp.core.keys import threefry
 from jaxcp.learning.averaging import SETTINGS, Average, average
-from jaxcp.models.lengths import geometric_hazard
 from jaxcp.models.presets.settings import Setting, Space
 from jaxcp.models.records import Point
 
@@ -20,6 +19,9 @@ PICKS = 16
 #: A search weighs as many settings as take about this many points' work. Long series need few, since their
 #: evidence leaves little doubt of the sizes that matter.
 _WORK = 25_600
+
+#: The ages at which the hazard is taken for the prior probability of no change.
+_AGES = 32
 
 
 class Effort(NamedTuple):
@@ -93,8 +95,16 @@ def _log_prior_of_no_change(key: Key, space: Space, starts: Setting, points: Poi
     switch_key, size_key = jax.random.split(key)
     on = jax.random.uniform(switch_key, (4 * SETTINGS, starts.on.shape[1]), jnp.float32) < space.chances[None]
     sizes = jax.random.normal(size_key, (len(on), starts.sizes.shape[1]), jnp.float32).astype(points.x.dtype)
-    hazards = jax.vmap(lambda setting: geometric_hazard(space.model(setting).lengths))(Setting(on, sizes))
-    return jnp.log(jnp.mean(jnp.exp(jnp.log1p(-hazards) * (points.gap > 0).sum(dtype=hazards.dtype))))
+    # The hazard is smooth in the age, and so a few ages stand for them all.
+    n = points.live.sum(dtype=sizes.dtype)
+    ages = jnp.ceil((n - 1) * (jnp.arange(_AGES, dtype=n.dtype) + 0.5) / _AGES).astype(jnp.int32)
+    point = jax.tree.map(lambda leaf: leaf[1], points)
+
+    def log_survival(setting: Setting) -> Scalar:
+        hazards = space.model(setting).lengths.hazard(ages, point)
+        return jnp.mean(jnp.log1p(-hazards)) * (points.gap > 0).sum(dtype=n.dtype)
+
+    return jnp.log(jnp.mean(jnp.exp(jax.vmap(log_survival)(Setting(on, sizes)))))
 
 
 def _log_odds_against(log_probability: Scalar) -> Scalar:

@@ -202,12 +202,13 @@ def geometric_hazard(law: LengthLaw) -> Field:
     return inner.p if isinstance(inner, Geometric) else 0.0
 
 
-def expected_changes(law: LengthLaw, n: int) -> float:
+def expected_changes(law: LengthLaw, n: Field) -> Field:
     """Roughly the prior mean number of changes in n points, for a geometric law; 0 for any other."""
-    hazard = float(geometric_hazard(law))
-    refractory = float(law.refractory or 0) if isinstance(law, Constrained) else 0.0
+    hazard = geometric_hazard(law)
+    waits = hazard * law.refractory if isinstance(law, Constrained) and law.refractory is not None else 0.0
     # The last term is the mean of a Weibull law, which the lengths follow if most end within that time.
-    return n * hazard / (1 + min(1.1 * refractory * hazard, 1.3 * (refractory * hazard) ** 0.8))
+    xp = jnp if is_traced(law) else np
+    return n * hazard / (1 + xp.minimum(1.1 * waits, 1.3 * waits**0.8))
 
 
 def with_hazard_at_most(law: LengthLaw, hazard: float) -> LengthLaw:

@@ -185,9 +185,8 @@ class _Together(Structure):
 
     def candidate(self, model: Any, on: Collection[str], room: Collection[str]) -> Candidate:
         has = self.own.union(on)
-        shape = (
-            "wandering" if has & {"walk", "slope_drift"} else "sloping" if has & switches.SLOPING else "level"
-        )
+        slopes = has & (switches.SLOPING | {"ramps"})
+        shape = "wandering" if has & {"walk", "slope_drift"} else "sloping" if slopes else "level"
         name = "no change" if CHANGES.isdisjoint(on) else f"{shape} channels"
         return Candidate(channels.with_only(model, self.own.union(room)), name, self.seasons)
 

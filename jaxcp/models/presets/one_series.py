@@ -176,7 +176,7 @@ class OneSeries(Space):
         else:
             # One count or one trial may be far noisier than any likely change in its logarithm.
             sd = unit = jnp.minimum(summary.noise, tuned.UNIT_IN_LOGS) / jnp.sqrt(rough)
-            noise, room = sd * jnp.exp(0.6 * u.noise), 4 * jnp.hypot(summary.spread, 0.75)
+            noise, room = _at_setting(sd, u), 4 * jnp.hypot(summary.spread, 0.75)
             drift = drift * noise / jnp.sqrt(1 + (drift * noise / room) ** 2 * jnp.stack([n, n**3 / 3]))
             # The share is then a variance in the predictor.
             share = share * noise**2 / (1 + share * noise**2)
@@ -211,7 +211,7 @@ class OneSeries(Space):
         noise = replace(
             model.noise,
             nu=tuned.NOISE_RESIDUALS,
-            gamma=tuned.NOISE_RESIDUALS * (background.sd * jnp.exp(0.6 * u.noise) / background.unit) ** 2,
+            gamma=tuned.NOISE_RESIDUALS * (_at_setting(background.sd, u) / background.unit) ** 2,
             growth=on.noise_growth * u.noise_growth / summary.span,
         )
         drift = jnp.maximum(on.noise_growth * 0.1, _has_noise_drift(on) * between(0.3, 2, u.noise_drift))
@@ -286,6 +286,10 @@ class OneSeries(Space):
         return first, kinds
 
 
+def _at_setting(sd: Scalar, u: Sizes) -> Scalar:
+    return sd * jnp.exp(0.6 * u.noise)
+
+
 def _within(room: Scalar | None, least: Scalar, most: Scalar, coordinate: Scalar) -> Scalar:
     if room is not None:
         least, most = jnp.minimum(least, room / 3), jnp.minimum(most, room)
@@ -345,6 +349,12 @@ def _in_coefficients(
         if noise_changes is not None:
             kinds.append(replace(kinds[-1], probability=noise_changes * seasons / 4, fresh_noise=True))
     return kinds
+
+
+def most_kinds(outline: Any, changing: tuple[int, ...]) -> int:
+    """How many kinds of change the default model can have in a structure."""
+    has_waves = isinstance(outline, Linear) and bool(outline.coefficients().waves)
+    return 7 + len(changing) + bool(changing) + 3 * has_waves
 
 
 def _drifting(season: Any, sd: Scalar, span: Scalar, u: Sizes) -> Any:

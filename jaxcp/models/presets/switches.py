@@ -86,8 +86,12 @@ class Sizes(NamedTuple, Generic[T]):
     season_timing: T
 
 
-#: Any of these gives the segments a slope.
-SLOPING = frozenset(["slope", "kinks", "arcs", "curvature", "slope_drift"])
+#: Any of these gives some segments a curvature; and any of the next gives all of them a slope.
+CURVING = frozenset(["arcs", "curvature"])
+SLOPING = CURVING | {"slope", "kinks", "slope_drift"}
+
+#: Any of these lets σ vary.
+VOLATILE = frozenset(["noise_growth", "noise_drift", "noise_changes"])
 
 _ALWAYS = "jumps effect_changes season_changes outliers dispersion"
 _EVERY_CHANGE = f"{_ALWAYS} kinks ramps slope noise_growth noise_changes"
@@ -182,7 +186,7 @@ def _kind_with_only(kind: Kind, parts: Collection[str], terms: int) -> Kind:
 def with_only(model: Any, parts: Collection[str]) -> Any:
     """A model of the default's form, with no room for any part but these. The others must be at 0."""
     is_sloping = "ramps" in parts or not SLOPING.isdisjoint(parts)
-    terms = 3 if "arcs" in parts or "curvature" in parts else 1 + is_sloping
+    terms = 1 + is_sloping if CURVING.isdisjoint(parts) else 3
     drifting = 2 if "slope_drift" in parts else 1 if "walk" in parts else 0
     kinds = [_kind_with_only(kind, parts, terms) for kind in model.kinds if has_room_for(kind, parts)]
     fields = {
@@ -196,9 +200,7 @@ def with_only(model: Any, parts: Collection[str]) -> Any:
         fields["outliers"] = None
     # A σ that may change has a drift too, if only of 0. The collapse then expects a fresh σ near the old one.
     is_uneven = "uneven" in parts and drifting
-    if model.law().noise is not None and not (
-        is_uneven or {"noise_growth", "noise_drift", "noise_changes"} & set(parts)
-    ):
+    if model.law().noise is not None and not is_uneven and VOLATILE.isdisjoint(parts):
         fields["noise_drift"] = None
     if model.law().noise is not None and "noise_growth" not in parts:
         fields["noise"] = replace(model.noise, growth=None)
