@@ -22,7 +22,7 @@ CHANCES = {
     "autoregression": 0.15,
     "outliers": 0.45,
     "noise_drift": 0.01,
-    "noise_growth": 0.035,
+    "noise_growth": 0.02,
     "arcs": 0.35,
     "uneven": 0.45,
     "dispersion": 0.45,

@@ -175,12 +175,12 @@ def _may_be_curved(leader: Searched) -> bool:
 
 
 def _may_follow_a_season(pilot: Sample) -> bool:
-    """Whether several segments are shorter than a period. They may be following a change in its pattern."""
+    """Whether a segment is shorter than a period. Its own line can then hide a change in the pattern."""
     posterior = pilot.posterior
     lengths = posterior.x[posterior.ends - 1] - posterior.x[posterior.starts]
     model: Any = posterior.sources[0].model
     period = max((own.period for own in model.seasons), default=0)
-    return int((lengths < period).sum()) > tuned.BRIEF * posterior.draws
+    return int((lengths < period).sum()) > posterior.draws / 2
 
 
 def _changes_in_seasons(found: Searched) -> float:

@@ -22,7 +22,7 @@ from jaxcp.models.families.linear import Linear
 from jaxcp.models.kinds import EFFECT, EVERYTHING, SEASON, Kind
 from jaxcp.models.points import deseasonalised_points
 from jaxcp.models.presets.settings import Setting, Space, between, count_at, with_counts
-from jaxcp.models.presets.switches import SLOPING, Sizes, Switches, with_only
+from jaxcp.models.presets.switches import SLOPING, Sizes, Switches, with_implied, with_only
 from jaxcp.models.records import Point, Summary
 from jaxcp.models.summary import summarise
 
@@ -109,12 +109,11 @@ class OneSeries(Space):
         )
 
     def in_use(self, on: Bool[Array, "switches"]) -> Bool[Array, "sizes"]:
-        is_on = Switches(*on)
+        is_on = with_implied(on)
         model = self.outline
         owners = is_on._asdict() | {
             "noise": True,
             "noisy_jumps": is_on.noise_changes & is_on.jumps,
-            "noise_drift": _has_noise_drift(is_on),
             "step_turn": is_on.kinks & is_on.jumps,
             "lean": is_on.staircase & is_on.jumps,
             "slope": _has_slope(is_on),
@@ -134,7 +133,7 @@ class OneSeries(Space):
         return jnp.array([owners[name] for name in Sizes._fields])
 
     def model(self, setting: Setting) -> Any:
-        on, u = Switches(*setting.on), Sizes(*setting.sizes)
+        on, u = with_implied(setting.on), Sizes(*setting.sizes)
         background = self._background(on, u)
         scales, kinds = self._changes(on, u, background)
         model = replace(background.model, scales=scales, **self._law(on, u, background))
@@ -214,7 +213,7 @@ class OneSeries(Space):
             gamma=tuned.NOISE_RESIDUALS * (_at_setting(background.sd, u) / background.unit) ** 2,
             growth=on.noise_growth * u.noise_growth / summary.span,
         )
-        drift = jnp.maximum(on.noise_growth * 0.1, _has_noise_drift(on) * between(0.3, 2, u.noise_drift))
+        drift = jnp.maximum(on.noise_growth * 0.1, on.noise_drift * between(0.3, 2, u.noise_drift))
         return {"outliers": outliers, "noise": noise, "noise_drift": drift / summary.n**0.5}
 
     def _changes(self, on: Switches, u: Sizes, background: _Background) -> tuple[Array, list[Kind]]:
@@ -240,8 +239,8 @@ class OneSeries(Space):
         small = functools.partial(between, least_step, jnp.hypot(2 * spread, 6 * local) * unit)
         least, most = 5 * local * unit, jnp.hypot(4 * spread, 20 * local) * unit
         large_step = between(*((least, most) if room is None else (room / 3, 1.5 * room)), u.large_step)
-        height = _within(room, least, most, u.ramp_height)
         ramp_length = between(4, jnp.hypot(n / (1 + ramps + turns + fresh_kinks) / 10, 8), u.ramp_length)
+        height = _within(room, jnp.hypot(least, 5 * walk * ramp_length**0.5 * unit), most, u.ramp_height)
         ramp_run = ramp_length * spacing
         steep = jnp.stack([0 * run, height / ramp_run, on.arcs * height / ramp_run**2])
         # Counts and proportions also have outages.
@@ -298,11 +297,6 @@ def _within(room: Scalar | None, least: Scalar, most: Scalar, coordinate: Scalar
 
 def _has_slope(on: Switches) -> Array:
     return functools.reduce(jnp.logical_or, (getattr(on, name) for name in sorted(SLOPING)))
-
-
-def _has_noise_drift(on: Switches) -> Array:
-    """A curve that wanders often does so at an uneven pace, and σ sets that pace."""
-    return on.noise_drift | (on.uneven & (on.walk | on.slope_drift))
 
 
 def _kind(name: str, count: Scalar, **fields: Any) -> Kind:

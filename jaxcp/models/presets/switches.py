@@ -150,9 +150,16 @@ def chances_of(
     return np.array([0.0 if absent.get(name) else prior.get(name, 0.0) for name in Switches._fields])
 
 
+def with_implied(switches: AnyArray) -> Switches:
+    """A curve that wanders often does so at an uneven pace, as prices do: σ sets it, and there are runs."""
+    on = Switches(*switches)
+    is_uneven = on.uneven & (on.walk | on.slope_drift)
+    return on._replace(noise_drift=on.noise_drift | is_uneven, ramps=on.ramps | is_uneven)
+
+
 def parts_of(on: AnyArray) -> frozenset[str]:
-    """The names of the switches that are on, or that have a chance to be."""
-    return frozenset(name for name, own in zip(Switches._fields, on, strict=True) if own)
+    """The names of the parts that are on, or that have a chance to be."""
+    return frozenset(name for name, own in with_implied(np.asarray(on) > 0)._asdict().items() if own)
 
 
 def switches_of(kind: Kind) -> list[str]:
@@ -199,8 +206,7 @@ def with_only(model: Any, parts: Collection[str]) -> Any:
     if not isinstance(model, Linear) and "outliers" not in parts:
         fields["outliers"] = None
     # A σ that may change has a drift too, if only of 0. The collapse then expects a fresh σ near the old one.
-    is_uneven = "uneven" in parts and drifting
-    if model.law().noise is not None and not is_uneven and VOLATILE.isdisjoint(parts):
+    if model.law().noise is not None and VOLATILE.isdisjoint(parts):
         fields["noise_drift"] = None
     if model.law().noise is not None and "noise_growth" not in parts:
         fields["noise"] = replace(model.noise, growth=None)
