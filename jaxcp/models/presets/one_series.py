@@ -213,7 +213,10 @@ class OneSeries(Space):
             gamma=tuned.NOISE_RESIDUALS * (_at_setting(background.sd, u) / background.unit) ** 2,
             growth=on.noise_growth * u.noise_growth / summary.span,
         )
-        drift = jnp.maximum(on.noise_growth * 0.1, on.noise_drift * between(0.3, 2, u.noise_drift))
+        # An uneven pace is the curve's. Where the noise outweighs its steps, that says little of σ.
+        steps = background.walk**2 + 4 * background.slope_drift**2
+        share = jnp.where(on.uneven & (steps > 0), steps / (1 + steps), on.noise_drift)
+        drift = jnp.maximum(on.noise_growth * 0.1, share * between(0.3, 2, u.noise_drift))
         return {"outliers": outliers, "noise": noise, "noise_drift": drift / summary.n**0.5}
 
     def _changes(self, on: Switches, u: Sizes, background: _Background) -> tuple[Array, list[Kind]]:
