@@ -169,9 +169,7 @@ def _may_be_curved(leader: Searched) -> bool:
     """Whether it follows the series by bending at every turn, or by many slopes of its own."""
     on = parts_of(leader.mode.on[0])
     changes = expected_changes(leader.candidate().model.lengths, leader.structure.problem.n)
-    return "slope_drift" in on or (
-        changes > tuned.MANY_CHANGES and not on.isdisjoint(CURVING | {"ramps"})
-    )
+    return "slope_drift" in on or (changes > tuned.MANY_CHANGES and not on.isdisjoint(CURVING | {"ramps"}))
 
 
 def _may_follow_a_season(pilot: Sample) -> bool:
