@@ -62,7 +62,7 @@ RAMP_PIECES = 3
 SCATTER = 2.5
 
 #: and by less than this share of the largest change.
-DWARFED = 0.1
+DWARFED = 0.05
 
 #: A window needs this probability to be looked at. Below it, a thousand draws give too few for an interval.
 FAINT = 0.02
