@@ -103,3 +103,10 @@ def test_narrow_peaks_are_followed_and_not_taken_for_outliers():
     fit = jaxcp.fit(bumps.noisy(1)[0], draws=200)
     assert np.mean((fit.mean - bumps.curve) ** 2) < 0.3 * bumps.noise_sd**2
     assert not fit.outliers.any()
+
+
+def test_every_draw_of_a_parabola_follows_it():
+    t = np.linspace(0, 1, 256)
+    curve = -10 * t - 40 * t**2
+    for fit in jaxcp.fit_many(curve + np.random.default_rng(0).normal(size=(16, 256))):
+        assert ((fit.curves() - curve) ** 2).mean(axis=1).max() < 1

@@ -29,6 +29,10 @@ from jaxcp.models.summary import summarise
 #: The length of a series at which arcs have half their probability.
 _SHOWS_ARCS = 200
 
+#: The first segment's curvature, as a share of an arc's. The smoother ignores a term that has no variance, and
+#: so would let a segment with none come before a change that carries an arc's.
+_NEARLY_STRAIGHT = 0.01
+
 
 class _Background(NamedTuple):
     """What lies between the changes, and the units that it gives to their sizes.
@@ -234,8 +238,9 @@ class OneSeries(Space):
             _within, room, least_rise * unit, jnp.hypot(5 * spread, 3 * least_rise) * unit
         )
         level, slope = 3 * jnp.hypot(spread, local) * unit, _has_slope(on) * rise(u.slope) / run
-        first = jnp.stack([level, slope, on.curvature * rise(u.curvature) / run**2])
-        afresh = jnp.stack([level, slope, first[2] + on.arcs * rise(u.arcs) / run**2])
+        curvature, arcs = on.curvature * rise(u.curvature) / run**2, on.arcs * rise(u.arcs) / run**2
+        first = jnp.stack([level, slope, curvature + _NEARLY_STRAIGHT * arcs])
+        afresh = jnp.stack([level, slope, curvature + arcs])
         turn = jnp.stack([0 * run, rise(u.turn) / run, 0 * run])
 
         least_step = jnp.hypot(0.7, 12 / n**0.5) * local * unit
