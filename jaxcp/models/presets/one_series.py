@@ -29,8 +29,8 @@ from jaxcp.models.summary import summarise
 #: The length of a series at which arcs have half their probability.
 _SHOWS_ARCS = 200
 
-#: The first segment's curvature, as a share of an arc's. The smoother ignores a term that has no variance, and
-#: so would let a segment with none come before a change that carries an arc's.
+#: The first segment's curvature, as a share of an arc's. The smoother ignores a term that has no variance,
+#: and so would let a segment with none come before a change that carries an arc's.
 _NEARLY_STRAIGHT = 0.01
 
 
