@@ -28,8 +28,8 @@ CHANCES = {
     "dispersion": 0.45,
 }
 
-#: Those of AR noise and of a slope in counts and proportions, whose rates often swing or grow.
-RESTLESS_RATE = 0.35
+#: That of AR noise in counts and proportions, whose rates often swing about their mean.
+SWINGING_RATE = 0.35
 
 #: The prior odds of the log scale, a cycle, `curves`, and effects or seasons that change.
 RIVAL = 0.25

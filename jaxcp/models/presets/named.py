@@ -56,8 +56,7 @@ def _prior(free: str, on: str = "") -> dict[str, float]:
 _TREND = "jumps regular staircase slope kinks ramps walk slope_drift autoregression outliers"
 _NOISE = " noise_changes noise_growth noise_drift uneven"
 _COEFFICIENTS = " effect_changes season_changes"
-_RESTLESS = dict.fromkeys(["autoregression", "slope"], tuned.RESTLESS_RATE)
-_DISCRETE = _prior(_TREND + _COEFFICIENTS + " dispersion") | _RESTLESS
+_DISCRETE = _prior(_TREND + _COEFFICIENTS + " dispersion") | {"autoregression": tuned.SWINGING_RATE}
 
 PAPER = Preset("paper", lambda: PiecewisePolynomial(np.ones(3), _ANY_LENGTHS), literal=True)
 CURVES = Preset("curves", curves.outline)
