@@ -226,11 +226,13 @@ def _with_cycle(structure: Structure) -> Structure | None:
     log_prior = _LOG_RIVAL * (1 + problem.standardisation.in_logs) - 1.5 * math.log(problem.n) * len(kept) * (
         not periods
     )
+    # Here it is the swings that may be uneven, and σ sets their size.
+    uneven = {"uneven": 0.0, "noise_drift": tuned.CHANCES["uneven"]}
     return dataclasses.replace(
         structure,
         name="cycle",
         outline=replace(structure.outline, cycle=Cycle(period)),
-        prior={**structure.prior, **dict.fromkeys([*CURVING, "autoregression"], 0.0)},
+        prior={**structure.prior, **dict.fromkeys([*CURVING, "autoregression"], 0.0), **uneven},
         log_prior=log_prior,
         seasons=kept,
     )

@@ -75,3 +75,25 @@ def test_ties_and_missing_values():
     _, reweighted, _ = engine(paper_model(0.2, noise=PROPER), x, y)
     assert not reweighted.probabilities[:, 3].any()
     assert_matches(reweighted, Dense(x, SCALES).posterior(y))
+
+
+@pytest.mark.parametrize("unit", [1e-3, 1.0, 1e3])
+def test_a_flat_segment_does_not_lead_into_a_slope_that_a_change_carries(unit):
+    """Only a kink can start a slope, and the odds of one do not depend on the unit of x."""
+    x, y, slope = np.arange(8.0) * unit, np.array([0.3, -0.4, 0.2, 0.9, -0.8, 3.5, 4.2, 3.0]), 2 / unit
+    kinds = [jaxcp.Kind("kink", 0.2, scales=(0, slope)), jaxcp.Kind("shift", 0.8, step=1.5)]
+    model = paper_model(0.2, (1.0, 0.0), kinds=kinds, noise=jaxcp.NoisePrior(100, 100))
+    exact = Dense(
+        x,
+        (1.0, 0.0),
+        carries=(1, 2),
+        chances=(0.2, 0.8),
+        kind_scales={0: (0, slope)},
+        steps={1: 1.5},
+        nu=100,
+        gamma=100,
+    ).posterior(y)
+    plain, reweighted, _ = engine(model, x, y)
+    np.testing.assert_allclose(plain.probabilities[0], exact.probabilities[0, 0], atol=0.03)
+    np.testing.assert_allclose(reweighted.probabilities[0], exact.probabilities[0, 0], atol=0.02)
+    assert reweighted.log_evidence == pytest.approx(exact.log_evidence[0], abs=0.1)

@@ -29,10 +29,6 @@ from jaxcp.models.summary import summarise
 #: The length of a series at which arcs have half their probability.
 _SHOWS_ARCS = 200
 
-#: The first segment's curvature, as a share of an arc's. The smoother ignores a term that has no variance,
-#: and so would let a segment with none come before a change that carries an arc's.
-_NEARLY_STRAIGHT = 0.01
-
 
 class _Background(NamedTuple):
     """What lies between the changes, and the units that it gives to their sizes.
@@ -43,6 +39,7 @@ class _Background(NamedTuple):
         unit: What that counts as in the model's scales. A law with a σ counts them in σ and the error bar.
         local: How far the series strays within a few points, in units of `sd`; and likewise the steps of the
             `walk` and of the `slope_drift`.
+        wander: What those two add to the square of `local`.
         room: How far a log rate or log odds can move, since zeros set no limit. None for a law with a σ.
     """
 
@@ -52,6 +49,7 @@ class _Background(NamedTuple):
     local: Scalar
     walk: Scalar
     slope_drift: Scalar
+    wander: Scalar
     room: Scalar | None
 
 
@@ -158,7 +156,8 @@ class OneSeries(Space):
         share = on.autoregression / (1 + jnp.exp(-2 + 1.5 * u.white) * (1 - correlation**2))
         walk = on.walk * jnp.hypot(3 / n**0.5, between(1 / n**0.5, 30, u.walk))
         slope_drift = on.slope_drift * between(10 / n**1.5, 5, u.slope_drift)
-        local = jnp.sqrt(1 - share * correlation**4 + walk**2 + 4 * slope_drift**2)
+        wander = walk**2 + 4 * slope_drift**2
+        local = jnp.sqrt(1 - share * correlation**4 + wander)
         # The summary's noise is that of the second differences, to which each part adds.
         rough = 1 - share * correlation * (4 - correlation) / 3 + walk**2 / 3 + slope_drift**2 / 9
         if (cycle := model.cycle) is not None:
@@ -193,7 +192,7 @@ class OneSeries(Space):
             model = replace(
                 model, seasons=tuple(_drifting(own, sd, summary.span, u) for own in model.seasons)
             )
-        return _Background(model, sd, unit, local, walk, slope_drift, room)
+        return _Background(model, sd, unit, local, walk, slope_drift, wander, room)
 
     def _law(self, on: Switches, u: Sizes, background: _Background) -> dict[str, Any]:
         """The fields of the outliers; and of σ, or else of the dispersion."""
@@ -218,14 +217,14 @@ class OneSeries(Space):
             growth=on.noise_growth * u.noise_growth / summary.span,
         )
         # An uneven pace is the curve's. Where the noise outweighs its steps, that says little of σ.
-        steps = background.walk**2 + 4 * background.slope_drift**2
-        share = jnp.where(on.uneven & (steps > 0), steps / (1 + steps), on.noise_drift)
+        wander = background.wander
+        share = jnp.where(on.uneven & (wander > 0), wander / (1 + wander), on.noise_drift)
         drift = jnp.maximum(on.noise_growth * 0.1, share * between(0.3, 2, u.noise_drift))
         return {"outliers": outliers, "noise": noise, "noise_drift": drift / summary.n**0.5}
 
     def _changes(self, on: Switches, u: Sizes, background: _Background) -> tuple[Array, list[Kind]]:
         """The scales of the first segment, and the kinds with their expected counts."""
-        model, sd, unit, local, walk, slope_drift, room = background
+        model, sd, unit, local, walk, slope_drift, _, room = background
         n, spacing, spread = self.summary.n, self.summary.span / self.summary.n, self.summary.spread / sd
         ramps, turns = on.ramps * count_at(u.ramps), on.kinks * 1.5 * count_at(u.kinks)
         # Kinks that are evenly spaced make a zigzag, and so are several.
@@ -239,7 +238,7 @@ class OneSeries(Space):
         )
         level, slope = 3 * jnp.hypot(spread, local) * unit, _has_slope(on) * rise(u.slope) / run
         curvature, arcs = on.curvature * rise(u.curvature) / run**2, on.arcs * rise(u.arcs) / run**2
-        first = jnp.stack([level, slope, curvature + _NEARLY_STRAIGHT * arcs])
+        first = jnp.stack([level, slope, curvature])
         afresh = jnp.stack([level, slope, curvature + arcs])
         turn = jnp.stack([0 * run, rise(u.turn) / run, 0 * run])
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from jaxcp.core.algebra import symmetric
+from jaxcp.core.algebra import at, symmetric
 from jaxcp.core.arrays import Flag, Index, Key, Lanes, Scalar
 from jaxcp.core.pytree import replace
 from jaxcp.models.laws.noise import Opening, Variance, discount_factor
@@ -133,6 +133,17 @@ class StateSpaceModel(Family, HasStateSpace):
     def for_smoothing(self) -> Self:
         space = self.state_space()
         return replace(self, anchored=space.wanders or space.law.noise_drift is not None)
+
+    def widened(self, belief: Belief, newborn: Belief, kind: Index, following: State) -> Belief:
+        space, cov = self.state_space(), belief.state.cov
+        steps = {i: own[kind] for i, own in space.step_variances().items()}
+
+        def entry(i: int, j: int) -> Lanes:
+            if i != j or i not in space.ever_carried:
+                return at(cov, i, j)
+            return jnp.where(at(cov, i, i) + steps.get(i, 0) > 0, at(cov, i, i), at(newborn.state.cov, i, i))
+
+        return belief._replace(state=belief.state._replace(cov=symmetric(len(cov), entry)))
 
     def log_carried(self, belief: Belief, kind: Index, following: State) -> Lanes:
         space = self.state_space()
