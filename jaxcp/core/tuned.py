@@ -23,7 +23,7 @@ CHANCES = {
     "outliers": 0.45,
     "noise_drift": 0.01,
     "noise_growth": 0.02,
-    "arcs": 0.35,
+    "arcs": 0.7,
     "uneven": 0.45,
     "dispersion": 0.45,
 }

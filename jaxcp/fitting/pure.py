@@ -233,7 +233,8 @@ def _analyse(
     listed = probable & ~verdicts.is_slight(
         ballot,
         found,
-        mean_of(tally.nets, voters),
+        tally.nets,
+        voters,
         scatter,
         probable,
         verdicts.less_line(x, scaled.unit * drawn.predictors.mean(axis=0)[:, None]),

@@ -81,7 +81,9 @@ class Search:
         if searched or problem.options.periods:
             patterns = seasons.outlines(problem, may_change=problem.model.coefficients() is not None)
         patterns = Seasons(map(self._with_harmonics, patterns))
-        for count in range(len(patterns), -1, -1) if searched else [len(patterns)]:
+        # A regression on nothing is a structure that has been searched already.
+        fewest = int(preset is REGRESSION and bool(self.found) and not problem.series.covariates)
+        for count in range(len(patterns), fewest - 1, -1) if searched else [len(patterns)]:
             # Laplace's approximation, for a frequency that is determined to about n^(-3/2).
             in_periods = -1.5 * math.log(problem.n) * count * searched
             structure = structure_of(problem, preset, Seasons(patterns[:count]), log_prior + in_periods)
@@ -106,25 +108,33 @@ class Search:
         self.pilots[refined] = pilot
         return (yield from self._scored(refined, mode=rough.mode))
 
+    def with_changing_offsets(self) -> Work[None]:
+        """Try effects or seasons that change. A season that was left out may have lost by being constant."""
+        piloted = [own for own in self.found if own.structure in self.pilots]
+        if not piloted:
+            return
+        structure = max(piloted, key=lambda own: own.score).structure
+        problem, pilot = structure.problem, self.pilots[structure]
+        model: Any = pilot.posterior.sources[0].model
+        scores = Readout(pilot.posterior, problem.series, pilot.outlying).scores()
+        changing = changing_columns(problem.series, problem.options.fixed_effects)
+        found = stability.instability(model, problem.series, scores, pilot.outlying, changing)
+        if found.in_seasons > tuned.SUSPICIOUS:
+            yield from self._scored(_with_drifting_season(structure, scores, in_shape=False))
+        if max(found.in_effects, found.in_seasons) > tuned.SUSPICIOUS or _may_follow_a_season(pilot):
+            for in_logs in sorted({own.structure.problem.standardisation.in_logs for own in self.found}):
+                yield from self.rival(problem, REGRESSION, in_logs, _LOG_RIVAL * (1 + in_logs))
+        if structure.seasons and _changes_in_seasons(self.best) > tuned.BRIEF:
+            reshaping = _with_drifting_season(structure, scores, in_shape=True)
+            if 1 < reshaping.outline.seasons[0].harmonics <= tuned.MOST_RESHAPING:
+                yield from self._scored(reshaping)
+
     def beyond_switches(self) -> Work[None]:
-        """Try what the best structure suggests: effects or seasons that change, a cycle, and curves."""
+        """Try what the structures so far suggest: effects or seasons that change, a cycle, and curves."""
         leader = self.best
         structure = leader.structure
         problem = structure.problem
-        if (pilot := self.pilots.get(structure)) is not None:
-            model: Any = pilot.posterior.sources[0].model
-            scores = Readout(pilot.posterior, problem.series, pilot.outlying).scores()
-            changing = changing_columns(problem.series, problem.options.fixed_effects)
-            found = stability.instability(model, problem.series, scores, pilot.outlying, changing)
-            if found.in_seasons > tuned.SUSPICIOUS:
-                yield from self._scored(_with_drifting_season(structure, scores, in_shape=False))
-            if max(found.in_effects, found.in_seasons) > tuned.SUSPICIOUS or _may_follow_a_season(pilot):
-                for in_logs in sorted({own.structure.problem.standardisation.in_logs for own in self.found}):
-                    yield from self.rival(problem, REGRESSION, in_logs, _LOG_RIVAL * (1 + in_logs))
-            if structure.seasons and _changes_in_seasons(self.best) > tuned.BRIEF:
-                reshaping = _with_drifting_season(structure, scores, in_shape=True)
-                if 1 < reshaping.outline.seasons[0].harmonics <= tuned.MOST_RESHAPING:
-                    yield from self._scored(reshaping)
+        yield from self.with_changing_offsets()
         if (cycling := _with_cycle(structure)) is not None:
             yield from self.with_offsets(cycling)
         if _may_be_curved(leader):

@@ -27,7 +27,7 @@ Coordinates = Float[Array, "*modes sizes"]
 SETTINGS = 256
 
 #: The most gradients that are taken, over all the starts.
-STEPS = 96
+STEPS = 112
 
 #: A climb has converged when it expects to gain fewer nats than this.
 _TOLERANCE = 0.5

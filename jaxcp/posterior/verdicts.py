@@ -212,7 +212,8 @@ def less_line(x: Float[AnyArray, "n"], trend: Float[AnyArray, "n channels"]) -> 
 def is_slight(
     ballot: Ballot,
     found: Verdicts,
-    means: Float[AnyArray, "windows channels moves"],
+    nets: Nets,
+    voters: Voters,
     sds: Float[AnyArray, "windows channels"],
     probable: Bool[AnyArray, "windows"],
     strays: Float[AnyArray, "n channels"],
@@ -222,7 +223,8 @@ def is_slight(
     Args:
         ballot: The shocks.
         found: The changes.
-        means: Their mean net moves.
+        nets: Their net moves in each draw.
+        voters: The draws that have them.
         sds: The standard deviation with which a point shows the predictor there.
         probable: Those that may dwarf others.
         strays: The predictor's mean trend, `less_line`. Its swings may dwarf a change in σ.
@@ -233,19 +235,21 @@ def is_slight(
     previous = marks[xp.maximum(xp.searchsorted(marks, index) - 1, 0)]
     following = marks[xp.minimum(xp.searchsorted(marks, index, side="right"), len(marks) - 1)]
     before, after = ballot.x[index] - ballot.x[previous], ballot.x[following] - ballot.x[index]
-    reach = before * after / xp.maximum(before + after, xp.finfo(means.dtype).tiny)
+    reach = before * after / xp.maximum(before + after, xp.finfo(nets.dtype).tiny)
     # A pattern, like the noise, reaches about twice its standard deviation.
-    heights = xp.stack(
+    in_draws = xp.stack(
         [
-            xp.abs(means[..., LEVEL]),
-            xp.abs(means[..., SLOPE]) * reach[:, None],
-            2 * (means[..., NOISE:] ** 2).sum(axis=-1) ** 0.5,
+            xp.abs(nets[..., LEVEL]),
+            xp.abs(nets[..., SLOPE]) * reach[:, None, None],
+            2 * (nets[..., NOISE:] ** 2).sum(axis=-1) ** 0.5,
         ]
     ).max(axis=0)
+    # A faint change is noticed when the noise exaggerates it, so each counts at the low end of its interval.
+    heights = interval_of(in_draws, voters)[0]
     # The two sides of a spike dwarf nothing, and nor does a change in another channel.
     lasts = probable & (xp.minimum(index - previous, following + 1 - index) > tuned.BRIEF)
     tallest = xp.where(lasts[:, None], heights, 0).max(axis=0, initial=0)
     swing = xp.subtract(*xp.quantile(strays, xp.array([0.95, 0.05]), axis=0))
     tallest = xp.maximum(tallest[None], (found.move == NOISE) * swing[None])
-    scatter = tuned.SCATTER * (sds + xp.abs(means[..., NOISE]))
+    scatter = tuned.SCATTER * (sds + xp.abs(mean_of(nets[..., NOISE], voters)))
     return _pick(heights < xp.minimum(scatter, tuned.DWARFED * tallest), found.channel)

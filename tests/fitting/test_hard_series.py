@@ -224,6 +224,13 @@ def test_noise_that_grows_slowly_is_followed_and_is_no_change():
     assert abs(np.log(fit.noise / sd)).mean() < 0.1
 
 
+@pytest.mark.thorough
+def test_noise_that_swells_and_fades_is_seldom_listed_as_changes():
+    t = np.arange(1200)
+    ys = random(0).normal(size=(8, len(t))) * np.exp(0.7 * np.sin(2 * np.pi * t / 300))
+    assert sum(bool(found(fit)) for fit in jaxcp.fit_many(ys, period=[])) <= 2
+
+
 def test_white_noise_has_no_change():
     fit = jaxcp.fit(NOISE[:200])
     assert fit.count_probabilities()[0] > 0.8

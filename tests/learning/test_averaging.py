@@ -10,6 +10,7 @@ import jaxcp
 from jaxcp.core.pytree import pytree
 from jaxcp.inference import merging
 from jaxcp.learning.averaging import SETTINGS, _evidence, average
+from jaxcp.learning.picking import _log_prior_of_no_change
 from jaxcp.models.points import as_points
 from jaxcp.models.presets.settings import Setting, Space
 from tests.helpers import KEY, PROPER
@@ -68,3 +69,22 @@ def searched(space, x, y):
         Setting(jnp.ones((1, 1), bool), jnp.zeros((1, 2))),
     )
     return average(KEY, space, points, starts, -jnp.inf, jnp.int32(SETTINGS))
+
+
+@pytree
+class Regular(Steps):
+    """Its jumps have a fixed hazard, and a refractory time of 60 points."""
+
+    def model(self, setting):
+        lengths = jaxcp.Constrained(jaxcp.Geometric(0.01), min_length=3, refractory=60.0)
+        return jaxcp.PiecewisePolynomial(jnp.ones(1), lengths, noise=PROPER)
+
+
+@pytest.mark.parametrize("n", [20, 100, 400])
+def test_the_prior_of_no_change_is_the_product_over_every_age(n, x64):
+    points = as_points(jnp.arange(n * 1.0), jnp.zeros(n), None, {}, merging.BLOCK)[0]
+    starts = Setting(jnp.ones((1, 1), bool), jnp.zeros((1, 2)))
+    exact = np.log1p(-0.01 / (1 + (60 / np.arange(3, n)) ** 4)).sum()
+    assert _log_prior_of_no_change(KEY, Regular(jnp.ones(1)), starts, points) == pytest.approx(
+        exact, rel=0.03
+    )

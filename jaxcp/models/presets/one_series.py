@@ -27,7 +27,7 @@ from jaxcp.models.records import Point, Summary
 from jaxcp.models.summary import summarise
 
 #: The length of a series at which arcs have half their probability.
-_SHOWS_ARCS = 200
+_SHOWS_ARCS = 400
 
 
 class _Background(NamedTuple):
@@ -115,7 +115,7 @@ class OneSeries(Space):
         model = self.outline
         owners = is_on._asdict() | {
             "noise": True,
-            "noisy_jumps": is_on.noise_changes & is_on.jumps,
+            **dict.fromkeys(["noisy_jumps", "noisy_step"], is_on.noise_changes & is_on.jumps),
             "step_turn": is_on.kinks & is_on.jumps,
             "lean": is_on.staircase & is_on.jumps,
             "slope": _has_slope(is_on),
@@ -275,7 +275,7 @@ class OneSeries(Space):
                 "jump",
                 on.noise_changes * on.jumps * 0.2 * count_at(u.noisy_jumps),
                 carries=1,
-                step=large_step,
+                step=between(least_step, most, u.noisy_step),
                 fresh_noise=True,
             ),
         ]

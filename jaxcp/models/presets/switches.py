@@ -53,6 +53,7 @@ class Sizes(NamedTuple, Generic[T]):
     noise_drift: T
     noise_changes: T
     noisy_jumps: T
+    noisy_step: T
     correlation: T
     white: T
     walk: T
@@ -105,6 +106,7 @@ _STARTS: dict[str, dict[str, float]] = {
     f"{_EVERY_CHANGE} autoregression walk": {"walk": -1},
     f"{_EVERY_CHANGE} walk": {},
     f"{_EVERY_CHANGE} slope_drift": {},
+    f"{_EVERY_CHANGE} noise_drift": {"noise_drift": 1},
     f"{_ALWAYS} kinks arcs regular": {"fresh_kinks": 0.7, "regular": 0.5},
     "jumps staircase regular outliers dispersion": {"lean": 0.3},
 }
