@@ -31,7 +31,7 @@ CHANCES = {
 #: That of AR noise in counts and proportions, whose rates often swing about their mean.
 SWINGING_RATE = 0.35
 
-#: The prior odds of the log scale, a cycle, `curves`, and effects or seasons that change.
+#: The prior odds of the log scale, a cycle, and effects or seasons that change.
 RIVAL = 0.25
 
 #: The prior of a fresh σ counts for this many residuals.

@@ -144,7 +144,8 @@ class Search:
                 CURVES.name,
                 outline,
                 {},
-                structure.log_prior + _LOG_RIVAL,
+                # It is another way for the slope to drift, and is no likelier.
+                structure.log_prior + math.log(tuned.CHANCES["slope_drift"]),
                 structure.seasons,
                 structure.effects,
             )

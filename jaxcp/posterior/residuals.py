@@ -94,7 +94,9 @@ def misfit(
         A warning for each test that fails, with what to try.
     """
     n = int(np.count_nonzero(series.observed))
-    changes = len(posterior.starts) / posterior.draws - 1
+    # Bends are how a smooth curve is followed, and may be many.
+    is_change = np.append(np.not_equal(posterior.names, "bend"), False)[posterior.kinds]
+    changes = is_change.sum() / posterior.draws
     model = posterior.sources[0].model
     own = model.model_traits()
     is_linear = coefficients_of(model) is not None

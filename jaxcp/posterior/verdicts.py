@@ -236,12 +236,13 @@ def is_slight(
     following = marks[xp.minimum(xp.searchsorted(marks, index, side="right"), len(marks) - 1)]
     before, after = ballot.x[index] - ballot.x[previous], ballot.x[following] - ballot.x[index]
     reach = before * after / xp.maximum(before + after, xp.finfo(nets.dtype).tiny)
-    # A pattern, like the noise, reaches about twice its standard deviation.
+    # The scatter of the points spans about four times σ, and a wave twice its amplitude.
     in_draws = xp.stack(
         [
             xp.abs(nets[..., LEVEL]),
             xp.abs(nets[..., SLOPE]) * reach[:, None, None],
-            2 * (nets[..., NOISE:] ** 2).sum(axis=-1) ** 0.5,
+            4 * xp.abs(nets[..., NOISE]),
+            2 * (nets[..., NOISE + 1 :] ** 2).sum(axis=-1) ** 0.5,
         ]
     ).max(axis=0)
     # A faint change is noticed when the noise exaggerates it, so each counts at the low end of its interval.
@@ -250,6 +251,6 @@ def is_slight(
     lasts = probable & (xp.minimum(index - previous, following + 1 - index) > tuned.BRIEF)
     tallest = xp.where(lasts[:, None], heights, 0).max(axis=0, initial=0)
     swing = xp.subtract(*xp.quantile(strays, xp.array([0.95, 0.05]), axis=0))
-    tallest = xp.maximum(tallest[None], (found.move == NOISE) * swing[None])
-    scatter = tuned.SCATTER * (sds + xp.abs(mean_of(nets[..., NOISE], voters)))
-    return _pick(heights < xp.minimum(scatter, tuned.DWARFED * tallest), found.channel)
+    in_noise = found.move == NOISE
+    is_dwarfed = heights < tuned.DWARFED * xp.maximum(tallest[None], in_noise * swing[None])
+    return _pick(is_dwarfed & (in_noise | (heights < tuned.SCATTER * sds)), found.channel)
