@@ -21,7 +21,7 @@ from jaxcp.core.pytree import cast, pytree, replace
 from jaxcp.inference.examples import crowded
 from jaxcp.inference.filtering import STRETCH, Filtered, Inputs, run_stretch, trial_arguments
 from jaxcp.inference.particles import Change, Particles, at_slot, first_particles
-from jaxcp.models.protocols import Family, Joint, MayBeExact, Smoothable
+from jaxcp.models.protocols import Family, Joint, Smoothable
 from jaxcp.models.records import FIRST, Belief, Curves, Point, Segments, Value
 from jaxcp.models.succession import succession
 
@@ -290,11 +290,8 @@ def _hop(
         index, kind, following = jax.tree.map(lambda a: a[row], (walk.start, walk.kind, walk.value))
         ending, newborn = jax.tree.map(lambda a: a[index % STRETCH], record)
         prior = ending.log_weights + safe_log(succession(model, ending.kinds).probabilities[kind])
+        slot, log_mixture = _pick(uniform, prior + model.log_carried(ending.belief, kind, following))
         own = jax.tree.map(lambda leaf: leaf[..., kind if leaf.shape[-1] > 1 else 0], newborn)
-        beliefs = ending.belief
-        if isinstance(model, MayBeExact):
-            beliefs = model.widened(beliefs, own, kind, following)
-        slot, log_mixture = _pick(uniform, prior + model.log_carried(beliefs, kind, following))
         log_collapsed = model.log_collapsed(own, kind, following)
         chosen = at_slot(ending, slot)
         value = model.draw(

@@ -202,18 +202,6 @@ class Mergeable(Filterable, Protocol):
         raise NotImplementedError
 
 
-@runtime_checkable
-class MayBeExact(Protocol):
-    """A family whose segments may know exactly what a change carries, as a flat one knows its slope."""
-
-    def widened(self, belief: Belief, newborn: Belief, kind: Index, following: Value) -> Belief:
-        """The beliefs by which `log_carried` is to weigh the segments that may have ended at a change.
-
-        An exact value has no density, and the collapse has spread it out with the others. So it is given the
-        variance that it has in `newborn`.
-        """
-
-
 class Smoothable(Filterable, Protocol):
     """What the smoother asks, as it walks back from change to change."""
 

@@ -218,14 +218,6 @@ class Channels(ChannelStructure):
         carried = jax.vmap(type(self.models).log_carried)(self._rows(), belief.parts, kinds, following.state)
         return belief.log_shares + carried
 
-    def widened(
-        self, belief: RowMixtures, newborn: RowMixtures, kind: Index, following: RowDraws
-    ) -> RowMixtures:
-        own = _part(newborn.parts, following.took_part > 0)
-        kinds = self._kinds_of(kind, following.took_part)
-        parts = jax.vmap(type(self.models).widened)(self._rows(), belief.parts, own, kinds, following.state)
-        return belief._replace(parts=parts)
-
     def log_carried(self, belief: RowMixtures, kind: Index, following: RowDraws) -> Lanes:
         return _log_sum_of_parts(self._log_parts(belief, kind, following)).sum(axis=0)
 

@@ -65,11 +65,16 @@ class Belief(NamedTuple):
 
 
 class State(NamedTuple):
-    """One draw of the state's unrolled entries, without anchors; of σ²; and of any coefficients."""
+    """One draw of the state's unrolled entries, without anchors; of σ²; and of any coefficients.
+
+    Attributes:
+        doubts: About the posterior variance of each entry that some kind carries, over σ².
+    """
 
     z: tuple[Lanes, ...]
     variance: Lanes
     coefficients: Float[Array, "*lanes coefficients"] | None = None
+    doubts: tuple[Lanes, ...] = ()
 
 
 class Matched(NamedTuple):

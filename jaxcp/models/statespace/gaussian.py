@@ -183,6 +183,15 @@ class Gaussian(NamedTuple):
         error = value - seen.mean
         return self.updated(seen, precision * error, precision), distance.plus(counts, variance, error)
 
+    def widened(self, variances: Mapping[int, Scalar]) -> Self:
+        """With these variances for entries that have none at all."""
+
+        def entry(i: int, j: int) -> Lanes:
+            own = at(self.cov, i, j)
+            return jnp.where(own > 0, own, variances[i]) if i == j and i in variances else own
+
+        return self._replace(cov=symmetric(len(self.cov), entry))
+
     def floors(self) -> list[Lanes]:
         """For each unrolled entry, the variance that rounding could leave of it after conditioning."""
         return [_floor(row[0]) for row in self.cov]

@@ -1,6 +1,7 @@
 """The methods of `Family`, for any blocks under any law."""
 
 import functools
+from collections.abc import Mapping
 from typing import Self
 
 import jax
@@ -9,7 +10,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from jaxcp.core.algebra import at, symmetric
+from jaxcp.core.algebra import Symmetric, at, symmetric
 from jaxcp.core.arrays import Flag, Index, Key, Lanes, Scalar
 from jaxcp.core.pytree import replace
 from jaxcp.models.laws.noise import Opening, Variance, discount_factor
@@ -134,20 +135,9 @@ class StateSpaceModel(Family, HasStateSpace):
         space = self.state_space()
         return replace(self, anchored=space.wanders or space.law.noise_drift is not None)
 
-    def widened(self, belief: Belief, newborn: Belief, kind: Index, following: State) -> Belief:
-        space, cov = self.state_space(), belief.state.cov
-        steps = {i: own[kind] for i, own in space.step_variances().items()}
-
-        def entry(i: int, j: int) -> Lanes:
-            if i != j or i not in space.ever_carried:
-                return at(cov, i, j)
-            return jnp.where(at(cov, i, i) + steps.get(i, 0) > 0, at(cov, i, i), at(newborn.state.cov, i, i))
-
-        return belief._replace(state=belief.state._replace(cov=symmetric(len(cov), entry)))
-
     def log_carried(self, belief: Belief, kind: Index, following: State) -> Lanes:
         space = self.state_space()
-        known, distance = self._given_entries(belief, kind, following)
+        known, distance = self._given_entries(self._widened(belief, kind, following), kind, following, {})
         if following.coefficients is not None:
             steps = space.coefficient_steps()[kind] ** 2
             distance = known.distance_of_coefficients(following.coefficients, steps, distance)
@@ -166,7 +156,8 @@ class StateSpaceModel(Family, HasStateSpace):
         return jnp.where(space.draws_noise(kind), apart, shared)
 
     def log_collapsed(self, newborn: Belief, kind: Index, value: State) -> Scalar:
-        known, distance = newborn.state.with_steps().given_entries(self._carried(kind), value.z)
+        state = self._widened(newborn, kind, value).state
+        known, distance = state.with_steps().given_entries(self._carried(kind), value.z)
         if value.coefficients is not None:
             distance = known.distance_of_coefficients(value.coefficients, None, distance)
         normal = log_normal(distance, value.variance)
@@ -179,9 +170,17 @@ class StateSpaceModel(Family, HasStateSpace):
         space = self.state_space()
         noise_key, state_key = jax.random.split(key)
         is_last = isinstance(kind, int)
-        # Across a fresh σ that drifts, the carried entries are in other units. The redraw joins them up.
-        linked = kind if space.law.noise_drift is None else jnp.where(space.draws_noise(kind), FIRST, kind)
-        known, distance = self._given_entries(belief, linked, following)
+        is_loose = jnp.zeros((), bool)
+        slack: dict[int, Scalar] = {}
+        if belief.variance is not None and space.law.noise_drift is not None:
+            # Across a fresh σ that drifts, the carried entries are in other units. So they count only
+            # to within their doubt, and say nothing of this σ. The redraw joins them up.
+            nu, gamma = belief.variance.usable()
+            is_loose = space.draws_noise(kind)
+            factor = jnp.where(is_loose, following.variance * nu / gamma, 0)
+            slack = {i: factor * own for i, own in zip(space.ever_carried, following.doubts, strict=True)}
+        known, distance = self._given_entries(belief, kind, following, slack)
+        distance = Distance(*(jnp.where(is_loose, 0, own) for own in distance))
         # The anchors if there are any, and otherwise the state itself.
         entries = range(len(known.mean))[-space.size :]
         known = known.select(entries)
@@ -200,17 +199,40 @@ class StateSpaceModel(Family, HasStateSpace):
         z, coefficients = known.sample(normals, jnp.sqrt(variance), belief.state.select(entries).floors())
         if steps is not None:
             coefficients = jnp.where(steps == 0, following.coefficients, coefficients)  # type: ignore[arg-type]
-        return State(z if self.anchored else tuple(space.transition(z, -span)), variance, coefficients)
+
+        def at_start(state: Gaussian) -> Symmetric:
+            return state.cov if self.anchored else space.transition_covariance(state.cov, -span)
+
+        # What the next segment carries is in as much doubt as it is there, or as this one's own data leave.
+        alone, given = at_start(belief.state.select(entries)), at_start(known)
+        doubts = tuple(
+            jnp.clip(at(given, i, i) + jnp.where(is_carried & ~is_loose, doubt, 0), 0, abs(at(alone, i, i)))
+            for (i, is_carried), doubt in zip(self._carried(kind).items(), following.doubts, strict=True)
+        )
+        return State(
+            z if self.anchored else tuple(space.transition(z, -span)), variance, coefficients, doubts
+        )
+
+    def _widened(self, belief: Belief, kind: Index, following: State) -> Belief:
+        """A segment may know exactly what a change carries, as a flat one knows its slope.
+
+        That has no density. It is weighed by whether it lies within the doubt about the next segment's value.
+        """
+        space = self.state_space()
+        doubts = dict(zip(space.ever_carried, following.doubts, strict=True))
+        for i, steps in space.step_variances().items():
+            doubts[i] = jnp.where(steps[kind] > 0, 0, doubts[i])
+        return belief._replace(state=belief.state.widened(doubts))
 
     def _given_entries(
-        self, belief: Belief, kind: Index | int, following: State
+        self, belief: Belief, kind: Index | int, following: State, slack: Mapping[int, Scalar]
     ) -> tuple[Gaussian, Distance]:
-        """An ending segment's state, given the unrolled entries that the next one carries."""
+        """An ending segment's state, given the unrolled entries that the next one carries, with some slack."""
         space = self.state_space()
         level, *rest = following.z
         if (shifts := space.step_means()) is not None:
             level = level - shifts[kind]
-        steps = {i: own[kind] for i, own in space.step_variances().items()}
+        steps = dict(slack) | {i: own[kind] + slack.get(i, 0) for i, own in space.step_variances().items()}
         return belief.state.with_steps().given_entries(self._carried(kind), [level, *rest], steps)
 
     def _carried(self, kind: Index | int) -> dict[int, Flag]:
@@ -223,7 +245,10 @@ class StateSpaceModel(Family, HasStateSpace):
         space = self.state_space()
         coefficients = jnp.zeros_like(space.level, shape=space.coefficient_count)
         return State(
-            tuple(space.fresh_mean()), jnp.ones_like(space.level), coefficients if len(coefficients) else None
+            tuple(space.fresh_mean()),
+            jnp.ones_like(space.level),
+            coefficients if len(coefficients) else None,
+            (jnp.zeros_like(space.level),) * len(space.ever_carried),
         )
 
     def curves(self, key: Key, segments: Segments, points: Point) -> Curves:
