@@ -227,7 +227,7 @@ class StateSpaceModel(Family, HasStateSpace):
     def _given_entries(
         self, belief: Belief, kind: Index | int, following: State, slack: Mapping[int, Scalar]
     ) -> tuple[Gaussian, Distance]:
-        """An ending segment's state, given the unrolled entries that the next one carries, with some slack."""
+        """An ending segment's state, given the unrolled entries that the next one carries, with any slack."""
         space = self.state_space()
         level, *rest = following.z
         if (shifts := space.step_means()) is not None:
