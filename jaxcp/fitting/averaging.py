@@ -47,7 +47,6 @@ _NAMES = {
     "arcs": ("paper", "trending"),
     "kinks": ("lines", "trending"),
     "slope": ("lines", "trending"),
-    "ramps": ("lines", "trending"),
     "staircase": ("stairs", ""),
 }
 

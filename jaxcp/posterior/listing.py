@@ -127,9 +127,8 @@ class Listing:
         ballot, _, (tally, voters, found, changes) = self._voted
         probable = tally.probability >= threshold
         sds = np.column_stack([readout.scatter.take(found.index, mode="clip") for readout in self._readouts])
-        slight = verdicts.is_slight(ballot, found, tally.nets, voters, sds, probable, self._parts[0]) & (
-            not self._bends
-        )
+        slight = verdicts.is_slight(ballot, found, tally.nets, voters, sds, probable, self._parts[0])
+        slight = slight & (not self._bends)
         entries = [
             (change, own) for change, own, wanted in zip(changes, slight, probable, strict=True) if wanted
         ]

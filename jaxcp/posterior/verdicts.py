@@ -1,5 +1,6 @@
 """From the votes in a window to a change: its kind, its place and its size. Arrays are as in `votes.py`."""
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -237,14 +238,15 @@ def is_slight(
     before, after = ballot.x[index] - ballot.x[previous], ballot.x[following] - ballot.x[index]
     reach = before * after / xp.maximum(before + after, xp.finfo(nets.dtype).tiny)
     # The scatter of the points spans about four times σ, and a wave twice its amplitude.
-    in_draws = xp.stack(
+    in_draws = functools.reduce(
+        xp.maximum,
         [
             xp.abs(nets[..., LEVEL]),
             xp.abs(nets[..., SLOPE]) * reach[:, None, None],
             4 * xp.abs(nets[..., NOISE]),
             2 * (nets[..., NOISE + 1 :] ** 2).sum(axis=-1) ** 0.5,
-        ]
-    ).max(axis=0)
+        ],
+    )
     # A faint change is noticed when the noise exaggerates it, so each counts at the low end of its interval.
     heights = interval_of(in_draws, voters)[0]
     # The two sides of a spike dwarf nothing, and nor does a change in another channel.

@@ -46,6 +46,7 @@ def test_a_volatile_stretch_is_one_change_in_the_noise():
 
 
 def test_a_clean_step_is_read_as_steps_and_fits(step_fit):
+    assert next(iter(step_fit.diagnostics.candidates)) == "steps"
     model = step_fit.model
     assert {kind.name for kind in model.kinds if kind.probability} == {"jump"}
     assert (model.terms, model.drift, model.autoregression, model.noise_drift) == (1, None, None, None)
